@@ -1,0 +1,51 @@
+"""Gathers the commands, and turns errors into messages and exit statuses."""
+
+import gc
+import io
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from ..codec.errors import InputError, XorcastError
+from .client import client
+from .demo import demo
+from .station import station
+
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (demo, station, client):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"xorcast {version('xorcast')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _xorcast(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Send files to many machines at once, in as little airtime as their caches allow."""
+
+
+def main() -> None:
+    """Run the command line in `sys.argv`, and exit."""
+    # Nothing here multiplies matrices, and BLAS's idle threads would spin while a transfer starts.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="xorcast")
+    except XorcastError as error:
+        print(f"xorcast: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # Collecting numba's objects at exit would take a noticeable moment.

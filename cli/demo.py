@@ -1,0 +1,114 @@
+"""`xorcast demo`: a station and three client processes on loopback."""
+
+import asyncio
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from ..codec.errors import JobError
+from .display import showing
+from .running import run_until_signal
+from .station import describe, view_of
+
+if TYPE_CHECKING:
+    from ..station import StationSummary
+
+_CLIENTS = ("alice", "bob", "carol")
+_FILE_SIZE = 4_000_000
+_RATE = 80e6
+
+_STORY = """\
+A station multicasts three 4 MB files to each of alice, bob and carol, on this
+machine's loopback. Each already holds some of the files that the others want.
+
+  A, B, C  Each is held by both other clients. One message, A+B+C, serves
+           all three: a double-cycle, which is a clique of three.
+  D, E, F  Each is held by one neighbour. Two messages, such as D+E and E+F,
+           serve all three: a cycle.
+  G, H, I  Nobody holds them, so each travels as it is: direct.
+
+So 9 packets should take 6 slots. (+ is XOR.)
+"""
+
+
+def demo(as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False) -> None:
+    """Watch coded multicast deliver files to three clients on this machine.
+
+    \b
+    Example:
+      xorcast demo
+    """
+    if not as_json:
+        print(_STORY, flush=True)
+    with tempfile.TemporaryDirectory(prefix="xorcast-demo-") as folder:
+        root = Path(folder)
+        wanted = _lay_out(root)
+        if (summary := run_until_signal(_deliver(root, wanted))) is None:
+            raise JobError("interrupted")
+        verified = summary.succeeded and all(
+            (root / client / "into" / name).read_bytes() == (root / "library" / name).read_bytes()
+            for client, names in wanted.items()
+            for name in names
+        )
+    if as_json:
+        keys = ("slots", "uncoded_slots", "frames", "bytes_sent", "uncoded_bytes")
+        print(json.dumps({"verified": verified, **{key: getattr(summary, key) for key in keys}}))
+    else:
+        print(describe(summary))
+    if not verified:
+        raise JobError("the copies differ from the originals")
+    if not as_json:
+        print("Every byte of all 9 copies matches its original.")
+
+
+def _lay_out(root: Path) -> dict[str, list[str]]:
+    """Make the library and the caches, and return what each client wants."""
+    for folder in ("library", *(f"{client}/cache" for client in _CLIENTS)):
+        (root / folder).mkdir(parents=True)
+    wanted: dict[str, list[str]] = {client: [] for client in _CLIENTS}
+    for names, holder_steps in (("ABC", (1, 2)), ("DEF", (2,)), ("GHI", ())):
+        for owner, name in enumerate(names):
+            (root / "library" / name).write_bytes(os.urandom(_FILE_SIZE))
+            wanted[_CLIENTS[owner]].append(name)
+            for step in holder_steps:
+                shutil.copy(root / "library" / name, root / _CLIENTS[(owner + step) % 3] / "cache")
+    return wanted
+
+
+async def _deliver(root: Path, wanted: dict[str, list[str]]) -> "StationSummary":
+    from ..station import Station
+
+    os.environ["XDG_CACHE_HOME"] = str(root / "state")  # Leave no index behind.
+    station = Station(root / "library", port=0, rate=_RATE, wait=len(_CLIENTS))
+
+    async def run_client(name: str) -> None:
+        process = await asyncio.create_subprocess_exec(
+            sys.executable, "-P", "-m", __package__, "client", station.address, "--name", name,
+            "--into", root / name / "into", "--cache", root / name / "cache",
+            *(f"--want={file}" for file in wanted[name]),
+            stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, start_new_session=True,
+        )  # fmt: skip
+        try:
+            _, errors = await process.communicate()
+        finally:
+            if process.returncode is None:
+                process.kill()
+                await process.wait()
+        if process.returncode:
+            raise JobError(f"{name} failed: {errors.decode(errors='replace').strip().rpartition(chr(10))[2]}")
+
+    async with showing(view_of(station, len(_CLIENTS))), station:
+        try:
+            async with asyncio.TaskGroup() as clients:
+                for name in _CLIENTS:
+                    clients.create_task(run_client(name))
+        except ExceptionGroup as failures:
+            raise failures.exceptions[0] from None
+        return await station.wait()

@@ -1,0 +1,121 @@
+"""Progress on standard error: a live table on a terminal, and plain log lines elsewhere."""
+
+import asyncio
+import contextlib
+import itertools
+import logging
+import os
+import sys
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass
+
+from .units import rate_text, size_text, time_text
+
+_REFRESH_S, _PLAIN_S, _SPEED_S = 0.2, 5, 3
+
+log = logging.getLogger("xorcast")
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    state: str
+    done: int
+    total: int
+    loss: float | None = None
+
+
+View = Callable[[], tuple[list[Row], str]]
+"""Returns the rows to show and a line to put under them."""
+
+
+class _Speedometer:
+    def __init__(self) -> None:
+        self._history: dict[str, deque[tuple[float, int]]] = {}
+
+    def cells(self, row: Row) -> tuple[str, str]:
+        """The row's rate and time left, over the last few seconds."""
+        history, now = self._history.setdefault(row.name, deque()), time.monotonic()
+        history.append((now, row.done))
+        while len(history) > 2 and history[1][0] < now - _SPEED_S:
+            history.popleft()
+        then, done_then = history[0]
+        if row.done <= done_then or row.done >= row.total:
+            return "", ""
+        speed = (row.done - done_then) / (now - then)
+        return rate_text(8 * speed), f"{time_text((row.total - row.done) / speed)} left"
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # While the table is live, sys.stderr is a stand-in that prints above it.
+        with contextlib.suppress(OSError):
+            print(self.format(record), file=sys.stderr, flush=True)
+
+
+@contextlib.asynccontextmanager
+async def showing(view: View) -> AsyncIterator[None]:
+    """Show xorcast's log, and `view` as it changes."""
+    live = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+    handler = _Handler()
+    handler.setFormatter(logging.Formatter("%(message)s" if live else "%(asctime)s %(message)s", "%H:%M:%S"))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    task = asyncio.create_task(_draw(view) if live else _write_lines(view))
+    try:
+        yield
+    finally:
+        task.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+        log.removeHandler(handler)
+
+
+async def _write_lines(view: View) -> None:
+    speedometer, written = _Speedometer(), dict[str, int]()
+    for second in itertools.count(1):
+        await asyncio.sleep(1)
+        for row in view()[0]:
+            cells = speedometer.cells(row)
+            if second % _PLAIN_S == 0 and written.get(row.name, 0) != row.done < row.total:
+                written[row.name] = row.done
+                amount = f"{row.done / row.total:.0%} of {size_text(row.total)}"
+                log.info("%s: %s", row.name, ", ".join(filter(None, [row.state, amount, *cells])))
+
+
+async def _draw(view: View) -> None:
+    from rich.console import Console, Group
+    from rich.live import Live
+    from rich.progress_bar import ProgressBar
+    from rich.table import Table
+    from rich.text import Text
+
+    console, speedometer = Console(stderr=True, markup=False, highlight=False, emoji=False), _Speedometer()
+    with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=sys.stdout.isatty()) as live:
+        while True:
+            rows, caption = view()
+            room = max(console.height - 4, 1)
+            if len(rows) > room:
+                rows.sort(key=lambda row: row.state == "done")
+                caption = f"{len(rows) - room} more not shown. {caption}"
+            table = Table.grid(padding=(0, 1), expand=True)
+            table.add_column(no_wrap=True, max_width=16)
+            table.add_column(no_wrap=True)
+            table.add_column(ratio=1)
+            for width in (4, 8, 12, 10, None):
+                table.add_column(justify="right", no_wrap=True, min_width=width)
+            for row in rows[:room]:
+                share = row.done / row.total if row.total else float(row.state == "done")
+                table.add_row(
+                    Text(row.name, "bold"),
+                    Text(row.state, {"done": "green", "failed": "red", "stalled": "yellow"}.get(row.state, "")),
+                    ProgressBar(1, share),
+                    f"{share:.0%}",
+                    size_text(row.total) if row.total else "",
+                    *speedometer.cells(row),
+                    "" if row.loss is None else f"{row.loss:.0%} lost",
+                )
+            live.update(Group(table, Text(caption, "dim")), refresh=True)
+            await asyncio.sleep(_REFRESH_S)

@@ -1,0 +1,43 @@
+"""What the long-running commands share: ending on a signal, and writing `--report`."""
+
+import asyncio
+import dataclasses
+import json
+import os
+import signal
+from collections.abc import Coroutine
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..codec.errors import InputError, JobError, printable
+
+_T = TypeVar("_T")
+
+
+def run_until_signal(work: Coroutine[Any, Any, _T]) -> _T | None:
+    """Run `work`, cancelling it on Ctrl-C or SIGTERM. Return its result, or None if cancelled."""
+
+    async def main() -> _T | None:
+        task = asyncio.create_task(work)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        try:
+            return await task
+        except asyncio.CancelledError:
+            return None
+
+    return asyncio.run(main())
+
+
+def check_report_path(path: Path | None) -> None:
+    """Refuse before the job, not after it."""
+    if path and (path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK)):
+        raise InputError(f"cannot write the report '{printable(str(path))}'; name a file in a writable folder")
+
+
+def write_report(path: Path | None, record: Any) -> None:
+    try:
+        if path:
+            path.write_text(json.dumps({"version": 1, **dataclasses.asdict(record)}, indent=2) + "\n")
+    except OSError as error:
+        raise JobError(f"cannot write the report '{printable(str(path))}': {error.strerror}") from None

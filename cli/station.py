@@ -1,0 +1,107 @@
+"""`xorcast station`."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from ..codec.errors import JobError
+from .display import Row, View, showing
+from .running import check_report_path, run_until_signal, write_report
+from .units import counted, parse_rate, rate_text, size_text
+
+if TYPE_CHECKING:
+    from ..station import Station, StationSummary
+
+
+def station(
+    folder: Annotated[Path, Argument(metavar="DIR", help="The folder to serve.")],
+    interface: Annotated[
+        str | None, Option(metavar="NAME|ADDRESS", help="The network to serve. Without it, only this machine.")
+    ] = None,
+    port: Annotated[int, Option("--port", metavar="PORT", help="Control port; 0 picks a free one.")] = 7767,
+    broker: Annotated[
+        str | None, Option(metavar="URL", help="Use this MQTT broker, mqtt[s]://HOST[:PORT][/CHANNEL].")
+    ] = None,
+    group: Annotated[str, Option(metavar="ADDRESS:PORT", help="The multicast group.")] = "239.255.88.67",
+    ttl: Annotated[int | None, Option(metavar="N", help="Multicast TTL: 1 by default, 0 on loopback.")] = None,
+    rate: Annotated[
+        str | None, Option("--rate", metavar="RATE", help="Bits a second, such as 200M. By default it is found.")
+    ] = None,
+    policy: Annotated[str, Option("--policy", metavar="POLICY", help="ratio, or uncoded to compare.")] = "ratio",
+    max_cycle: Annotated[int | None, Option(metavar="K", help="The longest cycle to code.")] = None,
+    max_clique: Annotated[int | None, Option(metavar="K", help="The most packets in one XOR.")] = None,
+    wait: Annotated[int, Option(metavar="N", help="Start once N clients have announced themselves.")] = 1,
+    once: Annotated[bool, Option("--once", help="Exit when the clients are done; 1 if one failed.")] = False,
+    open_: Annotated[bool, Option("--open", help="Let anyone on the network read the files.")] = False,
+    report: Annotated[Path | None, Option(metavar="FILE", help="Write the summary here, as JSON.")] = None,
+) -> None:
+    """Serve a folder by coded multicast.
+
+    \b
+    Example:
+      xorcast station images --interface eth0 --open --wait 20 --once
+    """
+    from ..station import Station
+
+    check_report_path(report)
+    server = Station(
+        folder, interface=interface, port=port, broker=broker, group=group, ttl=ttl,
+        rate=None if rate is None else parse_rate(rate), policy=policy, max_cycle=max_cycle,
+        max_clique=max_clique, wait=wait, open=open_,
+    )  # fmt: skip
+
+    async def serve() -> bool:
+        async with showing(view_of(server, wait)), server:
+            command = ["xorcast", "client", server.address, "--into", "DIR", *(["--open"] if open_ else [])]
+            print(f"On each client, run: {shlex.join(command)}", flush=True)
+            await (server.wait() if once else server.serve_forever())
+        return True
+
+    ended = run_until_signal(serve())
+    if not server.address:
+        raise JobError("interrupted")
+    summary = server.summary()
+    print(describe(summary))
+    write_report(report, summary)
+    if unfinished := [client.name for client in summary.clients if client.outcome != "done"]:
+        if once:
+            raise JobError(f"not every client has its files: {', '.join(unfinished)}")
+    elif once and not ended:
+        raise JobError("interrupted before all clients had come")
+
+
+def view_of(server: "Station", wait: int) -> View:
+    def view() -> tuple[list[Row], str]:
+        if not server.address:
+            return [Row("station", "indexing", *server.indexing)], ""
+        summary = server.summary()
+        rows = [
+            Row(c.name, c.outcome, c.bytes_needed - c.bytes_missing, c.bytes_needed, c.loss) for c in summary.clients
+        ]
+        if len(rows) < wait:
+            return rows, f"Waiting for {counted(wait - len(rows), 'more client' if rows else 'client')}"
+        return rows, (
+            f"Sent {size_text(summary.bytes_sent)} in place of {size_text(summary.uncoded_bytes)} uncoded, "
+            f"at up to {rate_text(summary.rate)}"
+        )
+
+    return view
+
+
+def describe(summary: "StationSummary") -> str:
+    done = sum(client.outcome == "done" for client in summary.clients)
+    saved = summary.uncoded_bytes - summary.bytes_sent
+    frames = ", ".join(f"{count:,} {kind}" for kind, count in summary.frames.items())
+    return "\n".join(
+        [
+            f"Delivered to {done} of {counted(len(summary.clients), 'client')}.",
+            *(f"  {c.name}: {c.error or 'unfinished'}" for c in summary.clients if c.outcome != "done"),
+            f"  Sent               {size_text(summary.bytes_sent):>9}  {counted(summary.slots, 'slot')}",
+            f"  Uncoded multicast  {size_text(summary.uncoded_bytes):>9}  {counted(summary.uncoded_slots, 'slot')}",
+            f"  Saved by coding    {size_text(saved):>9}  {saved / max(summary.uncoded_bytes, 1):.0%}",
+            f"  Already held       {size_text(summary.bytes_already_held):>9}  not sent, and in neither figure above",
+            f"  Frames: {frames}",
+        ]
+    )

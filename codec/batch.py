@@ -1,0 +1,129 @@
+"""The codec for whole-byte packets, many messages at a time.
+
+A packet lies in one row of a byte matrix. A short packet or payload counts as padded with zeros.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .arrays import Bytes, Ints, spans, starts_of
+from .jit import kernel
+
+
+@dataclass(frozen=True)
+class Messages:
+    """A plan: message m is the XOR of `packets[starts[m]:starts[m + 1]]`, in an action of `kinds[m]`."""
+
+    kinds: Bytes
+    starts: Ints
+    packets: Ints
+
+    @staticmethod
+    def none() -> "Messages":
+        return Messages(np.zeros(0, np.uint8), np.zeros(1, np.int64), np.zeros(0, np.int64))
+
+    def __len__(self) -> int:
+        return len(self.kinds)
+
+    def __add__(self, other: "Messages") -> "Messages":
+        return Messages(
+            np.concatenate([self.kinds, other.kinds]),
+            np.concatenate([self.starts[:-1], other.starts + len(self.packets)]),
+            np.concatenate([self.packets, other.packets]),
+        )
+
+    @property
+    def term_counts(self) -> Ints:
+        return self.starts[1:] - self.starts[:-1]
+
+    def take(self, chosen: Ints) -> "Messages":
+        counts = self.term_counts[chosen]
+        return Messages(self.kinds[chosen], starts_of(counts), self.packets[spans(self.starts[chosen], counts)])
+
+
+@dataclass(frozen=True)
+class Slices:
+    """Byte strings that share one buffer: datagrams, or the payloads inside them."""
+
+    buffer: Bytes
+    offsets: Ints
+    sizes: Ints
+
+    @staticmethod
+    def empty(sizes: Ints) -> "Slices":
+        """Room for strings of these sizes, end to end."""
+        starts = starts_of(sizes)
+        return Slices(np.empty(starts[-1], np.uint8), starts[:-1], sizes)
+
+    @staticmethod
+    def of(strings: list[bytes]) -> "Slices":
+        slices = Slices.empty(np.array([len(string) for string in strings], np.int64))
+        slices.buffer[:] = np.frombuffer(b"".join(strings), np.uint8)
+        return slices
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, index: int) -> bytes:
+        offset = self.offsets[index]
+        return self.buffer[offset : offset + self.sizes[index]].tobytes()
+
+    def take(self, chosen: Ints | slice) -> "Slices":
+        return Slices(self.buffer, self.offsets[chosen], self.sizes[chosen])
+
+
+class PacketReader(Protocol):
+    def read(self, packets: Ints, rows: Bytes) -> Ints:
+        """Fill one row for each of these packets, which are in order, and return their sizes."""
+
+
+class MemoryPackets:
+    """A byte string cut into packets, which are numbered from 0."""
+
+    def __init__(self, size: int, packet_size: int) -> None:
+        self._size = size
+        self.rows = np.zeros((-(-size // packet_size), packet_size), np.uint8)
+
+    @staticmethod
+    def of(data: bytes, packet_size: int) -> "MemoryPackets":
+        packets = MemoryPackets(len(data), packet_size)
+        packets.rows.reshape(-1)[: len(data)] = np.frombuffer(data, np.uint8)
+        return packets
+
+    def __bytes__(self) -> bytes:
+        return self.rows.reshape(-1)[: self._size].tobytes()
+
+    def read(self, packets: Ints, rows: Bytes) -> Ints:
+        rows[:] = self.rows[packets]
+        packet_size = self.rows.shape[1]
+        return np.minimum(self._size - packets * packet_size, packet_size, dtype=np.int64)
+
+    def write(self, packets: Ints, rows: Bytes) -> None:
+        self.rows[packets] = rows
+
+
+def gather_xor(rows: Bytes, starts: Ints, terms: Ints, payloads: Slices) -> None:
+    """Make payload m the XOR of the rows `terms[starts[m]:starts[m + 1]]`, cut to its size."""
+    _gather_xor(rows, starts, terms, payloads.buffer, payloads.offsets, payloads.sizes)
+
+
+@kernel("void(u1[:, ::1], i8[::1], i8[::1], u1[::1], i8[::1], i8[::1])")
+def _gather_xor(rows: Bytes, starts: Ints, terms: Ints, buffer: Bytes, offsets: Ints, sizes: Ints) -> None:
+    for message in range(len(sizes)):
+        size = sizes[message]
+        out = buffer[offsets[message] : offsets[message] + size]
+        start, stop = starts[message], starts[message + 1]
+        first = rows[terms[start]]
+        if stop - start == 1:
+            for i in range(size):
+                out[i] = first[i]
+            continue
+        second = rows[terms[start + 1]]
+        for i in range(size):
+            out[i] = first[i] ^ second[i]
+        for term in range(start + 2, stop):
+            other = rows[terms[term]]
+            for i in range(size):
+                out[i] ^= other[i]

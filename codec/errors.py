@@ -1,0 +1,22 @@
+"""The errors that xorcast raises on purpose, sorted by whose fault they are."""
+
+
+class XorcastError(Exception):
+    """The base of all errors below. Its text is written for the user."""
+
+
+class InputError(XorcastError, ValueError):
+    """The caller asked for something that cannot be done. Commands exit with status 2."""
+
+
+class JobError(XorcastError):
+    """A valid job failed while it ran. Commands exit with status 1."""
+
+
+class MalformedError(XorcastError):
+    """A peer sent bytes that break the wire format."""
+
+
+def printable(text: str) -> str:
+    """Escape whatever a terminal would act on, so that a peer's or a file's name stays text."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -1,0 +1,87 @@
+"""Compiles the per-packet loops with numba, on first use, so that importing them costs nothing."""
+
+import functools
+import threading
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_lock = threading.Lock()
+_loaders: list[Callable[[], object]] = []
+_unregistered: list[tuple[Callable[..., Any], str | None]] = []
+
+
+def kernel(signature: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Mark a function that Python calls. It runs compiled, and without the interpreter lock."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        load = functools.cache(lambda: _compile(function, signature))
+        _loaders.append(load)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> R:
+            return load()(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+def helper(function: Callable[P, R]) -> Callable[P, R]:
+    """Mark a function that kernels call."""
+    _unregistered.append((function, None))
+    return function
+
+
+def c_function(name: str) -> Callable[[int, int, int, int], int]:
+    """A C library function of four integer or pointer arguments, for kernels to call."""
+
+    def placeholder(a: int, b: int, c: int, d: int) -> int:
+        raise TypeError(f"only a kernel can call {name}")
+
+    placeholder.__qualname__ = name
+    _unregistered.append((placeholder, name))
+    return placeholder
+
+
+def load_kernels() -> None:
+    """Load every kernel imported so far, so that compiling never stalls a transfer."""
+    for load in _loaders:
+        load()
+
+
+def _compile(function: Callable[P, R], signature: str) -> Callable[P, R]:
+    with _lock:
+        import numba
+
+        while _unregistered:
+            _register(*_unregistered.pop())
+        # numba's cache watches only the kernel's own file. The name makes it watch the helpers' files too.
+        sources = b"".join(Path(file).read_bytes() for file in sorted(_source_files(function)))
+        function.__qualname__ += f"_{zlib.crc32(sources):08x}"
+        try:
+            compiled: Callable[P, R] = numba.njit(signature, nogil=True, cache=True)(function)
+        except (RuntimeError, OSError):  # There is no folder to keep the cache in, or it is full.
+            compiled = numba.njit(signature, nogil=True)(function)
+        return compiled
+
+
+def _source_files(function: Callable[..., Any]) -> set[str]:
+    called = (function.__globals__.get(name) for name in function.__code__.co_names)
+    files = [_source_files(callee) for callee in called if isinstance(callee, FunctionType)]
+    return {function.__code__.co_filename}.union(*files)
+
+
+def _register(function: Callable[..., Any], c_name: str | None) -> None:
+    from numba import extending, types
+
+    if c_name is None:
+        extending.register_jitable(function)
+        return
+    external = types.ExternalFunction(c_name, types.int64(*[types.int64] * 4))
+    extending.overload(function)(lambda a, b, c, d: lambda a, b, c, d: external(a, b, c, d))

@@ -1,0 +1,150 @@
+"""The batched decoder: peel messages on packet numbers alone, then XOR only what that plan needs.
+
+A message with one unknown packet reveals it, which may leave another message with one unknown.
+That solves every action here, because a cycle's messages form a path. Only those are worth keeping
+when they cannot be used at once, and the newest `pending_max` of them are.
+"""
+
+import numpy as np
+
+from .actions import Kind
+from .arrays import Bools, Bytes, Ints
+from .batch import Messages, PacketReader, Slices
+from .jit import helper, kernel
+from .ranges import Ranges
+
+CYCLE_MAX = 256
+"""The longest cycle whose messages all fit among the pending ones, with room for reordering."""
+
+_CYCLE = int(Kind.CYCLE)
+
+
+class BatchDecoder:
+    def __init__(self, packet_size: int, pending_max: int = 2 * CYCLE_MAX) -> None:
+        self._packet_size = packet_size
+        self._pending_max = pending_max
+        self._pending = Messages.none()
+        self._pending_rows = np.zeros((0, packet_size), np.uint8)
+
+    @property
+    def pending(self) -> int:
+        return len(self._pending)
+
+    def decode(
+        self, messages: Messages, payloads: Slices, wants: Ranges, holds: Ranges, reader: PacketReader
+    ) -> tuple[Ints, Bytes]:
+        """Return the wanted packets that these messages reveal, in order, and a row for each."""
+        if len(self._pending):
+            messages = self._pending + messages
+        packets, terms = np.unique(messages.packets, return_inverse=True)
+        steps, targets, row_of, counts, waiting = _peel(
+            messages.kinds, messages.starts, terms, holds.contains(packets), wants.contains(packets)
+        )
+        side, decoded, total = counts.tolist()
+        by_row = np.empty(total, np.int64)
+        by_row[row_of[row_of >= 0]] = packets[row_of >= 0]
+        rows = np.empty((total, self._packet_size), np.uint8)
+        if side:
+            reader.read(by_row[:side], rows[:side])
+        waiting = waiting[max(len(waiting) - self._pending_max, 0) :]
+        waiting_rows = np.empty((len(waiting), self._packet_size), np.uint8)
+        _execute(
+            steps, targets, messages.starts, row_of[terms], rows, waiting, waiting_rows,
+            self._pending_rows, payloads.buffer, payloads.offsets, payloads.sizes,
+        )  # fmt: skip
+        if len(waiting) or len(self._pending):
+            self._pending, self._pending_rows = messages.take(waiting), waiting_rows
+        return by_row[side:decoded], rows[side:decoded]
+
+
+@kernel("UniTuple(i8[::1], 5)(u1[::1], i8[::1], i8[::1], b1[::1], b1[::1])")
+def _peel(
+    kinds: Bytes, starts: Ints, terms: Ints, held: Bools, wanted: Bools
+) -> tuple[Ints, Ints, Ints, Ints, Ints]:
+    """Plan the decoding. Rows go to side information, then to wanted packets, then to stepping stones.
+
+    Returns the messages to use in order, the row that each fills, each packet's row or -1, where
+    the three groups of rows end, and the messages to keep.
+    """
+    known = held.copy()
+    spent = np.zeros(len(kinds), np.bool_)
+    steps, targets = np.empty(len(kinds), np.int64), np.empty(len(kinds), np.int64)
+    count, sweep, progress = 0, 0, True
+    while progress:
+        progress = False
+        for position in range(len(kinds)):
+            # Sweeping back and forth solves a path quickly from either end.
+            message = len(kinds) - 1 - position if sweep & 1 else position
+            if spent[message]:
+                continue
+            unknowns, target = 0, 0
+            for term in terms[starts[message] : starts[message + 1]]:
+                if not known[term]:
+                    unknowns, target = unknowns + 1, term
+            spent[message] = unknowns <= 1
+            if unknowns == 1:
+                known[target] = progress = True
+                steps[count], targets[count] = message, target
+                count += 1
+        sweep += 1
+
+    needed = np.zeros(len(held), np.bool_)
+    first = count
+    for step in range(count - 1, -1, -1):
+        message, target = steps[step], targets[step]
+        if not wanted[target]:
+            spent[message] = needed[target]  # If unused, it may be the start of a path to a wanted packet.
+        if wanted[target] or needed[target]:
+            for term in terms[starts[message] : starts[message + 1]]:
+                needed[term] = True
+            first -= 1
+            steps[first], targets[first] = message, target
+
+    row_of, ends = np.empty(len(held), np.int64), np.empty(3, np.int64)
+    row_of[:] = -1
+    rows = 0
+    for group in range(3):
+        for packet in range(len(held)):
+            if needed[packet] and group == (0 if held[packet] else 1 if wanted[packet] else 2):
+                row_of[packet] = rows
+                rows += 1
+        ends[group] = rows
+    for step in range(first, count):
+        targets[step] = row_of[targets[step]]
+
+    waiting, kept = np.empty(len(kinds), np.int64), 0
+    for message in range(len(kinds)):
+        if kinds[message] == _CYCLE and not spent[message]:
+            waiting[kept] = message
+            kept += 1
+    return steps[first:count], targets[first:count], row_of, ends, waiting[:kept]
+
+
+@helper
+def _load(out: Bytes, message: int, pending: Bytes, buffer: Bytes, offsets: Ints, sizes: Ints) -> None:
+    """Copy a message's payload. The pending messages are numbered before the new ones."""
+    new = message - len(pending)
+    payload = pending[message] if new < 0 else buffer[offsets[new] : offsets[new] + sizes[new]]
+    for i in range(len(payload)):
+        out[i] = payload[i]
+    out[len(payload) :] = 0
+
+
+@kernel(
+    "void(i8[::1], i8[::1], i8[::1], i8[::1], u1[:, ::1], i8[::1], u1[:, ::1],"
+    " u1[:, ::1], u1[::1], i8[::1], i8[::1])"
+)
+def _execute(
+    steps: Ints, targets: Ints, starts: Ints, term_rows: Ints, rows: Bytes, waiting: Ints, waiting_rows: Bytes,
+    pending: Bytes, buffer: Bytes, offsets: Ints, sizes: Ints,
+) -> None:  # fmt: skip
+    for step in range(len(steps)):
+        message, out = steps[step], rows[targets[step]]
+        _load(out, message, pending, buffer, offsets, sizes)
+        for term in range(starts[message], starts[message + 1]):
+            if term_rows[term] != targets[step]:
+                other = rows[term_rows[term]]
+                for i in range(len(out)):
+                    out[i] ^= other[i]
+    for position in range(len(waiting)):
+        _load(waiting_rows[position], waiting[position], pending, buffer, offsets, sizes)

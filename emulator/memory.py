@@ -1,0 +1,46 @@
+"""Random packets in place of files, with clients that check each one against its source."""
+
+import numpy as np
+
+from ..codec.arrays import Bytes, Ints
+from ..codec.errors import JobError
+from ..codec.ranges import Ranges
+
+
+class MemorySource:
+    """Packet 0 is a token manifest; the content is numbered from 1."""
+
+    def __init__(self, count: int, packet_size: int, random: np.random.Generator) -> None:
+        self.rows = random.integers(0, 256, (count + 1, packet_size), np.uint8)
+        self.manifest = self.rows[0].tobytes()
+        self.packet_size, self.packet_count = packet_size, count + 1
+
+    def read(self, packets: Ints, rows: Bytes) -> Ints:
+        rows[:] = self.rows[packets]
+        return np.full(len(packets), self.packet_size)
+
+    def size_of(self, packets: Ranges) -> int:
+        return len(packets - Ranges.span(0, 1)) * self.packet_size
+
+
+class CheckedStore:
+    """Raises JobError if the client reads a packet that it lacks, or decodes one wrongly or twice."""
+
+    def __init__(self, source: MemorySource, wants: Ranges, holds: Ranges) -> None:
+        self._source = source
+        self.asked, self.wants, self.holds = wants, wants, holds
+
+    @property
+    def complete(self) -> bool:
+        return not self.wants
+
+    def read(self, packets: Ints, rows: Bytes) -> Ints:
+        if not self.holds.contains(packets).all():
+            raise JobError("a client used side information that it does not have")
+        return self._source.read(packets, rows)
+
+    def write(self, packets: Ints, rows: Bytes) -> None:
+        if not self.wants.contains(packets).all() or not np.array_equal(rows, self._source.rows[packets]):
+            raise JobError("a client decoded a packet wrongly")
+        gained = Ranges.of(packets)
+        self.wants, self.holds = self.wants - gained, self.holds | gained

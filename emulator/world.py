@@ -1,0 +1,171 @@
+"""One station and its clients on virtual time. One seed decides everything that happens."""
+
+import heapq
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..client.core import ClientCore, ManifestReceived, Phase
+from ..codec.batch import Slices
+from ..codec.errors import JobError, XorcastError
+from ..content.store import Store
+from ..station.core import Schedule, Source, StationCore
+from ..transport import control
+from ..transport.multicast import RECEIVE_BUFFER_SIZE
+from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
+from ..transport.pacing import SECOND_NS
+from .link import Conditions, Link
+from .memory import CheckedStore
+
+Planner = Callable[[ManifestReceived], Store | CheckedStore]
+
+
+@dataclass
+class Host:
+    core: ClientCore
+    link: Link
+    plan: Planner
+    store: Store | CheckedStore | None = None
+    running: bool = True
+    """A host that is not running neither hears nor says anything."""
+    connected: bool = True
+    """Whether control messages get through."""
+    timer_ns: int | None = None
+    ended_ns: int | None = None
+
+
+class Emulator:
+    def __init__(self, source: Source, schedule: Schedule, seed: int) -> None:
+        self._seed, self._random = seed, np.random.default_rng(seed)
+        self._schedule = schedule
+        self._agenda: list[tuple[int, int, Callable[[], None]]] = []
+        self._order = itertools.count()
+        self._hosts: dict[int, Host] = {}
+        self.now_ns = 0
+        self.control_messages = self.control_size = 0
+        self.start_station(source)
+
+    def start_station(self, source: Source) -> None:
+        """Replace the station by a new one, as a restart does."""
+        session = int(self._random.integers(1 << 32))
+        self.station = StationCore(source, self._schedule, session, LOOPBACK.address, DEFAULT_GROUP, DEFAULT_PORT)
+        self._station_timer_ns: int | None = None
+
+    def add_client(self, name: str, plan: Planner, conditions: Conditions, timeout_ns: int = 60 * SECOND_NS) -> Host:
+        core = ClientCore(name, len(self._hosts), timeout_ns)
+        core.start(self.now_ns)
+        host = self._hosts[core.client] = Host(core, Link(conditions, self._random.spawn(1)[0]), plan)
+        self.resume(host)
+        return host
+
+    def kill(self, host: Host) -> None:
+        """End a client without warning. The broker publishes its will."""
+        host.running = False
+        self._tell_station(control.encode(control.Vanished(host.core.client)))
+
+    def resume(self, host: Host) -> None:
+        host.running = host.connected = True
+        host.timer_ns = None
+        self._feed(host, host.core.handle_connected)
+
+    def run_for(self, duration_ns: int) -> None:
+        end_ns = self.now_ns + duration_ns
+        while self._agenda and self._agenda[0][0] <= end_ns:
+            self._step()
+        self.now_ns = end_ns
+
+    def run_until_ended(self, steps_max: int = 10_000_000) -> None:
+        """Run until the station and every running client are done."""
+        for _ in range(steps_max):
+            if not self._agenda or (
+                self.station.is_finished
+                and all(host.core.phase is Phase.ENDED for host in self._hosts.values() if host.running)
+            ):
+                return
+            self._step()
+        raise JobError(f"the emulation with seed {self._seed} did not end in {steps_max} steps")
+
+    def _step(self) -> None:
+        self.now_ns, _, happen = heapq.heappop(self._agenda)
+        happen()
+
+    def _at(self, at_ns: int, happen: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (max(at_ns, self.now_ns), next(self._order), happen))
+
+    def _carry_control(self, host: Host, data: bytes, deliver: Callable[[], None]) -> None:
+        if host.connected:
+            self.control_messages += 1
+            self.control_size += len(data)
+            self._at(self.now_ns + host.link.conditions.delay_ns, deliver)
+
+    def _tell_station(self, data: bytes) -> None:
+        self.station.handle_control(data, self.now_ns)
+        for client, answer in self.station.poll_control():
+            host = self._hosts[client]
+            self._carry_control(host, answer, partial(self._feed, host, partial(host.core.handle_control, answer)))
+        self._set_station_timer()
+
+    def _set_station_timer(self) -> None:
+        deadline_ns = self.station.poll_deadline_ns()
+        if deadline_ns is not None and (self._station_timer_ns is None or deadline_ns < self._station_timer_ns):
+            self._station_timer_ns = deadline_ns
+            self._at(deadline_ns, partial(self._wake_station, deadline_ns))
+
+    def _wake_station(self, timer_ns: int) -> None:
+        if timer_ns != self._station_timer_ns:
+            return
+        self._station_timer_ns = None
+        if datagrams := self.station.poll_datagrams(self.now_ns):
+            for host in self._hosts.values():
+                for at_ns, arrived in host.link.carry(datagrams, self.now_ns):
+                    self._at(at_ns, partial(self._receive, host, arrived))
+        self._set_station_timer()
+
+    def _receive(self, host: Host, datagrams: Slices) -> None:
+        self._feed(host, partial(host.core.handle_datagrams, datagrams, self.now_ns))
+
+    def _wake_client(self, host: Host, timer_ns: int) -> None:
+        if timer_ns == host.timer_ns:
+            host.timer_ns = None
+            self._feed(host, lambda _: None)
+
+    def _feed(self, host: Host, handle: Callable[[int], None]) -> None:
+        """Do for a client's core what its shell does, with a disk that takes no time."""
+        core = host.core
+        if not host.running or core.phase is Phase.ENDED:
+            return
+        try:
+            handle(self.now_ns)
+            self._serve(host)
+        except XorcastError as error:
+            core.finish(str(error), self.now_ns)
+        core.handle_timer(self.now_ns)
+        for data in core.poll_control():
+            self._carry_control(host, data, partial(self._tell_station, data))
+        deadline_ns = core.poll_deadline_ns()
+        if deadline_ns is None:
+            host.ended_ns = self.now_ns
+        elif host.timer_ns is None or deadline_ns < host.timer_ns:
+            host.timer_ns = deadline_ns
+            self._at(deadline_ns, partial(self._wake_client, host, deadline_ns))
+
+    def _serve(self, host: Host) -> None:
+        core = host.core
+        for event in core.poll_events():
+            if isinstance(event, ManifestReceived):
+                planned = host.store = host.plan(event)
+                core.handle_store(planned, planned.asked, planned.wants, planned.holds, self.now_ns)
+            else:
+                core.handle_joined(RECEIVE_BUFFER_SIZE, self.now_ns)
+        if (store := host.store) is None or core.phase is not Phase.RECEIVING:
+            return
+        if isinstance(store, Store):
+            while store.has_work:
+                store.work()
+            if store.has_damage:
+                core.handle_damage(*store.poll_damaged(), self.now_ns)
+        if store.complete:
+            core.finish(None, self.now_ns)

@@ -1,0 +1,187 @@
+"""Queues a window of packets by who wants and who holds them, and takes frames from those queues.
+
+The queues are built afresh from the clients' reports, so a new request, a late client and a lost
+packet are all the same thing here: a packet in the flow that now describes it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..codec.arrays import Bools, Bytes, Ints, Words
+from ..codec.batch import Messages
+from ..codec.jit import helper, kernel
+from ..codec.ranges import Ranges
+from .best_fit import best_fit
+from .bitsets import masks, word_count
+from .max_weight import CYCLE, RATIO, heaviest
+
+EXACT_FLOWS_MAX = 128
+_SEARCH_STEPS = 20_000
+# An action repeats until it has moved its shortest queue by a sixteenth, which barely changes its
+# weight. That spares searches, and keeps disk reads and datagram sizes in runs.
+_REPEAT_SHARE, _REPEATS_MAX = 16, 128
+
+
+@dataclass(frozen=True)
+class Demand:
+    wants: Ranges
+    holds: Ranges
+    starved: bool = False
+
+
+class Queues:
+    def __init__(self, window: Ranges, demands: Sequence[Demand], max_cycle: int, max_clique: int) -> None:
+        """Queue the packets of `window`, each of which must be wanted in some demand."""
+        self._max_cycle, self._max_clique = max_cycle, max_clique
+        packets, words = window.numbers(), word_count(len(demands))
+        changes = np.zeros((len(packets) + 1, 2 * words), np.uint64)
+        for user, demand in enumerate(demands):
+            _toggle(changes, packets.searchsorted(demand.wants.edges), user)
+            _toggle(changes, packets.searchsorted(demand.holds.edges), 64 * words + user)
+        self._packets, firsts, heads, lengths = _sort_into_flows(packets, changes)
+        wanted, held = changes[firsts, :words], changes[firsts, words:]
+        starved = masks([[user for user, demand in enumerate(demands) if demand.starved]], len(demands))
+        urgent = (wanted & starved).any(axis=1)
+        order = (np.bitwise_count(held).sum(axis=1) + ~urgent * len(demands)).astype(np.uint16).argsort(kind="stable")
+        self._wanted, self._held, self._urgent = wanted[order], held[order], urgent[order]
+        self._heads, self._lengths = heads[order], lengths[order]
+        self._groups = self._leaders = np.zeros(0, np.int64)
+        if len(order) <= EXACT_FLOWS_MAX:
+            self._groups, self._leaders = group_flows(self._wanted)
+        self._turn = 0
+        self.size = self.remaining = len(packets)
+
+    def take(self, slots: int) -> tuple[Messages, Ints]:
+        """Plan frames until `slots` are used or nothing is left. Return them, and their count by kind."""
+        kinds, starts, packets, frames, taken = _take(
+            self._wanted, self._held, self._groups, self._leaders, self._urgent, self._packets, self._heads,
+            self._lengths, slots, self._max_cycle, self._max_clique, self._turn,
+        )  # fmt: skip
+        self._turn += 1
+        self.remaining -= taken
+        return Messages(kinds, starts, packets), frames
+
+
+def group_flows(wanted: Words) -> tuple[Ints, Ints]:
+    """Return each flow's group, and one flow of each group."""
+    numbers: dict[bytes, int] = {}
+    groups = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in wanted], np.int64)
+    return groups, np.unique(groups, return_index=True)[1]
+
+
+@kernel("void(u8[:, ::1], i8[::1], i8)")
+def _toggle(changes: Words, rows: Ints, bit: int) -> None:
+    for row in rows:
+        changes[row, bit >> 6] ^= np.uint64(1) << np.uint64(bit & 63)
+
+
+@kernel("UniTuple(i8[::1], 4)(i8[::1], u8[:, ::1])")
+def _sort_into_flows(packets: Ints, sets: Words) -> tuple[Ints, Ints, Ints, Ints]:
+    """Turn `sets` from changes into each packet's sets, and bring packets with equal sets together.
+
+    Returns the packets by flow, and for each flow a row of `sets`, its first place and its length.
+    """
+    changing = np.zeros(len(packets), np.bool_)
+    capacity, change_count = 2, 0
+    for row in range(len(packets)):
+        for word in range(sets.shape[1]):
+            changing[row] |= sets[row, word] != 0
+        change_count += changing[row]
+    for row in range(1, len(packets)):
+        for word in range(sets.shape[1]):
+            sets[row, word] ^= sets[row - 1, word]
+    while capacity < 2 * change_count + 2:
+        capacity *= 2
+    table = np.zeros(capacity, np.int64)  # Open addressing; a flow's number plus one.
+    flows, firsts = np.empty(len(packets), np.int64), np.empty(change_count + 1, np.int64)
+    lengths = np.zeros(change_count + 1, np.int64)
+    flow = flow_count = 0
+    for row in range(len(packets)):
+        if row == 0 or changing[row]:
+            place = _hash(sets, row) & (capacity - 1)
+            while table[place] and not _equal(sets, row, firsts[table[place] - 1]):
+                place = (place + 1) & (capacity - 1)
+            if not table[place]:
+                firsts[flow_count] = row
+                table[place] = flow_count = flow_count + 1
+            flow = table[place] - 1
+        flows[row] = flow
+        lengths[flow] += 1
+    heads, queued = np.empty(flow_count, np.int64), np.empty(len(packets), np.int64)
+    total = 0
+    for flow in range(flow_count):
+        heads[flow] = total = total + lengths[flow]
+    for row in range(len(packets) - 1, -1, -1):
+        heads[flows[row]] -= 1
+        queued[heads[flows[row]]] = packets[row]
+    return queued, firsts[:flow_count], heads, lengths[:flow_count]
+
+
+@helper
+def _hash(sets: Words, row: int) -> int:
+    mixed = np.uint64(0)
+    for word in range(sets.shape[1]):
+        mixed = (mixed ^ sets[row, word]) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(32)
+    return int(np.int64(mixed * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)))
+
+
+@helper
+def _equal(sets: Words, row: int, other: int) -> bool:
+    difference = np.uint64(0)
+    for word in range(sets.shape[1]):
+        difference |= sets[row, word] ^ sets[other, word]
+    return bool(difference == 0)
+
+
+@kernel(
+    "Tuple((u1[::1], i8[::1], i8[::1], i8[::1], i8))"
+    "(u8[:, ::1], u8[:, ::1], i8[::1], i8[::1], b1[::1], i8[::1], i8[::1], i8[::1], i8, i8, i8, i8)"
+)
+def _take(
+    wanted: Words, held: Words, groups: Ints, leaders: Ints, urgent: Bools, queued: Ints, heads: Ints,
+    lengths: Ints, slots: int, max_cycle: int, max_clique: int, turn: int,
+) -> tuple[Bytes, Ints, Ints, Ints, int]:  # fmt: skip
+    kinds, starts = np.empty(slots + max_cycle, np.uint8), np.zeros(slots + max_cycle + 1, np.int64)
+    packets = np.empty(len(kinds) * max(max_clique, 2), np.int64)
+    members, frames = np.empty(max(max_cycle, max_clique), np.int64), np.zeros(4, np.int64)
+    weights = np.empty(len(groups), np.float64)
+    seed = count = taken = 0
+    while count < slots:
+        while seed < len(lengths) and not lengths[seed]:
+            seed += 1
+        if seed == len(lengths):
+            break
+        if len(groups):
+            for flow in range(len(lengths)):
+                # The bonus outweighs all other queues together.
+                weights[flow] = lengths[flow] + (max_cycle * len(queued) if urgent[flow] and lengths[flow] else 0)
+            kind, size, _, _ = heaviest(
+                wanted, held, groups, leaders, weights, max_cycle, max_clique, 0, RATIO, _SEARCH_STEPS, members
+            )
+        else:
+            kind, size = best_fit(wanted, held, lengths, seed, max_cycle, max_clique, members)
+        frame_slots, terms = (size - 1, 2) if kind == CYCLE else (1, size)
+        repeats = lengths[members[0]]
+        for member in range(1, size):
+            repeats = min(repeats, lengths[members[member]])
+        if len(groups) > 1:  # Otherwise the choice does not depend on the lengths.
+            repeats = min(repeats // _REPEAT_SHARE, _REPEATS_MAX)
+        repeats = max(1, min(repeats, (slots - count) // frame_slots))
+        for repeat in range(repeats):
+            # One user of a cycle needs all its messages, and so suffers most from loss. They take turns.
+            first = turn + repeat if kind == CYCLE else 0
+            for message in range(frame_slots):
+                for term in range(terms):
+                    flow = members[(first + message + term) % size]
+                    packets[starts[count] + term] = queued[heads[flow] + repeat]
+                kinds[count], starts[count + 1] = kind, starts[count] + terms
+                count += 1
+        for member in range(size):
+            heads[members[member]] += repeats
+            lengths[members[member]] -= repeats
+        frames[kind] += repeats
+        taken += size * repeats
+    return kinds[:count], starts[: count + 1], packets[: starts[count]], frames, taken

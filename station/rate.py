@@ -1,0 +1,136 @@
+"""Finds and follows the rate that the slowest client's path can carry.
+
+The rate grows, ever faster, while all is calm. It is cut to what got through when a queue builds
+up on a path, or when a path loses more than its usual share. Loss alone is ambiguous, so each such
+cut is an experiment: if the loss stays at the lower rate it is random, becomes that path's usual
+share, and the rate is restored. A slow disk is not a matter of rate: the core's window covers it.
+"""
+
+import math
+from dataclasses import dataclass
+
+from ..transport.control import Report
+from ..transport.pacing import MILLISECOND_NS, SECOND_NS
+from .flight import Burst
+
+_RATE_MIN, _RATE_START = 250e3, 20e6
+_SAMPLE_MIN = 12
+_QUEUE_NS_MAX = 4 * MILLISECOND_NS
+_DRAIN_NS = 100 * MILLISECOND_NS
+# Delay is measured against its recent minimum. That cancels the clocks' offset and drift, and keeps
+# the standing queue of a TCP flow from pushing us off the link altogether.
+_DELAY_MEMORY_NS = SECOND_NS
+_LOSS_MEMORY_NS = 5 * SECOND_NS
+_RANDOM_LOSS_MAX = 0.6
+_GROWTH_MIN, _GROWTH_FACTOR, _CALM_ROUNDS_MAX = 0.02, 1.5, 10
+
+
+@dataclass(frozen=True)
+class _Mark:
+    seen: int
+    received: int
+    size: float
+    sent_ns: int
+    arrival_ns: int
+
+
+class Path:
+    """What is known of the way to one client."""
+
+    def __init__(self) -> None:
+        self.mark: _Mark | None = None
+        self.suspect: tuple[int, int] | None = None
+        """The lost and sent datagrams that began an experiment."""
+        self._lost = self._sent = 0
+        self._loss_limit = 0.0
+        self.loss_epoch = 0
+        self._delay_epoch = 0
+        self._least_delays_ns = [math.inf, math.inf]
+
+    @property
+    def usual_loss(self) -> float:
+        return min(self._loss_limit, self._lost / max(self._sent, 1))
+
+    def adopt_loss(self, lost: int, sent: int) -> None:
+        self._lost, self._sent = lost, sent
+        self._loss_limit = min((lost + 2 * math.sqrt(lost)) / max(sent, 1), _RANDOM_LOSS_MAX)
+
+    def count_loss(self, lost: int, sent: int) -> None:
+        self._lost += lost
+        self._sent += sent
+
+    def queue_ns(self, arrival_ns: int, burst: Burst) -> float:
+        """The two ends of the burst bracket the sending time, so a late sender never looks like a queue."""
+        if (epoch := burst.started_ns // _DELAY_MEMORY_NS) != self._delay_epoch:
+            self._delay_epoch, self._least_delays_ns = epoch, [self._least_delays_ns[1], math.inf]
+        self._least_delays_ns[1] = min(self._least_delays_ns[1], arrival_ns - burst.started_ns)
+        return arrival_ns - burst.ended_ns - min(self._least_delays_ns)
+
+
+class RateFinder:
+    def __init__(self, datagram_size: int) -> None:
+        self.rate = _RATE_START
+        self._datagram_bits = 8 * datagram_size
+        self._calm_rounds = _CALM_ROUNDS_MAX
+        self._cut_at = 0
+        """Datagrams below this number left before the last cut, and say nothing of its effect."""
+        self._before_experiment: tuple[float, int] | None = None
+        self._calm_rate = 0.0
+        """The highest sending rate that this round's calm reports vouch for."""
+
+    @property
+    def is_probing(self) -> bool:
+        return self._calm_rounds >= _CALM_ROUNDS_MAX or self._before_experiment is not None
+
+    def handle_report(self, path: Path, report: Report, burst: Burst, next_sequence: int) -> None:
+        """Take a report whose newest datagram was in `burst`."""
+        queue_ns = path.queue_ns(report.arrival_ns, burst)
+        size = burst.size_before + burst.size * (report.seen - burst.start) / (burst.stop - burst.start)
+        old, new = path.mark, _Mark(report.seen, report.received, size, burst.started_ns, report.arrival_ns)
+        if old and (new.seen - old.seen < _SAMPLE_MIN or new.sent_ns <= old.sent_ns):
+            return
+        path.mark = new
+        if old is None:
+            return
+        if (epoch := new.sent_ns // _LOSS_MEMORY_NS) != path.loss_epoch:
+            path.loss_epoch = epoch
+            path.adopt_loss(0, 0)
+        sent = new.seen - old.seen
+        lost = min(max(sent - (new.received - old.received), 0), sent)
+        expected = sent * path.usual_loss
+        lossy = lost > expected + 3 * math.sqrt(expected) + 2 + 0.01 * sent
+        queued = queue_ns > _QUEUE_NS_MAX + 2 * self._datagram_bits * SECOND_NS / self.rate
+        if old.seen < self._cut_at:
+            if lossy and not queued and self._before_experiment:
+                path.suspect = path.suspect or (lost, sent)
+            return
+        suspect, path.suspect = path.suspect, None
+        if suspect and not queued and 2 * lost / sent >= suspect[0] / suspect[1]:
+            path.adopt_loss(lost + suspect[0], sent + suspect[1])
+            if self._before_experiment:
+                self.rate, self._calm_rounds = self._before_experiment
+                self._before_experiment = None
+            return
+        send_ns = new.sent_ns - old.sent_ns
+        send_rate = 8 * (new.size - old.size) * SECOND_NS / send_ns
+        if not lossy and not queued:
+            path.count_loss(lost, sent)
+            self._calm_rate = max(self._calm_rate, send_rate)
+            return
+        passed = min((sent - lost) / (sent - expected), 1.0) * send_ns / max(new.arrival_ns - old.arrival_ns, 1)
+        relief = min(queue_ns / _DRAIN_NS, 0.25) if queued else 0.1
+        target = min(send_rate * passed, self.rate) * (1 - relief)
+        self._before_experiment = None
+        if not queued and target >= self.rate / 4:
+            path.suspect, self._before_experiment = (lost, sent), (self.rate, self._calm_rounds)
+        self.rate = max(target, self.rate / 4, _RATE_MIN)
+        self._cut_at, self._calm_rounds, self._calm_rate = next_sequence, 0, 0.0
+
+    def handle_round(self) -> None:
+        """Note that every client has reported."""
+        if self._calm_rate:
+            growth = min(_GROWTH_MIN * _GROWTH_FACTOR**self._calm_rounds, 1.0)
+            # A rate that the station does not reach has not been tried.
+            self.rate = max(self.rate, min(self.rate * (1 + growth), 2.5 * self._calm_rate))
+            self._calm_rounds = min(self._calm_rounds + 1, _CALM_ROUNDS_MAX)
+            self._calm_rate, self._before_experiment = 0.0, None

@@ -1,0 +1,39 @@
+"""What a station has done so far, as its table, closing summary and `--report` show it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ClientSummary:
+    """One client, as the station knows it."""
+
+    name: str
+    outcome: str
+    """`done` or `failed`; before that `joining`, `receiving`, `stalled` or `absent`."""
+    error: str | None
+    bytes_needed: int
+    bytes_missing: int
+    loss: float
+
+
+@dataclass(frozen=True)
+class StationSummary:
+    """Bytes sent are those of whole datagrams, with their Ethernet, IP and UDP headers."""
+
+    clients: list[ClientSummary]
+    rate: float
+    bytes_sent: int
+    uncoded_bytes: int
+    """What the same packets, repairs included, take when each travels alone."""
+    bytes_already_held: int
+    """Content that was asked for and never sent, because all who asked held it. Not due to coding."""
+    slots: int
+    uncoded_slots: int
+    frames: dict[str, int]
+    """Counts under `direct`, `cycle` and `clique`."""
+    malformed_messages: int
+
+    @property
+    def succeeded(self) -> bool:
+        """Whether every client has all its files."""
+        return all(client.outcome == "done" for client in self.clients)

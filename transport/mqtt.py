@@ -1,0 +1,113 @@
+"""A connection to the broker that mends itself. Messages may be lost while it is down."""
+
+import asyncio
+import contextlib
+import logging
+import random
+import socket
+import ssl
+from collections.abc import Callable
+
+import aiomqtt
+
+from ..codec.errors import JobError, printable
+from .network import Broker
+
+_RETRY_S_MIN, _RETRY_S_MAX = 0.02, 0.25
+_TIMEOUT_S = 3
+_OUTBOX_MAX = 10_000
+_LOGIN_REFUSED = (4, 5, 134, 135)
+
+# aiomqtt warns about ordinary events, such as a broker that has gone; the owner reports what matters.
+_quiet = logging.getLogger("xorcast.transport.aiomqtt")
+_quiet.propagate = False
+_quiet.addHandler(logging.NullHandler())
+
+
+def _is_cancelled() -> bool:
+    """aiomqtt can swallow a cancellation, or replace it with an error from disconnecting."""
+    task = asyncio.current_task()
+    return task is not None and task.cancelling() > 0
+
+
+class ControlLink:
+    def __init__(
+        self,
+        broker: Broker,
+        topic: str,
+        on_message: Callable[[bytes], None],
+        on_connect: Callable[[], None] = lambda: None,
+        will: bytes | None = None,
+    ) -> None:
+        self._broker, self._topic, self._will = broker, topic, will
+        self._on_message, self._on_connect = on_message, on_connect
+        self._outbox: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(_OUTBOX_MAX)
+        self.connected = asyncio.Event()
+        self.failure = "no answer"
+        """Why the link is down, when it is."""
+
+    def publish(self, topic: str, payload: bytes) -> None:
+        if self.connected.is_set() and not self._outbox.full():
+            self._outbox.put_nowait((topic, payload))
+
+    async def flush(self) -> None:
+        """Wait briefly for all that was published to leave."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(1):
+                await self._outbox.join()
+
+    async def run(self) -> None:
+        """Stay connected until cancelled. Raises JobError if trying again cannot help."""
+        retry_s = _RETRY_S_MIN
+        while True:
+            try:
+                await self._converse()
+            except aiomqtt.MqttError as error:
+                self.failure = printable(str(error).rpartition("] ")[2])
+                if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _LOGIN_REFUSED:
+                    raise JobError(
+                        f"the broker at {self._broker} refused the login; give one as mqtt://USER:PASSWORD@HOST"
+                    ) from None
+            if _is_cancelled():
+                return
+            await asyncio.sleep(retry_s * random.uniform(0.5, 1))
+            retry_s = min(2 * retry_s, _RETRY_S_MAX)
+
+    async def _converse(self) -> None:
+        broker = self._broker
+        async with aiomqtt.Client(
+            broker.host,
+            broker.port,
+            username=broker.username,
+            password=broker.password,
+            tls_context=ssl.create_default_context() if broker.tls else None,
+            will=aiomqtt.Will(broker.uplink_topic, self._will) if self._will else None,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            keepalive=15,
+            timeout=_TIMEOUT_S,
+            logger=_quiet,
+        ) as client:
+            await client.subscribe(self._topic)
+            writer = asyncio.create_task(self._write(client), name="xorcast MQTT writer")
+            try:
+                self.connected.set()
+                self._on_connect()
+                async for message in client.messages:
+                    if message.topic.value == self._topic and not message.retain:
+                        self._on_message(message.payload)
+            finally:
+                self.connected.clear()
+                writer.cancel()
+                await asyncio.wait([writer])
+                while not self._outbox.empty():
+                    self._outbox.get_nowait()
+                    self._outbox.task_done()
+
+    async def _write(self, client: aiomqtt.Client) -> None:
+        while not _is_cancelled():
+            topic, payload = await self._outbox.get()
+            try:
+                with contextlib.suppress(aiomqtt.MqttError):  # The reader notices a broken connection.
+                    await client.publish(topic, payload)
+            finally:
+                self._outbox.task_done()

@@ -1,0 +1,29 @@
+"""Spreads datagrams evenly over time."""
+
+MILLISECOND_NS = 1_000_000
+SECOND_NS = 1_000_000_000
+
+# A burst is long enough to hide the cost of a pass through Python, and short enough for a switch's queue.
+_BURST_NS = 2 * MILLISECOND_NS
+_BURST_SIZE_MAX = 1 << 20
+# Timers fire late on a busy machine. This much lost time is made up for.
+_CATCH_UP_NS = 10 * MILLISECOND_NS
+
+
+class Pacer:
+    def __init__(self) -> None:
+        self.due_ns = 0
+
+    def burst_size(self, rate: float, now_ns: int) -> int:
+        """How many bytes may go now, at `rate` bits a second. It is 0 until `due_ns`."""
+        if now_ns < self.due_ns:
+            return 0
+        late_ns = min(now_ns - self.due_ns, _BURST_NS)
+        return max(1, min(int(rate * (_BURST_NS + late_ns) / (8 * SECOND_NS)), _BURST_SIZE_MAX))
+
+    def spend(self, size: int, rate: float, now_ns: int) -> None:
+        self.due_ns = max(self.due_ns, now_ns - _CATCH_UP_NS) + round(size * 8 * SECOND_NS / rate)
+
+    def rest(self, now_ns: int) -> None:
+        """Note that there is nothing to send: idle time earns no burst."""
+        self.due_ns = max(self.due_ns, now_ns)
