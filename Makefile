@@ -10,6 +10,7 @@ setup: .venv/.ready
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@echo "Compiling the packet loops, once..."
+	@$(BIN)/python -m compileall -q $(dir $(wildcard */__init__.py))
 	@$(BIN)/python -P -c 'import xorcast.client, xorcast.station, xorcast.codec.jit as jit; jit.load_kernels()'
 	@touch $@
 

@@ -34,7 +34,8 @@ machine's loopback. Each already holds some of the files that the others want.
            serve all three: a cycle.
   G, H, I  Nobody holds them, so each travels as it is: direct.
 
-So 9 packets should take 6 slots. (+ is XOR.)
+So 9 packets should take 6 slots. (+ is XOR. The station also sends pairs such
+as C+D, a cycle of two, which comes to the same.)
 """
 
 

@@ -116,10 +116,11 @@ class ClientCore:
         if self._offer and message.session == self._offer.session:
             self._answered_ns = now_ns
             self._handle_answer(message, now_ns)
-        elif isinstance(message, Offer) and self.phase is not Phase.LEAVING:
-            # Another station on the same channel must not take over while ours is alive.
-            if self._offer is None or now_ns - max(self._datagram_ns, self._answered_ns) >= _QUIET_NS:
-                self._accept(message, now_ns)
+            return
+        # Another station on the same channel must not take over while ours is alive.
+        is_free = self._offer is None or now_ns - max(self._datagram_ns, self._answered_ns) >= _QUIET_NS
+        if isinstance(message, Offer) and is_free and self.phase is not Phase.LEAVING:
+            self._accept(message, now_ns)
 
     def _handle_answer(self, message: control.Downlink, now_ns: int) -> None:
         match message:
@@ -172,7 +173,9 @@ class ClientCore:
         self._received += parsed.received
         had_wants = bool(self._wants)
         if had_wants and len(parsed.messages):
-            packets, rows = self._decoder.decode(parsed.messages, parsed.payloads, self._wants, self._holds, self._packets)
+            packets, rows = self._decoder.decode(
+                parsed.messages, parsed.payloads, self._wants, self._holds, self._packets
+            )
             if len(packets):
                 self._packets.write(packets, rows)
                 gained = Ranges.of_spans(packets, packets + 1)
@@ -258,7 +261,9 @@ class ClientCore:
         gained = Ranges.of(np.concatenate(self._gained)) if self._gained else Ranges()
         self._gained = []
         self._send_numbered(
-            Report(self.client, self._offer.session, self._number, self._seen, self._received, self._arrival_ns, gained),
+            Report(
+                self.client, self._offer.session, self._number, self._seen, self._received, self._arrival_ns, gained
+            ),
             now_ns,
         )
 

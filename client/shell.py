@@ -135,7 +135,9 @@ class Client:
         """The state of the current delivery."""
         core, store = self._core, self._store
         outcomes = {Phase.SEARCHING: "searching", Phase.RECEIVING: "receiving"}
-        outcome = "failed" if core.error else "done" if store and store.complete else outcomes.get(core.phase, "joining")
+        outcome = (
+            "failed" if core.error else "done" if store and store.complete else outcomes.get(core.phase, "joining")
+        )
         sizes = (store.file_count, store.total_size, store.needed_size, store.received_size) if store else (0, 0, 0, 0)
         return ClientProgress(self._name, outcome, core.error, *sizes, dict(core.drops))
 

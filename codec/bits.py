@@ -32,9 +32,7 @@ class Decoder(Generic[Name]):
     past that the oldest is forgotten, which can cost a packet but never yields a wrong one.
     """
 
-    def __init__(
-        self, size_bits: int, held: Mapping[Name, bitarray] | None = None, *, pending_max: int = 4096
-    ) -> None:
+    def __init__(self, size_bits: int, held: Mapping[Name, bitarray] | None = None, *, pending_max: int = 4096) -> None:
         if size_bits < 1 or pending_max < 0:
             raise InputError("size_bits must be at least 1, and pending_max at least 0")
         self._size_bits = size_bits

@@ -58,9 +58,7 @@ class BatchDecoder:
 
 
 @kernel("UniTuple(i8[::1], 5)(u1[::1], i8[::1], i8[::1], b1[::1], b1[::1])")
-def _peel(
-    kinds: Bytes, starts: Ints, terms: Ints, held: Bools, wanted: Bools
-) -> tuple[Ints, Ints, Ints, Ints, Ints]:
+def _peel(kinds: Bytes, starts: Ints, terms: Ints, held: Bools, wanted: Bools) -> tuple[Ints, Ints, Ints, Ints, Ints]:
     """Plan the decoding. Rows go to side information, then to wanted packets, then to stepping stones.
 
     Returns the messages to use in order, the row that each fills, each packet's row or -1, where
@@ -131,8 +129,7 @@ def _load(out: Bytes, message: int, pending: Bytes, buffer: Bytes, offsets: Ints
 
 
 @kernel(
-    "void(i8[::1], i8[::1], i8[::1], i8[::1], u1[:, ::1], i8[::1], u1[:, ::1],"
-    " u1[:, ::1], u1[::1], i8[::1], i8[::1])"
+    "void(i8[::1], i8[::1], i8[::1], i8[::1], u1[:, ::1], i8[::1], u1[:, ::1], u1[:, ::1], u1[::1], i8[::1], i8[::1])"
 )
 def _execute(
     steps: Ints, targets: Ints, starts: Ints, term_rows: Ints, rows: Bytes, waiting: Ints, waiting_rows: Bytes,

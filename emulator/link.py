@@ -62,7 +62,9 @@ class Link:
         if self.conditions.rate is None:
             return passing, now_ns
         start_ns = max(self._free_ns, now_ns)
-        ends_ns = start_ns + (datagrams.sizes[passing] + LINK_OVERHEAD).cumsum() * (8 * SECOND_NS / self.conditions.rate)
+        ends_ns = start_ns + (datagrams.sizes[passing] + LINK_OVERHEAD).cumsum() * (
+            8 * SECOND_NS / self.conditions.rate
+        )
         count = int(ends_ns.searchsorted(now_ns + self.conditions.queue_ns))
         self._free_ns = ends_ns[count - 1] if count else start_ns
         return passing[:count], int(self._free_ns)

@@ -259,7 +259,7 @@ class StationCore:
         self._queues_outdated = False
         if not window:
             return None
-        demands = [Demand(member.wants, member.holds, member.owed > 0) for member in self._followed]
+        demands = [Demand(member.wants, member.holds, member.is_urgent) for member in self._followed]
         return Queues(window, demands, self._schedule.max_cycle, self._schedule.max_clique)
 
     def _send(self, messages: Messages, now_ns: int) -> Slices:

@@ -82,7 +82,7 @@ def _search_cliques(
         group, bound = -1, 0.0
         for other in range(len(leaders) - 1, -1, -1):
             bound += top[depth, other]
-            if other > chosen[depth] and top[depth, other] > 0:
+            if (depth == 0 or other > chosen[depth - 1]) and top[depth, other] > 0:
                 group = other
         if group < 0 or worth(bound, 1 + uplink * max(depth + 1, 2), price) <= best:
             depth -= 1

@@ -43,7 +43,7 @@ class Queues:
         self._packets, firsts, heads, lengths = _sort_into_flows(packets, changes)
         wanted, held = changes[firsts, :words], changes[firsts, words:]
         starved = masks([[user for user, demand in enumerate(demands) if demand.starved]], len(demands))
-        urgent = (wanted & starved).any(axis=1)
+        urgent = np.bitwise_or.reduce(wanted & starved, axis=1) != 0
         order = (np.bitwise_count(held).sum(axis=1) + ~urgent * len(demands)).astype(np.uint16).argsort(kind="stable")
         self._wanted, self._held, self._urgent = wanted[order], held[order], urgent[order]
         self._heads, self._lengths = heads[order], lengths[order]

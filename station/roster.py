@@ -63,6 +63,11 @@ class Member:
         """Whether the station sends for it, and waits for its reports."""
         return self.state in (State.JOINING, State.RECEIVING) and bool(self.wants)
 
+    @property
+    def is_urgent(self) -> bool:
+        """Whether its packets go first: it is starved, or can use nothing until it has the manifest."""
+        return self.owed > 0 or not self.has_manifest
+
     def revive(self) -> None:
         self.state, self.error = State.RECEIVING if self.has_manifest else State.JOINING, None
         self.path.mark = None
