@@ -1,0 +1,1 @@
+"""Benchmarks, and the LAN of network namespaces that they and some tests run on."""

@@ -1,0 +1,41 @@
+"""Runs the installed `xorcast` command, as users do."""
+
+import contextlib
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+XORCAST = Path(sys.executable).with_name("xorcast")
+TIMEOUT_S = 120
+
+
+def run(*arguments, **options):
+    command = [XORCAST, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT_S, **options)
+
+
+@contextlib.contextmanager
+def started(*arguments, program=XORCAST):
+    command = [program, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def ended(process):
+    output, errors = process.communicate(timeout=TIMEOUT_S)
+    return subprocess.CompletedProcess(process.args, process.returncode, output, errors)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def assert_refused(result, status, cause):
+    assert result.returncode == status, result.stderr
+    assert cause in result.stderr.splitlines()[-1]
+    assert "Traceback" not in result.stderr

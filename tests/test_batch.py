@@ -1,0 +1,92 @@
+"""The batched codec and the sets of packet numbers, each against a plain version."""
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from xorcast.codec import Action
+from xorcast.codec.arrays import starts_of
+from xorcast.codec.batch import MemoryPackets, Messages, Slices, gather_xor
+from xorcast.codec.peeling import CYCLE_MAX, BatchDecoder
+from xorcast.codec.ranges import Ranges
+
+number_sets = st.sets(st.integers(0, 40))
+
+
+def ranges(numbers):
+    return Ranges.of(np.array(list(numbers), np.int64))
+
+
+def plan(actions):
+    kinds, terms = zip(*[(action.kind, message) for action in actions for message in action.messages], strict=True)
+    starts = starts_of(np.array([len(message) for message in terms]))
+    return Messages(np.array(kinds, np.uint8), starts, np.concatenate(terms))
+
+
+def payloads_of(messages, rows):
+    payloads = Slices.empty(np.full(len(messages), rows.shape[1]))
+    gather_xor(rows, messages.starts, messages.packets, payloads)
+    return payloads
+
+
+def random_source(count, size, seed=0):
+    return MemoryPackets.of(np.random.default_rng(seed).bytes(count * size), size)
+
+
+@given(st.integers(1, 130), st.lists(st.sets(st.integers(0, 7), min_size=1), min_size=1, max_size=5), st.data())
+def test_the_batched_xor_equals_a_bit_loop(size, cliques, data):
+    rows, messages = random_source(8, size, size).rows, plan(map(Action.clique, cliques))
+    payloads = Slices.empty(np.array([data.draw(st.integers(0, size)) for _ in cliques]))
+    gather_xor(rows, messages.starts, messages.packets, payloads)
+    for index, clique in enumerate(cliques):
+        bits = [sum(int(rows[p, bit // 8]) >> bit % 8 & 1 for p in clique) % 2 for bit in range(8 * size)]
+        assert payloads[index] == np.packbits(bits, bitorder="little").tobytes()[: payloads.sizes[index]]
+
+
+@given(st.integers(1, 70), st.lists(st.tuples(st.booleans(), st.integers(1, 7)), min_size=1, max_size=5), st.data())
+def test_a_user_recovers_its_packets_in_any_order_and_batching(size, shapes, data):
+    actions, wants, holds, count = [], set(), set(), 0
+    for is_cycle, length in shapes:
+        packets, own = range(count, count + length), data.draw(st.integers(0, length - 1))
+        actions.append((Action.cycle if is_cycle else Action.clique)(packets))
+        wants.add(packets[own])
+        holds |= ({packets[(own + 1) % length]} if is_cycle else set(packets)) - wants
+        count += length
+    source, messages = random_source(count, size), plan(actions)
+    own_copy, decoder = MemoryPackets(count * size, size), BatchDecoder(size)
+    own_copy.rows[list(holds)] = source.rows[list(holds)]
+    indexes = range(len(messages))
+    order = data.draw(st.permutations([*indexes, *data.draw(st.lists(st.sampled_from(indexes), max_size=3))]))
+    while order:
+        cut = data.draw(st.integers(1, len(order)))
+        batch, order = messages.take(np.array(order[:cut])), order[cut:]
+        packets, rows = decoder.decode(batch, payloads_of(batch, source.rows), ranges(wants), ranges(holds), own_copy)
+        assert set(packets) <= wants
+        assert np.array_equal(rows, source.rows[packets])
+        own_copy.write(packets, rows)
+        wants, holds = wants - set(packets), holds | set(packets)
+    assert not wants
+
+
+def test_the_longest_cycle_decodes_one_message_at_a_time():
+    source, messages, decoder = random_source(CYCLE_MAX, 8), plan([Action.cycle(range(CYCLE_MAX))]), BatchDecoder(8)
+    for index in range(len(messages)):
+        one = messages.take(np.array([index]))
+        packets, rows = decoder.decode(one, payloads_of(one, source.rows), ranges([CYCLE_MAX - 1]), ranges([0]), source)
+    assert packets.tolist() == [CYCLE_MAX - 1]
+    assert np.array_equal(rows[0], source.rows[-1])
+
+
+def test_useless_messages_reveal_nothing_and_take_bounded_memory():
+    source, decoder = random_source(200, 8), BatchDecoder(8, pending_max=10)
+    messages = plan(Action.cycle([packet, packet + 1]) for packet in range(0, 200, 2))
+    packets, _ = decoder.decode(messages, payloads_of(messages, source.rows), Ranges.span(0, 200), Ranges(), source)
+    assert (len(packets), decoder.pending) == (0, 10)
+
+
+@given(number_sets, number_sets, st.integers(0, 45))
+def test_ranges_behave_as_sets(left, right, count):
+    a, b = ranges(left), ranges(right)
+    assert (a | b, a & b, a - b) == (ranges(left | right), ranges(left & right), ranges(left - right))
+    assert (a.numbers().tolist(), len(a), bool(a)) == (sorted(left), len(left), bool(left))
+    assert a.contains(np.arange(42)).tolist() == [number in left for number in range(42)]
+    assert a.head(count) == ranges(sorted(left)[:count])

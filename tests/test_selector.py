@@ -1,0 +1,96 @@
+"""The selector against brute force, and the frames that it plans against the definitions."""
+
+from collections import Counter
+from itertools import combinations, permutations
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from test_batch import payloads_of, random_source, ranges
+from xorcast.codec import Kind
+from xorcast.codec.jit import kernel
+from xorcast.codec.peeling import BatchDecoder
+from xorcast.codec.ranges import Ranges
+from xorcast.station.bitsets import masks
+from xorcast.station.max_weight import RATIO, heaviest
+from xorcast.station.queues import Demand, Queues, group_flows
+
+
+@kernel("Tuple((i8, i8, f8, b1))(u8[:, ::1], u8[:, ::1], i8[::1], i8[::1], f8[::1], i8, i8, i8, f8, i8[::1])")
+def choose(wanted, held, groups, leaders, weights, max_cycle, max_clique, uplink, price, members):
+    return heaviest(wanted, held, groups, leaders, weights, max_cycle, max_clique, uplink, price, 1 << 40, members)
+
+
+@st.composite
+def weighted_flows(draw):
+    users = draw(st.integers(2, 5))
+    user = st.integers(0, users - 1)
+    flows = {}
+    for _ in range(draw(st.integers(1, 8))):
+        wanted = draw(st.frozensets(user, min_size=1, max_size=draw(st.sampled_from([1, 1, 1, 2]))))
+        absent = draw(st.frozensets(user, max_size=users - 1))
+        flows[wanted, frozenset(range(users)) - wanted - absent] = draw(st.integers(0, 9))
+    return list(flows), list(flows.values())
+
+
+def is_clique(flows):
+    return all(a[0] <= b[1] for a, b in permutations(flows, 2))
+
+
+def is_cycle(flows):
+    distinct = len({wanted for wanted, _ in flows}) == len(flows)
+    return distinct and all(flows[i - 1][0] <= flows[i][1] for i in range(len(flows)))
+
+
+def all_actions(flows, max_cycle, max_clique):
+    """Each action's flows and downlink slots."""
+    for size in range(1, 6):
+        if size <= max_clique:
+            yield from ((c, 1) for c in combinations(range(len(flows)), size) if is_clique([flows[f] for f in c]))
+        if 2 <= size <= max_cycle:
+            yield from ((c, size - 1) for c in permutations(range(len(flows)), size) if is_cycle([flows[f] for f in c]))
+
+
+@settings(max_examples=400)
+@given(
+    weighted_flows(), st.integers(1, 5), st.integers(1, 5), st.integers(0, 1), st.sampled_from([RATIO, RATIO, 0.5, 6])
+)
+def test_the_choice_weighs_as_much_as_the_best_of_all_actions(case, max_cycle, max_clique, uplink, price):
+    flows, weights = case
+
+    def worth(members, slots):
+        weight, slots = sum(weights[flow] for flow in members), slots + uplink * len(members)
+        return weight / slots if price == RATIO else weight - price * slots
+
+    wanted, held = (masks([flow[side] for flow in flows], 5) for side in (0, 1))
+    members = np.zeros(8, np.int64)
+    kind, size, claimed, exact = choose(
+        wanted, held, *group_flows(wanted), np.array(weights, float), max_cycle, max_clique, uplink, price, members
+    )
+    chosen = [flows[flow] for flow in members[:size]]
+    assert is_cycle(chosen) and size <= max(max_cycle, min(max_clique, 2)) if kind == Kind.CYCLE else is_clique(chosen)
+    assert exact
+    assert claimed == pytest.approx(worth(members[:size], size - 1 if kind == Kind.CYCLE else 1))
+    assert claimed == pytest.approx(max(worth(*action) for action in all_actions(flows, max_cycle, max_clique)))
+
+
+@settings(max_examples=40)
+@given(st.sampled_from([2, 3, 5, 9, 70, 130]), st.floats(0, 0.95), st.floats(0, 0.3), st.integers(1, 6), st.integers(0))
+def test_frames_send_each_packet_once_and_all_who_want_it_decode_it(users, held_share, shared, limit, seed):
+    random, count = np.random.default_rng(seed), 400
+    wants = random.random((users, count)) < shared / users
+    wants[random.integers(users, size=count), np.arange(count)] = True
+    holds = ~wants & (random.random((users, count)) < held_share)
+    demands = [Demand(ranges(np.flatnonzero(w)), ranges(np.flatnonzero(h))) for w, h in zip(wants, holds, strict=True)]
+    queues = Queues(Ranges.span(0, count), demands, limit, limit)
+    messages, _ = queues.take(count)
+    assert queues.remaining == 0
+    assert set(messages.packets) == set(range(count))
+    assert max(Counter(messages.packets.tolist()).values()) <= 2  # Twice inside a cycle.
+    assert messages.term_counts.max() <= limit
+    source = random_source(count, 4)
+    payloads = payloads_of(messages, source.rows)
+    for demand in demands:
+        packets, _ = BatchDecoder(4).decode(messages, payloads, demand.wants, demand.holds, source)
+        assert Ranges.of(packets) == demand.wants
