@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint format
+.PHONY: setup demo test lint format figure
 
 setup: .venv/.ready
 
@@ -11,7 +11,7 @@ setup: .venv/.ready
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@echo "Compiling the packet loops, once..."
 	@$(BIN)/python -m compileall -q $(dir $(wildcard */__init__.py))
-	@$(BIN)/python -P -c 'import xorcast.client, xorcast.station, xorcast.codec.jit as jit; jit.load_kernels()'
+	@$(BIN)/python -P -c 'import xorcast.analysis, xorcast.client, xorcast.station, xorcast.codec.jit as jit; jit.load_kernels()'
 	@touch $@
 
 demo: setup
@@ -19,6 +19,11 @@ demo: setup
 
 test: setup
 	$(BIN)/pytest --numprocesses 2
+
+figure: setup
+	$(BIN)/xorcast simulate --users 3 --cache-probability 0.5 --max-cycle 3 --max-clique 3 \
+		--policy ratio,uncoded --frames 5M --plot docs/figure.png \
+		--rate 0.05,0.1,0.15,0.2,0.25,0.3,0.32,0.33,0.34,0.4,0.45,0.5,0.53,0.55,0.56,0.57,0.58
 
 lint: setup
 	$(BIN)/ruff check .

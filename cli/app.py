@@ -9,12 +9,16 @@ from typing import Annotated
 import typer
 
 from ..codec.errors import InputError, XorcastError
+from .capacity import capacity
 from .client import client
 from .demo import demo
+from .display import show_log
+from .simulate import simulate
+from .solve import solve
 from .station import station
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo, station, client):
+for command in (demo, station, client, solve, capacity, simulate):
     app.command()(command)
 
 
@@ -42,6 +46,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    show_log()
     try:
         app(prog_name="xorcast")
     except XorcastError as error:

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from ..codec.errors import JobError, printable
 from .display import Row, log, showing
-from .running import check_report_path, run_until_signal, write_report
+from .running import check_output_path, run_until_signal, write_report
 from .units import counted, size_text
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def client(
     """
     from ..client import Client
 
-    check_report_path(report)
+    check_output_path(report, "report")
     receiver = Client(
         address, into=into, name=name, want=want or (), cache=cache or (), stay=stay, timeout=timeout,
         interface=interface,

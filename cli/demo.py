@@ -8,12 +8,11 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
-
-from typer import Option
+from typing import TYPE_CHECKING
 
 from ..codec.errors import JobError
 from .display import showing
+from .options import AsJson
 from .running import run_until_signal
 from .station import describe, view_of
 
@@ -39,7 +38,7 @@ as C+D, a cycle of two, which comes to the same.)
 """
 
 
-def demo(as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False) -> None:
+def demo(as_json: AsJson = False) -> None:
     """Watch coded multicast deliver files to three clients on this machine.
 
     \b

@@ -8,7 +8,7 @@ import os
 import sys
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass
 
 from .units import rate_text, size_text, time_text
@@ -55,22 +55,49 @@ class _Handler(logging.Handler):
             print(self.format(record), file=sys.stderr, flush=True)
 
 
+def _is_live() -> bool:
+    return sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+
+
+def show_log() -> None:
+    handler = _Handler()
+    handler.setFormatter(logging.Formatter("%(message)s" if _is_live() else "%(asctime)s %(message)s", "%H:%M:%S"))
+    log.handlers[:] = [handler]
+    log.setLevel(logging.INFO)
+
+
+@contextlib.contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes the share of the work that is done."""
+    if _is_live():
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(label, total=1)
+            yield lambda share: bar.update(task, completed=share)
+        return
+    due = time.monotonic() + _PLAIN_S
+
+    def note(share: float) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + _PLAIN_S
+            log.info("%s: %.0f%%", label, 100 * share)
+
+    yield note
+
+
 @contextlib.asynccontextmanager
 async def showing(view: View) -> AsyncIterator[None]:
-    """Show xorcast's log, and `view` as it changes."""
-    live = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
-    handler = _Handler()
-    handler.setFormatter(logging.Formatter("%(message)s" if live else "%(asctime)s %(message)s", "%H:%M:%S"))
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    task = asyncio.create_task(_draw(view) if live else _write_lines(view))
+    """Show `view` as it changes."""
+    task = asyncio.create_task(_draw(view) if _is_live() else _write_lines(view))
     try:
         yield
     finally:
         task.cancel()
         with contextlib.suppress(asyncio.CancelledError):
             await task
-        log.removeHandler(handler)
 
 
 async def _write_lines(view: View) -> None:

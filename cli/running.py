@@ -1,11 +1,12 @@
-"""What the long-running commands share: ending on a signal, and writing `--report`."""
+"""What several commands share: ending on a signal, and writing the files that flags name."""
 
 import asyncio
+import contextlib
 import dataclasses
 import json
 import os
 import signal
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -29,15 +30,21 @@ def run_until_signal(work: Coroutine[Any, Any, _T]) -> _T | None:
     return asyncio.run(main())
 
 
-def check_report_path(path: Path | None) -> None:
+def check_output_path(path: Path | None, what: str) -> None:
     """Refuse before the job, not after it."""
     if path and (path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK)):
-        raise InputError(f"cannot write the report '{printable(str(path))}'; name a file in a writable folder")
+        raise InputError(f"cannot write the {what} '{printable(str(path))}'; name a file in a writable folder")
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise JobError(f"cannot write '{printable(str(path))}': {error.strerror}") from None
 
 
 def write_report(path: Path | None, record: Any) -> None:
-    try:
-        if path:
+    if path:
+        with writing(path):
             path.write_text(json.dumps({"version": 1, **dataclasses.asdict(record)}, indent=2) + "\n")
-    except OSError as error:
-        raise JobError(f"cannot write the report '{printable(str(path))}': {error.strerror}") from None

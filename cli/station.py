@@ -8,7 +8,8 @@ from typer import Argument, Option
 
 from ..codec.errors import JobError
 from .display import Row, View, showing
-from .running import check_report_path, run_until_signal, write_report
+from .options import MaxClique, MaxCycle
+from .running import check_output_path, run_until_signal, write_report
 from .units import counted, parse_rate, rate_text, size_text
 
 if TYPE_CHECKING:
@@ -30,8 +31,8 @@ def station(
         str | None, Option("--rate", metavar="RATE", help="Bits a second, such as 200M. By default it is found.")
     ] = None,
     policy: Annotated[str, Option("--policy", metavar="POLICY", help="ratio, or uncoded to compare.")] = "ratio",
-    max_cycle: Annotated[int | None, Option(metavar="K", help="The longest cycle to code.")] = None,
-    max_clique: Annotated[int | None, Option(metavar="K", help="The most packets in one XOR.")] = None,
+    max_cycle: MaxCycle = None,
+    max_clique: MaxClique = None,
     wait: Annotated[int, Option(metavar="N", help="Start once N clients have announced themselves.")] = 1,
     once: Annotated[bool, Option("--once", help="Exit when the clients are done; 1 if one failed.")] = False,
     open_: Annotated[bool, Option("--open", help="Let anyone on the network read the files.")] = False,
@@ -45,7 +46,7 @@ def station(
     """
     from ..station import Station
 
-    check_report_path(report)
+    check_output_path(report, "report")
     server = Station(
         folder, interface=interface, port=port, broker=broker, group=group, ttl=ttl,
         rate=None if rate is None else parse_rate(rate), policy=policy, max_cycle=max_cycle,

@@ -1,6 +1,7 @@
 """Reads and writes sizes, rates and times for people."""
 
 import re
+from decimal import Decimal
 
 from ..codec.errors import InputError, printable
 
@@ -13,6 +14,15 @@ def parse_rate(text: str) -> float:
     if not match:
         raise InputError(f"'{printable(text)}' is not a rate; write bits a second, such as 200M or 1.5G")
     return float(match[1]) * float(1000 ** " KMGT".index(match[2].upper() or " "))
+
+
+def parse_count(text: str, flag: str) -> int:
+    """Read a whole number, such as `5000000`, `5M` or `5e6`."""
+    match = re.fullmatch(r"(\d{1,18}\.?\d*(?:[eE]\d{1,2})?)\s*([kKmMgGtT]?)B?", text.strip().replace("_", ""))
+    count = Decimal(match[1]) * 1000 ** " KMGT".index(match[2].upper() or " ") if match else None
+    if count is None or count != int(count):
+        raise InputError(f"{flag} takes a whole number, such as 5000 or 5M, not '{printable(text)}'")
+    return int(count)
 
 
 def _scaled(value: float, unit: str) -> str:

@@ -1,6 +1,8 @@
 """The codec for packets of any number of bits, one message at a time."""
 
 from collections.abc import Iterable, Mapping
+from functools import reduce
+from operator import or_
 from types import MappingProxyType
 from typing import Generic
 
@@ -8,6 +10,8 @@ from bitarray import bitarray, frozenbitarray
 
 from .actions import Name
 from .errors import InputError
+
+_COLUMNS_MIN = 256
 
 
 def encode(message: Iterable[Name], packets: Mapping[Name, bitarray]) -> bitarray:
@@ -37,9 +41,17 @@ class Decoder(Generic[Name]):
             raise InputError("size_bits must be at least 1, and pending_max at least 0")
         self._size_bits = size_bits
         self._pending_max = pending_max
-        self._known = {name: frozenbitarray(_checked(bits, size_bits)) for name, bits in (held or {}).items()}
-        # Reduced row echelon form: each row's key appears in no other row.
-        self._rows: dict[Name, tuple[dict[Name, None], bitarray]] = {}
+        self._known: dict[Name, bitarray] = {
+            name: frozenbitarray(_checked(bits, size_bits)) for name, bits in (held or {}).items()
+        }
+        # Each unknown packet in a pending message has a column, which is one bit of an integer.
+        self._columns: dict[Name, int] = {}
+        self._names: dict[int, Name] = {}
+        self._spare: list[int] = []
+        self._columns_max = _COLUMNS_MIN
+        # Reduced row echelon form: each row's key is a column that no other row has.
+        self._rows: dict[int, int] = {}
+        self._payloads: dict[int, bitarray] = {}
 
     @property
     def packets(self) -> Mapping[Name, bitarray]:
@@ -58,38 +70,52 @@ class Decoder(Generic[Name]):
     def receive(self, message: Iterable[Name], payload: bitarray) -> dict[Name, bitarray]:
         """Take the XOR of the packets in `message`, and return the packets that it newly reveals."""
         payload = _checked(payload, self._size_bits)
-        terms: dict[Name, None] = {}
+        terms = 0
         for name in message:
             if name in self._known:
                 payload ^= self._known[name]
+            elif (column := self._column_of(name)) in self._rows:
+                terms ^= self._rows[column] ^ 1 << column
+                payload ^= self._payloads[column]
             else:
-                _toggle(terms, [name])
-        for pivot in [name for name in terms if name in self._rows]:
-            _toggle(terms, self._rows[pivot][0])
-            payload ^= self._rows[pivot][1]
-        if not terms:
-            return {}
-        pivot = next(iter(terms))
-        for other_terms, other_payload in self._rows.values():
-            if pivot in other_terms:
-                _toggle(other_terms, terms)
-                other_payload ^= payload
-        self._rows[pivot] = terms, payload
-        solved = [name for name, (row_terms, _) in self._rows.items() if len(row_terms) == 1]
-        for name in solved:
-            self._known[name] = frozenbitarray(self._rows.pop(name)[1])
+                terms ^= 1 << column
+        solved = self._insert(terms, payload) if terms else []
+        decoded: dict[Name, bitarray] = {self._names[c]: frozenbitarray(self._drop_row(c)) for c in solved}
+        self._known.update(decoded)
+        self._release(solved)
         if len(self._rows) > self._pending_max:
-            del self._rows[next(iter(self._rows))]
-        return {name: self._known[name] for name in solved}
+            self._drop_row(next(iter(self._rows)))
+        if len(self._columns) > self._columns_max:
+            used = reduce(or_, self._rows.values(), 0)
+            self._release([column for column in self._names if not used >> column & 1])
+            self._columns_max = 2 * len(self._columns) + _COLUMNS_MIN
+        return decoded
 
+    def _column_of(self, name: Name) -> int:
+        if name not in self._columns:
+            column = self._columns[name] = self._spare.pop() if self._spare else len(self._columns)
+            self._names[column] = name
+        return self._columns[name]
 
-def _toggle(terms: dict[Name, None], names: Iterable[Name]) -> None:
-    """Symmetric difference. A dict keeps order, so decoding does not depend on hash seeds."""
-    for name in names:
-        if name in terms:
-            del terms[name]
-        else:
-            terms[name] = None
+    def _insert(self, terms: int, payload: bitarray) -> list[int]:
+        """Add a reduced row, and return the columns that now stand alone in theirs."""
+        bit = terms & -terms
+        changed = [pivot for pivot, row in self._rows.items() if row & bit]
+        for pivot in changed:
+            self._rows[pivot] ^= terms
+            self._payloads[pivot] ^= payload
+        pivot = bit.bit_length() - 1
+        self._rows[pivot], self._payloads[pivot] = terms, payload
+        return [column for column in (*changed, pivot) if self._rows[column].bit_count() == 1]
+
+    def _drop_row(self, pivot: int) -> bitarray:
+        del self._rows[pivot]
+        return self._payloads.pop(pivot)
+
+    def _release(self, columns: list[int]) -> None:
+        for column in columns:
+            del self._columns[self._names.pop(column)]
+        self._spare += columns
 
 
 def _checked(bits: bitarray, size_bits: int) -> bitarray:

@@ -12,7 +12,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _lock = threading.Lock()
-_loaders: list[Callable[[], object]] = []
+_loaders: list[tuple[str, Callable[[], object]]] = []
 _unregistered: list[tuple[Callable[..., Any], str | None]] = []
 
 
@@ -21,7 +21,7 @@ def kernel(signature: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         load = functools.cache(lambda: _compile(function, signature))
-        _loaders.append(load)
+        _loaders.append((function.__module__, load))
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -33,7 +33,7 @@ def kernel(signature: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
 
 
 def helper(function: Callable[P, R]) -> Callable[P, R]:
-    """Mark a function that kernels call."""
+    """Mark a function that kernels call. It cannot allocate arrays, and so need not count references to them."""
     _unregistered.append((function, None))
     return function
 
@@ -49,10 +49,11 @@ def c_function(name: str) -> Callable[[int, int, int, int], int]:
     return placeholder
 
 
-def load_kernels() -> None:
-    """Load every kernel imported so far, so that compiling never stalls a transfer."""
-    for load in _loaders:
-        load()
+def load_kernels(*packages: str) -> None:
+    """Load the imported kernels, of all modules or of these, so that compiling never stalls a timed job."""
+    for module, load in _loaders:
+        if module.startswith(packages or ""):
+            load()
 
 
 def _compile(function: Callable[P, R], signature: str) -> Callable[P, R]:
@@ -81,7 +82,7 @@ def _register(function: Callable[..., Any], c_name: str | None) -> None:
     from numba import extending, types
 
     if c_name is None:
-        extending.register_jitable(function)
+        extending.register_jitable(_nrt=False, error_model="numpy", forceinline=True)(function)
         return
     external = types.ExternalFunction(c_name, types.int64(*[types.int64] * 4))
     extending.overload(function)(lambda a, b, c, d: lambda a, b, c, d: external(a, b, c, d))

@@ -6,8 +6,6 @@ among those the least widely held. For repairs of one file every partner ties, s
 with the most widely missed packet first.
 """
 
-import numpy as np
-
 from ..codec.arrays import Ints, Words
 from ..codec.jit import helper
 from .bitsets import popcount, within
@@ -19,25 +17,29 @@ _CYCLE_STEPS = 1 << 16
 
 @helper
 def best_fit(
-    wanted: Words, held: Words, lengths: Ints, seed: int, max_cycle: int, max_clique: int, members: Ints
-) -> tuple[int, int]:
-    """Write an action that includes `seed` to `members`, from flows after it. Return its kind and size."""
+    wanted: Words, held: Words, lengths: Ints, seed: int, max_cycle: int, max_clique: int, members: Ints,
+    users: Words, fitted: Ints, queue: Ints,
+) -> tuple[int, int]:  # fmt: skip
+    """Write an action that includes `seed` to `members`, from flows after it. Return its kind and size.
+
+    The last three are scratch: two sets of users, room for every flow, and three numbers for each user and one more.
+    """
     members[0] = seed
-    size = _grow_clique(wanted, held, lengths, max(max_clique, min(max_cycle, 2)), members)
+    size = _grow_clique(wanted, held, lengths, max(max_clique, min(max_cycle, 2)), members, users, fitted)
     if size > 2:
         return CLIQUE, size
     if size == 1 and max_cycle > 2:
-        size = _shortest_cycle(wanted, held, lengths, max_cycle, members)
+        size = _shortest_cycle(wanted, held, lengths, max_cycle, members, users, queue)
     return CYCLE if size > 1 else DIRECT, size
 
 
 @helper
-def _grow_clique(wanted: Words, held: Words, lengths: Ints, size_max: int, members: Ints) -> int:
-    users = np.empty((2, wanted.shape[1]), np.uint64)
+def _grow_clique(
+    wanted: Words, held: Words, lengths: Ints, size_max: int, members: Ints, users: Words, fitted: Ints
+) -> int:
     for word in range(wanted.shape[1]):
         users[_SERVED, word], users[_ELIGIBLE, word] = wanted[members[0], word], held[members[0], word]
     # The candidates are those that fitted last time, then the flows that no pass has reached.
-    fitted = np.empty(len(lengths), np.int64)
     fitted_count, unreached, size = 0, members[0] + 1, 1
     while size < size_max:
         perfect = 0
@@ -83,12 +85,14 @@ def _next_fit(wanted: Words, users: Words, start: int) -> int:
 
 
 @helper
-def _shortest_cycle(wanted: Words, held: Words, lengths: Ints, size_max: int, members: Ints) -> int:
+def _shortest_cycle(
+    wanted: Words, held: Words, lengths: Ints, size_max: int, members: Ints, reached: Words, queue: Ints
+) -> int:
     """Search breadth first from the seed to its holders' flows, to their holders' flows, and so on."""
     seed = members[0]
-    reached = held[seed : seed + 1].copy()
-    queue = np.empty((64 * wanted.shape[1] + 1, 3), np.int64)  # Flow, its predecessor here, path size.
-    queue[0, 0], queue[0, 1], queue[0, 2] = seed, -1, 1
+    for word in range(wanted.shape[1]):
+        reached[0, word] = held[seed, word]
+    queue[0, 0], queue[0, 1], queue[0, 2] = seed, -1, 1  # Flow, its predecessor here, path size.
     head, tail, steps = 0, 1, _CYCLE_STEPS
     if within(held, seed, wanted, seed):  # Nobody holds it.
         return 1

@@ -10,8 +10,13 @@ from ..codec.jit import helper
 
 def masks(sets: Sequence[Iterable[int]], user_count: int) -> Words:
     """One row for each set of user numbers."""
+    return words_of([sum(1 << user for user in set(users)) for users in sets], user_count)
+
+
+def words_of(sets: Sequence[int], user_count: int) -> Words:
+    """One row for each set that is given as the bits of an integer."""
     size = 8 * word_count(user_count)
-    rows = b"".join(sum(1 << user for user in set(users)).to_bytes(size, "little") for users in sets)
+    rows = b"".join(users.to_bytes(size, "little") for users in sets)
     return np.frombuffer(rows, "<u8").astype(np.uint64).reshape(len(sets), size // 8)
 
 
@@ -26,6 +31,11 @@ def within(small: Words, i: int, large: Words, j: int) -> bool:
     for word in range(small.shape[1]):
         outside |= small[i, word] & ~large[j, word]
     return bool(outside == 0)
+
+
+@helper
+def has(sets: Words, row: int, member: int) -> bool:
+    return bool(sets[row, member >> 6] >> np.uint64(member & 63) & np.uint64(1))
 
 
 @helper

@@ -6,6 +6,7 @@ packet are all the same thing here: a packet in the flow that now describes it.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ..codec.jit import helper, kernel
 from ..codec.ranges import Ranges
 from .best_fit import best_fit
 from .bitsets import masks, word_count
-from .max_weight import CYCLE, RATIO, heaviest
+from .max_weight import CYCLE, RATIO, SEARCH, Search, heaviest
 
 EXACT_FLOWS_MAX = 128
 _SEARCH_STEPS = 20_000
@@ -47,28 +48,20 @@ class Queues:
         order = (np.bitwise_count(held).sum(axis=1) + ~urgent * len(demands)).astype(np.uint16).argsort(kind="stable")
         self._wanted, self._held, self._urgent = wanted[order], held[order], urgent[order]
         self._heads, self._lengths = heads[order], lengths[order]
-        self._groups = self._leaders = np.zeros(0, np.int64)
-        if len(order) <= EXACT_FLOWS_MAX:
-            self._groups, self._leaders = group_flows(self._wanted)
+        searched = slice(None if len(order) <= EXACT_FLOWS_MAX else 0)
+        self._search = Search.of(self._wanted[searched], self._held[searched])
         self._turn = 0
         self.size = self.remaining = len(packets)
 
     def take(self, slots: int) -> tuple[Messages, Ints]:
         """Plan frames until `slots` are used or nothing is left. Return them, and their count by kind."""
         kinds, starts, packets, frames, taken = _take(
-            self._wanted, self._held, self._groups, self._leaders, self._urgent, self._packets, self._heads,
-            self._lengths, slots, self._max_cycle, self._max_clique, self._turn,
+            self._wanted, self._held, self._urgent, self._packets, self._heads, self._lengths, slots,
+            self._max_cycle, self._max_clique, self._turn, tuple(self._search),
         )  # fmt: skip
         self._turn += 1
         self.remaining -= taken
         return Messages(kinds, starts, packets), frames
-
-
-def group_flows(wanted: Words) -> tuple[Ints, Ints]:
-    """Return each flow's group, and one flow of each group."""
-    numbers: dict[bytes, int] = {}
-    groups = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in wanted], np.int64)
-    return groups, np.unique(groups, return_index=True)[1]
 
 
 @kernel("void(u8[:, ::1], i8[::1], i8)")
@@ -138,36 +131,37 @@ def _equal(sets: Words, row: int, other: int) -> bool:
 
 @kernel(
     "Tuple((u1[::1], i8[::1], i8[::1], i8[::1], i8))"
-    "(u8[:, ::1], u8[:, ::1], i8[::1], i8[::1], b1[::1], i8[::1], i8[::1], i8[::1], i8, i8, i8, i8)"
+    f"(u8[:, ::1], u8[:, ::1], b1[::1], i8[::1], i8[::1], i8[::1], i8, i8, i8, i8, {SEARCH})"
 )
 def _take(
-    wanted: Words, held: Words, groups: Ints, leaders: Ints, urgent: Bools, queued: Ints, heads: Ints,
-    lengths: Ints, slots: int, max_cycle: int, max_clique: int, turn: int,
+    wanted: Words, held: Words, urgent: Bools, queued: Ints, heads: Ints, lengths: Ints, slots: int,
+    max_cycle: int, max_clique: int, turn: int, fields: tuple[Any, ...],
 ) -> tuple[Bytes, Ints, Ints, Ints, int]:  # fmt: skip
     kinds, starts = np.empty(slots + max_cycle, np.uint8), np.zeros(slots + max_cycle + 1, np.int64)
     packets = np.empty(len(kinds) * max(max_clique, 2), np.int64)
-    members, frames = np.empty(max(max_cycle, max_clique), np.int64), np.zeros(4, np.int64)
-    weights = np.empty(len(groups), np.float64)
+    search, frames = Search(*fields), np.zeros(4, np.int64)
+    weights = np.empty(len(search.groups), np.float64)
+    members = search.members if len(weights) else np.empty(max(max_cycle, max_clique), np.int64)
+    users, fitted = np.empty((2, wanted.shape[1]), np.uint64), np.empty(len(lengths), np.int64)
+    queue = np.empty((64 * wanted.shape[1] + 1, 3), np.int64)
     seed = count = taken = 0
     while count < slots:
         while seed < len(lengths) and not lengths[seed]:
             seed += 1
         if seed == len(lengths):
             break
-        if len(groups):
+        if len(weights):
             for flow in range(len(lengths)):
                 # The bonus outweighs all other queues together.
                 weights[flow] = lengths[flow] + (max_cycle * len(queued) if urgent[flow] and lengths[flow] else 0)
-            kind, size, _, _ = heaviest(
-                wanted, held, groups, leaders, weights, max_cycle, max_clique, 0, RATIO, _SEARCH_STEPS, members
-            )
+            kind, size, _, _ = heaviest(search, weights, max_cycle, max_clique, 0, RATIO, _SEARCH_STEPS)
         else:
-            kind, size = best_fit(wanted, held, lengths, seed, max_cycle, max_clique, members)
+            kind, size = best_fit(wanted, held, lengths, seed, max_cycle, max_clique, members, users, fitted, queue)
         frame_slots, terms = (size - 1, 2) if kind == CYCLE else (1, size)
         repeats = lengths[members[0]]
         for member in range(1, size):
             repeats = min(repeats, lengths[members[member]])
-        if len(groups) > 1:  # Otherwise the choice does not depend on the lengths.
+        if len(weights) > 1:  # Otherwise the choice does not depend on the lengths.
             repeats = min(repeats // _REPEAT_SHARE, _REPEATS_MAX)
         repeats = max(1, min(repeats, (slots - count) // frame_slots))
         for repeat in range(repeats):

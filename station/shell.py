@@ -23,10 +23,11 @@ from ..transport.multicast import Sender
 from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK, Broker, find_interface, parse_group
 from ..transport.tasks import Tasks, sleep_until
 from .core import Schedule, StationCore
+from .policies import Policy
 from .roster import CLIENTS_MAX, log
 from .summary import StationSummary
 
-_POLICIES = ("ratio", "uncoded")
+_POLICIES = (Policy.RATIO, Policy.UNCODED)
 # Room for each further packet number in a datagram costs about 0.017% of airtime.
 _TERMS_MIN, _TERMS_USUAL_MAX = 16, 64
 _PACKET_SIZE_MIN = 128

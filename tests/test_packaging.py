@@ -24,7 +24,7 @@ def test_imports_run_one_way(package):
             if isinstance(node, ast.ImportFrom):
                 assert not (node.module or "").startswith("xorcast"), f"{path} should import relatively"
                 if node.level == len(path.relative_to(ROOT).parts):
-                    assert node.module.partition(".")[0] in allowed, f"{path} imports {node.module}"
+                    assert (node.module or node.names[0].name).partition(".")[0] in allowed, f"{path}:{node.lineno}"
 
 
 @pytest.mark.parametrize("package", PACKAGES)

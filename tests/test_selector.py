@@ -13,13 +13,13 @@ from xorcast.codec.jit import kernel
 from xorcast.codec.peeling import BatchDecoder
 from xorcast.codec.ranges import Ranges
 from xorcast.station.bitsets import masks
-from xorcast.station.max_weight import RATIO, heaviest
-from xorcast.station.queues import Demand, Queues, group_flows
+from xorcast.station.max_weight import RATIO, SEARCH, Search, heaviest
+from xorcast.station.queues import Demand, Queues
 
 
-@kernel("Tuple((i8, i8, f8, b1))(u8[:, ::1], u8[:, ::1], i8[::1], i8[::1], f8[::1], i8, i8, i8, f8, i8[::1])")
-def choose(wanted, held, groups, leaders, weights, max_cycle, max_clique, uplink, price, members):
-    return heaviest(wanted, held, groups, leaders, weights, max_cycle, max_clique, uplink, price, 1 << 40, members)
+@kernel(f"Tuple((i8, i8, f8, b1))({SEARCH}, f8[::1], i8, i8, i8, f8)")
+def choose(fields, weights, max_cycle, max_clique, uplink, price):
+    return heaviest(Search(*fields), weights, max_cycle, max_clique, uplink, price, 1 << 40)
 
 
 @st.composite
@@ -52,11 +52,12 @@ def all_actions(flows, max_cycle, max_clique):
             yield from ((c, size - 1) for c in permutations(range(len(flows)), size) if is_cycle([flows[f] for f in c]))
 
 
+@pytest.mark.parametrize("by_subsets", [False, True])
 @settings(max_examples=400)
 @given(
     weighted_flows(), st.integers(1, 5), st.integers(1, 5), st.integers(0, 1), st.sampled_from([RATIO, RATIO, 0.5, 6])
 )
-def test_the_choice_weighs_as_much_as_the_best_of_all_actions(case, max_cycle, max_clique, uplink, price):
+def test_the_choice_weighs_as_much_as_the_best_of_all_actions(by_subsets, case, max_cycle, max_clique, uplink, price):
     flows, weights = case
 
     def worth(members, slots):
@@ -64,10 +65,10 @@ def test_the_choice_weighs_as_much_as_the_best_of_all_actions(case, max_cycle, m
         return weight / slots if price == RATIO else weight - price * slots
 
     wanted, held = (masks([flow[side] for flow in flows], 5) for side in (0, 1))
-    members = np.zeros(8, np.int64)
-    kind, size, claimed, exact = choose(
-        wanted, held, *group_flows(wanted), np.array(weights, float), max_cycle, max_clique, uplink, price, members
-    )
+    search = Search.of(wanted, held)
+    search = search._replace(subsets=np.empty(len(search.tops) << len(search.tops) if by_subsets else 0))
+    kind, size, claimed, exact = choose(tuple(search), np.array(weights, float), max_cycle, max_clique, uplink, price)
+    members = search.members
     chosen = [flows[flow] for flow in members[:size]]
     assert is_cycle(chosen) and size <= max(max_cycle, min(max_clique, 2)) if kind == Kind.CYCLE else is_clique(chosen)
     assert exact

@@ -1,0 +1,132 @@
+"""A static problem as counts of flows, and a code for it as counts of patterns."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
+from typing import NamedTuple
+
+from ...codec.actions import Action
+from ...station.bitsets import words_of
+from ...station.max_weight import Search
+from ..cheap_cycles import CycleFinder
+
+
+def bits(users: int) -> Iterator[int]:
+    while users:
+        yield (users & -users).bit_length() - 1
+        users &= users - 1
+
+
+def union(sets: Iterable[int]) -> int:
+    return reduce(or_, sets, 0)
+
+
+class Pattern(NamedTuple):
+    """Clears one packet for each of `flows`. A message lists the places in `flows` that it XORs."""
+
+    kind: str
+    flows: tuple[int, ...]
+    messages: tuple[tuple[int, ...], ...]
+
+    @staticmethod
+    def cycle(flows: Sequence[int]) -> "Pattern":
+        first = flows.index(min(flows))
+        return Pattern._of(Action.cycle(range(len(flows))), [*flows[first:], *flows[:first]])
+
+    @staticmethod
+    def clique(flows: Iterable[int]) -> "Pattern":
+        ordered = sorted(flows)
+        return Pattern._of(Action.clique(range(len(ordered))), ordered)
+
+    @staticmethod
+    def _of(action: Action[int], flows: Sequence[int]) -> "Pattern":
+        return Pattern(action.kind.name.lower(), tuple(flows), action.messages)
+
+    @property
+    def saving(self) -> int:
+        return len(self.flows) - len(self.messages)
+
+
+Code = Counter[Pattern]
+"""How often each pattern runs. The packets that are left go direct."""
+
+
+def saving_of(code: Code) -> int:
+    return sum(pattern.saving * repeats for pattern, repeats in code.items())
+
+
+def renumbered(code: Code, flows: Sequence[int]) -> Code:
+    """A code for `batch.only(flows)`, as a code for `batch`."""
+    result = Code()
+    for pattern, repeats in code.items():
+        result[pattern._replace(flows=tuple(flows[flow] for flow in pattern.flows))] += repeats
+    return result
+
+
+@dataclass(frozen=True)
+class Batch:
+    """For each flow: who wants it and who holds it, as the bits of integers, and its number of packets."""
+
+    wanted: Sequence[int]
+    held: Sequence[int]
+    counts: Sequence[int]
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    def packets(self) -> int:
+        return sum(self.counts)
+
+    @property
+    def users(self) -> list[int]:
+        """Those who want anything."""
+        return list(bits(union(self.wanted)))
+
+    @property
+    def is_unicast(self) -> bool:
+        return all(users.bit_count() == 1 for users in self.wanted)
+
+    def only(self, flows: Sequence[int], counts: Sequence[int] | None = None) -> "Batch":
+        active = union(self.wanted[flow] for flow in flows)
+        return Batch(
+            [self.wanted[flow] for flow in flows],
+            [self.held[flow] & active for flow in flows],
+            [self.counts[flow] for flow in flows] if counts is None else counts,
+        )
+
+    def each_packet(self) -> list[int]:
+        """Each flow, as often as it has packets."""
+        return [flow for flow, count in enumerate(self.counts) for _ in range(count)]
+
+    def left_by(self, code: Code) -> list[int]:
+        left = list(self.counts)
+        for pattern, repeats in code.items():
+            for flow in pattern.flows:
+                left[flow] -= repeats
+        return left
+
+    def cycle_finder(self) -> CycleFinder:
+        user_count = union([*self.wanted, *self.held]).bit_length()
+        return CycleFinder(Search.of(words_of(self.wanted, user_count), words_of(self.held, user_count)))
+
+    def components(self) -> list[list[int]]:
+        """The strongly connected sets of flows, each after those that its users hold.
+
+        Bounds, cyclic codes and linear codes all add up over these. A flow on no cycle stands alone.
+        """
+        holds = dict.fromkeys(self.users, 0)  # The users who want what this one holds.
+        for wanted, held in zip(self.wanted, self.held, strict=True):
+            for user in bits(held):
+                holds[user] = holds.get(user, 0) | wanted
+        for middle in holds:
+            for user, reached in holds.items():
+                if reached >> middle & 1:
+                    holds[user] = reached | holds[middle]
+        parts: dict[tuple[int, int], list[int]] = {}
+        for flow, (wanted, held) in enumerate(zip(self.wanted, self.held, strict=True)):
+            reached = union(holds[user] | 1 << user for user in bits(wanted))
+            parts.setdefault((reached, -1 if reached & held else flow), []).append(flow)
+        return [parts[key] for key in sorted(parts, key=lambda key: (key[0].bit_count(), key[1]))]

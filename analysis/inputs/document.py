@@ -1,0 +1,101 @@
+"""JSON and TOML values that know their place, so that an error can name it."""
+
+import difflib
+import json
+import re
+import tomllib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ...codec.errors import InputError, printable
+from .numbers import parse_number
+from .text import clean_name, quoted
+
+_TOML_SIZE_MAX = 4 << 20
+
+
+class _Pairs(list[tuple[str, Any]]):
+    """A JSON object, with any repeated keys still in it."""
+
+
+@dataclass(frozen=True)
+class Node:
+    value: Any
+    text: str
+    path: tuple[str | int, ...] = ()
+
+    @staticmethod
+    def parse(text: str, *, is_json: bool) -> "Node":
+        if not is_json and len(text) > _TOML_SIZE_MAX:
+            raise InputError(f"a TOML file has at most {_TOML_SIZE_MAX >> 20} MiB; JSON may be larger")
+        try:
+            return Node(
+                json.loads(text, object_pairs_hook=_Pairs, strict=False) if is_json else tomllib.loads(text), text
+            )
+        except json.JSONDecodeError as error:
+            raise InputError(f"line {error.lineno}, column {error.colno}: this is not JSON: {error.msg}") from None
+        except RecursionError:
+            raise InputError("it is nested too deeply") from None
+        except ValueError as error:
+            hint = "; write decimals with a point" if re.search(r"= *\d+,\d", text) else ""
+            raise InputError(f"this is not {'JSON' if is_json else 'TOML'}: {printable(str(error))}{hint}") from None
+
+    def error(self, cause: object, token: str | None = None) -> InputError:
+        """Say what is wrong here, or at `token` within."""
+        place = "".join(f" {part + 1}" if isinstance(part, int) else f".{part[:60]}" for part in self.path)[1:]
+        parts = [self._line([*self.path, *([token] if token else [])]), printable(place)]
+        return InputError(": ".join(filter(None, [", ".join(filter(None, parts)), str(cause)])))
+
+    def _line(self, path: Sequence[str | int]) -> str:
+        """The parsers keep no positions, so look for the path's parts one after another."""
+        position, last = 0, ""
+        for part in path:
+            if isinstance(part, int):
+                tables = [match.start() for match in re.finditer(rf"\[\[\s*{re.escape(last)}", self.text)]
+                starts = tables or [position + match.start() for match in re.finditer("{", self.text[position:])]
+                if part >= len(starts):
+                    return ""
+                position = starts[part]
+            elif found := re.compile(rf"(?<![\w-]){re.escape(part)}(?![\w-])").search(self.text, position):
+                position, last = found.start(), part
+            else:
+                return ""
+        return f"line {self.text.count(chr(10), 0, position) + 1}" if path else ""
+
+    def table(self, keys: Sequence[str] | None = None) -> dict[str, "Node"]:
+        """The entries, whose keys are names unless `keys` lists those allowed."""
+        if not isinstance(self.value, dict | _Pairs):
+            raise self.error("a table of keys and values belongs here")
+        entries: dict[str, Node] = {}
+        for written, value in self.value.items() if isinstance(self.value, dict) else self.value:
+            key = clean_name(written) if keys is None else re.sub("[- ]", "_", clean_name(written).lower())
+            if keys is not None and key not in keys:
+                near = difflib.get_close_matches(key[:60], keys, 1)
+                advice = f"did you mean '{near[0]}'?" if near else f"the keys here are {', '.join(keys)}"
+                raise self.error(f"{quoted(written)} is not a key; {advice}", written)
+            if key in entries or not key:
+                raise self.error(f"{quoted(written)} stands twice" if key else "a name is empty", written)
+            entries[key] = Node(value, self.text, (*self.path, written))
+        return entries
+
+    def items(self) -> Iterator["Node"]:
+        if not isinstance(self.value, list) or isinstance(self.value, _Pairs):
+            raise self.error(f"a list belongs here, such as [[{self.path[-1]}]] tables")
+        return (Node(value, self.text, (*self.path, number)) for number, value in enumerate(self.value))
+
+    def names(self) -> list[str]:
+        """A list of names or numbers, or a single one."""
+        is_list = isinstance(self.value, list) and not isinstance(self.value, _Pairs)
+        values = self.value if is_list else [] if self.value is None else [self.value]
+        if not set(map(type, values)) <= {str, int} or (not is_list and "," in str(self.value)):
+            raise self.error('a list of names belongs here, such as ["A", "B"]')
+        cleaned = {value: clean_name(str(value)) for value in values}
+        return [name for name in cleaned.values() if name]
+
+    def number(self, *, whole: bool = False) -> float:
+        try:
+            is_text = isinstance(self.value, str)
+            return parse_number(clean_name(str(self.value)), whole=whole, decimal_mark=None if is_text else ".")
+        except InputError as error:
+            raise self.error(error) from None

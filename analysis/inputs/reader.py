@@ -1,0 +1,109 @@
+"""Reads problems and traffic. The content decides between JSON, TOML and CSV, not the file's name."""
+
+import contextlib
+import os
+import re
+import sys
+from collections.abc import Iterator
+
+from ...codec.errors import InputError, printable
+from ..problem import PACKETS_MAX, USERS_MAX, Problem, RelayProblem, check_limit
+from ..traffic import FLOWS_MAX, Flow, FrameAction, Traffic
+from .document import Node
+from .matrix import read_matrix
+from .text import decode, quoted
+
+VERSION = 1
+SIZE_MAX = 32 << 20
+_TOML_START = re.compile(r"""\[\[?[ \t]*["']?[^\W\d][^\n]*\]|(?!sep=)["']?\w[\w."' -]*=[ \t]*["'\[{\d]""")
+
+
+def read_problem(path: str | os.PathLike[str], *, encoding: str | None = None) -> Problem | RelayProblem:
+    """Read users as JSON or TOML, or a relay's packet counts as CSV. The path `-` is standard input."""
+    with _reading(path, encoding) as content:
+        if isinstance(content, str):
+            matrix, names = read_matrix(content, whole=True)
+            return RelayProblem([[int(count) for count in row] for row in matrix], names)
+        users = _sections(content, ["users"], ("flow", "this is traffic, for capacity or simulate"))["users"].table()
+        check_limit(len(users), USERS_MAX, "users")
+        wants, has = {}, {}
+        for user, node in users.items():
+            entry = node.table(["has", "wants"])
+            wants[user], has[user] = (entry[key].names() if key in entry else [] for key in ("wants", "has"))
+            check_limit(len(wants[user]), PACKETS_MAX, "packets")
+            if both := set(wants[user]).intersection(has[user]):
+                raise entry["wants"].error(f"{quoted(user)} both has and wants {quoted(min(both))}", min(both))
+        return Problem(wants=wants, has=has)
+
+
+def read_traffic(path: str | os.PathLike[str], *, encoding: str | None = None) -> Traffic:
+    """Read flows as TOML or JSON, or a relay's rates as CSV. The path `-` is standard input."""
+    with _reading(path, encoding) as content:
+        if isinstance(content, str):
+            return Traffic.from_matrix(*read_matrix(content, whole=False))
+        sections = _sections(content, ["flow", "action"], ("users", "this is a static problem, for solve"))
+        flows, actions = [], []
+        for node in sections["flow"].items():
+            check_limit(len(sections["flow"].value), FLOWS_MAX, "flows")
+            entry = _required(node, ["wanted_by", "rate"], ["cached_at", "note"])
+            fields = entry["wanted_by"].names(), entry["cached_at"].names() if "cached_at" in entry else ()
+            rate = entry["rate"].number()
+            with _at(node):
+                flows.append(Flow(*fields, rate))
+        for node in sections["action"].items() if "action" in sections else ():
+            entry = _required(node, ["slots", "clears"], ["kind", "note"])
+            slots, *clears = (int(item.number(whole=True)) for item in (entry["slots"], *entry["clears"].items()))
+            if len(clears) != len(flows):
+                raise entry["clears"].error(f"give a number for each of the {len(flows)} flows, not {len(clears)}")
+            kind = entry["kind"].names()[:1] if "kind" in entry else []
+            with _at(node):
+                actions.append(FrameAction(slots, clears, *kind))
+        return Traffic(flows, actions)
+
+
+def _sections(root: Node, keys: list[str], mistake: tuple[str, str]) -> dict[str, Node]:
+    written = root.table()
+    if mistake[0] in written and keys[0] not in written:
+        raise InputError(mistake[1])
+    if "version" in written and written["version"].number() != VERSION:
+        raise written["version"].error(f"this xorcast reads version {VERSION}; upgrade it")
+    return _required(root, keys[:1], [*keys[1:], "note", "answers", "version"])
+
+
+def _required(node: Node, required: list[str], optional: list[str]) -> dict[str, Node]:
+    entry = node.table([*required, *optional])
+    if missing := [key for key in required if key not in entry]:
+        raise node.error(f"the key '{missing[0]}' is missing")
+    return entry
+
+
+@contextlib.contextmanager
+def _at(node: Node) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise node.error(error) from None
+
+
+@contextlib.contextmanager
+def _reading(path: str | os.PathLike[str], encoding: str | None) -> Iterator[Node | str]:
+    """Yield a document, or the text of a matrix. Any error gets the file's name."""
+    try:
+        try:
+            with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as file:
+                data = file.read(SIZE_MAX + 1)
+        except OSError as error:
+            raise InputError(f"cannot read it: {error.strerror}") from None
+        if len(data) > SIZE_MAX:
+            raise InputError(f"it is larger than the limit of {SIZE_MAX >> 20} MiB")
+        text = re.sub(r"^```\w*$", "", decode(data, encoding), count=2, flags=re.MULTILINE)  # Pasted from Markdown.
+        if not (first := re.search(r"^[^\S\n]*+([^#\s].{0,200})", text, re.MULTILINE)):
+            raise InputError("it is empty")
+        if first[1].startswith(("{", "//", "/*")) or re.match(r"\[\s*([\[{]?\s*$|[\[{]\s*[-\d\"]|\d)", first[1]):
+            yield Node.parse(text, is_json=True)
+        elif _TOML_START.match(first[1]) and not os.fspath(path).lower().endswith((".csv", ".tsv")):
+            yield Node.parse(text, is_json=False)
+        else:
+            yield text
+    except InputError as error:
+        raise InputError(f"{'standard input' if path == '-' else printable(os.fspath(path))}: {error}") from None

@@ -1,0 +1,113 @@
+"""Linear and integer programs that grow between solves, on HiGHS, which resumes from its last basis."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..codec.arrays import Floats, starts_of
+
+TOLERANCE = 1e-6
+_DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
+Terms = Mapping[int, float]
+
+
+class Deadline:
+    def __init__(self, seconds: float) -> None:
+        self._end = time.monotonic() + seconds
+
+    @property
+    def seconds_left(self) -> float:
+        return max(self._end - time.monotonic(), 0.0)
+
+    @property
+    def has_passed(self) -> bool:
+        return not self.seconds_left
+
+    def share(self, fraction: float) -> "Deadline":
+        """An earlier deadline, for one step of several."""
+        return Deadline(self.seconds_left * fraction)
+
+
+NEVER = Deadline(math.inf)
+
+
+class Program:
+    """Maximise `gains . x`, for `0 <= x <= most` and `rows . x <= limits`."""
+
+    def __init__(self, limits: Sequence[float] = ()) -> None:
+        import highspy
+
+        self._api: Any = highspy
+        self._highs = self._api.Highs()
+        for option, value in [
+            ("output_flag", False),
+            ("mip_rel_gap", 0.0),
+            ("threads", 1),
+            ("primal_feasibility_tolerance", 1e-9),
+            ("dual_feasibility_tolerance", 1e-9),
+        ]:
+            self._highs.setOptionValue(option, value)
+        self._highs.setMaximize()
+        self.add_rows([{}] * len(limits), limits)
+        self.value = self.ceiling = 0.0
+        """The gain of `x`, and a gain that no solution exceeds."""
+        self.x: Floats = np.zeros(0)
+        self.prices: Floats = np.zeros(0)
+        """What one more unit of each row's limit would gain."""
+
+    def add_rows(self, rows: Sequence[Terms], limits: Sequence[float]) -> None:
+        self._highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
+        self._highs.addRows(len(rows), np.full(len(rows), -np.inf), np.array(limits, float), *_sparse(rows))
+
+    def add_columns(self, columns: Sequence[Terms], gains: Sequence[float], most: float = math.inf) -> None:
+        bounds = np.zeros(len(columns)), np.full(len(columns), most)
+        if columns:  # The last solution stays feasible, and going on from it is five times faster.
+            self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+        self._highs.addCols(len(columns), np.array(gains, float), *bounds, *_sparse(columns))
+
+    def set_limits(self, limits: Sequence[float]) -> None:
+        count = len(limits)
+        self._highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
+        self._highs.changeRowsBounds(count, np.arange(count), np.full(count, -np.inf), np.array(limits, float))
+
+    def solve(self, deadline: Deadline = NEVER) -> bool:
+        """Solve with fractions allowed. Return whether the optimum was reached."""
+        # For a linear program, HiGHS counts the time of all earlier runs too.
+        solved = self._run(self._highs.getRunTime() + deadline.seconds_left)
+        self.ceiling = self.value if solved else math.inf
+        return solved
+
+    def solve_whole(self, deadline: Deadline, start: Floats | None = None) -> bool:
+        """Solve in whole numbers, for good. Return whether there is a solution, though maybe not the best."""
+        highs, count = self._highs, self._highs.getNumCol()
+        highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
+        highs.changeColsIntegrality(count, np.arange(count), np.full(count, self._api.HighsVarType.kInteger))
+        if start is not None:
+            highs.setSolution(count, np.arange(count), start)
+        solved = self._run(deadline.seconds_left)
+        found = bool(highs.getSolution().value_valid)
+        self.ceiling = self.value if solved else highs.getInfo().mip_dual_bound if found else math.inf
+        self.x = self.x.round()
+        return found
+
+    def _run(self, time_limit: float) -> bool:
+        self._highs.setOptionValue("time_limit", time_limit)
+        self._highs.run()
+        solution, status = self._highs.getSolution(), self._api.HighsModelStatus
+        self.x, self.prices = np.array(solution.col_value), np.array(solution.row_dual).clip(0)
+        self.value = self._highs.getObjectiveValue()
+        return self._highs.getModelStatus() in (status.kOptimal, status.kModelEmpty)
+
+
+def whole_ceiling(ceiling: float) -> float:
+    """The largest whole gain that a ceiling leaves possible, erring upwards."""
+    return float(np.floor(ceiling + TOLERANCE * 100 + abs(ceiling) * 1e-13))
+
+
+def _sparse(vectors: Sequence[Terms]) -> tuple[int, Any, Any, Floats]:
+    starts = starts_of(np.array([len(vector) for vector in vectors], np.int64))
+    indexes = np.array([index for vector in vectors for index in vector], np.int32)
+    return len(indexes), starts[:-1], indexes, np.array([v for vector in vectors for v in vector.values()], float)

@@ -1,0 +1,128 @@
+"""Solves static problems: turns names into flows for the searches, and their answer back into names."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from ..codec.errors import InputError, printable
+from ..codec.jit import load_kernels
+from .codes.acyclic import size_of
+from .codes.batch import Batch, Pattern, bits, saving_of
+from .codes.search import Result, search
+from .problem import Problem, RelayProblem
+from .program import Deadline
+from .solution import Solution, Step, tried
+
+
+def solve(problem: Problem | RelayProblem, *, code: str = "linear", time_limit: float = 10) -> Solution:
+    """Find the shortest `cyclic` or binary `linear` code, and the largest acyclic subgraph.
+
+    After about `time_limit` seconds of searching, the best found so far is returned, marked as not proved.
+    """
+    if code not in ("cyclic", "linear"):
+        raise InputError(f"there is no code '{printable(code)}'; choose linear or cyclic")
+    if not time_limit >= 0:
+        raise InputError(f"--time-limit must be a number of seconds, not {time_limit:g}")
+    batch, names = _flows_of_relay(problem) if isinstance(problem, RelayProblem) else _flows_of(problem)
+    load_kernels(f"{__package__}.codes", f"{__package__}.cheap_cycles")
+    result = search(batch, code == "linear", Deadline(time_limit))
+    slots, bound = batch.packets - saving_of(result.code), size_of(batch, result.acyclic)
+    is_relay = isinstance(problem, RelayProblem)
+    if slots == bound:
+        proof = _theorem(problem, batch)
+    elif code == "cyclic":
+        proof = "an integer program over all cycles finds no shorter cyclic code"
+    else:
+        proof = "an exhaustive search finds no shorter binary linear code (minrank)"
+    return Solution(
+        packets=batch.packets,
+        slots=slots,
+        total_slots=slots + is_relay * batch.packets,
+        optimal=result.optimal,
+        proof=proof if result.optimal else None,
+        lower_bound=bound,
+        bound_is_exact=result.bound_is_exact,
+        witness=_witness(problem, names, result),
+        steps=tuple(_steps(problem.users, batch, names, result, is_relay)),
+    )
+
+
+def _flows_of(problem: Problem) -> tuple[Batch, list[list[str]]]:
+    """The batch, and the names of each flow's packets."""
+    wanted, held = dict.fromkeys(problem.packets, 0), dict.fromkeys(problem.packets, 0)
+    for number, user in enumerate(problem.users):
+        for sets, packets in ((wanted, problem.wants[user]), (held, problem.has[user])):
+            for packet in packets:
+                sets[packet] |= 1 << number
+    flows: dict[tuple[int, int], list[str]] = {}
+    for packet in problem.packets:
+        flows.setdefault((wanted[packet], held[packet]), []).append(packet)
+    return Batch([key[0] for key in flows], [key[1] for key in flows], [*map(len, flows.values())]), [*flows.values()]
+
+
+def _flows_of_relay(problem: RelayProblem) -> tuple[Batch, list[list[str]]]:
+    bit = {user: 1 << number for number, user in enumerate(problem.users)}
+    batch = Batch([bit[b] for _, b in problem.links], [bit[a] for a, _ in problem.links], [*problem.links.values()])
+    return batch, [[f"{a}>{b}"] for a, b in problem.links]
+
+
+def _steps(
+    users: tuple[str, ...], batch: Batch, names: list[list[str]], result: Result, is_relay: bool
+) -> Iterator[Step]:
+    direct = {Pattern.clique([flow]): left for flow, left in enumerate(batch.left_by(result.code)) if left}
+    unused = [iter(packets) for packets in names]
+    for pattern, repeats in [*sorted(result.code.items()), *direct.items()]:
+        for _ in range(1 if is_relay else repeats):
+            uses, packets = Counter[str](), []
+            for flow in pattern.flows:
+                uses[name := names[flow][0] if is_relay else next(unused[flow])] += 1
+                packets.append(name if uses[name] == 1 else f"{name}#{uses[name]}")
+            wanters, holders = (
+                {
+                    packet: [users[u] for u in bits(sets[flow])]
+                    for packet, flow in zip(packets, pattern.flows, strict=True)
+                }
+                for sets in (batch.wanted, batch.held)
+            )
+            messages = tuple(tuple(packets[place] for place in message) for message in pattern.messages)
+            yield tried(pattern.kind, messages, wanters, holders, repeats if is_relay else 1)
+
+
+def _witness(problem: Problem | RelayProblem, names: list[list[str]], result: Result) -> Problem | RelayProblem:
+    users = problem.users
+    if isinstance(problem, RelayProblem):
+        kept = {link: count for flow, (link, count) in enumerate(problem.links.items()) if flow in result.acyclic}
+        return RelayProblem([[kept.get((a, b), 0) for b in users] for a in users], users)
+    wants: dict[str, list[str]] = {}
+    for flow, user in sorted(result.acyclic.items(), key=lambda item: item[::-1]):
+        wants.setdefault(users[user], []).extend(names[flow])
+    return Problem(wants=wants, has={user: problem.has[user] for user in wants})
+
+
+def _theorem(problem: Problem | RelayProblem, batch: Batch) -> str:
+    """Which of the paper's results covers a problem whose code meets the bound."""
+    cyclic = [flows for flows in batch.components() if len(flows) > 1]
+    if not cyclic:
+        return "the demand graph is acyclic, so no code beats direct sending (Theorem 1)"
+    if isinstance(problem, RelayProblem):
+        for side, words in enumerate(("sends to", "receives from")):
+            if len(problem.users) > 2 and len({link[side] for link in problem.links}) == len(problem.links):
+                return f"each user {words} one other at most, so the cycles are disjoint (Theorem 4)"
+    if len(problem.users) == 2:
+        return "cyclic coding is optimal for two users (Appendix E)"
+    if all(_has_disjoint_cycles(batch.only(flows)) for flows in cyclic):
+        source = "Theorem 4" if isinstance(problem, RelayProblem) else "Appendix E"
+        return f"the compressed graph's cycles are disjoint ({source})"
+    if isinstance(problem, RelayProblem) and len(problem.users) == 3:
+        return "cyclic coding is optimal for a relay of three users (Appendix F)"
+    return "the code is as short as an acyclic subgraph, which no code can beat (Theorem 1)"
+
+
+def _has_disjoint_cycles(component: Batch) -> bool:
+    """Whether each link is on one cycle, and each packet on one link. Then every block is a plain ring."""
+    from networkx import MultiGraph, biconnected_components
+
+    if any(users.bit_count() != 1 for users in (*component.wanted, *component.held)):
+        return False
+    links = set(zip(component.held, component.wanted, strict=True))
+    graph: MultiGraph[int] = MultiGraph(list(links))
+    return sum(map(len, biconnected_components(graph))) == len(links)

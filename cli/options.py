@@ -1,0 +1,49 @@
+"""The arguments that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from ..codec.errors import InputError
+from .running import check_output_path
+
+if TYPE_CHECKING:
+    from ..analysis import Traffic
+
+_PLOT_KINDS = (".png", ".svg", ".pdf", ".jpg")
+
+AsJson = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw the result, as .png, .svg or .pdf.")]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="The file's code page, if it is not Unicode.")]
+TrafficFile = Annotated[
+    str | None, Argument(metavar="[TRAFFIC]", help="Flows as TOML or JSON, or a CSV matrix of rates.")
+]
+Users = Annotated[int | None, Option(metavar="N", help="The paper's experiment, in place of a file.")]
+CacheProbability = Annotated[
+    float | None, Option(metavar="Q", help="With --users: the chance that another user holds a packet.")
+]
+Relay = Annotated[bool, Option("--relay", help="Count each packet's uplink slot too.")]
+MaxCycle = Annotated[int | None, Option(metavar="K", help="The longest cycle to code.")]
+MaxClique = Annotated[int | None, Option(metavar="K", help="The most packets in one XOR.")]
+Seed = Annotated[int, Option(metavar="N", help="Makes a random run repeatable.")]
+
+
+def check_plot_path(path: Path | None) -> None:
+    check_output_path(path, "plot")
+    if path and path.suffix.lower() not in _PLOT_KINDS:
+        raise InputError(f"a plot's name must end in one of {', '.join(_PLOT_KINDS)}")
+
+
+def check_one_source(file: str | None, users: int | None, cache_probability: float | None) -> None:
+    if (users is None) != (cache_probability is None) or (file is None) == (users is None):
+        raise InputError("give either a traffic file, or both --users N and --cache-probability Q")
+
+
+def traffic_of(file: str | None, users: int | None, cache_probability: float | None, encoding: str | None) -> "Traffic":
+    from ..analysis import Traffic, read_traffic
+
+    check_one_source(file, users, cache_probability)
+    if file is None:
+        return Traffic.experiment(users or 0, cache_probability or 0)
+    return read_traffic(file, encoding=encoding)
