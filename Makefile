@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint format figure
+.PHONY: setup demo test lint format figure bench
 
 setup: .venv/.ready
 
@@ -19,6 +19,10 @@ demo: setup
 
 test: setup
 	$(BIN)/pytest --numprocesses 2
+
+# BENCH names some of the benchmarks, as in: make bench BENCH="codec speed"
+bench: setup
+	$(BIN)/python -m bench $(BENCH)
 
 figure: setup
 	$(BIN)/xorcast simulate --users 3 --cache-probability 0.5 --max-cycle 3 --max-clique 3 \

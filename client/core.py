@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
 
-import numpy as np
 from blake3 import blake3
 
 from ..codec.arrays import Bytes, Ints
@@ -93,7 +92,7 @@ class ClientCore:
 
     def _use(self, packets: Packets, asked: Ranges, wants: Ranges, holds: Ranges) -> None:
         self._packets, self._asked, self._wants, self._holds = packets, asked, wants, holds
-        self._gained: list[Ints] = []
+        self._gained = Ranges()
 
     def start(self, now_ns: int) -> None:
         """Begin the wait for a station."""
@@ -166,7 +165,8 @@ class ClientCore:
         if offer is None or self.phase not in _ACTIVE:
             return
         parsed = datagram.parse(datagrams, offer.session, offer.packet_size, offer.packet_count)
-        self.drops.update(parsed.drops)
+        if parsed.drops:
+            self.drops.update(parsed.drops)
         if parsed.newest is None:
             return
         self._datagram_ns, self._warned = now_ns, False
@@ -178,10 +178,10 @@ class ClientCore:
             )
             if len(packets):
                 self._packets.write(packets, rows)
-                gained = Ranges.of_spans(packets, packets + 1)
+                gained = Ranges.of_ordered(packets)
                 self._wants -= gained
                 self._holds |= gained
-                self._gained.append(packets)
+                self._gained |= gained
         polled = False
         if parsed.newest.sequence >= self._seen:
             polled = parsed.newest.poll != self._poll
@@ -247,7 +247,7 @@ class ClientCore:
 
     def _announce(self, now_ns: int) -> None:
         assert self._offer
-        self._gained = []
+        self._gained = Ranges()
         self._send_numbered(
             Announcement(
                 self.client, self._offer.session, self._number, self.name, self._buffer_size,
@@ -258,8 +258,7 @@ class ClientCore:
 
     def _report(self, now_ns: int) -> None:
         assert self._offer
-        gained = Ranges.of(np.concatenate(self._gained)) if self._gained else Ranges()
-        self._gained = []
+        gained, self._gained = self._gained, Ranges()
         self._send_numbered(
             Report(
                 self.client, self._offer.session, self._number, self._seen, self._received, self._arrival_ns, gained

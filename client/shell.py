@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self, TypeVar
 
+from ..codec.arrays import keep_freed_memory
 from ..codec.errors import InputError, JobError, XorcastError
 from ..codec.jit import load_kernels
 from ..content.destination import Destination
@@ -27,8 +28,9 @@ from ..transport.tasks import Tasks, sleep_until
 from .core import ClientCore, Phase, SessionOffered, log
 
 # Letting datagrams gather for a moment makes batches large enough to hide Python's cost.
-_GATHER_S, _GATHER_BUFFER_SIZE = 0.004, 4 << 20
-_WORK_PAUSE_S = 0.005
+# A lone datagram earns only a short pause, so sparse traffic is not held back.
+_GATHER_S_EACH, _GATHER_S_MAX, _GATHER_SIZE = 0.001, 0.025, 2 << 20
+_WORK_PAUSE_S = 0.02
 _INDEX_FRESH_S = 5
 
 _T = TypeVar("_T")
@@ -97,7 +99,8 @@ class Client:
             stack.push_async_callback(asyncio.to_thread, self._disk_thread.shutdown)
             stack.callback(self._indexer.stop.set)
             self._early_index = self._disk_thread.submit(self._index)
-            await asyncio.to_thread(load_kernels)
+            await asyncio.to_thread(load_kernels, "xorcast.codec", "xorcast.content", "xorcast.transport")
+            keep_freed_memory()
             client = self._core.client
             self._link = ControlLink(
                 self._broker,
@@ -199,7 +202,7 @@ class Client:
 
     async def _listen(self, receiver: Receiver) -> None:
         loop, readable = asyncio.get_running_loop(), asyncio.Event()
-        gather_s = _GATHER_S * min(receiver.buffer_size / _GATHER_BUFFER_SIZE, 1)
+        gather_size, last_s = min(receiver.buffer_size // 4, _GATHER_SIZE), 0.0
         while True:
             datagrams, arrival_ns, more = receiver.receive()
             if not datagrams:
@@ -216,7 +219,9 @@ class Client:
                 self._fail(error)
             if self._store and self._store.has_work:
                 self._disk_wake.set()
-            await asyncio.sleep(0 if more or gather_s < 0.001 else gather_s)
+            passed_s, last_s = loop.time() - last_s, loop.time()
+            gather_s = min(passed_s * gather_size / (int(datagrams.sizes.sum()) + 1), len(datagrams) * _GATHER_S_EACH)
+            await asyncio.sleep(0 if more or gather_s < 0.001 else min(gather_s, _GATHER_S_MAX))
 
     async def _deliver(self, offer: control.Offer, manifest: bytes) -> None:
         stop = threading.Event()

@@ -1,17 +1,21 @@
 """Compiles the per-packet loops with numba, on first use, so that importing them costs nothing."""
 
 import functools
+import logging
 import threading
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
+log = logging.getLogger("xorcast.codec")
+
 _lock = threading.Lock()
+_compiled: list[object] = []
 _loaders: list[tuple[str, Callable[[], object]]] = []
 _unregistered: list[tuple[Callable[..., Any], str | None]] = []
 
@@ -65,11 +69,32 @@ def _compile(function: Callable[P, R], signature: str) -> Callable[P, R]:
         # numba's cache watches only the kernel's own file. The name makes it watch the helpers' files too.
         sources = b"".join(Path(file).read_bytes() for file in sorted(_source_files(function)))
         function.__qualname__ += f"_{zlib.crc32(sources):08x}"
+        if cached := _from_cache(function, signature):
+            return cached
+        if not _compiled:
+            log.info("Compiling the packet loops, once for this installation")
+        _compiled.append(function)
         try:
             compiled: Callable[P, R] = numba.njit(signature, nogil=True, cache=True)(function)
         except (RuntimeError, OSError):  # There is no folder to keep the cache in, or it is full.
             compiled = numba.njit(signature, nogil=True)(function)
         return compiled
+
+
+def _from_cache(function: Callable[P, R], signature: str) -> Callable[P, R] | None:
+    """numba's own way first loads its whole compiler, which more than doubles a client's start."""
+    import numba
+
+    try:  # These names are not public. If they change, numba's own way still works.
+        from numba.core.runtime import rtsys
+
+        dispatcher = numba.njit(nogil=True, cache=True)(function)
+        rtsys.initialize(dispatcher.targetctx)
+        dispatcher.add_overload(dispatcher._cache._load_overload(signature, dispatcher.targetctx))
+        dispatcher.disable_compile()
+    except Exception:
+        return None
+    return cast(Callable[P, R], dispatcher)
 
 
 def _source_files(function: Callable[..., Any]) -> set[str]:

@@ -8,7 +8,7 @@ when they cannot be used at once, and the newest `pending_max` of them are.
 import numpy as np
 
 from .actions import Kind
-from .arrays import Bools, Bytes, Ints
+from .arrays import Bools, Bytes, Ints, distinct
 from .batch import Messages, PacketReader, Slices
 from .jit import helper, kernel
 from .ranges import Ranges
@@ -36,20 +36,17 @@ class BatchDecoder:
         """Return the wanted packets that these messages reveal, in order, and a row for each."""
         if len(self._pending):
             messages = self._pending + messages
-        packets, terms = np.unique(messages.packets, return_inverse=True)
-        steps, targets, row_of, counts, waiting = _peel(
-            messages.kinds, messages.starts, terms, holds.contains(packets), wants.contains(packets)
+        packets, terms = distinct(messages.packets)
+        steps, targets, by_row, waiting, side, decoded = _peel(
+            messages.kinds, messages.starts, terms, packets, holds.contains(packets), wants.contains(packets)
         )
-        side, decoded, total = counts.tolist()
-        by_row = np.empty(total, np.int64)
-        by_row[row_of[row_of >= 0]] = packets[row_of >= 0]
-        rows = np.empty((total, self._packet_size), np.uint8)
+        rows = np.empty((len(by_row), self._packet_size), np.uint8)
         if side:
             reader.read(by_row[:side], rows[:side])
         waiting = waiting[max(len(waiting) - self._pending_max, 0) :]
         waiting_rows = np.empty((len(waiting), self._packet_size), np.uint8)
         _execute(
-            steps, targets, messages.starts, row_of[terms], rows, waiting, waiting_rows,
+            steps, targets, messages.starts, terms, rows, waiting, waiting_rows,
             self._pending_rows, payloads.buffer, payloads.offsets, payloads.sizes,
         )  # fmt: skip
         if len(waiting) or len(self._pending):
@@ -57,15 +54,20 @@ class BatchDecoder:
         return by_row[side:decoded], rows[side:decoded]
 
 
-@kernel("UniTuple(i8[::1], 5)(u1[::1], i8[::1], i8[::1], b1[::1], b1[::1])")
-def _peel(kinds: Bytes, starts: Ints, terms: Ints, held: Bools, wanted: Bools) -> tuple[Ints, Ints, Ints, Ints, Ints]:
+@kernel("Tuple((i8[::1], i8[::1], i8[::1], i8[::1], i8, i8))(u1[::1], i8[::1], i8[::1], i8[::1], b1[::1], b1[::1])")
+def _peel(
+    kinds: Bytes, starts: Ints, terms: Ints, packets: Ints, held: Bools, wanted: Bools
+) -> tuple[Ints, Ints, Ints, Ints, int, int]:
     """Plan the decoding. Rows go to side information, then to wanted packets, then to stepping stones.
 
-    Returns the messages to use in order, the row that each fills, each packet's row or -1, where
-    the three groups of rows end, and the messages to keep.
+    Returns the messages to use in order, the row that each fills, each row's packet, the messages to
+    keep, and where the first two groups of rows end. `terms` turns from places in `packets` into rows.
     """
-    known = held.copy()
-    spent = np.zeros(len(kinds), np.bool_)
+    known, needed = np.empty(len(held), np.bool_), np.empty(len(held), np.bool_)
+    spent = np.empty(len(kinds), np.bool_)
+    for packet in range(len(held)):
+        known[packet], needed[packet] = held[packet], False
+    spent[:] = False
     steps, targets = np.empty(len(kinds), np.int64), np.empty(len(kinds), np.int64)
     count, sweep, progress = 0, 0, True
     while progress:
@@ -86,7 +88,6 @@ def _peel(kinds: Bytes, starts: Ints, terms: Ints, held: Bools, wanted: Bools) -
                 count += 1
         sweep += 1
 
-    needed = np.zeros(len(held), np.bool_)
     first = count
     for step in range(count - 1, -1, -1):
         message, target = steps[step], targets[step]
@@ -98,24 +99,25 @@ def _peel(kinds: Bytes, starts: Ints, terms: Ints, held: Bools, wanted: Bools) -
             first -= 1
             steps[first], targets[first] = message, target
 
-    row_of, ends = np.empty(len(held), np.int64), np.empty(3, np.int64)
-    row_of[:] = -1
+    row_of, by_row, ends = np.empty(len(held), np.int64), np.empty(len(held), np.int64), np.empty(3, np.int64)
     rows = 0
     for group in range(3):
         for packet in range(len(held)):
             if needed[packet] and group == (0 if held[packet] else 1 if wanted[packet] else 2):
-                row_of[packet] = rows
+                row_of[packet], by_row[rows] = rows, packets[packet]
                 rows += 1
         ends[group] = rows
     for step in range(first, count):
         targets[step] = row_of[targets[step]]
+    for term in range(len(terms)):
+        terms[term] = row_of[terms[term]]
 
     waiting, kept = np.empty(len(kinds), np.int64), 0
     for message in range(len(kinds)):
         if kinds[message] == _CYCLE and not spent[message]:
             waiting[kept] = message
             kept += 1
-    return steps[first:count], targets[first:count], row_of, ends, waiting[:kept]
+    return steps[first:count], targets[first:count], by_row[:rows], waiting[:kept], ends[0], ends[1]
 
 
 @helper

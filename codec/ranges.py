@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .arrays import Bools, Ints, spans
+from .arrays import Bools, Ints, rank, spans
 from .jit import kernel
 
 # Truth tables for `_merge`: bit (in_left + 2 * in_right) says whether the result has the number.
@@ -29,19 +29,16 @@ class Ranges:
     @staticmethod
     def of(numbers: Ints) -> "Ranges":
         """The set of these numbers, which may come in any order and repeat."""
-        ordered = np.sort(numbers)
-        return Ranges.of_spans(ordered, ordered + 1)
+        return Ranges.of_ordered(np.sort(numbers))
+
+    @staticmethod
+    def of_ordered(numbers: Ints) -> "Ranges":
+        return Ranges(_join(numbers, numbers, 1))
 
     @staticmethod
     def of_spans(starts: Ints, stops: Ints) -> "Ranges":
         """The union of non-empty ranges whose starts and stops are both in order."""
-        if not len(starts):
-            return Ranges()
-        gaps = np.flatnonzero(starts[1:] > stops[:-1])
-        edges = np.empty(2 * len(gaps) + 2, np.int64)
-        edges[0], edges[-1] = starts[0], stops[-1]
-        edges[1:-1:2], edges[2::2] = stops[gaps], starts[gaps + 1]
-        return Ranges(edges)
+        return Ranges(_join(starts, stops, 0))
 
     @staticmethod
     def union(sets: Iterable["Ranges"]) -> "Ranges":
@@ -69,7 +66,7 @@ class Ranges:
         return int(self._sizes().sum())
 
     def contains(self, numbers: Ints) -> Bools:
-        return (self.edges.searchsorted(numbers, "right") & 1).astype(np.bool_)
+        return _contains(self.edges, numbers)
 
     def head(self, count: int) -> "Ranges":
         """The `count` smallest members."""
@@ -86,6 +83,29 @@ class Ranges:
 
     def _sizes(self) -> Ints:
         return self.edges[1::2] - self.edges[::2]
+
+
+@kernel("b1[::1](i8[::1], i8[::1])")
+def _contains(edges: Ints, numbers: Ints) -> Bools:
+    found, place = np.empty(len(numbers), np.bool_), 0
+    for i in range(len(numbers)):
+        place = rank(edges, numbers[i], place)
+        found[i] = place & 1
+    return found
+
+
+@kernel("i8[::1](i8[::1], i8[::1], i8)")
+def _join(starts: Ints, stops: Ints, extra: int) -> Ints:
+    count = 0
+    for i in range(len(starts)):
+        count += i == 0 or starts[i] > stops[i - 1] + extra
+    edges, count = np.empty(2 * count, np.int64), 0
+    for i in range(len(starts)):
+        if i == 0 or starts[i] > stops[i - 1] + extra:
+            edges[count] = starts[i]
+            count += 2
+        edges[count - 1] = stops[i] + extra
+    return edges
 
 
 @kernel("i8[::1](i8[::1], i8[::1], i8)")

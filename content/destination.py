@@ -187,7 +187,9 @@ class Destination:
         )
 
 
-def start_writeback(descriptor: int) -> None:
-    """Have the disk work while the network does, so that the last flush is short."""
+def write_behind(descriptor: int, done_size: int) -> None:
+    """Have the disk work while the network does, and give back the memory of the file's first `done_size` bytes."""
     if _linux:
         _linux.sync_file_range(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
+        if done_size > 0:
+            os.posix_fadvise(descriptor, 0, done_size, os.POSIX_FADV_DONTNEED)

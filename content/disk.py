@@ -4,12 +4,10 @@ import contextlib
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
-from ..codec.arrays import Bytes, Ints
+from ..codec.arrays import Bytes, Ints, rank
 from ..codec.jit import c_function, kernel
 from .index import open_to_read
 from .layout import Layout
@@ -66,53 +64,67 @@ class Disk:
             written = os.pwrite(self.descriptor(file), data, offset)
             data, offset = data[written:], offset + written
 
-    def read(self, packets: Ints, rows: Bytes) -> Ints:
-        offsets, sizes, stretches = self._locate(packets)
-        for file, part in stretches:
-            done = 0
-            with contextlib.suppress(OSError):
-                if file >= 0:
-                    done = _move(self.descriptor(file), rows[part], offsets[part], sizes[part], False)
-            if part.start + done < part.stop:
-                rows[part][done:] = 0
+    def read(self, packets: Ints, rows: Bytes) -> tuple[Ints, Ints]:
+        """Return each packet's size and chunk."""
+        offsets, sizes, chunks, stretches = self._locate(packets)
+        for file, start, stop in stretches:
+            try:
+                done = start if file < 0 else _move(self.descriptor(file), rows, offsets, sizes, start, stop, False)
+            except OSError:
+                done = start
+            if done < stop:
+                rows[done:stop] = 0
                 self.unreadable.add(file)
-        return sizes
+        return sizes, chunks
 
-    def write(self, packets: Ints, rows: Bytes) -> Ints:
-        offsets, sizes, stretches = self._locate(packets)
-        for file, part in stretches:
-            done = _move(self.descriptor(file), rows[part], offsets[part], sizes[part], True)
-            for row in range(part.start + done, part.stop):  # Slowly, to learn the error.
+    def write(self, packets: Ints, rows: Bytes) -> tuple[Ints, Ints]:
+        offsets, sizes, chunks, stretches = self._locate(packets)
+        for file, start, stop in stretches:
+            done = _move(self.descriptor(file), rows, offsets, sizes, start, stop, True)
+            for row in range(done, stop):  # Slowly, to learn the error.
                 self.write_at(file, rows[row, : sizes[row]].tobytes(), int(offsets[row]))
-        return sizes
+        return sizes, chunks
 
     def close(self) -> None:
         while self._open:
             os.close(self._open.popitem()[1])
 
-    def _locate(self, packets: Ints) -> tuple[Ints, Ints, Iterator[tuple[int, slice]]]:
-        layout = self._places.layout
-        chunks = layout.chunks_of(packets)
-        within = (packets - layout.packet_starts[chunks]) * layout.packet_size
-        files = self._places.files[chunks]
-        cuts = [0, *(np.flatnonzero(files[1:] != files[:-1]) + 1).tolist(), len(files)]
-        return (
-            self._places.offsets[chunks] + within,
-            np.minimum(layout.chunk_sizes[chunks] - within, layout.packet_size),
-            ((int(files[start]), slice(start, stop)) for start, stop in pairwise(cuts) if start < stop),
+    def _locate(self, packets: Ints) -> tuple[Ints, Ints, Ints, list[list[int]]]:
+        places, layout = self._places, self._places.layout
+        offsets, sizes, chunks, stretches = _locate(
+            packets, layout.packet_starts, layout.chunk_sizes, layout.packet_size, places.files, places.offsets
         )
+        return offsets, sizes, chunks, stretches.tolist()
 
 
-@kernel("i8(i8, u1[:, ::1], i8[::1], i8[::1], b1)")
-def _move(descriptor: int, rows: Bytes, offsets: Ints, sizes: Ints, writing: bool) -> int:
-    """Return how many rows were moved before the first failure."""
+@kernel("Tuple((i8[::1], i8[::1], i8[::1], i8[:, ::1]))(i8[::1], i8[::1], i8[::1], i8, i8[::1], i8[::1])")
+def _locate(
+    packets: Ints, packet_starts: Ints, chunk_sizes: Ints, packet_size: int, files: Ints, chunk_offsets: Ints
+) -> tuple[Ints, Ints, Ints, Ints]:
+    """Each packet's offset, size and chunk; and the file, first row and end of each stretch in one file."""
+    found, stretches = np.empty((3, len(packets)), np.int64), np.empty((len(packets), 3), np.int64)
+    chunk = count = 0
+    for row in range(len(packets)):
+        chunk = rank(packet_starts, packets[row], chunk + 1) - 1
+        within = (packets[row] - packet_starts[chunk]) * packet_size
+        found[0, row], found[1, row] = chunk_offsets[chunk] + within, min(chunk_sizes[chunk] - within, packet_size)
+        found[2, row] = chunk
+        if not count or files[chunk] != stretches[count - 1, 0]:
+            stretches[count, 0], stretches[count, 1] = files[chunk], row
+            count += 1
+        stretches[count - 1, 2] = row + 1
+    return found[0], found[1], found[2], stretches[:count]
+
+
+@kernel("i8(i8, u1[:, ::1], i8[::1], i8[::1], i8, i8, b1)")
+def _move(descriptor: int, rows: Bytes, offsets: Ints, sizes: Ints, start: int, end: int, writing: bool) -> int:
+    """Move the rows from `start` up to `end`, and return where that ended or failed."""
     vectors = np.empty((_VECTORS_MAX, 2), np.int64)
     address, width = int(np.int64(rows.ctypes.data)), rows.shape[1]
     table = int(np.int64(vectors.ctypes.data))
-    start = 0
-    while start < len(sizes):
+    while start < end:
         stop, count, total = start, 0, 0
-        while stop < len(sizes) and offsets[stop] == offsets[start] + total and count < _VECTORS_MAX:
+        while stop < end and offsets[stop] == offsets[start] + total and count < _VECTORS_MAX:
             if stop == start or sizes[stop - 1] < width:
                 vectors[count, 0], vectors[count, 1] = address + stop * width, 0
                 count += 1

@@ -30,7 +30,7 @@ class Library:
 
     def read(self, packets: Ints, rows: Bytes) -> Ints:
         split = int(packets.searchsorted(len(self._manifest_packets.rows)))
-        sizes = self._disk.read(packets[split:], rows[split:])
+        sizes, _ = self._disk.read(packets[split:], rows[split:])
         if split:
             return np.concatenate([self._manifest_packets.read(packets[:split], rows[:split]), sizes])
         return sizes

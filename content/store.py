@@ -17,9 +17,10 @@ import numpy as np
 
 from ..codec.arrays import Bytes, Ints, spans, starts_of
 from ..codec.errors import JobError, MalformedError
+from ..codec.jit import kernel
 from ..codec.ranges import Ranges
 from .chunks import record_of
-from .destination import Destination, start_writeback
+from .destination import Destination, write_behind
 from .disk import Disk, Places
 from .index import Tree
 from .layout import Layout, Uses
@@ -27,7 +28,9 @@ from .manifest import Manifest, shown
 from .patterns import select
 
 _FAILURES_MAX = 6
-_WRITEBACK_SIZE = 16 << 20
+_WRITEBACK_SIZE = 8 << 20
+# Repairs are decoded with packets this recent. Keeping older ones would only crowd out other programs' caches.
+_CACHED_SIZE = 48 << 20
 _FILES_PER_FLUSH = 2048
 
 
@@ -121,16 +124,16 @@ class Store:
             self._verified[chunk] = self._read_verified(chunk) is not None
 
     def read(self, packets: Ints, rows: Bytes) -> Ints:
-        self._consulted[self._layout.chunks_of(packets)] = True
-        return self._network_disk.read(packets, rows)
+        sizes, chunks = self._network_disk.read(packets, rows)
+        self._consulted[chunks] = True
+        return sizes
 
     def write(self, packets: Ints, rows: Bytes) -> None:
         with self._destination.explaining(b""):
-            self.received_size += int(self._network_disk.write(packets, rows).sum())
-        chunks = self._layout.chunks_of(packets)
-        np.subtract.at(self._missing, chunks, 1)
-        if completed := np.unique(chunks[self._missing[chunks] == 0]).tolist():
-            self._completed.append(completed)
+            completed, size = _count_off(self._missing, *self._network_disk.write(packets, rows))
+        self.received_size += size
+        if len(completed):
+            self._completed.append(completed.tolist())
 
     def poll_damaged(self) -> tuple[Ranges, Ranges]:
         """The packets that have turned out wrong, and those of them that are wanted again."""
@@ -169,7 +172,8 @@ class Store:
             self._unflushed_size += len(data)
             if self._unflushed_size >= _WRITEBACK_SIZE:
                 self._unflushed_size = 0
-                start_writeback(self._work_disk.descriptor(int(self._places.files[chunk])))
+                file, offset = int(self._places.files[chunk]), int(self._places.offsets[chunk])
+                write_behind(self._work_disk.descriptor(file), offset - _CACHED_SIZE)
         self._mark(np.array(good, np.int64), verified=True)
         if not bad:
             return
@@ -251,3 +255,16 @@ class Store:
     def close(self) -> None:
         self._network_disk.close()
         self._work_disk.close()
+
+
+@kernel("Tuple((i8[::1], i8))(i8[::1], i8[::1], i8[::1])")
+def _count_off(missing: Ints, sizes: Ints, chunks: Ints) -> tuple[Ints, int]:
+    """Return the chunks that these packets complete, and the packets' total size."""
+    count = size = 0
+    for row in range(len(chunks)):
+        size += sizes[row]
+        missing[chunks[row]] -= 1
+        if not missing[chunks[row]]:
+            chunks[count] = chunks[row]
+            count += 1
+    return chunks[:count], size

@@ -199,14 +199,19 @@ class StationCore:
             if not member.has_ended and now_ns - member.heard_ns > SILENCE_NS_MAX:
                 member.end(f"nothing was heard from it for {SILENCE_NS_MAX // SECOND_NS} s")
                 changed = True
-        for member in self._followed:
-            burst = self._flight.burst_of(max(member.seen, self._flight.settled))
-            since_ns = max(burst.ended_ns, member.progress_ns) if burst else now_ns
-            if member.is_followed and now_ns - since_ns > _STALL_NS + self._poll_interval_ns():
+        lags_ns = [self._lag_ns(member, now_ns) for member in self._followed]
+        # When most are late, the broker or the station is busy, and no client is to blame.
+        usual_ns = sorted(lags_ns)[(len(lags_ns) - 1) // 2] if lags_ns else 0
+        for member, lag_ns in zip(self._followed, lags_ns, strict=True):
+            if member.is_followed and lag_ns > _STALL_NS + self._poll_interval_ns() + 2 * min(usual_ns, _STALL_NS):
                 log.warning("%s reports no progress; going on without it until it does", member.name)
                 member.state, changed = State.STALLED, True
         if changed:
             self._regroup(now_ns)
+
+    def _lag_ns(self, member: Member, now_ns: int) -> int:
+        burst = self._flight.burst_of(max(member.seen, self._flight.settled))
+        return now_ns - max(burst.ended_ns, member.progress_ns) if burst else 0
 
     def poll_control(self) -> list[tuple[int, bytes]]:
         """The messages to publish, each with the client that it is for."""
@@ -247,13 +252,12 @@ class StationCore:
         if self._flight.size >= self._flight_size_max:
             return None
         queues = self._queues
-        # Building costs time in proportion to the size, so a part is sent before building again.
-        if self._queues_outdated and (queues is None or 8 * queues.remaining <= 7 * queues.size):
+        if self._queues_outdated and (queues is None or queues.is_worn):
             queues = self._queues = self._build_queues()
         return queues if queues and queues.remaining else None
 
     def _build_queues(self) -> Queues | None:
-        in_flight = self._flight.packets()
+        in_flight = self._flight.packets
         size = min(max(_WINDOWS_TOTAL // max(len(self._followed), 1), _WINDOW_MIN), _WINDOW_MAX)
         window = Ranges.union((member.wants - in_flight).head(size) for member in self._followed)
         self._queues_outdated = False
@@ -263,23 +267,25 @@ class StationCore:
         return Queues(window, demands, self._schedule.max_cycle, self._schedule.max_clique)
 
     def _send(self, messages: Messages, now_ns: int) -> Slices:
-        if now_ns - self._poll_ns >= self._poll_interval_ns() or (
+        # Polls slow down while answers are outstanding, so that they never pile up in a busy broker.
+        interval_ns = self._poll_interval_ns() << min(max(len(self._rounds) - 2, 0), 3)
+        if now_ns - self._poll_ns >= interval_ns or (
             4 * (self._flight.sent_size - self._poll_size) >= self._flight_size_max
         ):
             self._start_poll(now_ns)
-        datagrams, sizes = datagram.encode(messages, self._source, self._source.packet_size, self._stamp())
+        datagrams, packets, sizes = datagram.encode(messages, self._source, self._source.packet_size, self._stamp())
         self._slots += len(messages)
         self._uncoded_slots += len(sizes)
         self._saved_size += int(sizes.sum()) + _DIRECT_OVERHEAD * len(sizes) - datagram.wire_size(datagrams)
         self._queues_outdated |= self._queues is not None and not self._queues.remaining
         self._unpolled, self._beacon_gap_ns = True, _BEACON_NS_MIN
-        return self._launch(datagrams, messages, now_ns)
+        return self._launch(datagrams, Ranges.of_ordered(packets), now_ns)
 
     def _beacon_due_ns(self) -> int:
         """A beacon follows the last data, and is repeated ever more slowly in case it is lost."""
         if self._unpolled:
             return self._poll_ns + self._poll_interval_ns() // 4
-        return self._beacon_ns + (self._beacon_gap_ns if self._flight.has_packets else _BEACON_NS_MAX)
+        return self._beacon_ns + (self._beacon_gap_ns if self._flight.packets else _BEACON_NS_MAX)
 
     def _beacon(self, now_ns: int) -> Slices:
         if self._unpolled or now_ns - self._poll_ns >= _POLL_NS_MAX:
@@ -287,11 +293,11 @@ class StationCore:
         else:
             self._beacon_gap_ns = min(self._beacon_gap_ns * 3 // 2, _BEACON_NS_MAX // 4)
         self._unpolled, self._beacon_ns = False, now_ns
-        return self._launch(datagram.beacon(self._stamp()), Messages.none(), now_ns)
+        return self._launch(datagram.beacon(self._stamp()), Ranges(), now_ns)
 
-    def _launch(self, datagrams: Slices, messages: Messages, now_ns: int) -> Slices:
+    def _launch(self, datagrams: Slices, packets: Ranges, now_ns: int) -> Slices:
         size = datagram.wire_size(datagrams)
-        self._flight.add(len(datagrams), size, messages.packets, now_ns)
+        self._flight.add(len(datagrams), size, packets, now_ns)
         self._pacer.spend(size, self.rate, now_ns)
         if not self._followed:
             self._settle()

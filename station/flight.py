@@ -3,9 +3,6 @@
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 
-import numpy as np
-
-from ..codec.arrays import Ints
 from ..codec.ranges import Ranges
 
 
@@ -15,7 +12,7 @@ class Burst:
 
     start: int
     stop: int
-    packets: Ints
+    packets: Ranges
     size_before: int
     size: int
     started_ns: int
@@ -30,14 +27,13 @@ class Flight:
         self.settled = 0
         """The fate of every datagram below this number is known."""
         self.sent_size = 0
-        self._data_stop = 0
+        self.packets = Ranges()
 
-    def add(self, count: int, size: int, packets: Ints, now_ns: int) -> None:
+    def add(self, count: int, size: int, packets: Ranges, now_ns: int) -> None:
         self._bursts.append(Burst(self.sequence, self.sequence + count, packets, self.sent_size, size, now_ns, now_ns))
         self.sequence += count
         self.sent_size += size
-        if len(packets):
-            self._data_stop = self.sequence
+        self.packets |= packets
 
     def note_sent(self, now_ns: int) -> None:
         if self._bursts:
@@ -48,10 +44,11 @@ class Flight:
         count = bisect_right(self._bursts, seen, key=lambda burst: burst.stop)
         if not count:
             return False
-        had_packets = any(len(burst.packets) for burst in self._bursts[:count])
+        landed = Ranges.union(burst.packets for burst in self._bursts[:count])
+        self.packets -= landed
         self.settled = self._bursts[count - 1].stop
         del self._bursts[:count]
-        return had_packets
+        return bool(landed)
 
     def burst_of(self, sequence: int) -> Burst | None:
         if not self.settled <= sequence < self.sequence:
@@ -59,12 +56,5 @@ class Flight:
         return self._bursts[bisect_left(self._bursts, sequence + 1, key=lambda burst: burst.stop)]
 
     @property
-    def has_packets(self) -> bool:
-        return self._data_stop > self.settled
-
-    @property
     def size(self) -> int:
         return self.sent_size - self._bursts[0].size_before if self._bursts else 0
-
-    def packets(self) -> Ranges:
-        return Ranges.of(np.concatenate([burst.packets for burst in self._bursts])) if self._bursts else Ranges()

@@ -53,6 +53,11 @@ class Queues:
         self._turn = 0
         self.size = self.remaining = len(packets)
 
+    @property
+    def is_worn(self) -> bool:
+        """Building costs time in proportion to the size, so a part is sent first: more if there is little to choose."""
+        return 8 * self.remaining <= (7 if len(self._lengths) > 1 else 4) * self.size
+
     def take(self, slots: int) -> tuple[Messages, Ints]:
         """Plan frames until `slots` are used or nothing is left. Return them, and their count by kind."""
         kinds, starts, packets, frames, taken = _take(

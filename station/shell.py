@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 from typing import Self
 
+from ..codec.arrays import keep_freed_memory
 from ..codec.batch import Slices
 from ..codec.errors import InputError, JobError, printable
 from ..codec.jit import load_kernels
@@ -117,6 +118,7 @@ class Station:
             if len(self._library.manifest) > MANIFEST_SIZE_MAX:
                 raise InputError(f"'{shown(self._folder)}' is too large for one station; serve a part of it")
             self._warn_of_skipped(tree)
+            keep_freed_memory()
             self._core = StationCore(self._library, self._schedule, secrets.randbits(32), address, group, port)
             self._tasks = Tasks()
             stack.push_async_callback(self._tasks.close)
@@ -134,7 +136,7 @@ class Station:
 
     async def __aexit__(self, *_: object) -> None:
         async with self._stack:
-            await self._link.flush()
+            await self._link.flush(through_broker=True)
         for path in self._library.unreadable[:_SKIPPED_SHOWN]:
             log.warning("'%s' shrank or vanished while it was served", shown(path))
 

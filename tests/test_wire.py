@@ -61,7 +61,7 @@ def test_a_control_message_has_the_documented_bytes():
 @given(st.lists(st.sets(st.integers(0, 19), min_size=1), min_size=1, max_size=6), sessions, st.integers(0, 1 << 47))
 def test_datagrams_round_trip(cliques, session, sequence):
     messages = plan(map(Action.clique, cliques))
-    datagrams, _ = datagram.encode(messages, SOURCE, 10, datagram.Stamp(session, sequence, 200))
+    datagrams, *_ = datagram.encode(messages, SOURCE, 10, datagram.Stamp(session, sequence, 200))
     parsed = datagram.parse(datagrams, session, 10, 20)
     assert parsed.newest == datagram.Stamp(session, sequence + len(cliques) - 1, 200)
     for field in ("kinds", "starts", "packets"):
@@ -74,7 +74,7 @@ def test_datagrams_round_trip(cliques, session, sequence):
 @pytest.mark.parametrize("mtu", [576, 1280, 1500, 9000])
 def test_the_fullest_datagram_fits_the_mtu(mtu):
     size = datagram.packet_size_for(mtu, 16)
-    datagrams, _ = datagram.encode(plan([Action.clique(range(16))]), MemoryPackets(16 * size, size), size, STAMP)
+    datagrams, *_ = datagram.encode(plan([Action.clique(range(16))]), MemoryPackets(16 * size, size), size, STAMP)
     assert len(datagrams[0]) + datagram.SEAL_SIZE + datagram.IP_OVERHEAD == mtu
 
 
@@ -91,7 +91,7 @@ def test_bad_datagrams_are_counted_by_reason_and_good_ones_kept():
 @given(st.lists(st.binary(max_size=60) | mutated(st.builds(sample)), max_size=8))
 def test_the_datagram_parser_accounts_for_any_bytes(datagrams):
     parsed = parse(*datagrams)
-    assert parsed.received + parsed.drops.total() == len(datagrams)
+    assert parsed.received + sum(parsed.drops.values()) == len(datagrams)
     assert all(0 <= packet < 20 for packet in parsed.messages.packets)
     assert all(0 < size <= 10 for size in parsed.payloads.sizes)
 

@@ -1,12 +1,11 @@
 """Writes and parses data datagrams, a batch at a time. docs/wire-format.md defines the bytes."""
 
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..codec.actions import Kind
-from ..codec.arrays import Bytes, Ints
+from ..codec.arrays import Bytes, Ints, distinct
 from ..codec.batch import Messages, PacketReader, Slices, gather_xor
 from ..codec.jit import helper, kernel
 
@@ -51,14 +50,14 @@ def beacon(stamp: Stamp) -> Slices:
     return _with_headers(nothing, np.zeros(1, np.int64), stamp)[0]
 
 
-def encode(messages: Messages, reader: PacketReader, packet_size: int, stamp: Stamp) -> tuple[Slices, Ints]:
-    """Return a datagram for each message, and the sizes of the distinct packets in them."""
-    packets, terms = np.unique(messages.packets, return_inverse=True)
+def encode(messages: Messages, reader: PacketReader, packet_size: int, stamp: Stamp) -> tuple[Slices, Ints, Ints]:
+    """Return a datagram for each message; the distinct packets in them, in order; and their sizes."""
+    packets, terms = distinct(messages.packets)
     rows = np.empty((len(packets), packet_size), np.uint8)
     sizes = reader.read(packets, rows)
     datagrams, payloads = _with_headers(messages, np.maximum.reduceat(sizes[terms], messages.starts[:-1]), stamp)
     gather_xor(rows, messages.starts, terms, payloads)
-    return datagrams, sizes
+    return datagrams, packets, sizes
 
 
 def _with_headers(messages: Messages, payload_sizes: Ints, stamp: Stamp) -> tuple[Slices, Slices]:
@@ -79,7 +78,7 @@ class Parsed:
     payloads: Slices
     received: int
     newest: Stamp | None
-    drops: Counter[str]
+    drops: dict[str, int]
 
 
 def parse(datagrams: Slices, session: int, packet_size: int, packet_count: int) -> Parsed:
@@ -93,7 +92,7 @@ def parse(datagrams: Slices, session: int, packet_size: int, packet_count: int) 
         Slices(datagrams.buffer, offsets, sizes),
         len(datagrams) - sum(dropped),
         Stamp(session, sequence, poll) if sequence >= 0 else None,
-        Counter({reason: count for reason, count in zip(_DROP_REASONS, dropped, strict=True) if count}),
+        {reason: count for reason, count in zip(_DROP_REASONS, dropped, strict=True) if count},
     )
 
 

@@ -13,7 +13,7 @@ import aiomqtt
 from ..codec.errors import JobError, printable
 from .network import Broker
 
-_RETRY_S_MIN, _RETRY_S_MAX = 0.02, 0.25
+_RETRY_S_MIN, _RETRY_S_MAX = 0.02, 0.2
 _TIMEOUT_S = 3
 _OUTBOX_MAX = 10_000
 _LOGIN_REFUSED = (4, 5, 134, 135)
@@ -42,7 +42,7 @@ class ControlLink:
         self._broker, self._topic, self._will = broker, topic, will
         self._on_message, self._on_connect = on_message, on_connect
         self._outbox: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(_OUTBOX_MAX)
-        self.connected = asyncio.Event()
+        self.connected, self._echoed = asyncio.Event(), asyncio.Event()
         self.failure = "no answer"
         """Why the link is down, when it is."""
 
@@ -50,11 +50,15 @@ class ControlLink:
         if self.connected.is_set() and not self._outbox.full():
             self._outbox.put_nowait((topic, payload))
 
-    async def flush(self) -> None:
-        """Wait briefly for all that was published to leave."""
+    async def flush(self, *, through_broker: bool = False) -> None:
+        """Wait briefly for all that was published to leave; or to pass the broker, as an empty echo shows."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(1):
                 await self._outbox.join()
+                for _ in range(2 if through_broker and self.connected.is_set() else 0):
+                    self._echoed.clear()
+                    self.publish(self._topic, b"")
+                    await self._echoed.wait()
 
     async def run(self) -> None:
         """Stay connected until cancelled. Raises JobError if trying again cannot help."""
@@ -93,7 +97,9 @@ class ControlLink:
                 self.connected.set()
                 self._on_connect()
                 async for message in client.messages:
-                    if message.topic.value == self._topic and not message.retain:
+                    if not message.payload:
+                        self._echoed.set()
+                    elif message.topic.value == self._topic and not message.retain:
                         self._on_message(message.payload)
             finally:
                 self.connected.clear()

@@ -1,0 +1,49 @@
+"""Two-packet XORs against memcpy, on 512 MiB, which no CPU cache holds."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+from xorcast.codec import Kind
+from xorcast.codec.arrays import Bytes, Ints, keep_freed_memory
+from xorcast.codec.batch import Messages, Slices, gather_xor
+from xorcast.codec.peeling import BatchDecoder
+from xorcast.codec.ranges import Ranges
+
+_SIZE, _COUNT, _BATCH = 1360, 196_608, 512
+
+
+def _best_s(work: Callable[[], object]) -> float:
+    times = []
+    for _ in range(5):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+class _Side:
+    def __init__(self, rows: Bytes) -> None:
+        self._rows = rows
+
+    def read(self, packets: Ints, rows: Bytes) -> Ints:
+        rows[:] = self._rows[packets[0] : packets[-1] + 1]  # One stretch, as a file gives it.
+        return np.full(len(packets), _SIZE)
+
+
+def run() -> None:
+    keep_freed_memory()
+    rows = np.frombuffer(bytearray(np.random.default_rng(0).bytes(2 * _COUNT * _SIZE)), np.uint8).reshape(-1, _SIZE)
+    pairs = np.stack([np.arange(_COUNT), _COUNT + np.arange(_COUNT)], axis=1).ravel()
+    messages = Messages(np.full(_COUNT, Kind.CYCLE, np.uint8), np.arange(0, 2 * _COUNT + 1, 2), pairs)
+    payloads = Slices.empty(np.full(_COUNT, _SIZE))
+    copy_s = _best_s(lambda: np.copyto(payloads.buffer, rows[:_COUNT].ravel()))
+    encode_s = _best_s(lambda: gather_xor(rows, messages.starts, messages.packets, payloads))
+
+    parts = np.arange(_COUNT).reshape(-1, _BATCH)
+    batches = [(messages.take(part), payloads.take(part)) for part in parts]
+    decoder, known = BatchDecoder(_SIZE), (Ranges.span(0, _COUNT), Ranges.span(_COUNT, 2 * _COUNT), _Side(rows))
+    assert np.array_equal(decoder.decode(*batches[-1], *known)[1], rows[parts[-1]])
+    decode_s = _best_s(lambda: sum(len(decoder.decode(*batch, *known)[0]) for batch in batches))
+    print(f"memcpy {_COUNT * _SIZE / copy_s / 1e9:.1f} GB/s")
+    print(f"encoding {copy_s / encode_s:.0%} of that; decoding, with its planning, {copy_s / decode_s:.0%}")

@@ -1,0 +1,157 @@
+"""Runs a delivery job on a LAN of namespaces, for xorcast or a peer, and measures it from outside."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from .jobs import JOBS, Job
+from .lan import INTERFACE, Lan
+
+XORCAST = Path(sys.executable).with_name("xorcast")
+_LIMIT_S = 300
+
+Process = subprocess.Popen[bytes]
+
+
+@dataclass(frozen=True)
+class Result:
+    airtime: float
+    """Ethernet bytes sent by all hosts, over the distinct bytes wanted."""
+    control: float
+    """The clients' part of that."""
+    wall_s: float
+    """From the sender's start until the last process has ended."""
+    mbit_s: float
+    """Distinct bits wanted, over the time between 1% and 99% of the station's bytes."""
+    memory_mb: float
+    """The most anonymous memory that any one process had."""
+    identical: bool
+
+    def __str__(self) -> str:
+        return (
+            f"airtime {self.airtime:.3f} (clients {self.control:.4f}), {self.mbit_s:.0f} Mbit/s, {self.wall_s:.1f} s, "
+            f"{self.memory_mb:.0f} MB{'' if self.identical else ', FAILED'}"
+        )
+
+
+class Run:
+    """One tool on one job. Each `start_*` returns the processes that must end, the sender first."""
+
+    def __init__(self, lan: Lan, job: Job, rate: int | None = None, key: bool = False) -> None:
+        self.lan, self.job, self.rate, self.key = lan, job, rate, key
+        self.started = time.monotonic()
+        (job.root / "key").write_text(os.urandom(32).hex() + "\n")
+        (job.root / "key").chmod(0o600)
+
+    def start(self, host: int, *command: object) -> Process:
+        home = self.job.root / f"home{host}"
+        home.mkdir(exist_ok=True)
+        env = {k: v for k, v in os.environ.items() if not k.startswith("XDG_")} | {"HOME": str(home)}
+        with open(self.job.root / f"host{host}.log", "ab") as log:
+            return self.lan.hosts[host].start(command, stdout=log, stderr=log, env=env)
+
+    def xorcast(self, host: int, *arguments: object) -> Process:
+        access = ["--key-file", self.job.root / "key"] if self.key else ["--open"]
+        return self.start(host, XORCAST, *arguments, *access)
+
+    def xorcast_client(self, client: int, *extra: object) -> Process:
+        job = self.job
+        return self.xorcast(
+            client + 1, "client", self.lan.address(0), "--name", f"c{client}",
+            "--into", job.into(client), "--cache", job.cache(client), *job.flags.get(client, []), *extra,
+        )  # fmt: skip
+
+    def xorcast_station(self, *extra: object) -> Process:
+        rate = ["--rate", f"{self.rate}M"] if self.rate else []
+        return self.xorcast(0, "station", self.job.library, "--interface", INTERFACE, *rate, *extra)
+
+    def start_xorcast(self) -> list[Process]:
+        receivers = [self.xorcast_client(client) for client in range(self.job.clients)]
+        self.let_receivers_settle()
+        return [self.xorcast_station("--wait", self.job.clients, "--once"), *receivers]
+
+    def start_uftp(self) -> list[Process]:
+        ids = [f"0x{client + 1:08X}" for client in range(self.job.clients)]
+        for client, uid in enumerate(ids):
+            self.start(
+                client + 1, "uftpd", "-d", "-q", "-I", INTERFACE, "-U", uid, "-B", 4 << 20,
+                "-D", self.job.into(client),
+            )  # fmt: skip
+        self.let_receivers_settle()
+        cipher = ["-Y", "aes256-gcm"] if self.key else ["-Y", "none"]
+        sender = self.start(
+            0, "uftp", "-I", INTERFACE, "-H", ",".join(ids), "-B", 4 << 20, "-b", 1400, *cipher,
+            "-R", self.rate * 1000 if self.rate else -1, self.job.library / "image.bin",
+        )  # fmt: skip
+        return [sender]
+
+    def start_udpcast(self) -> list[Process]:
+        common = ["--interface", INTERFACE, "--nokbd", "--file"]
+        receivers = [
+            self.start(client + 1, "udp-receiver", *common, self.job.into(client) / "image.bin", "--rcvbuf", "4m")
+            for client in range(self.job.clients)
+        ]
+        self.let_receivers_settle()
+        rate = ["--max-bitrate", f"{self.rate}m"] if self.rate else []
+        sender = self.start(
+            0, "udp-sender", *common, self.job.library / "image.bin", "--min-receivers", self.job.clients,
+            "--rexmit-hello-interval", 200, *rate,
+        )  # fmt: skip
+        return [sender, *receivers]
+
+    def let_receivers_settle(self) -> None:
+        time.sleep(1 + self.job.clients / 4)
+        self.started = time.monotonic()
+
+    def measure(self, processes: list[Process], meanwhile: Callable[[Lan], None]) -> Result:
+        samples, memory = [(time.monotonic(), self.lan.station.sent_bytes())], 0
+        while any(p.poll() is None for p in processes) and samples[-1][0] < self.started + _LIMIT_S:
+            time.sleep(0.005)
+            meanwhile(self.lan)
+            samples.append((time.monotonic(), self.lan.station.sent_bytes()))
+            if len(samples) % 40 == 0:
+                memory = max(memory, *(own_memory(process) for process in processes))
+        ended, sent = samples[-1]
+        time.sleep(0.2)  # A peer's daemons may still be closing their files.
+        first, last = (next(at for at, count in samples if count >= share * sent) for share in (0.01, 0.99))
+        wanted, control = self.job.wanted_bytes(), sum(host.sent_bytes() for host in self.lan.clients)
+        identical = all(p.poll() == 0 for p in processes) and self.job.identical()
+        speed = wanted * 8e-6 / max(last - first, 0.005)
+        return Result((sent + control) / wanted, control / wanted, ended - self.started, speed, memory / 1e6, identical)
+
+
+def own_memory(process: Process) -> int:
+    try:
+        return 1024 * int(Path(f"/proc/{process.pid}/status").read_text().split("RssAnon:")[1].split()[0])
+    except (OSError, IndexError):
+        return 0
+
+
+def race(
+    job_name: str,
+    tool: str = "xorcast",
+    *,
+    clients: int = 3,
+    megabytes: float = 32,
+    loss: float = 0,
+    rate: int | None = None,
+    link: int | None = None,
+    offload: bool = False,
+    key: bool = False,
+    meanwhile: Callable[[Lan], None] = lambda lan: None,
+) -> Result:
+    """`megabytes` is the MiB that each client wants. `rate` and `link` are in Mbit/s."""
+    with tempfile.TemporaryDirectory() as root, Lan(clients, offload=offload) as lan:
+        job = Job(Path(root), clients)
+        JOBS[job_name](job, int(megabytes * 2**20))
+        if loss:
+            lan.lose(loss)
+        if link:
+            lan.narrow(link)
+        run = Run(lan, job, rate, key)
+        return run.measure(getattr(run, f"start_{tool}")(), meanwhile)

@@ -1,0 +1,57 @@
+"""Finding the rate: on narrow links, on one that changes, and beside TCP."""
+
+import sys
+import time
+
+from .lan import Lan
+from .race import race
+
+_SINK = "import socket; c = socket.create_server(('', 9000)).accept()[0]; all(iter(lambda: c.recv(1 << 20), b''))"
+_SOURCE = """
+import socket, sys, time
+time.sleep(1)
+connection, total, end = socket.create_connection((sys.argv[1], 9000)), 0, time.monotonic() + 8
+connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
+while time.monotonic() < end:
+    total += connection.send(bytes(65536))
+print(f"  TCP beside it for 8 s: {total / 1e6:.0f} Mbit/s", flush=True)
+"""
+
+
+class _Changes:
+    """Sets the link's rate every three seconds, and notes the station's rate in the last of each."""
+
+    def __init__(self) -> None:
+        self._links, self._due = [200, 50, 200], 0.0
+        self._mark: int | None = None
+        self.lines: list[str] = []
+
+    def __call__(self, lan: Lan) -> None:
+        now, sent = time.monotonic(), lan.station.sent_bytes()
+        if not self._due and sent > 1e5:
+            self._due = now + 3
+        if not self._links or not self._due:
+            return
+        if self._mark is None and now >= self._due - 1:
+            self._mark = sent
+        if self._mark is not None and now >= self._due:
+            self.lines.append(f"{(sent - self._mark) * 8e-6:.0f} of {self._links.pop(0)}")
+            lan.narrow(self._links[0] if self._links else 200)
+            self._mark, self._due = None, now + 3
+
+
+def run() -> None:
+    print("100 Mbit/s:", race("same", link=100, megabytes=64), flush=True)
+    print("100 Mbit/s, 10% loss:", race("same", link=100, megabytes=64, loss=0.1), flush=True)
+    print("2 Mbit/s, 10% loss:", race("same", link=2, megabytes=3, loss=0.1), flush=True)
+    changes = _Changes()
+    print("a changing link:", race("same", link=200, megabytes=180, meanwhile=changes))
+    print(f"  Mbit/s sent in the third second after each change: {', '.join(changes.lines)}", flush=True)
+    started = []
+
+    def start_tcp(lan: Lan) -> None:
+        if not started and lan.station.sent_bytes() > 1e6:
+            started.append(lan.clients[0].start([sys.executable, "-c", _SINK]))
+            started.append(lan.station.start([sys.executable, "-c", _SOURCE, lan.address(1)]))
+
+    print("100 Mbit/s, shared:", race("same", link=100, megabytes=100, meanwhile=start_tcp), flush=True)

@@ -1,0 +1,17 @@
+"""Ten times the bytes, files and clients."""
+
+from typing import Any
+
+from .race import race
+
+_PAIRS: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
+    "0.5 and 5 GB": ("same", {"megabytes": 477, "clients": 2}, {"megabytes": 4770, "clients": 2}),
+    "10,000 and 100,000 files": ("small", {"megabytes": 19.532, "clients": 2}, {"megabytes": 195.313, "clients": 2}),
+    "3 and 30 clients": ("same", {"megabytes": 64, "clients": 3}, {"megabytes": 64, "clients": 30}),
+}
+
+
+def run() -> None:
+    for label, (job, *sizes) in _PAIRS.items():
+        small, large = (race(job, offload=True, **size) for size in sizes)
+        print(f"{label}: {large.wall_s / small.wall_s:.1f} times the time\n  {small}\n  {large}", flush=True)
