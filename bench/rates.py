@@ -54,4 +54,5 @@ def run() -> None:
             started.append(lan.clients[0].start([sys.executable, "-c", _SINK]))
             started.append(lan.station.start([sys.executable, "-c", _SOURCE, lan.address(1)]))
 
-    print("100 Mbit/s, shared:", race("same", link=100, megabytes=100, meanwhile=start_tcp), flush=True)
+    shared = race("same", link=100, megabytes=60, meanwhile=start_tcp)
+    print(f"100 Mbit/s, shared: {shared.mbit_s:.0f} Mbit/s over the whole transfer", flush=True)

@@ -121,13 +121,17 @@ def _peel(
 
 
 @helper
-def _load(out: Bytes, message: int, pending: Bytes, buffer: Bytes, offsets: Ints, sizes: Ints) -> None:
-    """Copy a message's payload. The pending messages are numbered before the new ones."""
-    new = message - len(pending)
-    payload = pending[message] if new < 0 else buffer[offsets[new] : offsets[new] + sizes[new]]
-    for i in range(len(payload)):
-        out[i] = payload[i]
-    out[len(payload) :] = 0
+def _load(out: Bytes, payload: Bytes, other: Bytes) -> None:
+    """Make `out` the XOR of a payload and a whole row, or the payload alone if `other` is empty."""
+    if len(other):
+        for i in range(len(payload)):
+            out[i] = payload[i] ^ other[i]
+        for i in range(len(payload), len(out)):
+            out[i] = other[i]
+    else:
+        for i in range(len(payload)):
+            out[i] = payload[i]
+        out[len(payload) :] = 0
 
 
 @kernel(
@@ -137,13 +141,19 @@ def _execute(
     steps: Ints, targets: Ints, starts: Ints, term_rows: Ints, rows: Bytes, waiting: Ints, waiting_rows: Bytes,
     pending: Bytes, buffer: Bytes, offsets: Ints, sizes: Ints,
 ) -> None:  # fmt: skip
-    for step in range(len(steps)):
-        message, out = steps[step], rows[targets[step]]
-        _load(out, message, pending, buffer, offsets, sizes)
-        for term in range(starts[message], starts[message + 1]):
+    """The pending messages are numbered before the new ones."""
+    for step in range(len(steps) + len(waiting)):
+        message = steps[step] if step < len(steps) else waiting[step - len(steps)]
+        new = message - len(pending)
+        payload = pending[message] if new < 0 else buffer[offsets[new] : offsets[new] + sizes[new]]
+        if step >= len(steps):
+            _load(waiting_rows[step - len(steps)], payload, buffer[:0])
+            continue
+        out, first, stop = rows[targets[step]], starts[message], starts[message + 1]
+        first += term_rows[first] == targets[step]
+        _load(out, payload, rows[term_rows[first]] if first < stop else buffer[:0])
+        for term in range(first + 1, stop):
             if term_rows[term] != targets[step]:
                 other = rows[term_rows[term]]
                 for i in range(len(out)):
                     out[i] ^= other[i]
-    for position in range(len(waiting)):
-        _load(waiting_rows[position], waiting[position], pending, buffer, offsets, sizes)

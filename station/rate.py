@@ -22,7 +22,7 @@ _DRAIN_NS = 100 * MILLISECOND_NS
 _DELAY_MEMORY_NS = SECOND_NS
 _LOSS_MEMORY_NS = 5 * SECOND_NS
 _RANDOM_LOSS_MAX = 0.6
-_GROWTH_MIN, _GROWTH_FACTOR, _CALM_ROUNDS_MAX = 0.02, 1.5, 10
+_GROWTH_MIN, _GROWTH_FACTOR, _CALM_ROUNDS_MAX = 0.02, 1.25, 18
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ class RateFinder:
             return
         passed = min((sent - lost) / (sent - expected), 1.0) * send_ns / max(new.arrival_ns - old.arrival_ns, 1)
         relief = min(queue_ns / _DRAIN_NS, 0.25) if queued else 0.1
-        target = min(send_rate * passed, self.rate) * (1 - relief)
+        target = min(send_rate * passed * (1 - relief), self.rate * (1 if queued else 1 - relief))
         self._before_experiment = None
         if not queued and target >= self.rate / 4:
             path.suspect, self._before_experiment = (lost, sent), (self.rate, self._calm_rounds)
