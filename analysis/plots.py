@@ -4,7 +4,7 @@ import contextlib
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import matplotlib
@@ -56,6 +56,19 @@ def plot_backlogs(runs: Sequence[Run], rate_label: str, path: Path) -> None:
         axes.set_xlim(left=0)
         axes.grid(alpha=0.25)
         axes.legend(loc="upper left")
+
+
+def plot_series(series: Mapping[str, Sequence[Point]], labels: tuple[str, str], title: str, path: Path) -> None:
+    """Quantities over time, stacked."""
+    with drawing(path) as axes:
+        times = [time for time, _ in next(iter(series.values()))]
+        values = [[value for _, value in points] for points in series.values()]
+        axes.stackplot(times, values, labels=list(series), colors=_COLOURS, step="post", alpha=0.85, linewidth=0)
+        axes.set(xlabel=labels[0], ylabel=labels[1], title=title)
+        axes.margins(x=0)
+        axes.grid(alpha=0.25)
+        if len(series) > 1:
+            axes.figure.legend(loc="outside lower center", ncols=len(series))
 
 
 def _points(runs: Sequence[Run]) -> tuple[list[float], list[float]]:

@@ -8,6 +8,7 @@ from numbers import Integral
 
 import numpy as np
 
+from ..codec.actions import Action, Kind
 from ..codec.errors import InputError, printable
 from ..station.bitsets import masks
 from .problem import USERS_MAX, check_limit, matrix_users
@@ -62,10 +63,10 @@ class FrameAction:
         if not all(isinstance(number, Integral) and number >= 0 for pair in pairs for number in pair):
             raise InputError("an action clears a whole number of packets of each flow, 0 or more")
         check_limit(sum(count for _, count in pairs), _ACTION_SIZE_MAX, "packets in one action")
-        object.__setattr__(self, "clears", {int(flow): int(count) for flow, count in sorted(pairs) if count})
+        object.__setattr__(self, "clears", {int(flow): int(count) for flow, count in pairs if count})
 
     def __hash__(self) -> int:
-        return hash((self.slots, *self.counts.items()))
+        return hash((self.slots, frozenset(self.counts.items())))
 
     @property
     def counts(self) -> Mapping[int, int]:
@@ -93,6 +94,13 @@ class Traffic:
     def _check(self, action: FrameAction) -> None:
         if max(action.counts, default=0) >= len(self.flows):
             raise InputError(f"an action clears more flows than the traffic's {len(self.flows)}")
+
+    def _odds(self, max_cycle: int, max_clique: int) -> dict[Action[int], float]:
+        """Theorem 2's probabilities for the actions that a station can send, over the flows' numbers."""
+        from .region import capacity
+
+        best = capacity(Traffic(self.flows), max_cycle=max_cycle, max_clique=max_clique)
+        return {Action(Kind[action.kind.upper()], tuple(action.counts)): p for action, p in best.actions.items()}
 
     @staticmethod
     def experiment(users: int, cache_probability: float) -> "Traffic":

@@ -6,7 +6,7 @@ import sys
 from .lan import is_available
 
 LOCAL = ["codec", "simulator", "emulated", "start"]
-ON_A_LAN = ["airtime", "speed", "rates", "scale"]
+ON_A_LAN = ["airtime", "speed", "rates", "scale", "live"]
 
 names = sys.argv[1:] or LOCAL + ON_A_LAN
 if unknown := set(names).difference(LOCAL + ON_A_LAN):

@@ -42,8 +42,12 @@ def run() -> None:
 
     parts = np.arange(_COUNT).reshape(-1, _BATCH)
     batches = [(messages.take(part), payloads.take(part)) for part in parts]
-    decoder, known = BatchDecoder(_SIZE), (Ranges.span(0, _COUNT), Ranges.span(_COUNT, 2 * _COUNT), _Side(rows))
-    assert np.array_equal(decoder.decode(*batches[-1], *known)[1], rows[parts[-1]])
-    decode_s = _best_s(lambda: sum(len(decoder.decode(*batch, *known)[0]) for batch in batches))
+    decoder, wants, holds = BatchDecoder(_SIZE), Ranges.span(0, _COUNT), Ranges.span(_COUNT, 2 * _COUNT)
+
+    def decode(batch: tuple[Messages, Slices]) -> Bytes:
+        return decoder.decode(*batch, wants, holds, _Side(rows))[1]
+
+    assert np.array_equal(decode(batches[-1]), rows[parts[-1]])
+    decode_s = _best_s(lambda: [len(decode(batch)) for batch in batches])
     print(f"memcpy {_COUNT * _SIZE / copy_s / 1e9:.1f} GB/s")
     print(f"encoding {copy_s / encode_s:.0%} of that; decoding, with its planning, {copy_s / decode_s:.0%}")

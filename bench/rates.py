@@ -47,7 +47,7 @@ def run() -> None:
     changes = _Changes()
     print("a changing link:", race("same", link=200, megabytes=180, meanwhile=changes))
     print(f"  Mbit/s sent in the third second after each change: {', '.join(changes.lines)}", flush=True)
-    started = []
+    started: list[object] = []
 
     def start_tcp(lan: Lan) -> None:
         if not started and lan.station.sent_bytes() > 1e6:

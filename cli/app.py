@@ -13,12 +13,13 @@ from .capacity import capacity
 from .client import client
 from .demo import demo
 from .display import show_log
+from .emulate import emulate
 from .simulate import simulate
 from .solve import solve
 from .station import station
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo, station, client, solve, capacity, simulate):
+for command in (demo, station, client, solve, capacity, simulate, emulate):
     app.command()(command)
 
 

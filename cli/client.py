@@ -3,19 +3,20 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Option
 
-from ..codec.errors import JobError, printable
+from ..codec.errors import InputError, JobError, printable
+from . import options
 from .display import Row, log, showing
 from .running import check_output_path, run_until_signal, write_report
-from .units import counted, size_text
+from .units import counted, parse_count, size_text
 
 if TYPE_CHECKING:
     from ..client import ClientProgress
 
 
 def client(
-    address: Annotated[str, Argument(metavar="HOST[:PORT]|URL", help="The station, or its broker's mqtt[s]:// URL.")],
+    address: options.Address,
     into: Annotated[Path, Option(metavar="DIR", help="The folder to receive into.")],
     name: Annotated[
         str | None, Option("--name", metavar="NAME", help="This client's name; the host's by default.")
@@ -26,26 +27,34 @@ def client(
     cache: Annotated[
         list[Path] | None, Option(metavar="DIR", help="More files that count as held. Only read. Repeatable.")
     ] = None,
+    send: Annotated[
+        list[str] | None, Option(metavar="NAME=PATH", help="Relay a file or folder to that client. Repeatable.")
+    ] = None,
+    prefetch: Annotated[
+        float, Option(metavar="FRACTION", help="Keep this share of the library; then only --want is received.")
+    ] = 0,
+    overhear: Annotated[str, Option(metavar="SIZE", help="Memory for packets meant for others.")] = "32M",
     stay: Annotated[bool, Option("--stay", help="Keep running, and follow restarts of the station.")] = False,
     timeout: Annotated[float, Option(metavar="SECONDS", help="How long to wait for a silent station.")] = 60,
-    interface: Annotated[
-        str | None, Option(metavar="NAME|ADDRESS", help="Where to listen; by default, towards the station.")
-    ] = None,
-    open_: Annotated[bool, Option("--open", help="Accept a station that has no key; none has one.")] = False,
+    interface: options.Interface = None,
+    key_file: options.KeyFile = None,
+    open_: options.Open = False,
+    record: options.Record = None,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write the outcome here, as JSON.")] = None,
 ) -> None:
     """Receive files from a station.
 
     \b
     Example:
-      xorcast client 192.168.1.10 --into images --cache old-images --open
+      xorcast client 192.168.1.10 --into images --cache old-images
     """
     from ..client import Client
 
     check_output_path(report, "report")
     receiver = Client(
         address, into=into, name=name, want=want or (), cache=cache or (), stay=stay, timeout=timeout,
-        interface=interface,
+        send=[_parse_send(text) for text in send or ()], prefetch=prefetch,
+        overhear=parse_count(overhear, "--overhear"), interface=interface, key_file=key_file, open=open_, record=record,
     )  # fmt: skip
 
     def view() -> tuple[list[Row], str]:
@@ -71,11 +80,22 @@ def client(
         print(describe(receiver.progress()))
 
 
+def _parse_send(text: str) -> tuple[str, Path]:
+    name, _, path = text.partition("=")
+    if not name or not path:
+        raise InputError(f"--send takes NAME=PATH, such as bob=notes.txt, not '{printable(text)}'")
+    return name, Path(path).expanduser()
+
+
 def describe(progress: "ClientProgress") -> str:
     text = (
         f"Verified {counted(progress.files, 'file')} ({size_text(progress.bytes_total)}); "
         f"{size_text(progress.bytes_received)} came from the station."
     )
+    if progress.files_relayed:
+        text += f"\nOther clients sent {counted(progress.files_relayed, 'file')} ({size_text(progress.bytes_relayed)})."
+    if progress.bytes_prefetched:
+        text += f"\nPrefetched {size_text(progress.bytes_prefetched)}."
     if progress.dropped:
         text += f"\nDropped: {', '.join(f'{count:,} {reason}' for reason, count in progress.dropped.items())}."
     return text

@@ -86,12 +86,12 @@ async def _deliver(root: Path, wanted: dict[str, list[str]]) -> "StationSummary"
     from ..station import Station
 
     os.environ["XDG_CACHE_HOME"] = str(root / "state")  # Leave no index behind.
-    station = Station(root / "library", port=0, rate=_RATE, wait=len(_CLIENTS))
+    station = Station(root / "library", port=0, open=True, rate=_RATE, wait=len(_CLIENTS))
 
     async def run_client(name: str) -> None:
         process = await asyncio.create_subprocess_exec(
             sys.executable, "-P", "-m", __package__, "client", station.address, "--name", name,
-            "--into", root / name / "into", "--cache", root / name / "cache",
+            "--open", "--into", root / name / "into", "--cache", root / name / "cache",
             *(f"--want={file}" for file in wanted[name]),
             stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, start_new_session=True,
         )  # fmt: skip

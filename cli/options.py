@@ -26,6 +26,15 @@ CacheProbability = Annotated[
 Relay = Annotated[bool, Option("--relay", help="Count each packet's uplink slot too.")]
 MaxCycle = Annotated[int | None, Option(metavar="K", help="The longest cycle to code.")]
 MaxClique = Annotated[int | None, Option(metavar="K", help="The most packets in one XOR.")]
+KeyFile = Annotated[Path | None, Option(metavar="FILE", help="The shared key; XORCAST_KEY can stand in.")]
+Record = Annotated[Path | None, Option(metavar="FILE", help="Record the session here, as pcapng.")]
+Address = Annotated[str, Argument(metavar="HOST[:PORT]|URL", help="The station, or its broker's mqtt[s]:// URL.")]
+Open = Annotated[bool, Option("--open", help="Accept a station that has no key.")]
+Interface = Annotated[
+    str | None, Option(metavar="NAME|ADDRESS", help="Where to listen; by default, towards the station.")
+]
+Hold = Annotated[float, Option(metavar="MS", help="How long a relayed packet may wait for a partner.")]
+Policy = Annotated[str, Option("--policy", metavar="POLICY", help="ratio, known-rates, randomized or uncoded.")]
 Seed = Annotated[int, Option(metavar="N", help="Makes a random run repeatable.")]
 
 

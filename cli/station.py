@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ..codec.errors import JobError
+from ..codec.errors import JobError, printable
+from . import options
 from .display import Row, View, showing
-from .options import MaxClique, MaxCycle
 from .running import check_output_path, run_until_signal, write_report
 from .units import counted, parse_rate, rate_text, size_text
 
@@ -25,24 +25,32 @@ def station(
     broker: Annotated[
         str | None, Option(metavar="URL", help="Use this MQTT broker, mqtt[s]://HOST[:PORT][/CHANNEL].")
     ] = None,
-    group: Annotated[str, Option(metavar="ADDRESS:PORT", help="The multicast group.")] = "239.255.88.67",
+    group: Annotated[
+        str | None, Option(metavar="ADDRESS:PORT", help="The multicast group; 239.255.88.67 by default.")
+    ] = None,
     ttl: Annotated[int | None, Option(metavar="N", help="Multicast TTL: 1 by default, 0 on loopback.")] = None,
     rate: Annotated[
         str | None, Option("--rate", metavar="RATE", help="Bits a second, such as 200M. By default it is found.")
     ] = None,
-    policy: Annotated[str, Option("--policy", metavar="POLICY", help="ratio, or uncoded to compare.")] = "ratio",
-    max_cycle: MaxCycle = None,
-    max_clique: MaxClique = None,
+    policy: options.Policy = "ratio",
+    traffic: Annotated[
+        str | None, Option(metavar="FILE", help="The flows' rates, for known-rates and randomized.")
+    ] = None,
+    hold: options.Hold = 0,
+    max_cycle: options.MaxCycle = None,
+    max_clique: options.MaxClique = None,
     wait: Annotated[int, Option(metavar="N", help="Start once N clients have announced themselves.")] = 1,
     once: Annotated[bool, Option("--once", help="Exit when the clients are done; 1 if one failed.")] = False,
+    key_file: options.KeyFile = None,
     open_: Annotated[bool, Option("--open", help="Let anyone on the network read the files.")] = False,
+    record: options.Record = None,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write the summary here, as JSON.")] = None,
 ) -> None:
     """Serve a folder by coded multicast.
 
     \b
     Example:
-      xorcast station images --interface eth0 --open --wait 20 --once
+      xorcast station images --interface eth0 --wait 20 --once
     """
     from ..station import Station
 
@@ -50,13 +58,13 @@ def station(
     server = Station(
         folder, interface=interface, port=port, broker=broker, group=group, ttl=ttl,
         rate=None if rate is None else parse_rate(rate), policy=policy, max_cycle=max_cycle,
-        max_clique=max_clique, wait=wait, open=open_,
+        max_clique=max_clique, wait=wait, hold_ms=hold, key_file=key_file, open=open_, record=record,
+        traffic=None if traffic is None else options.traffic_of(traffic, None, None, None),
     )  # fmt: skip
 
     async def serve() -> bool:
         async with showing(view_of(server, wait)), server:
-            command = ["xorcast", "client", server.address, "--into", "DIR", *(["--open"] if open_ else [])]
-            print(f"On each client, run: {shlex.join(command)}", flush=True)
+            print(_invitation(server, open_), flush=True)
             await (server.wait() if once else server.serve_forever())
         return True
 
@@ -73,10 +81,21 @@ def station(
         raise JobError("interrupted before all clients had come")
 
 
+def _invitation(server: "Station", is_open: bool) -> str:
+    command = shlex.join(["xorcast", "client", server.address, "--into", "DIR"]) + " --open" * is_open
+    if server.key_path is None:
+        return f"On each client, run: {command}"
+    return (
+        f"On each client, run: {command} --key-file KEY\n"
+        f"KEY is a copy of {printable(str(server.key_path))}; bring it there privately, as with scp."
+    )
+
+
 def view_of(server: "Station", wait: int) -> View:
     def view() -> tuple[list[Row], str]:
         if not server.address:
-            return [Row("station", "indexing", *server.indexing)], ""
+            indexer = server._folder.indexer
+            return [Row("station", "indexing", indexer.done_size, indexer.total_size)], ""
         summary = server.summary()
         rows = [
             Row(c.name, c.outcome, c.bytes_needed - c.bytes_missing, c.bytes_needed, c.loss) for c in summary.clients

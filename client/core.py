@@ -1,53 +1,65 @@
 """The client's protocol, with no socket and no clock.
 
 A session has two deliveries through the same decoder: the manifest, into memory, and then the
-content, into the store that the owner builds from that manifest.
+content, into the store that the owner builds from that manifest. Payloads flow beside the second.
 """
 
+import itertools
 import logging
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Protocol
 
 from blake3 import blake3
 
-from ..codec.arrays import Bytes, Ints
-from ..codec.batch import MemoryPackets, PacketReader, Slices
+from ..codec.batch import MemoryPackets, Slices
 from ..codec.errors import MalformedError, printable
-from ..codec.peeling import BatchDecoder
 from ..codec.ranges import Ranges
 from ..transport import control, datagram
-from ..transport.control import Announcement, Farewell, Hello, Offer, Outcome, Refusal, Report
+from ..transport.control import Announcement, Closed, Datagrams, Farewell, Hello, Notices, Offer, Refusal, Report
 from ..transport.pacing import MILLISECOND_NS, SECOND_NS
+from ..transport.sealing import Seal
+from .holdings import Holdings, Packets
+from .post import PayloadArrived, Post, UploadEnded
 
+OVERHEAR_SIZE = 32 << 20
 _RETRY_NS_MIN, _HEARTBEAT_NS = 50 * MILLISECOND_NS, SECOND_NS
+_BLIND_MIN = 16
 _QUIET_NS = 2 * SECOND_NS
 """A station sends at least two datagrams a second, so this much silence means trouble."""
-_FAREWELL_NS = 2 * SECOND_NS
 
 log = logging.getLogger("xorcast.client")
 
 
-class Packets(PacketReader, Protocol):
-    def write(self, packets: Ints, rows: Bytes) -> None:
-        """Keep these packets, which are in order."""
-
-
 class Phase(Enum):
-    """Where a client is in its life. A new session's offer leads back to JOINING from any but ENDED."""
+    """Where a client is in its life. A new session's offer leads back to JOINING from any but the last two."""
 
     SEARCHING = auto()  # Says hello until an offer comes.
     JOINING = auto()  # Waits for its owner to join the group and call `handle_joined`.
     FETCHING = auto()  # Receives the manifest.
     PLANNING = auto()  # Waits for its owner to call `handle_store`.
     RECEIVING = auto()  # Receives content until its owner calls `finish`.
-    LEAVING = auto()  # Repeats its outcome until the station notes it.
-    STAYING = auto()  # Says hello now and then, to notice a new session.
+    FINISHING = auto()  # Repeats its success until the station has nothing more for it.
+    STAYING = auto()  # Has all its files, and still takes payloads, until its owner calls `leave`.
+    FAILING = auto()  # Repeats its error until the station notes it.
     ENDED = auto()
 
 
-_ACTIVE = (Phase.FETCHING, Phase.PLANNING, Phase.RECEIVING)
+_JOINED = (Phase.RECEIVING, Phase.FINISHING, Phase.STAYING)
+_LISTENING = (Phase.FETCHING, Phase.PLANNING, *_JOINED)
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What a client tells each station about itself. `patterns` is None if it wants no files."""
+
+    name: str
+    timeout_ns: int = 60 * SECOND_NS
+    stay: bool = False
+    patterns: Sequence[bytes] | None = ()
+    sends_to: Sequence[str] = ()
+    overhear_size: int = OVERHEAR_SIZE
 
 
 @dataclass(frozen=True)
@@ -61,13 +73,17 @@ class ManifestReceived:
     manifest: bytes
 
 
-Event = SessionOffered | ManifestReceived
+@dataclass(frozen=True)
+class MulticastStopped:
+    """The owner should join the group again, in case a switch has forgotten it."""
+
+
+Event = SessionOffered | ManifestReceived | MulticastStopped | PayloadArrived | UploadEnded
 
 
 class ClientCore:
-    def __init__(self, name: str, client: int, timeout_ns: int, *, stay: bool = False) -> None:
-        self.name, self.client = name, client
-        self._timeout_ns, self._stay = timeout_ns, stay
+    def __init__(self, wishes: Wishes, client: int, seal: Seal) -> None:
+        self.wishes, self.client, self._seal = wishes, client, seal
         self.phase = Phase.SEARCHING
         self.error: str | None = None
         self.station_silent = False
@@ -75,24 +91,33 @@ class ClientCore:
         self.drops = Counter[str]()
         self._outbox: list[control.Uplink] = []
         self._events: list[Event] = []
-        self._number = 0
+        self._held: dict[bytes, bytes] = {}
+        self._tickets = itertools.count()
+        self._sessions: set[int] = set()
+        self._number = self._buffer_size = 0
         self._retry_ns = _RETRY_NS_MIN
-        self._timer_ns = self._answered_ns = self._datagram_ns = self._finished_ns = 0
-        self._offer: Offer | None = None
-        self._buffer_size = 0
-        self._begin(1, 1)
+        self._timer_ns = self._answered_ns = self._datagram_ns = self._multicast_ns = self._finished_ns = 0
+        self._mismatch: tuple[str, int] | None = None
+        self.offer: Offer | None = None
+        self._begin(1, 1, 1, 0)
 
-    def _begin(self, manifest_size: int, packet_size: int) -> None:
+    def _begin(self, manifest_size: int, packet_size: int, packet_count: int, overhear_size: int) -> None:
         self._manifest = MemoryPackets(manifest_size, packet_size)
-        self._decoder = BatchDecoder(packet_size)
-        self._seen = self._received = self._arrival_ns = 0
+        self._holdings = Holdings(self._manifest, packet_size, packet_count, overhear_size)
+        self._holdings.want(Ranges.span(0, len(self._manifest.rows)))
+        self.post = Post(self._holdings, self._held)
+        self._asked = Ranges()
+        self.seen = self.received = self._arrival_ns = self._missed = self._missed_in_a_row = 0
         self._poll = -1
-        self._warned = False
-        self._use(self._manifest, Ranges(), Ranges.span(0, len(self._manifest.rows)), Ranges())
+        self.needs_unicast = self._is_prefetching = self._expects_more = self._owes_report = False
 
-    def _use(self, packets: Packets, asked: Ranges, wants: Ranges, holds: Ranges) -> None:
-        self._packets, self._asked, self._wants, self._holds = packets, asked, wants, holds
-        self._gained = Ranges()
+    @property
+    def is_joined(self) -> bool:
+        return self.phase in _JOINED
+
+    @property
+    def missing(self) -> Ranges:
+        return self._holdings.wants
 
     def start(self, now_ns: int) -> None:
         """Begin the wait for a station."""
@@ -101,95 +126,124 @@ class ClientCore:
     def handle_connected(self, now_ns: int) -> None:
         """The link to the broker is up, for the first time or again. What was sent before may be lost."""
         self._retry_ns, self._timer_ns = _RETRY_NS_MIN, now_ns
-        if self.phase in _ACTIVE:
+        if self.phase in _LISTENING:
             self._announce(now_ns)
 
     def handle_control(self, data: bytes, now_ns: int) -> None:
         try:
-            message = control.parse_downlink(data)
+            if mismatch := self._seal.mismatch(data):
+                self._mismatch = mismatch, self._mismatch[1] if self._mismatch else now_ns
+            elif (message := control.parse_downlink(self._seal.open_downlink(data))).client == self.client:
+                self._dispatch(message, now_ns)
         except MalformedError:
             self.drops["malformed control"] += 1
-            return
-        if message.client != self.client or self.phase is Phase.ENDED:
-            return
-        if self._offer and message.session == self._offer.session:
-            self._answered_ns = now_ns
-            self._handle_answer(message, now_ns)
-            return
-        # Another station on the same channel must not take over while ours is alive.
-        is_free = self._offer is None or now_ns - max(self._datagram_ns, self._answered_ns) >= _QUIET_NS
-        if isinstance(message, Offer) and is_free and self.phase is not Phase.LEAVING:
-            self._accept(message, now_ns)
 
-    def _handle_answer(self, message: control.Downlink, now_ns: int) -> None:
+    def _dispatch(self, message: control.Downlink, now_ns: int) -> None:
+        if self.phase is Phase.ENDED:
+            return
+        if not self.offer or message.session != self.offer.session:
+            # Another station on the same channel must not take over while ours is alive.
+            is_free = not self.offer or now_ns - max(self._datagram_ns, self._answered_ns) >= _QUIET_NS
+            if isinstance(message, Offer) and is_free and self.phase is not Phase.FAILING:
+                self._accept(message, now_ns)
+            return
+        self._answered_ns = now_ns
         match message:
-            case Offer() if self.phase in (*_ACTIVE, Phase.LEAVING):
+            case Offer() if self.phase in _LISTENING:
                 self._announce(now_ns)
-                if self.phase is Phase.LEAVING:
-                    self._timer_ns = now_ns
             case Refusal():
-                self.phase, self.error = Phase.ENDED, printable(message.reason)
-            case Farewell() if self.phase is Phase.LEAVING:
-                self._leave()
+                self._end(printable(message.reason))
+            case Farewell() if self.phase is Phase.FINISHING:
+                self.phase = Phase.STAYING
+            case Farewell() if self.phase is Phase.FAILING:
+                self._end(self.error)
+            case Notices() if self.is_joined:
+                self._expects_more |= self.phase is Phase.FINISHING
+                self._owes_report |= bool(message.notices)
+                self._events += self.post.handle_notices(message, now_ns)
+                self._collect_payloads(now_ns)
+            case Closed() if message.is_final and self.phase is Phase.STAYING and not self.wishes.stay:
+                self._end(None)
+            case Closed():  # Look for its successor at once.
+                self._answered_ns = self._datagram_ns = now_ns - _QUIET_NS
+                self._timer_ns, self._retry_ns = now_ns, _RETRY_NS_MIN
+            case Datagrams():
+                self._receive(Slices.of(message.datagrams), now_ns, now_ns)
 
     def _accept(self, offer: Offer, now_ns: int) -> None:
+        if offer.session in self._sessions:
+            return  # A recording, played back.
         if offer.manifest_size > offer.packet_count * offer.packet_size:
-            self.drops["malformed control"] += 1
-            return
-        if self._offer:
-            log.info("The station has restarted")
-        self._offer, self.phase = offer, Phase.JOINING
-        self._answered_ns = self._datagram_ns = now_ns
-        self._begin(offer.manifest_size, offer.packet_size)
+            raise MalformedError("an offer's manifest is larger than its packets")
+        if self.offer:
+            log.info("The station has begun a new session")
+        self._abandon_uploads("the station restarted")
+        self._sessions.add(offer.session)
+        self.offer, self.phase, self._cipher = offer, Phase.JOINING, self._seal.for_datagrams(offer.salt)
+        self._answered_ns = self._datagram_ns = self._multicast_ns = now_ns
+        self._begin(offer.manifest_size, offer.packet_size, offer.packet_count, self.wishes.overhear_size)
         self._events.append(SessionOffered(offer))
 
     def handle_joined(self, buffer_size: int, now_ns: int) -> None:
-        self.phase, self._buffer_size = Phase.FETCHING, buffer_size
+        self.phase, self._buffer_size, self._multicast_ns = Phase.FETCHING, buffer_size, now_ns
         self._announce(now_ns)
 
-    def handle_store(self, store: Packets, asked: Ranges, wants: Ranges, holds: Ranges, now_ns: int) -> None:
-        self.phase = Phase.RECEIVING
-        self._use(store, asked, wants, holds)
+    def handle_store(
+        self, store: Packets, asked: Ranges, wants: Ranges, holds: Ranges, now_ns: int, *, is_prefetch: bool = False
+    ) -> None:
+        self.phase, self._is_prefetching = Phase.RECEIVING, is_prefetch
+        self._asked |= asked
+        self._holdings.use(store, wants, holds)
         self._announce(now_ns)
 
     def handle_damage(self, damaged: Ranges, wanted: Ranges, now_ns: int) -> None:
         """Take back packets that failed their hash."""
-        self._holds -= damaged
-        self._wants |= wanted
+        self._holdings.take_back(damaged, wanted)
         self.drops["failed checksum"] += len(damaged)
         self._announce(now_ns)
 
     def handle_datagrams(self, datagrams: Slices, arrival_ns: int, now_ns: int) -> None:
         """`arrival_ns` is when the last of them reached this host, on any steady clock."""
-        offer = self._offer
-        if offer is None or self.phase not in _ACTIVE:
+        missed = self._missed
+        if not (parsed := self._receive(datagrams, arrival_ns, now_ns)):
             return
-        parsed = datagram.parse(datagrams, offer.session, offer.packet_size, offer.packet_count)
+        # Beacons are small, and may pass where data does not.
+        self._missed_in_a_row = 0 if len(parsed.messages) else self._missed_in_a_row + self._missed - missed
+        if self._missed_in_a_row < _BLIND_MIN:
+            self._multicast_ns = now_ns
+        if self.needs_unicast and len(parsed.messages):
+            log.info("Multicast arrives again")
+            self.needs_unicast = False
+            self._announce(now_ns)
+
+    def _receive(self, datagrams: Slices, arrival_ns: int, now_ns: int) -> datagram.Parsed | None:
+        """Return them, if any was new and valid."""
+        offer, holdings = self.offer, self._holdings
+        if offer is None or self.phase not in _LISTENING:
+            return None
+        if self._cipher:
+            datagrams, forged = self._cipher.open(datagrams)
+            self.drops.update({"failed authentication": forged} if forged else ())
+        parsed = datagram.parse(datagrams, offer.session, offer.packet_size, datagram.PACKET_COUNT_MAX)
         if parsed.drops:
             self.drops.update(parsed.drops)
         if parsed.newest is None:
-            return
-        self._datagram_ns, self._warned = now_ns, False
-        self._received += parsed.received
-        had_wants = bool(self._wants)
-        if had_wants and len(parsed.messages):
-            packets, rows = self._decoder.decode(
-                parsed.messages, parsed.payloads, self._wants, self._holds, self._packets
-            )
-            if len(packets):
-                self._packets.write(packets, rows)
-                gained = Ranges.of_ordered(packets)
-                self._wants -= gained
-                self._holds |= gained
-                self._gained |= gained
-        polled = False
-        if parsed.newest.sequence >= self._seen:
-            polled = parsed.newest.poll != self._poll
-            self._seen, self._poll, self._arrival_ns = parsed.newest.sequence + 1, parsed.newest.poll, arrival_ns
-        if (polled and had_wants) or had_wants != bool(self._wants):
-            self._report(now_ns)
-        if self.phase is Phase.FETCHING and not self._wants:
+            return None
+        is_new, polled = parsed.newest.sequence >= self.seen, False
+        self.received += parsed.received
+        if is_new:
+            self._missed += parsed.newest.sequence + 1 - self.seen - parsed.received if self.seen else 0
+            polled, self._datagram_ns = parsed.newest.poll != self._poll, now_ns
+            self.seen, self._poll, self._arrival_ns = parsed.newest.sequence + 1, parsed.newest.poll, arrival_ns
+        had_wants = bool(holdings.wants)
+        if len(parsed.messages):
+            holdings.receive(parsed.messages, parsed.payloads, is_lossy=500 * self._missed > self.received + 500)
+            self._collect_payloads(now_ns)
+        if (polled and (had_wants or holdings.has_news)) or had_wants != bool(holdings.wants):
+            self._owes_report = True
+        if self.phase is Phase.FETCHING and not holdings.wants:
             self._check_manifest(offer, now_ns)
+        return parsed if is_new or self.needs_unicast else None
 
     def _check_manifest(self, offer: Offer, now_ns: int) -> None:
         manifest = bytes(self._manifest)
@@ -197,83 +251,151 @@ class ClientCore:
             self.phase = Phase.PLANNING
             self._events.append(ManifestReceived(offer, manifest))
         else:
-            self.handle_damage(self._holds, self._holds, now_ns)
+            self.handle_damage(self._holdings.own, self._holdings.own, now_ns)
+
+    def _collect_payloads(self, now_ns: int) -> None:
+        arrived, damaged = self.post.poll_arrived()
+        self._events += arrived
+        if damaged:
+            self.handle_damage(damaged, damaged, now_ns)
+
+    def take(self, count: int) -> None:
+        """Confirm the oldest payloads that arrived in this session, now that the owner has them safe."""
+        self.post.taken += count
+        self._owes_report = True
+
+    def hold(self, payload: bytes, is_held: bool) -> None:
+        digest = control.digest_of(payload)
+        if is_held != (digest in self._held):
+            self._held.update({digest: payload}) if is_held else self._held.pop(digest)
+            self.post.notes.append(control.Hold(digest, is_held))
+
+    def upload(self, recipients: list[str], data: bytes, *, is_file: bool = False) -> int:
+        """Return the ticket that its `UploadEnded` will have. The client must have joined."""
+        ticket = next(self._tickets)
+        self.post.upload(ticket, recipients, data, is_file)
+        return ticket
 
     def finish(self, error: str | None, now_ns: int) -> None:
-        """End the session: with every file on disk, or else with `error`."""
-        if self.phase is Phase.ENDED or (self.phase is Phase.LEAVING and self.error):
+        """Say that every file is on disk and every own one delivered; or else fail with `error`."""
+        if self.phase in (Phase.FAILING, Phase.ENDED):
             return
-        self.error = error
-        if self.phase in (Phase.SEARCHING, Phase.STAYING):
-            self.phase = Phase.ENDED
+        if self.offer is None:
+            self._end(error)
         else:
-            self.phase, self._finished_ns = Phase.LEAVING, now_ns
-            self._timer_ns, self._retry_ns = now_ns, _RETRY_NS_MIN
+            self.phase, self.error = Phase.FINISHING if error is None else Phase.FAILING, error
+            self._timer_ns, self._retry_ns, self._finished_ns = now_ns, _RETRY_NS_MIN, now_ns
 
-    def _leave(self) -> None:
-        self.phase = Phase.STAYING if self._stay and self.error is None else Phase.ENDED
+    def leave(self) -> None:
+        if self.offer and self.phase is not Phase.ENDED:
+            if self.phase in (Phase.FAILING, Phase.FINISHING):
+                self._tell_outcome(self.offer)
+            self._outbox.append(control.Left(self.client, self.offer.session, self.post.taken))
+        self._end(self.error)
+
+    def _end(self, error: str | None) -> None:
+        self._abandon_uploads(error or "the client has ended")
+        self.phase, self.error = Phase.ENDED, error
+
+    def _abandon_uploads(self, cause: str) -> None:
+        self._events += [UploadEnded(ticket, f"delivery is unconfirmed: {cause}") for ticket in self.post.tickets]
 
     def handle_timer(self, now_ns: int) -> None:
-        if now_ns < self._timer_ns or self.phase is Phase.ENDED:
+        """Call this after every other input too: it sends what they have made due."""
+        if self.offer and self.is_joined:
+            first, notes = self.post.notes.poll(now_ns)
+            if notes:
+                self._outbox.append(control.Notes(self.client, self.offer.session, first, notes))
+        is_due = now_ns >= self._timer_ns and self.phase is not Phase.ENDED
+        if self.phase in _LISTENING and (self._owes_report or is_due):
+            self._report()
+        if not is_due:
             return
         self._timer_ns, self._retry_ns = now_ns + self._retry_ns, min(2 * self._retry_ns, _HEARTBEAT_NS)
-        if self.phase is Phase.LEAVING and self._offer:
-            reason = self.error and self.error[: control.REASON_SIZE_MAX]
-            self._outbox.append(Outcome(self.client, self._offer.session, reason))
-            if now_ns - self._finished_ns >= _FAREWELL_NS:
-                self._leave()
+        if self.offer and self.phase in (Phase.FINISHING, Phase.FAILING):
+            self._tell_outcome(self.offer)
+        if self.phase is Phase.FAILING:
+            if now_ns - self._finished_ns >= _QUIET_NS:
+                self._end(self.error)
             return
-        if self.phase in _ACTIVE:
-            self._report(now_ns)
-        if self.phase not in _ACTIVE or now_ns - self._datagram_ns >= _QUIET_NS:
+        if self.offer and self.phase in _LISTENING:
+            self._check_multicast(self.offer, now_ns)
+        if self.phase not in _LISTENING or now_ns - self._datagram_ns >= _QUIET_NS:
             self._outbox.append(Hello(self.client))
-            if self._wants and self.phase is not Phase.STAYING:
-                self._check_silence(now_ns)
+            self._check_silence(now_ns)
+        elif (
+            self.phase is Phase.FINISHING
+            and now_ns - max(self._finished_ns, self._answered_ns) > self.wishes.timeout_ns
+        ):
+            self.phase = Phase.STAYING  # The broker has gone for good, but the files are here.
+
+    def _tell_outcome(self, offer: Offer) -> None:
+        reason = self.error and self.error[: control.REASON_SIZE_MAX]
+        self._outbox.append(control.Outcome(self.client, offer.session, reason))
+
+    def _check_multicast(self, offer: Offer, now_ns: int) -> None:
+        if max(self._answered_ns, self._datagram_ns) < self._multicast_ns + _QUIET_NS:
+            return
+        self._multicast_ns = now_ns
+        self._events.append(MulticastStopped())
+        if not self.needs_unicast:
+            log.warning(
+                "The station answers, but its multicast to %s port %d does not arrive, so it will use unicast. "
+                "Check firewalls, Wi-Fi client isolation, MTUs and --interface.", printable(offer.group), offer.port,
+            )  # fmt: skip
+            self.needs_unicast = True
+            self._announce(now_ns)
 
     def _check_silence(self, now_ns: int) -> None:
-        offer, seconds = self._offer, f"{self._timeout_ns / SECOND_NS:g} s"
-        if offer and self._answered_ns >= self._datagram_ns + _QUIET_NS and now_ns - self._answered_ns < _QUIET_NS:
-            trouble = f"the station answers, but its multicast to {printable(offer.group)}:{offer.port} does not arrive"
-            if now_ns - self._datagram_ns >= self._timeout_ns:
-                self.finish(f"{trouble}; check firewalls, Wi-Fi client isolation and --interface", now_ns)
-            elif not self._warned:
-                log.warning("Waiting: %s", trouble)
-                self._warned = True
-        elif not self._stay and now_ns - max(self._answered_ns, self._datagram_ns) >= (
-            max(self._timeout_ns, 2 * _QUIET_NS) if offer else self._timeout_ns
-        ):
-            self.phase, self.station_silent = Phase.ENDED, True
-            self.error = f"the station has been silent for {seconds}" if offer else f"no station answered in {seconds}"
+        offer, timeout_ns, silent_ns = (
+            self.offer,
+            self.wishes.timeout_ns,
+            now_ns - max(self._answered_ns, self._datagram_ns),
+        )
+        if self._mismatch and not offer and now_ns - self._mismatch[1] >= min(SECOND_NS, timeout_ns // 2):
+            self._end(self._mismatch[0])
+        elif self.phase is Phase.FINISHING and not self._expects_more and silent_ns >= _QUIET_NS:
+            self.phase = Phase.STAYING
+        elif not self.wishes.stay and silent_ns >= (max(timeout_ns, 2 * _QUIET_NS) if offer else timeout_ns):
+            seconds = f"{timeout_ns / SECOND_NS:g} s"
+            if self.phase is Phase.STAYING:
+                self._end(None)
+            elif self.missing or self.phase in (Phase.SEARCHING, Phase.FINISHING) or self.post.uploads_size:
+                self.station_silent = True
+                self._end(
+                    f"the station has been silent for {seconds}" if offer else f"no station answered in {seconds}"
+                )
 
     def _announce(self, now_ns: int) -> None:
-        assert self._offer
-        self._gained = Ranges()
+        assert self.offer
+        wishes = self.wishes
         self._send_numbered(
             Announcement(
-                self.client, self._offer.session, self._number, self.name, self._buffer_size,
-                self._packets is not self._manifest, self._asked, self._wants, self._holds,
-            ),
-            now_ns,
+                self.client, self.offer.session, self._number, wishes.name, self._buffer_size, self.is_joined,
+                self._asked, *self._holdings.poll_all(), self.post.noticed, self._is_prefetching, self.needs_unicast,
+                None if wishes.patterns is None else list(wishes.patterns), list(wishes.sends_to),
+            )
         )  # fmt: skip
+        self.post.notes.rewind()
+        self._timer_ns = now_ns if self.phase is Phase.FINISHING else now_ns + _HEARTBEAT_NS
 
-    def _report(self, now_ns: int) -> None:
-        assert self._offer
-        gained, self._gained = self._gained, Ranges()
+    def _report(self) -> None:
+        assert self.offer
+        self._owes_report = False
         self._send_numbered(
             Report(
-                self.client, self._offer.session, self._number, self._seen, self._received, self._arrival_ns, gained
-            ),
-            now_ns,
-        )
+                self.client, self.offer.session, self._number, self.seen, self.received, self._arrival_ns,
+                *self._holdings.poll_news(), self.post.noticed, self.post.taken,
+            )
+        )  # fmt: skip
 
-    def _send_numbered(self, message: Announcement | Report, now_ns: int) -> None:
+    def _send_numbered(self, message: Announcement | Report) -> None:
         self._outbox.append(message)
         self._number += 1
-        self._timer_ns = now_ns + _HEARTBEAT_NS
 
     def poll_control(self) -> list[bytes]:
         outbox, self._outbox = self._outbox, []
-        return [control.encode(message) for message in outbox]
+        return [self._seal.seal_uplink(self.client, control.encode(message)) for message in outbox]
 
     def poll_events(self) -> list[Event]:
         events, self._events = self._events, []

@@ -1,4 +1,4 @@
-"""The client's asyncio shell: sockets and the clock on the event loop, slow disk work in one thread."""
+"""The client's asyncio shell: it feeds the core, and runs each session's steps in order."""
 
 import asyncio
 import contextlib
@@ -6,34 +6,49 @@ import functools
 import os
 import secrets
 import socket
-import threading
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Self
 
 from ..codec.arrays import keep_freed_memory
+from ..codec.batch import MemoryPackets, Slices
 from ..codec.errors import InputError, JobError, XorcastError
 from ..codec.jit import load_kernels
-from ..content.destination import Destination
-from ..content.index import Indexer, Tree, check_folder, user_memo_folder
+from ..codec.ranges import Ranges
+from ..content.index import check_folder
+from ..content.manifest import shown
+from ..content.relayed import check_sendable
 from ..content.store import Store
 from ..transport import control
-from ..transport.mqtt import ControlLink
 from ..transport.multicast import Receiver
-from ..transport.network import Broker, address_towards, find_interface
-from ..transport.tasks import Tasks, sleep_until
-from .core import ClientCore, Phase, SessionOffered, log
+from ..transport.network import find_interface, interface_towards
+from ..transport.recording import Recorder
+from ..transport.tasks import Tasks, settle, sleep_until
+from .access import Access
+from .core import (
+    OVERHEAR_SIZE,
+    ClientCore,
+    Event,
+    ManifestReceived,
+    MulticastStopped,
+    Phase,
+    SessionOffered,
+    Wishes,
+    log,
+)
+from .files import Files
+from .listener import listen
+from .post import UPLOADS_SIZE_MAX, Payload, PayloadArrived, UploadEnded
 
-# Letting datagrams gather for a moment makes batches large enough to hide Python's cost.
-# A lone datagram earns only a short pause, so sparse traffic is not held back.
-_GATHER_S_EACH, _GATHER_S_MAX, _GATHER_SIZE = 0.001, 0.025, 2 << 20
 _WORK_PAUSE_S = 0.02
-_INDEX_FRESH_S = 5
+_UNREAD_SIZE_MAX, _UNREAD_COUNT_MAX = 64 << 20, 1 << 16
+_SMALL_BUFFER_SIZE = 1 << 20
+_OVERHEAR_SIZE_MAX = 4 << 30
 
-_T = TypeVar("_T")
+PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -42,143 +57,245 @@ class ClientProgress:
 
     name: str
     outcome: str
-    """`done` or `failed`; before that `searching`, `joining` or `receiving`."""
+    """`done` or `failed`; before that `searching`, `joining`, `receiving` or `prefetching`."""
     error: str | None
     files: int
     bytes_total: int
     bytes_needed: int
     """The distinct content that it did not already hold."""
     bytes_received: int
+    bytes_prefetched: int
+    files_relayed: int
+    """Those that came from other clients."""
+    bytes_relayed: int
     dropped: dict[str, int]
     """Datagrams and packets that were thrown away, by reason."""
 
 
 class Client:
-    """Receives files from the station at `address` for as long as its `async with` block lasts.
+    """Receives from the station at `address` for as long as its `async with` block lasts.
 
-    The arguments are the flags of `xorcast client`; `timeout` is in seconds.
+    Files go `into` a folder, if one is given; `async for` yields payloads. The other arguments are the flags
+    of `xorcast client`: `send` holds `(name, path)` pairs, `timeout` is in seconds and `overhear` in bytes.
     """
 
     def __init__(
         self,
         address: str,
         *,
-        into: str | os.PathLike[str],
+        into: PathLike | None = None,
         name: str | None = None,
         want: Sequence[str] = (),
-        cache: Sequence[str | os.PathLike[str]] = (),
+        cache: Sequence[PathLike] = (),
+        send: Iterable[tuple[str, PathLike]] = (),
+        prefetch: float = 0,
+        overhear: int = OVERHEAR_SIZE,
         stay: bool = False,
         timeout: float = 60,
         interface: str | None = None,
+        key_file: PathLike | None = None,
+        open: bool = False,
+        record: PathLike | None = None,
     ) -> None:
-        self._broker = Broker.parse(address)
-        self._name = socket.gethostname()[: control.NAME_SIZE_MAX] if name is None else name
-        control.check_name(self._name)
-        if not 0 < timeout < 1e9:
-            raise InputError(f"--timeout must be a positive number of seconds, not {timeout:g}")
+        name = socket.gethostname()[: control.NAME_SIZE_MAX] if name is None else name
+        self._sends = [(recipient, Path(path)) for recipient, path in send]
         if isinstance(want, str) or isinstance(cache, str):
             raise InputError("want and cache are lists: put a single one in brackets")
-        self._into, self._caches = Path(into), [Path(folder) for folder in cache]
-        for folder in self._caches:
-            check_folder(folder)
+        if into is None and (want or cache or self._sends or prefetch):
+            raise InputError("want, cache, send and prefetch need a folder as into")
+        for valid, rule in [
+            (0 < timeout < 1e9, "--timeout must be a positive number of seconds"),
+            (0 <= prefetch <= 1, "--prefetch must be a fraction from 0 to 1"),
+            (0 <= overhear <= _OVERHEAR_SIZE_MAX, "--overhear must be from 0 to 4G"),
+            (max(len(want), len(self._sends)) <= control.LIST_SIZE_MAX, "give at most 4096 of --want and of --send"),
+        ]:
+            if not valid:
+                raise InputError(rule)
+        for peer in (name, *(recipient for recipient, _ in self._sends)):
+            control.check_name(peer)
+        for _, path in self._sends:
+            check_sendable(path)
+        for folder in cache:
+            check_folder(Path(folder))
         self._interface = None if interface is None else find_interface(interface)
-        self._want = want
-        self._core = ClientCore(self._name, secrets.randbits(62), int(timeout * 1e9), stay=stay)
-        self._indexer = Indexer(user_memo_folder())
-        self._wake, self._delivered, self._ended = asyncio.Event(), asyncio.Event(), asyncio.Event()
-        self._disk_wake = asyncio.Event()
-        self._store: Store | None = None
-        self._has_planned = False
+        self._access, self._prefetch, self._record = Access(address, key_file, open), prefetch, record
+        self._files = None if into is None else Files(name, Path(into), [Path(folder) for folder in cache])
+        self._patterns = None if into is None or (prefetch and not want) else want
+        patterns = None if self._patterns is None else [os.fsencode(pattern) for pattern in self._patterns]
+        sends_to = sorted({recipient for recipient, _ in self._sends})
+        wishes = Wishes(name, int(timeout * 1e9), stay, patterns, sends_to, overhear)
+        self._core = ClientCore(wishes, secrets.randbits(62), self._access.seal)
+        self._tasks, self._wake = Tasks(), asyncio.Event()
+        self._is_open = False
         self._failure: XorcastError | None = None
         self._session: asyncio.Task[None] | None = None
+        self._store: Store | None = None
+        self._prefetched: Store | None = None
+        self._receiver: Receiver | None = None
+        self._manifest: ManifestReceived | None = None
+        self._arrived: deque[PayloadArrived] = deque()
+        self._unread: deque[Payload] = deque()
+        self._unread_size = 0
+        self._uploads: dict[int, asyncio.Future[None]] = {}
 
     async def __aenter__(self) -> Self:
+        core = self._core
         async with contextlib.AsyncExitStack() as stack:
-            self._destination = stack.enter_context(contextlib.closing(Destination(self._into)))
-            self._disk_thread = ThreadPoolExecutor(1, "xorcast disk")
-            stack.push_async_callback(asyncio.to_thread, self._disk_thread.shutdown)
-            stack.callback(self._indexer.stop.set)
-            self._early_index = self._disk_thread.submit(self._index)
+            if self._files:
+                await stack.enter_async_context(self._files)
+            self._recorder = stack.enter_context(Recorder(self._record, self._access.broker, is_station=False))
             await asyncio.to_thread(load_kernels, "xorcast.codec", "xorcast.content", "xorcast.transport")
             keep_freed_memory()
-            client = self._core.client
-            self._link = ControlLink(
-                self._broker,
-                self._broker.downlink_topic(client),
-                lambda data: self._feed(lambda now_ns: self._core.handle_control(data, now_ns)),
-                lambda: self._feed(self._core.handle_connected),
-                will=control.encode(control.Vanished(client)),
+            will = self._access.seal.seal_uplink(core.client, control.encode(control.Vanished(core.client)))
+            self._link = self._access.link(
+                core.client, self._handle_control, lambda: self._feed(core.handle_connected), will
             )
-            self._core.start(time.monotonic_ns())
-            self._tasks = Tasks()
+            core.start(time.monotonic_ns())
             stack.push_async_callback(self._tasks.close)
             self._tasks.start("control", self._link.run())
             self._tasks.start("timer", self._keep_time())
-            self._stack = stack.pop_all()
+            self._stack, self._is_open = stack.pop_all(), True
         return self
 
     async def __aexit__(self, *_: object) -> None:
         async with self._stack:
-            if not self._delivered.is_set():
+            self._is_open = False
+            if self._files and self._core.phase not in (Phase.STAYING, Phase.ENDED):
                 self._fail(JobError("it was interrupted"))
-            await self._link.flush()
+            self._feed(lambda _: self._core.leave())
+            await self._link.flush(through_broker=True)
 
     async def wait(self) -> ClientProgress:
-        """Return once all wanted files are verified and on disk. Raises XorcastError if they cannot be."""
-        await self._tasks.wait_for(self._delivered)
-        self._raise_failure()
+        """Return once its files are on disk and its `send` is delivered. Raises XorcastError if they cannot be."""
+        await self._until(lambda: self._core.phase is Phase.STAYING)
         return self.progress()
 
     async def stay_forever(self) -> None:
         """With `stay`, follow restarts of the station until cancelled, or until a delivery fails."""
-        await self._tasks.wait_for(self._ended)
-        self._raise_failure()
+        await self._until(lambda: False)
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Payload:
+        """The next payload. Iteration ends when the station or this client has closed."""
+        if not self._unread:
+            await self._until(lambda: self._unread)
+        if not self._unread:
+            raise StopAsyncIteration
+        payload = self._unread.popleft()
+        self._unread_size -= len(payload.data)
+        self._tasks.notify()
+        return payload
+
+    async def send(self, to: str | Iterable[str], payload: bytes) -> asyncio.Future[None]:
+        """Relay a payload to other clients, waiting while the queue is full. Await the result for its delivery."""
+        return await self._upload(control.checked_recipients(to), control.checked_payload(payload), is_file=False)
+
+    async def hold(self, payload: bytes) -> None:
+        """Keep these bytes as side information, in case the station sends them to anyone. Returns once it knows."""
+        data = control.checked_payload(payload)
+        await self._until_joined(lambda: True)
+        self._feed(lambda _: self._core.hold(data, True))
+        notes = self._core.post.notes
+        count = notes.confirmed + len(notes)
+        await self._until_joined(lambda: notes.confirmed >= count or notes is not self._core.post.notes)
+
+    def release(self, payload: bytes) -> None:
+        """Undo `hold`."""
+        self._core.hold(control.checked_payload(payload), False)
+        self._wake.set()
 
     def progress(self) -> ClientProgress:
         """The state of the current delivery."""
-        core, store = self._core, self._store
-        outcomes = {Phase.SEARCHING: "searching", Phase.RECEIVING: "receiving"}
-        outcome = (
-            "failed" if core.error else "done" if store and store.complete else outcomes.get(core.phase, "joining")
+        core, store, inbox = self._core, self._store, getattr(self._files, "inbox", None)
+        outcomes = {Phase.SEARCHING: "searching", Phase.STAYING: "done", Phase.ENDED: "done"}
+        outcome = outcomes.get(
+            core.phase, "prefetching" if self._prefetched else "receiving" if core.is_joined else "joining"
         )
         sizes = (store.file_count, store.total_size, store.needed_size, store.received_size) if store else (0, 0, 0, 0)
-        return ClientProgress(self._name, outcome, core.error, *sizes, dict(core.drops))
+        return ClientProgress(
+            core.wishes.name,
+            "failed" if core.error else outcome,
+            core.error,
+            *sizes,
+            self._prefetched.received_size if self._prefetched else 0,
+            inbox.file_count if inbox else 0,
+            inbox.size if inbox else 0,
+            dict(core.drops),
+        )
 
-    def _raise_failure(self) -> None:
-        if self._core.station_silent:
-            if self._link.connected.is_set():
-                advice = f"the broker at {self._broker} is up, so start the station, on the same channel"
-            else:
-                advice = f"check that it runs, and that {self._broker} can be reached ({self._link.failure})"
-            raise JobError(f"{self._core.error}; {advice}")
-        if self._core.error:
-            raise self._failure or JobError(self._core.error)
+    async def _until(self, condition: Callable[[], object]) -> None:
+        """Wait for `condition`, or for the end, and raise the error if it is a bad one."""
+        core = self._core
+        if not self._is_open and core.phase is not Phase.ENDED:
+            raise JobError("the client is not open; use it inside `async with`")
+        await self._tasks.until(lambda: condition() or core.phase is Phase.ENDED)
+        if core.station_silent:
+            raise JobError(f"{core.error}; {self._access.advice(self._link)}")
+        if core.error and core.phase is Phase.ENDED:
+            raise self._failure or JobError(core.error)
+
+    async def _until_joined(self, condition: Callable[[], object]) -> None:
+        await self._until(lambda: self._core.is_joined and condition())
+        if self._core.phase is Phase.ENDED:
+            raise JobError("the station has closed" if self._is_open else "the client has closed")
+
+    async def _upload(self, recipients: list[str], data: bytes, *, is_file: bool) -> asyncio.Future[None]:
+        await self._until_joined(lambda: self._core.post.uploads_size < UPLOADS_SIZE_MAX)
+        ticket = self._core.upload(recipients, data, is_file=is_file)
+        self._uploads[ticket] = asyncio.get_running_loop().create_future()
+        self._wake.set()
+        return self._uploads[ticket]
 
     def _fail(self, error: XorcastError) -> None:
         self._failure = self._failure or error
         self._feed(lambda now_ns: self._core.finish(str(error), now_ns))
 
+    def _handle_control(self, data: bytes) -> None:
+        self._recorder.control(data, self._core.client)
+        self._feed(functools.partial(self._core.handle_control, data))
+
+    def _handle_datagrams(self, datagrams: Slices, arrival_ns: int) -> None:
+        self._recorder.datagrams(datagrams)
+        self._feed(functools.partial(self._core.handle_datagrams, datagrams, arrival_ns))
+
     def _feed(self, handle: Callable[[int], None]) -> None:
         """Give the core one input, and pass on whatever it has to say."""
         core, now_ns = self._core, time.monotonic_ns()
         deadline_ns = core.poll_deadline_ns()
-        handle(now_ns)
+        try:
+            handle(now_ns)
+        except XorcastError as error:
+            self._failure = self._failure or error
+            core.finish(str(error), now_ns)
         core.handle_timer(now_ns)
         for payload in core.poll_control():
-            self._link.publish(self._broker.uplink_topic, payload)
+            if self._link.publish(self._access.broker.uplink_topic, payload):
+                self._recorder.control(payload)
         for event in core.poll_events():
-            if isinstance(event, SessionOffered):
-                if self._session:
-                    self._session.cancel()
-                self._manifest: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
-                self._session = self._tasks.start("session", self._run_session(event.offer))
-            elif not self._manifest.done():
-                self._manifest.set_result(event.manifest)
-        (self._delivered.set if core.phase in (Phase.STAYING, Phase.ENDED) else self._delivered.clear)()
-        if core.phase is Phase.ENDED:
-            self._ended.set()
+            self._handle_event(event)
         if (core.poll_deadline_ns() or 0) < (deadline_ns or 0):
             self._wake.set()
+        self._tasks.notify()
+
+    def _handle_event(self, event: Event) -> None:
+        match event:
+            case SessionOffered():
+                if self._session:
+                    self._session.cancel()
+                self._store = self._prefetched = self._manifest = None
+                self._arrived.clear()
+                self._recorder.use_group(event.offer.source, event.offer.group, event.offer.port)
+                self._session = self._tasks.start("session", self._run_session(event.offer))
+            case ManifestReceived():
+                self._manifest = event
+            case MulticastStopped() if self._receiver:
+                self._receiver.rejoin()
+            case PayloadArrived():
+                self._arrived.append(event)
+            case UploadEnded() if event.ticket in self._uploads:
+                settle(self._uploads.pop(event.ticket), event.error)
 
     async def _keep_time(self) -> None:
         while True:
@@ -186,76 +303,101 @@ class Client:
             await sleep_until(self._core.poll_deadline_ns(), self._wake)
 
     async def _run_session(self, offer: control.Offer) -> None:
-        self._store = None
         try:
-            address = self._interface.address if self._interface else address_towards(offer.source)
-            with contextlib.closing(Receiver(address, offer.group, offer.port)) as receiver:
-                listener = self._tasks.start("receiver", self._listen(receiver))
-                try:
-                    self._feed(lambda now_ns: self._core.handle_joined(receiver.buffer_size, now_ns))
-                    await self._deliver(offer, await self._manifest)
-                finally:
-                    listener.cancel()
-                    await asyncio.wait([listener])
-        except XorcastError as error:
-            self._fail(error)
+            interface = self._interface or interface_towards(offer.source, self._access.broker.host)
+            with contextlib.closing(Receiver(interface, offer.group, offer.port, offer.source)) as receiver:
+                self._receiver = receiver
+                if receiver.buffer_size < _SMALL_BUFFER_SIZE:
+                    log.warning("The receive buffer is small; `sysctl -w net.core.rmem_max=33554432` would be faster")
+                async with asyncio.TaskGroup() as steps:
+                    steps.create_task(listen(receiver, self._handle_datagrams))
+                    steps.create_task(self._take_payloads())
+                    self._feed(functools.partial(self._core.handle_joined, receiver.buffer_size))
+                    await self._tasks.until(lambda: self._manifest)
+                    assert self._manifest
+                    await self._deliver(self._manifest, steps)
+        except* XorcastError as errors:
+            assert isinstance(errors.exceptions[0], XorcastError)
+            self._fail(errors.exceptions[0])
 
-    async def _listen(self, receiver: Receiver) -> None:
-        loop, readable = asyncio.get_running_loop(), asyncio.Event()
-        gather_size, last_s = min(receiver.buffer_size // 4, _GATHER_SIZE), 0.0
-        while True:
-            datagrams, arrival_ns, more = receiver.receive()
-            if not datagrams:
-                readable.clear()
-                loop.add_reader(receiver.socket, readable.set)
-                try:
-                    await readable.wait()
-                finally:
-                    loop.remove_reader(receiver.socket)
-                continue
+    async def _deliver(self, manifest: ManifestReceived, steps: asyncio.TaskGroup) -> None:
+        core, files = self._core, self._files
+        async with contextlib.AsyncExitStack() as stack:
+            if files is None:
+                self._feed(functools.partial(core.handle_store, MemoryPackets(0, 1), Ranges(), Ranges(), Ranges()))
+            else:
+                store = self._store = await stack.enter_async_context(files.store(manifest, self._patterns))
+                if store.file_count:
+                    log.info(
+                        "Receiving %s files (%.1f MB), of which %.1f MB are not here yet",
+                        f"{store.file_count:,}", store.total_size / 1e6, store.needed_size / 1e6,
+                    )  # fmt: skip
+                sending = steps.create_task(self._send_files(files))
+                await self._fill(files, store, is_prefetch=False)
+                if self._prefetch:
+                    self._prefetched = await stack.enter_async_context(files.prefetch_store(manifest, self._prefetch))
+                    log.info("Prefetching %.1f MB", self._prefetched.needed_size / 1e6)
+                    await self._fill(files, self._prefetched, is_prefetch=True)
+                await sending
+            self._feed(functools.partial(core.finish, None))
+            await self._tasks.until(lambda: core.phase is Phase.STAYING)
+            if files and files.inbox.unfinished and not core.wishes.stay:
+                raise JobError(f"'{shown(files.inbox.unfinished[0])}' is incomplete, as its sender has gone")
+            await asyncio.Event().wait()  # The stores stay open, as side information.
+
+    async def _fill(self, files: Files, store: Store, *, is_prefetch: bool) -> None:
+        core = self._core
+        self._feed(
+            lambda now_ns: core.handle_store(
+                store, store.asked, store.wants, store.holds, now_ns, is_prefetch=is_prefetch
+            )
+        )
+        while not store.complete:
+            await self._tasks.until(lambda: store.has_work)
+            await files.run(store.work)
+            if store.has_damage:
+                self._feed(functools.partial(core.handle_damage, *store.poll_damaged()))
+            await asyncio.sleep(_WORK_PAUSE_S if core.missing else 0)
+
+    async def _send_files(self, files: Files) -> None:
+        deliveries: deque[asyncio.Future[None]] = deque()
+        for path in dict.fromkeys(path for _, path in self._sends):
+            recipients = list(dict.fromkeys(name for name, other in self._sends if other == path))
             try:
-                self._feed(functools.partial(self._core.handle_datagrams, datagrams, arrival_ns))
-            except XorcastError as error:
-                self._fail(error)
-            if self._store and self._store.has_work:
-                self._disk_wake.set()
-            passed_s, last_s = loop.time() - last_s, loop.time()
-            gather_s = min(passed_s * gather_size / (int(datagrams.sizes.sum()) + 1), len(datagrams) * _GATHER_S_EACH)
-            await asyncio.sleep(0 if more or gather_s < 0.001 else min(gather_s, _GATHER_S_MAX))
+                async for part in files.parts(path):
+                    deliveries.append(await self._upload(recipients, part, is_file=True))
+                    while deliveries and deliveries[0].done():
+                        deliveries.popleft().result()
+                while deliveries:
+                    await deliveries.popleft()
+            except JobError as error:
+                raise JobError(f"'{shown(path)}' was not delivered: {error}") from None
+            finally:
+                for delivery in deliveries:
+                    if not delivery.cancel():
+                        delivery.exception()
+            log.info("Delivered '%s' to %s", shown(path), ", ".join(recipients))
 
-    async def _deliver(self, offer: control.Offer, manifest: bytes) -> None:
-        stop = threading.Event()
-        try:
-            store = self._store = await self._on_disk(lambda: self._plan(offer, manifest, stop))
-            if self._core.phase is not Phase.PLANNING:
-                return
-            log.info(
-                "Receiving %s files (%.1f MB), of which %.1f MB are not here yet",
-                f"{store.file_count:,}", store.total_size / 1e6, store.needed_size / 1e6,
-            )  # fmt: skip
-            self._feed(lambda now_ns: self._core.handle_store(store, store.asked, store.wants, store.holds, now_ns))
-            while not store.complete:
-                await asyncio.sleep(_WORK_PAUSE_S)
-                while not store.has_work:
-                    await sleep_until(None, self._disk_wake)
-                await self._on_disk(store.work)
-                if store.has_damage:
-                    self._feed(functools.partial(self._core.handle_damage, *store.poll_damaged()))
-            self._feed(lambda now_ns: self._core.finish(None, now_ns))
-        finally:
-            stop.set()
-            if self._store:
-                self._disk_thread.submit(self._store.close)
+    async def _take_payloads(self) -> None:
+        """Confirm each payload once it is safe: on disk, or among the unread ones while those have room."""
+        arrived, files = self._arrived, self._files
 
-    def _on_disk(self, work: Callable[[], _T]) -> asyncio.Future[_T]:
-        return asyncio.get_running_loop().run_in_executor(self._disk_thread, work)
+        def has_room() -> bool:
+            return self._unread_size < _UNREAD_SIZE_MAX and len(self._unread) < _UNREAD_COUNT_MAX
 
-    def _index(self) -> tuple[list[Tree], float]:
-        return [self._indexer.index(folder) for folder in (self._into, *self._caches)], time.monotonic()
-
-    def _plan(self, offer: control.Offer, manifest: bytes, stop: threading.Event) -> Store:
-        trees, indexed_s = self._early_index.result()
-        if self._has_planned or time.monotonic() - indexed_s > _INDEX_FRESH_S:
-            trees, _ = self._index()
-        self._has_planned = True
-        return Store(manifest, offer.packet_size, offer.packet_count, self._want, self._destination, trees, stop)
+        while True:
+            await self._tasks.until(lambda: arrived and (arrived[0].is_file or has_room()))
+            parts = []
+            while arrived and arrived[0].is_file:
+                payload = arrived.popleft().payload
+                parts.append((payload.sender or "", payload.data))
+            if parts and files is None:
+                raise JobError("it was sent a file, but has no folder to put it in")
+            if parts and files:
+                await files.run(functools.partial(files.inbox.write, parts))
+            count = len(parts)
+            while arrived and not arrived[0].is_file and has_room():
+                self._unread.append(arrived.popleft().payload)
+                self._unread_size, count = self._unread_size + len(self._unread[-1].data), count + 1
+            self._core.take(count)
+            self._feed(lambda _: None)

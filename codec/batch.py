@@ -3,11 +3,13 @@
 A packet lies in one row of a byte matrix. A short packet or payload counts as padded with zeros.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from .actions import Action
 from .arrays import Bytes, Ints, spans, starts_of
 from .jit import kernel
 
@@ -23,6 +25,15 @@ class Messages:
     @staticmethod
     def none() -> "Messages":
         return Messages(np.zeros(0, np.uint8), np.zeros(1, np.int64), np.zeros(0, np.int64))
+
+    @staticmethod
+    def of(actions: Iterable[Action[int]]) -> "Messages":
+        planned = [(action.kind, message) for action in actions for message in action.messages]
+        return Messages(
+            np.array([kind for kind, _ in planned], np.uint8),
+            starts_of(np.array([len(message) for _, message in planned], np.int64)),
+            np.array([packet for _, message in planned for packet in message], np.int64),
+        )
 
     def __len__(self) -> int:
         return len(self.kinds)

@@ -41,6 +41,12 @@ class Ranges:
         return Ranges(_join(starts, stops, 0))
 
     @staticmethod
+    def of_pairs(pairs: Iterable[tuple[int, int]]) -> "Ranges":
+        """The union of `(start, stop)` ranges that do not overlap, in any order."""
+        starts, stops = np.array(sorted(pair for pair in pairs if pair[0] < pair[1]), np.int64).reshape(-1, 2).T.copy()
+        return Ranges.of_spans(starts, stops)
+
+    @staticmethod
     def union(sets: Iterable["Ranges"]) -> "Ranges":
         total = Ranges()
         for ranges in sets:
@@ -48,12 +54,16 @@ class Ranges:
         return total
 
     def __or__(self, other: "Ranges") -> "Ranges":
+        if not (len(self.edges) and len(other.edges)):
+            return self or other
         return Ranges(_merge(self.edges, other.edges, _UNION))
 
     def __and__(self, other: "Ranges") -> "Ranges":
         return Ranges(_merge(self.edges, other.edges, _INTERSECTION))
 
     def __sub__(self, other: "Ranges") -> "Ranges":
+        if not (len(self.edges) and len(other.edges)):
+            return self
         return Ranges(_merge(self.edges, other.edges, _DIFFERENCE))
 
     def __eq__(self, other: object) -> bool:
@@ -64,6 +74,11 @@ class Ranges:
 
     def __len__(self) -> int:
         return int(self._sizes().sum())
+
+    @property
+    def stop(self) -> int:
+        """One more than the largest member."""
+        return int(self.edges[-1]) if len(self.edges) else 0
 
     def contains(self, numbers: Ints) -> Bools:
         return _contains(self.edges, numbers)

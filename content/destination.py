@@ -12,6 +12,8 @@ import os
 import re
 import stat
 import sys
+import tempfile
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,7 +23,7 @@ from ..codec.errors import InputError, JobError
 from .manifest import STAGING, File, Folder, shown
 
 _FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
-_OWN_NAME = re.compile(rb"[0-9a-f]{32}\.(part|old)")
+_OWN_NAME, _RELAYED_NAME = re.compile(rb"[0-9a-f]{32}\.(part|old)"), re.compile(rb"[0-9a-f]{32}\.relay")
 # Flushing a whole file system costs about as much as flushing a few files one by one.
 _SINGLE_FLUSHES_MAX = 8
 _SYNC_FILE_RANGE_WRITE = 2
@@ -47,6 +49,11 @@ class Destination:
         except OSError:
             pass  # Some network file systems cannot lock a folder.
         self._staging = self.root + b"/" + STAGING
+        self._clear(_RELAYED_NAME)
+
+    def relay_path(self, path: bytes) -> bytes:
+        """Where a relayed file is built."""
+        return b"%s/%s.relay" % (self._staging, blake3(path).hexdigest(16).encode())
 
     def stage_path(self, file: File) -> bytes:
         """Where `file` is built. The name depends on its content, so a later run can resume it."""
@@ -54,14 +61,20 @@ class Destination:
 
     def open_staging(self) -> set[bytes]:
         """Create the staging folder, and return the paths that an earlier run left in it."""
-        with self.explaining(STAGING), self._folder(STAGING):
-            return {self._staging + b"/" + name for name in os.listdir(self._staging)}
+        self.make_staging()
+        return {self._staging + b"/" + name for name in os.listdir(self._staging)}
+
+    def make_staging(self) -> None:
+        self.make_folders([Folder(STAGING, 0)])
 
     def clear_staging(self, keep: frozenset[bytes] = frozenset()) -> None:
+        self._clear(_OWN_NAME, keep)
+
+    def _clear(self, names: re.Pattern[bytes], keep: frozenset[bytes] = frozenset()) -> None:
         with contextlib.suppress(OSError):
             if stat.S_ISDIR(os.lstat(self._staging).st_mode):
                 for name in os.listdir(self._staging):
-                    if _OWN_NAME.fullmatch(name) and self._staging + b"/" + name not in keep:
+                    if names.fullmatch(name) and self._staging + b"/" + name not in keep:
                         os.unlink(self._staging + b"/" + name)
                 os.rmdir(self._staging)
 
@@ -73,6 +86,24 @@ class Destination:
                 f"the disk of '{shown(self.root)}' is too full: {size / 1e6:,.1f} MB are needed "
                 f"and {free / 1e6:,.1f} MB are free"
             )
+
+    def check_case(self, paths: list[bytes]) -> None:
+        """Refuse names that this disk would take for one, as the second would silently replace the first."""
+        seen: dict[str, bytes] = {}
+        for path in paths:
+            other = seen.setdefault(unicodedata.normalize("NFC", os.fsdecode(path)).casefold(), path)
+            if other != path and self._confuses(os.path.basename(other), os.path.basename(path)):
+                raise JobError(
+                    f"'{shown(other)}' and '{shown(path)}' are one name on this disk; "
+                    "rename one on the station, or leave it out with --want"
+                )
+
+    def _confuses(self, name: bytes, other: bytes) -> bool:
+        if name == other:
+            return False  # Their folders are compared too.
+        with self.explaining(STAGING), self._folder(STAGING), tempfile.TemporaryDirectory(dir=self._staging) as trial:
+            os.mkdir(trial + b"/" + name)
+            return os.path.lexists(trial + b"/" + other)
 
     def make_folders(self, folders: list[Folder]) -> None:
         for folder in folders:
@@ -126,6 +157,9 @@ class Destination:
     def finish(self, folders: list[Folder]) -> None:
         """Give the folders their times, now that nothing more moves into them, and flush their entries."""
         self.clear_staging()
+        self.stamp_folders(folders)
+
+    def stamp_folders(self, folders: list[Folder]) -> None:
         for folder in folders:
             with self.explaining(folder.path), self._folder(folder.path) as descriptor:
                 os.utime(descriptor, ns=(folder.mtime_ns, folder.mtime_ns))
@@ -145,8 +179,7 @@ class Destination:
                     os.close(descriptor)
 
     def close(self) -> None:
-        with contextlib.suppress(OSError):
-            os.rmdir(self._staging)
+        self._clear(_RELAYED_NAME)
         os.close(self._descriptor)
 
     @contextlib.contextmanager

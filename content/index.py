@@ -1,11 +1,12 @@
 """Lists a folder tree with the chunks of each file, and remembers those of unchanged files."""
 
 import contextlib
+import errno
 import os
 import stat
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -30,6 +31,8 @@ class Tree:
     manifest: Manifest = field(default_factory=lambda: Manifest([], []))
     skipped: dict[bytes, str] = field(default_factory=dict)
     """Why each path that is not in the manifest was left out."""
+    fingerprint: int = 0
+    """Changes, within one process, whenever a path's name, size or times do."""
 
 
 @dataclass
@@ -48,7 +51,7 @@ class Indexer:
         remembered = _load_memo(memo_path)
         memo: _Memo = {}
         settled_ns = time.time_ns() - _SETTLED_NS
-        found = sorted(self._walk(tree), key=lambda entry: entry[0])
+        found = sorted(walk(tree, self._check_stop), key=lambda entry: entry[0])
         self.total_size += sum(status.st_size for _, status in found)
         for path, status in found:
             stamp = (status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
@@ -69,33 +72,6 @@ class Indexer:
             _save_memo(memo_path, memo)
         return tree
 
-    def _walk(self, tree: Tree) -> Iterator[tuple[bytes, os.stat_result]]:
-        prefixes = [b""]
-        while prefixes:
-            self._check_stop()
-            prefix = prefixes.pop()
-            try:
-                entries = list(os.scandir(tree.root + b"/" + prefix))
-            except OSError as error:
-                tree.skipped[prefix] = f"unreadable ({error.strerror})"
-                continue
-            for entry in entries:
-                path = prefix + entry.name
-                if entry.name == STAGING:
-                    continue
-                try:
-                    status = entry.stat(follow_symlinks=False)
-                except OSError as error:
-                    tree.skipped[path] = f"unreadable ({error.strerror})"
-                    continue
-                if stat.S_ISREG(status.st_mode):
-                    yield path, status
-                elif stat.S_ISDIR(status.st_mode):
-                    tree.manifest.folders.append(Folder(path, status.st_mtime_ns))
-                    prefixes.append(path + b"/")
-                else:
-                    tree.skipped[path] = "a symbolic link" if entry.is_symlink() else "a special file"
-
     def _cut(self, path: bytes, size: int) -> bytes:
         records = []
         with open(open_to_read(path), "rb", buffering=0) as file:
@@ -110,9 +86,47 @@ class Indexer:
             raise JobError("indexing was stopped")
 
 
+def walk(tree: Tree, check_stop: Callable[[], None] = lambda: None) -> Iterator[tuple[bytes, os.stat_result]]:
+    """Yield each plain file, and add the folders and all else to `tree`."""
+    prefixes = [b""]
+    while prefixes:
+        check_stop()
+        prefix = prefixes.pop()
+        try:
+            entries = list(os.scandir(tree.root + b"/" + prefix))
+        except OSError as error:
+            tree.skipped[prefix] = f"unreadable ({error.strerror})"
+            continue
+        for entry in entries:
+            path = prefix + entry.name
+            if entry.name == STAGING:
+                continue
+            try:
+                status = entry.stat(follow_symlinks=False)
+            except OSError as error:
+                tree.skipped[path] = f"unreadable ({error.strerror})"
+                continue
+            tree.fingerprint ^= hash((path, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+            if stat.S_ISREG(status.st_mode):
+                yield path, status
+            elif stat.S_ISDIR(status.st_mode):
+                tree.manifest.folders.append(Folder(path, status.st_mtime_ns))
+                prefixes.append(path + b"/")
+            else:
+                tree.skipped[path] = "a symbolic link" if entry.is_symlink() else "a special file"
+
+
 def open_to_read(path: bytes) -> int:
-    """Open a file, even if a link or a pipe has taken its place, without following or waiting."""
-    return os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+    """Open a file by its resolved path, never through a link that has since taken its or a folder's place."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+    try:
+        real = os.readlink(b"/proc/self/fd/%d" % descriptor)
+    except OSError:
+        real = os.path.realpath(path)
+    if real != os.path.normpath(path).replace(b"//", b"/"):
+        os.close(descriptor)
+        raise OSError(errno.ELOOP, "a link leads elsewhere")
+    return descriptor
 
 
 def check_folder(path: Path) -> None:
@@ -126,8 +140,12 @@ def check_folder(path: Path) -> None:
         raise InputError(f"cannot read the folder '{shown(path)}': {error.strerror}") from None
 
 
+def user_cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "xorcast"
+
+
 def user_memo_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "xorcast" / "index"
+    return user_cache_folder() / "index"
 
 
 def _load_memo(path: Path | None) -> _Memo:

@@ -16,6 +16,7 @@ STAGING = b".xorcast-partial"
 
 INFLATED_SIZE_MAX = 512 << 20
 _PATH_SIZE_MAX = 4096
+_UNSAFE_PARTS = frozenset([b"", b".", b"..", STAGING])
 
 Time = Annotated[int, msgspec.Meta(ge=-(1 << 63), le=(1 << 63) - 1)]
 
@@ -61,16 +62,7 @@ class Manifest(msgspec.Struct, frozen=True, array_like=True):
         seen = set()
         entries: list[Folder | File] = [*self.folders, *self.files]
         for entry in entries:
-            parent, _, name = entry.path.rpartition(b"/")
-            # Every parent is a listed folder, so checking last parts checks all parts.
-            if (
-                name in (b"", b".", b"..", STAGING)
-                or b"\0" in name
-                or entry.path.startswith(b"/")
-                or len(entry.path) > _PATH_SIZE_MAX
-                or parent not in folders
-                or entry.path in seen
-            ):
+            if not is_safe(entry.path) or entry.path.rpartition(b"/")[0] not in folders or entry.path in seen:
                 raise MalformedError(f"the station's manifest has the unsafe path '{shown(entry.path[:200])}'")
             seen.add(entry.path)
         if any(len(file.chunks) % CHUNK.itemsize for file in self.files):
@@ -78,6 +70,11 @@ class Manifest(msgspec.Struct, frozen=True, array_like=True):
         sizes = np.frombuffer(b"".join(file.chunks for file in self.files), CHUNK)["size"]
         if ((sizes == 0) | (sizes > CHUNK_SIZE_MAX)).any():
             raise MalformedError("the station's manifest has a chunk of an impossible size")
+
+
+def is_safe(path: bytes) -> bool:
+    """Whether a path stays below its root, and out of the staging folder, also on a case-blind disk."""
+    return len(path) <= _PATH_SIZE_MAX and b"\0" not in path and _UNSAFE_PARTS.isdisjoint(path.lower().split(b"/"))
 
 
 def shown(path: bytes | os.PathLike[str]) -> str:

@@ -4,15 +4,25 @@ import fnmatch
 import os
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from ..codec.errors import InputError, printable
-from .manifest import Folder, Manifest, shown
+from .manifest import File, Folder, Manifest, shown
 
 
-def select(manifest: Manifest, patterns: Sequence[str]) -> tuple[list[Folder], list[int]]:
-    """Return the wanted folders, those above wanted paths included, and the indexes of wanted files."""
+class Choice(NamedTuple):
+    files: list[File]
+    """The manifest's files, perhaps followed by more that are made of the same chunks."""
+    folders: list[Folder]
+    wanted: list[int]
+
+
+def select(patterns: Sequence[str] | None, manifest: Manifest) -> Choice:
+    """Choose all that matches, with the folders above it: everything for no patterns, and nothing for None."""
+    if patterns is None:
+        return Choice(manifest.files, [], [])
     if not patterns:
-        return manifest.folders, list(range(len(manifest.files)))
+        return Choice(manifest.files, manifest.folders, list(range(len(manifest.files))))
     paths = [folder.path for folder in manifest.folders] + [file.path for file in manifest.files]
     names = [os.fsdecode(path) for path in paths]
     chosen: set[bytes] = set()
@@ -27,7 +37,8 @@ def select(manifest: Manifest, patterns: Sequence[str]) -> tuple[list[Folder], l
     for path in list(chosen):
         while (path := path.rpartition(b"/")[0]) and path not in chosen:
             chosen.add(path)
-    return (
+    return Choice(
+        manifest.files,
         [folder for folder in manifest.folders if folder.path in chosen],
         [index for index, file in enumerate(manifest.files) if file.path in chosen],
     )

@@ -11,7 +11,7 @@ byte of a delivered file has matched the manifest.
 import os
 import threading
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from .disk import Disk, Places
 from .index import Tree
 from .layout import Layout, Uses
 from .manifest import Manifest, shown
-from .patterns import select
+from .patterns import Choice
 
 _FAILURES_MAX = 6
 _WRITEBACK_SIZE = 8 << 20
@@ -40,18 +40,18 @@ class Store:
         manifest_bytes: bytes,
         packet_size: int,
         packet_count: int,
-        patterns: Sequence[str],
+        choose: Callable[[Manifest], Choice],
         destination: Destination,
         trees: Sequence[Tree],
         stop: threading.Event,
     ) -> None:
         """Plan the delivery. The first of `trees` is the destination's own. `stop` interrupts slow work."""
         manifest = Manifest.parse(manifest_bytes)
-        self._files, self._destination = manifest.files, destination
+        (self._files, self._folders, wanted), self._destination = choose(manifest), destination
         self._layout = layout = Layout(self._files, packet_size, -(-len(manifest_bytes) // packet_size))
         if layout.packet_count != packet_count:
             raise MalformedError("the station's manifest does not match its offer")
-        self._folders, wanted = select(manifest, patterns)
+        destination.check_case([*(folder.path for folder in self._folders), *(self._files[i].path for i in wanted)])
         present = {file.path: file.chunks for file in trees[0].manifest.files}
         self._in_place = [i for i in wanted if present.get(self._files[i].path) == self._files[i].chunks]
         self._unfinished = set(wanted).difference(self._in_place)

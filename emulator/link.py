@@ -20,6 +20,8 @@ class Conditions:
     """The share of datagrams that arrive late, by up to `reorder_ns`."""
     reorder_ns: int = 10 * MILLISECOND_NS
     duplicate: float = 0.0
+    corruption: float = 0.0
+    """The share of datagrams in which a bit flips, unnoticed by UDP."""
     rate: float | None = None
     """The bits a second that pass a bottleneck, whose queue holds `queue_ns` of traffic."""
     queue_ns: int = 20 * MILLISECOND_NS
@@ -38,6 +40,11 @@ class Link:
         arrival_ns = sent_ns + conditions.delay_ns
         if conditions.duplicate:
             passing = np.repeat(passing, 1 + (random.random(len(passing)) < conditions.duplicate))
+        if conditions.corruption and len(hit := passing[random.random(len(passing)) < conditions.corruption]):
+            datagrams = Slices(datagrams.buffer.copy(), datagrams.offsets, datagrams.sizes)
+            datagrams.buffer[datagrams.offsets[hit] + random.integers(datagrams.sizes[hit])] ^= 1 << int(
+                random.integers(8)
+            )
         groups = [(arrival_ns, passing)]
         if conditions.reorder:
             late = random.random(len(passing)) < conditions.reorder

@@ -1,5 +1,7 @@
 """Random packets in place of files, with clients that check each one against its source."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..codec.arrays import Bytes, Ints
@@ -10,8 +12,9 @@ from ..codec.ranges import Ranges
 class MemorySource:
     """Packet 0 is a token manifest; the content is numbered from 1."""
 
-    def __init__(self, count: int, packet_size: int, random: np.random.Generator) -> None:
+    def __init__(self, count: int, packet_size: int, random: np.random.Generator, spare_bits: int = 0) -> None:
         self.rows = random.integers(0, 256, (count + 1, packet_size), np.uint8)
+        self.rows[:, -1] &= 0xFF >> spare_bits << spare_bits
         self.manifest = self.rows[0].tobytes()
         self.packet_size, self.packet_count = packet_size, count + 1
 
@@ -29,6 +32,7 @@ class CheckedStore:
     def __init__(self, source: MemorySource, wants: Ranges, holds: Ranges) -> None:
         self._source = source
         self.asked, self.wants, self.holds = wants, wants, holds
+        self.on_write: Callable[[Ints], None] = lambda packets: None
 
     @property
     def complete(self) -> bool:
@@ -44,3 +48,4 @@ class CheckedStore:
             raise JobError("a client decoded a packet wrongly")
         gained = Ranges.of(packets)
         self.wants, self.holds = self.wants - gained, self.holds | gained
+        self.on_write(packets)

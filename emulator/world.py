@@ -3,23 +3,27 @@
 import heapq
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
-from ..client.core import ClientCore, ManifestReceived, Phase
+from ..client.core import OVERHEAR_SIZE, ClientCore, ManifestReceived, Phase, SessionOffered, Wishes
+from ..client.post import Payload, PayloadArrived, UploadEnded
 from ..codec.batch import Slices
 from ..codec.errors import JobError, XorcastError
 from ..content.store import Store
-from ..station.core import Schedule, Source, StationCore
+from ..station.core import Identity, StationCore
+from ..station.transmitter import Schedule, Source
 from ..transport import control
 from ..transport.multicast import RECEIVE_BUFFER_SIZE
-from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
-from ..transport.pacing import SECOND_NS
+from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK, Broker
+from ..transport.recording import Recorder
+from ..transport.sealing import Seal
 from .link import Conditions, Link
 from .memory import CheckedStore
 
+BROKER = Broker(LOOPBACK.address, DEFAULT_PORT)
 Planner = Callable[[ManifestReceived], Store | CheckedStore]
 
 
@@ -34,14 +38,26 @@ class Host:
     connected: bool = True
     """Whether control messages get through."""
     timer_ns: int | None = None
+    stays: bool = False
+    """Whether it goes on taking payloads once it has its files."""
     ended_ns: int | None = None
+    on_payload: Callable[[Payload], None] = lambda payload: None
+    receipts: dict[int, str | None] = field(default_factory=dict)
+
+
+def _is_at_rest(host: Host) -> bool:
+    is_idle = host.core.phase is Phase.STAYING and not host.core.post.uploads_size
+    return not host.running or is_idle or host.core.phase is Phase.ENDED
 
 
 class Emulator:
-    def __init__(self, source: Source, schedule: Schedule, seed: int) -> None:
+    def __init__(self, source: Source, schedule: Schedule, seed: int, *, key: bytes | None = None) -> None:
+        self._seal, self.recorder = Seal(key), Recorder(None, BROKER, is_station=True)
+        self.receipts: dict[int, str | None] = {}
+        self._tickets = itertools.count()
         self._seed, self._random = seed, np.random.default_rng(seed)
         self._schedule = schedule
-        self._agenda: list[tuple[int, int, Callable[[], None]]] = []
+        self._agenda: list[tuple[int, int, Callable[[], object]]] = []
         self._order = itertools.count()
         self._hosts: dict[int, Host] = {}
         self.now_ns = 0
@@ -50,26 +66,58 @@ class Emulator:
 
     def start_station(self, source: Source) -> None:
         """Replace the station by a new one, as a restart does."""
-        session = int(self._random.integers(1 << 32))
-        self.station = StationCore(source, self._schedule, session, LOOPBACK.address, DEFAULT_GROUP, DEFAULT_PORT)
+        identity = Identity(
+            int(self._random.integers(1 << 32)), self._random.bytes(16), LOOPBACK.address, DEFAULT_GROUP, DEFAULT_PORT
+        )
+        self.station = StationCore(source, self._schedule, identity, self._seal)
         self._station_timer_ns: int | None = None
 
-    def add_client(self, name: str, plan: Planner, conditions: Conditions, timeout_ns: int = 60 * SECOND_NS) -> Host:
-        core = ClientCore(name, len(self._hosts), timeout_ns)
+    def add_client(
+        self,
+        name: str,
+        plan: Planner,
+        conditions: Conditions,
+        *,
+        stays: bool = False,
+        overhear_size: int = OVERHEAR_SIZE,
+    ) -> Host:
+        core = ClientCore(Wishes(name, overhear_size=overhear_size), len(self._hosts), self._seal)
         core.start(self.now_ns)
-        host = self._hosts[core.client] = Host(core, Link(conditions, self._random.spawn(1)[0]), plan)
+        host = self._hosts[core.client] = Host(core, Link(conditions, self._random.spawn(1)[0]), plan, stays=stays)
         self.resume(host)
         return host
 
     def kill(self, host: Host) -> None:
         """End a client without warning. The broker publishes its will."""
         host.running = False
-        self._tell_station(control.encode(control.Vanished(host.core.client)))
+        self._tell_station(self._seal.seal_uplink(host.core.client, control.encode(control.Vanished(host.core.client))))
+
+    def leave(self, host: Host) -> None:
+        self._feed(host, lambda _: host.core.leave())
+
+    def send(self, names: list[str], data: bytes) -> int:
+        """Return the ticket under which the outcome will be in `receipts`."""
+        ticket = next(self._tickets)
+        self.station.post.submit(names, data, ticket, self.now_ns)
+        self._at(self.now_ns, self._drain_station)
+        return ticket
+
+    def upload(self, host: Host, names: list[str], data: bytes) -> int:
+        """Return the ticket under which the outcome will be in the host's `receipts`."""
+        self._at(self.now_ns, partial(self._feed, host, lambda _: None))
+        return host.core.upload(names, data)
+
+    def hold(self, host: Host, data: bytes, is_held: bool = True) -> None:
+        host.core.hold(data, is_held)
+        self._at(self.now_ns, partial(self._feed, host, lambda _: None))
 
     def resume(self, host: Host) -> None:
         host.running = host.connected = True
         host.timer_ns = None
         self._feed(host, host.core.handle_connected)
+
+    def later(self, delay_ns: int, happen: Callable[[], object]) -> None:
+        self._at(self.now_ns + delay_ns, happen)
 
     def run_for(self, duration_ns: int) -> None:
         end_ns = self.now_ns + duration_ns
@@ -79,11 +127,11 @@ class Emulator:
 
     def run_until_ended(self, steps_max: int = 10_000_000) -> None:
         """Run until the station and every running client are done."""
+        self.run_until(lambda: self.station.is_finished and all(map(_is_at_rest, self._hosts.values())), steps_max)
+
+    def run_until(self, condition: Callable[[], object], steps_max: int = 1_000_000_000) -> None:
         for _ in range(steps_max):
-            if not self._agenda or (
-                self.station.is_finished
-                and all(host.core.phase is Phase.ENDED for host in self._hosts.values() if host.running)
-            ):
+            if condition() or not self._agenda:
                 return
             self._step()
         raise JobError(f"the emulation with seed {self._seed} did not end in {steps_max} steps")
@@ -92,7 +140,7 @@ class Emulator:
         self.now_ns, _, happen = heapq.heappop(self._agenda)
         happen()
 
-    def _at(self, at_ns: int, happen: Callable[[], None]) -> None:
+    def _at(self, at_ns: int, happen: Callable[[], object]) -> None:
         heapq.heappush(self._agenda, (max(at_ns, self.now_ns), next(self._order), happen))
 
     def _carry_control(self, host: Host, data: bytes, deliver: Callable[[], None]) -> None:
@@ -102,13 +150,16 @@ class Emulator:
             self._at(self.now_ns + host.link.conditions.delay_ns, deliver)
 
     def _tell_station(self, data: bytes) -> None:
+        self.recorder.control(data)
         self.station.handle_control(data, self.now_ns)
-        for client, answer in self.station.poll_control():
+        self._drain_station()
+
+    def _drain_station(self) -> None:
+        self.receipts |= {event.ticket: event.error for event in self.station.post.poll_events()}
+        for client, answer in self.station.poll_control(self.now_ns):
+            self.recorder.control(answer, client)
             host = self._hosts[client]
             self._carry_control(host, answer, partial(self._feed, host, partial(host.core.handle_control, answer)))
-        self._set_station_timer()
-
-    def _set_station_timer(self) -> None:
         deadline_ns = self.station.poll_deadline_ns()
         if deadline_ns is not None and (self._station_timer_ns is None or deadline_ns < self._station_timer_ns):
             self._station_timer_ns = deadline_ns
@@ -119,10 +170,11 @@ class Emulator:
             return
         self._station_timer_ns = None
         if datagrams := self.station.poll_datagrams(self.now_ns):
-            for host in self._hosts.values():
+            self.recorder.datagrams(datagrams)
+            for host in (host for host in self._hosts.values() if host.core.phase is not Phase.ENDED):
                 for at_ns, arrived in host.link.carry(datagrams, self.now_ns):
                     self._at(at_ns, partial(self._receive, host, arrived))
-        self._set_station_timer()
+        self._drain_station()
 
     def _receive(self, host: Host, datagrams: Slices) -> None:
         self._feed(host, partial(host.core.handle_datagrams, datagrams, self.now_ns))
@@ -143,6 +195,8 @@ class Emulator:
         except XorcastError as error:
             core.finish(str(error), self.now_ns)
         core.handle_timer(self.now_ns)
+        if core.poll_deadline_ns() is None:
+            self._serve(host)
         for data in core.poll_control():
             self._carry_control(host, data, partial(self._tell_station, data))
         deadline_ns = core.poll_deadline_ns()
@@ -155,11 +209,19 @@ class Emulator:
     def _serve(self, host: Host) -> None:
         core = host.core
         for event in core.poll_events():
-            if isinstance(event, ManifestReceived):
-                planned = host.store = host.plan(event)
-                core.handle_store(planned, planned.asked, planned.wants, planned.holds, self.now_ns)
-            else:
-                core.handle_joined(RECEIVE_BUFFER_SIZE, self.now_ns)
+            match event:
+                case SessionOffered():
+                    core.handle_joined(RECEIVE_BUFFER_SIZE, self.now_ns)
+                case ManifestReceived():
+                    planned = host.store = host.plan(event)
+                    core.handle_store(planned, planned.asked, planned.wants, planned.holds, self.now_ns)
+                case PayloadArrived():
+                    host.on_payload(event.payload)
+                    core.take(1)
+                case UploadEnded():
+                    host.receipts[event.ticket] = event.error
+        if core.phase is Phase.STAYING and not host.stays:
+            core.leave()
         if (store := host.store) is None or core.phase is not Phase.RECEIVING:
             return
         if isinstance(store, Store):

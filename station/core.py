@@ -1,343 +1,338 @@
-"""The station's protocol, with no socket and no clock.
-
-A packet is sent when some followed client wants it and it is not in flight. It stays in flight
-until every followed client has reported past its datagram; whoever still wants it then has lost
-it, and it is queued again. Clients report whenever the `poll` byte of the datagrams changes, so the
-station alone sets the cost of control.
-"""
+"""The station's protocol, with no socket and no clock: who is served, and what each client is told."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
-import numpy as np
 from blake3 import blake3
 
 from ..codec.actions import Kind
-from ..codec.batch import Messages, PacketReader, Slices
+from ..codec.batch import Slices
 from ..codec.errors import InputError, MalformedError
 from ..codec.ranges import Ranges
-from ..transport import control, datagram
-from ..transport.control import Announcement, Farewell, Hello, Offer, Outcome, Refusal, Report, Vanished
-from ..transport.pacing import MILLISECOND_NS, SECOND_NS, Pacer
-from .flight import Flight
-from .queues import Demand, Queues
-from .rate import RateFinder
+from ..transport import control
+from ..transport.control import Announcement, Farewell, Hello, Left, Notes, Notices, Offer, Outcome, Report, Vanished
+from ..transport.pacing import MILLISECOND_NS, SECOND_NS
+from ..transport.sealing import Seal, WrongKeyError
+from .post import Post
 from .roster import SILENCE_NS_MAX, Member, RefusedError, Roster, State, log
-from .summary import ClientSummary, StationSummary
+from .summary import ClientSummary, StationSummary, continued
+from .transmitter import Schedule, Source, Transmitter
 
-# Each client's next packets that are queued: enough for repairs to find partners, few enough to
-# keep reads close together.
-_WINDOW_MIN, _WINDOW_MAX, _WINDOWS_TOTAL = 4096, 16384, 1 << 18
-# A small socket buffer need not hold all that is in flight, as a client empties it all the time.
-_FLIGHT_SIZE_MIN = 4 << 20
-_REPORT_BITS = 8 * 250
-_CONTROL_SHARE = 0.004
-_BROKER_NS_PER_REPORT = 2 * MILLISECOND_NS
-_POLL_NS_MIN, _POLL_NS_FIXED_RATE, _POLL_NS_MAX = (n * MILLISECOND_NS for n in (20, 50, 500))
-_BEACON_NS_MIN, _BEACON_NS_MAX = 5 * MILLISECOND_NS, 500 * MILLISECOND_NS
 _STALL_NS = SECOND_NS
 _CHECK_NS = 250 * MILLISECOND_NS
 _MANIFEST_HOLD_NS = 2 * SECOND_NS
-_DIRECT_OVERHEAD = datagram.LINK_OVERHEAD + datagram.HEADER_SIZE + datagram.TERM_SIZE
-
-
-class Source(PacketReader, Protocol):
-    """Numbered packets, of which the first carry `manifest`."""
-
-    manifest: bytes
-    packet_size: int
-    packet_count: int
-
-    def size_of(self, packets: Ranges) -> int: ...
+_WARNING_NS = 10 * SECOND_NS
+_SLOW_LOSS = 0.6
+_NOTICES_MAX = 1 << 20
 
 
 @dataclass(frozen=True)
-class Schedule:
-    """How the core sends. Without a `rate`, it finds one."""
+class Identity:
+    """One run of a station, and where its datagrams go. `session` and `salt` are random."""
 
-    rate: float | None
-    max_cycle: int
-    max_clique: int
-    wait: int = 1
+    session: int
+    salt: bytes
+    address: str
+    group: str
+    port: int
 
 
 class StationCore:
-    def __init__(self, source: Source, schedule: Schedule, session: int, address: str, group: str, port: int) -> None:
-        self._source, self._schedule, self._session = source, schedule, session
+    def __init__(
+        self, source: Source, schedule: Schedule, identity: Identity, seal: Seal, previous: "StationCore | None" = None
+    ) -> None:
+        """A session that follows a `previous` one carries its counts on."""
+        self._source, self._wait, self._session, self._seal = source, schedule.wait, identity.session, seal
         self._offer_fields = (
-            session, address, group, port, source.packet_size, source.packet_count,
-            len(source.manifest), blake3(source.manifest).digest(),
+            identity.session, identity.address, identity.group, identity.port, source.packet_size,
+            source.packet_count, len(source.manifest), blake3(source.manifest).digest(), identity.salt,
         )  # fmt: skip
-        self._everything = Ranges.span(0, source.packet_count)
-        self._roster, self._flight, self._pacer = Roster(), Flight(), Pacer()
-        self._finder = None if schedule.rate else RateFinder(source.packet_size + _DIRECT_OVERHEAD)
-        self._outbox: list[control.Downlink] = []
-        self._followed: list[Member] = []
-        self._flight_size_max = _FLIGHT_SIZE_MIN
-        self._started = self._serves_manifest = False
-        self._queues: Queues | None = None
-        self._queues_outdated = False
-        self._poll = self._poll_ns = self._poll_size = 0
-        self._unpolled = False
-        self._rounds: list[int] = []
-        """The first datagrams of the polls that are not yet answered by all."""
-        self._beacon_ns, self._beacon_gap_ns = 0, _BEACON_NS_MAX
-        self._check_ns = self._first_join_ns = 0
-        self._frames = np.zeros(len(Kind) + 1, np.int64)
-        self._slots = self._uncoded_slots = self._saved_size = self._malformed = 0
-
-    @property
-    def rate(self) -> float:
-        return self._finder.rate if self._finder else self._schedule.rate or 0.0
+        self._library, self._roster = Ranges.span(0, source.packet_count), Roster()
+        self.post = Post(self._roster, source.packet_size, source.packet_count, schedule.hold_ns)
+        self._transmitter = Transmitter(source, self.post, schedule, self._session, seal.for_datagrams(identity.salt))
+        self._outbox: list[control.Downlink | tuple[int, bytes]] = []
+        self._present: list[Member] = []
+        self._benched: list[Member] = []
+        self.has_started = self._serves_manifest = False
+        self._check_ns = self._first_join_ns = self._warn_ns = self._malformed = 0
+        self._before = previous.summary() if previous else None
+        if previous and previous.has_started:
+            self._wait = 1
 
     @property
     def is_finished(self) -> bool:
-        """Whether the awaited clients have come, and every client has ended."""
-        return self._started and all(member.has_ended for member in self._roster)
+        """Whether the awaited clients have come, every client has ended, and no payload is on its way."""
+        return self.has_started and not self.post.count and all(member.has_ended for member in self._roster)
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether any client is in the middle of something."""
+        return bool(self.post.count) or any(not member.has_ended for member in self._present)
+
+    @property
+    def backlog(self) -> int:
+        return self._transmitter.backlog
 
     def handle_control(self, data: bytes, now_ns: int) -> None:
         try:
-            self._dispatch(control.parse_uplink(data), now_ns)
+            self._dispatch(control.parse_uplink(self._seal.open_uplink(data)), now_ns)
         except MalformedError as error:
             self._malformed += 1
-            if self._malformed == 1:
-                log.warning("Dropped: %s", error)
+            if isinstance(error, WrongKeyError):
+                self._outbox.append((error.client, error.answer))
+            if now_ns >= self._warn_ns:
+                self._warn_ns = now_ns + _WARNING_NS
+                log.warning("Dropped a control message: %s", error)
 
     def _dispatch(self, message: control.Uplink, now_ns: int) -> None:
         member = self._roster.find(message.client)
         if isinstance(message, Vanished):
-            if member and not member.has_ended:
-                log.warning("%s has lost its connection", member.name)
+            if member and member.state not in (State.GONE, State.ABSENT):
+                if not member.is_done:
+                    log.warning("%s has lost its connection", member.name)
                 member.state = State.ABSENT
                 self._regroup(now_ns)
+        elif isinstance(message, Hello) or message.session != self._session:
+            self._offer(message.client)
+        elif isinstance(message, Announcement):
+            self._handle_announcement(member, message, now_ns)
+        elif member is None:
+            self._offer(message.client)
+        elif isinstance(message, Report):
+            self._handle_report(member, message, now_ns)
+        elif isinstance(message, Outcome):
+            self._handle_outcome(member, message.error, now_ns)
+        elif member.state is State.GONE:
             return
-        if member:
-            member.heard_ns = now_ns
-        match message:
-            case Hello():
-                self._offer(message.client)
-            case _ if message.session != self._session:
-                self._offer(message.client)
-            case Announcement():
-                self._handle_announcement(member, message, now_ns)
-            case _ if member is None:
-                self._offer(message.client)
-            case Report() if member:
-                self._handle_report(member, message, now_ns)
-            case Outcome() if member:
-                self._outbox.append(Farewell(message.client, self._session))
-                if not member.has_ended:
-                    member.end(message.error)
-                    self._regroup(now_ns)
+        elif isinstance(message, Notes):
+            self.post.handle_notes(member, message, now_ns, has_started=self.has_started)
+        elif isinstance(message, Left):
+            self.post.handle_taken(member, message.taken)
+            if member.has_finished and not member.is_done and not self.post.expects(member):
+                member.succeed()
+            self._remove(member, "it left", now_ns)
 
     def _offer(self, client: int) -> None:
         self._outbox.append(Offer(client, *self._offer_fields))
 
     def _handle_announcement(self, member: Member | None, message: Announcement, now_ns: int) -> None:
-        if (message.wants | message.holds | message.asked) - self._everything or message.wants & message.holds:
+        if member and message.number <= member.number:
+            return
+        if max(message.wants.stop, message.asked.stop) > self.post.next_packet or message.wants & message.holds:
             raise MalformedError("an announcement names impossible packets")
         if not len(self._roster):
             self._first_join_ns = now_ns
+        previous = self._roster.named(message.name)
         try:
             control.check_name(message.name)
-            member = member or self._roster.admit(message.client, message.name, self._flight.sequence, now_ns)
+            if member and member.state is State.GONE and (member.notices.confirmed or len(member.notices)):
+                raise RefusedError(f"the station gave this client up, as {member.error or 'it was silent'}")
+            member = member or self._roster.admit(message.client, message.name, now_ns)
         except (InputError, RefusedError) as refusal:
-            self._outbox.append(Refusal(message.client, self._session, str(refusal)))
+            self._outbox.append(control.Refusal(message.client, self._session, str(refusal)))
             return
-        if member and message.number > member.number and member.state is not State.DONE:
-            member.announce(message, self._flight.sequence, now_ns)
+        if member:
+            if (
+                previous
+                and previous is not member
+                and previous.name == member.name
+                and previous.state is not State.GONE
+            ):
+                previous.state = State.GONE
+                self.post.handle_gone(previous, "it restarted")
+            member.heard_ns = now_ns
+            member.announce(message, self._library)
+            member.notices.confirm(message.noticed, now_ns)
+            self.post.handle_announced(member, message.noticed)
             self._regroup(now_ns)
 
     def _handle_report(self, member: Member, message: Report, now_ns: int) -> None:
-        flight = self._flight
-        if message.seen > flight.sequence or (message.gained and message.gained.edges[-1] > self._source.packet_count):
-            raise MalformedError("a report names what was never sent")
-        if message.number <= member.number or member.state is State.DONE:
+        transmitter = self._transmitter
+        if message.number <= member.number:
             return
-        if message.number > member.number + 1 or member.state in (State.ABSENT, State.FAILED):
+        member.heard_ns = now_ns
+        if message.number > member.number + 1 or member.state in (State.ABSENT, State.GONE):
             self._offer(member.client)  # Something was missed, so ask for everything again.
             return
-        was_followed, advanced = member.is_followed, message.seen > member.seen
-        member.report(message, 1 / (2 * len(self._followed) + 2), now_ns)
-        if member.state is State.STALLED and advanced and member.seen >= flight.settled:
+        if message.seen > transmitter.flight.sequence or message.noticed > member.notices.confirmed + len(
+            member.notices
+        ):
+            raise MalformedError("a report names what was never sent")
+        advanced, had_files = message.seen > member.seen, self._lacks_files(member)
+        self.post.handle_taken(member, message.taken)
+        member.report(message, 1 / (2 * len(transmitter.followed) + 2), now_ns)
+        member.notices.confirm(message.noticed, now_ns)
+        if len(member.notices):
+            self.post.touched.add(member)
+        transmitter.handle_report(member, message, now_ns)
+        if member.state is State.STALLED and advanced and member.seen >= transmitter.flight.settled:
             log.info("%s is back", member.name)
             member.revive()
-        if self._finder and was_followed and (burst := flight.burst_of(message.seen - 1)):
-            self._finder.handle_report(member.path, message, burst, flight.sequence)
-        if member.is_followed != was_followed:
             self._regroup(now_ns)
-        else:
-            self._settle()
+        elif self._is_straggler(member):
+            log.warning(
+                "%s loses %.0f%% at this rate; it will be served after the others",
+                member.name,
+                100 * member.recent_loss,
+            )
+            member.is_slow = True
+            self._regroup(now_ns)
+        elif self._benched and had_files and not self._lacks_files(member):
+            self._regroup(now_ns)
+        self._dismiss(member, now_ns)
+
+    def _lacks_files(self, member: Member) -> bool:
+        return bool(member.lacks) and member.lacks.edges[0] < self._source.packet_count
+
+    def _is_straggler(self, member: Member) -> bool:
+        if member.is_slow or member.recent_loss < _SLOW_LOSS or not self._lacks_files(member):
+            return False
+        return any(m.datagrams and 2 * m.recent_loss < member.recent_loss for m in self._present if m.is_listening)
+
+    def _handle_outcome(self, member: Member, error: str | None, now_ns: int) -> None:
+        if error is not None or member.is_done:
+            self._outbox.append(Farewell(member.client, self._session))
+            if error is not None and member.state is not State.GONE:
+                member.is_done = False
+                self._remove(member, error, now_ns)
+            return
+        if not member.has_finished:
+            member.has_finished, member.sends_to = True, frozenset()
+            member.update(member.wants - self._library, member.holds)
+            self._regroup(now_ns)
+        self._dismiss(member, now_ns)
+        if not member.is_done:
+            self._outbox.append(Notices(member.client, self._session, 0, self.post.poll_noted(member)[0], []))
+
+    def _dismiss(self, member: Member, now_ns: int) -> None:
+        """A client that has its files may go, once nobody is still to send it anything."""
+        if not member.has_finished or member.is_done or not self.has_started or self.post.expects(member):
+            return
+        if not any(member.name in other.sends_to for other in self._present):
+            member.succeed()
+            self._outbox.append(Farewell(member.client, self._session))
+
+    def _remove(self, member: Member, cause: str, now_ns: int) -> None:
+        member.go(cause)
+        self.post.handle_gone(member, member.error or cause)
+        self._regroup(now_ns)
 
     def _regroup(self, now_ns: int) -> None:
         """Take note of a client that has come, gone or changed its mind."""
-        wait = self._schedule.wait
-        self._started |= sum(member.has_manifest or member.has_ended for member in self._roster) >= wait
+        roster = self._roster
+        self.has_started |= sum(member.has_manifest or member.has_ended for member in roster) >= self._wait
         # Clients that start together share one sending of the manifest.
-        self._serves_manifest |= len(self._roster) >= wait or now_ns >= self._first_join_ns + _MANIFEST_HOLD_NS
-        followed = [
-            member
-            for member in self._roster
-            if member.is_followed and (self._started if member.has_manifest else self._serves_manifest)
+        self._serves_manifest |= len(roster) >= self._wait or now_ns >= self._first_join_ns + _MANIFEST_HOLD_NS
+        self._present = [member for member in roster if member.state is not State.GONE]
+        served = [
+            m
+            for m in self._present
+            if m.is_listening and (self.has_started if m.has_manifest else self._serves_manifest)
         ]
-        self._followed, self._queues, self._queues_outdated = followed, None, True
-        self._flight_size_max = max(min((member.buffer_size for member in followed), default=0), _FLIGHT_SIZE_MIN)
-        self._settle()
-
-    def _settle(self) -> None:
-        seen = min((member.seen for member in self._followed), default=self._flight.sequence)
-        self._queues_outdated |= self._flight.settle(seen)
-        if self._rounds and seen > self._rounds[0]:
-            self._rounds = [start for start in self._rounds if start >= seen]
-            if self._finder:
-                self._finder.handle_round()
+        has_quick = any(self._lacks_files(m) and not m.is_slow and not m.is_prefetching for m in served)
+        self._benched = [m for m in self._present if m.is_slow and has_quick and self._lacks_files(m)]
+        self.post.retry_stuck(now_ns, has_started=self.has_started)
+        self._transmitter.serve([member for member in served if member not in self._benched], now_ns)
+        for member in self._present:
+            self._dismiss(member, now_ns)
 
     def _check_clients(self, now_ns: int) -> None:
         self._check_ns = now_ns + _CHECK_NS
-        changed = not self._serves_manifest
-        for member in self._roster:
-            if not member.has_ended and now_ns - member.heard_ns > SILENCE_NS_MAX:
-                member.end(f"nothing was heard from it for {SILENCE_NS_MAX // SECOND_NS} s")
-                changed = True
-        lags_ns = [self._lag_ns(member, now_ns) for member in self._followed]
+        for member in self._benched:
+            member.heard_ns = now_ns  # The others' traffic may be crowding out its connection.
+        for member in self._present:
+            if now_ns - member.heard_ns > SILENCE_NS_MAX:
+                self._remove(member, f"nothing was heard from it for {SILENCE_NS_MAX // SECOND_NS} s", now_ns)
+            elif len(member.notices) > _NOTICES_MAX:
+                self._remove(member, "it does not confirm what it is told", now_ns)
+            elif len(member.notices):
+                self.post.touched.add(member)
+        self.post.retry_stuck(now_ns, has_started=self.has_started)
+        lags_ns = {member: self._transmitter.lag_ns(member, now_ns) for member in self._transmitter.followed}
         # When most are late, the broker or the station is busy, and no client is to blame.
-        usual_ns = sorted(lags_ns)[(len(lags_ns) - 1) // 2] if lags_ns else 0
-        for member, lag_ns in zip(self._followed, lags_ns, strict=True):
-            if member.is_followed and lag_ns > _STALL_NS + self._poll_interval_ns() + 2 * min(usual_ns, _STALL_NS):
-                log.warning("%s reports no progress; going on without it until it does", member.name)
-                member.state, changed = State.STALLED, True
-        if changed:
+        usual_ns = sorted(lags_ns.values())[(len(lags_ns) - 1) // 2] if lags_ns else 0
+        stalled = [m for m, lag_ns in lags_ns.items() if lag_ns > _STALL_NS + 2 * min(max(usual_ns, 0), _STALL_NS)]
+        for member in stalled:
+            log.warning("%s reports no progress; going on without it until it does", member.name)
+            member.state = State.STALLED
+        if stalled or not self._serves_manifest:
             self._regroup(now_ns)
 
-    def _lag_ns(self, member: Member, now_ns: int) -> int:
-        burst = self._flight.burst_of(max(member.seen, self._flight.settled))
-        return now_ns - max(burst.ended_ns, member.progress_ns) if burst else 0
+    def close(self, now_ns: int, *, is_final: bool = True) -> None:
+        """Tell the clients, and fail the payloads that are still on their way."""
+        for member in self._present:
+            self.post.handle_gone(member, "the station has closed")
+        self._send_notices(now_ns)
+        self._outbox += [control.Closed(member.client, self._session, is_final) for member in self._present]
 
-    def poll_control(self) -> list[tuple[int, bytes]]:
-        """The messages to publish, each with the client that it is for."""
+    def _send_notices(self, now_ns: int) -> None:
+        post = self.post
+        if not post.touched:
+            return
+        touched, post.touched = sorted(post.touched, key=lambda member: member.client), set()
+        if sum(map(post.apply_wants, touched)):
+            self._transmitter.note_wants(now_ns)
+        for member in (member for member in touched if member.state not in (State.GONE, State.ABSENT)):
+            (noted, is_news), (first, notices) = post.poll_noted(member), member.notices.poll(now_ns)
+            while notices or is_news:
+                self._outbox.append(Notices(member.client, self._session, first, noted, notices))
+                is_news, (first, notices) = False, member.notices.poll(now_ns)
+
+    def poll_control(self, now_ns: int) -> list[tuple[int, bytes]]:
+        """The messages to publish, each with the client that it is for. Call this after every other input."""
+        self._send_notices(now_ns)
         outbox, self._outbox = self._outbox, []
-        return [(message.client, control.encode(message)) for message in outbox]
+        return [
+            item
+            if isinstance(item, tuple)
+            else (item.client, self._seal.seal_downlink(item.client, control.encode(item)))
+            for item in outbox
+        ]
 
     def poll_datagrams(self, now_ns: int) -> Slices | None:
         """The next burst, if one is due. Call `handle_sent` once it has left."""
-        if not len(self._roster):
-            return None
-        if now_ns >= self._check_ns:
+        if self._present and now_ns >= self._check_ns:
             self._check_clients(now_ns)
-        if not (size := self._pacer.burst_size(self.rate, now_ns)):
+        self._send_notices(now_ns)
+        if not self._present or not (datagrams := self._transmitter.poll_datagrams(now_ns)):
             return None
-        if queues := self._sendable_queues():
-            messages, frames = queues.take(-(-size // (self._source.packet_size + _DIRECT_OVERHEAD)))
-            self._frames += frames
-            return self._send(messages, now_ns)
-        self._pacer.rest(now_ns)
-        return self._beacon(now_ns) if now_ns >= self._beacon_due_ns() and not self._all_ended() else None
-
-    def handle_sent(self, now_ns: int) -> None:
-        self._flight.note_sent(now_ns)
-
-    def poll_deadline_ns(self) -> int | None:
-        """When `poll_datagrams` next has something to do, unless a control message comes first."""
-        if self._all_ended():
-            return None
-        may_send = self._flight.size < self._flight_size_max and (
-            self._queues_outdated or (self._queues and self._queues.remaining)
-        )
-        return min(self._check_ns, max(self._pacer.due_ns, 0 if may_send else self._beacon_due_ns()))
-
-    def _all_ended(self) -> bool:
-        return all(member.has_ended for member in self._roster)
-
-    def _sendable_queues(self) -> Queues | None:
-        if self._flight.size >= self._flight_size_max:
-            return None
-        queues = self._queues
-        if self._queues_outdated and (queues is None or queues.is_worn):
-            queues = self._queues = self._build_queues()
-        return queues if queues and queues.remaining else None
-
-    def _build_queues(self) -> Queues | None:
-        in_flight = self._flight.packets
-        size = min(max(_WINDOWS_TOTAL // max(len(self._followed), 1), _WINDOW_MIN), _WINDOW_MAX)
-        window = Ranges.union((member.wants - in_flight).head(size) for member in self._followed)
-        self._queues_outdated = False
-        if not window:
-            return None
-        demands = [Demand(member.wants, member.holds, member.is_urgent) for member in self._followed]
-        return Queues(window, demands, self._schedule.max_cycle, self._schedule.max_clique)
-
-    def _send(self, messages: Messages, now_ns: int) -> Slices:
-        # Polls slow down while answers are outstanding, so that they never pile up in a busy broker.
-        interval_ns = self._poll_interval_ns() << min(max(len(self._rounds) - 2, 0), 3)
-        if now_ns - self._poll_ns >= interval_ns or (
-            4 * (self._flight.sent_size - self._poll_size) >= self._flight_size_max
-        ):
-            self._start_poll(now_ns)
-        datagrams, packets, sizes = datagram.encode(messages, self._source, self._source.packet_size, self._stamp())
-        self._slots += len(messages)
-        self._uncoded_slots += len(sizes)
-        self._saved_size += int(sizes.sum()) + _DIRECT_OVERHEAD * len(sizes) - datagram.wire_size(datagrams)
-        self._queues_outdated |= self._queues is not None and not self._queues.remaining
-        self._unpolled, self._beacon_gap_ns = True, _BEACON_NS_MIN
-        return self._launch(datagrams, Ranges.of_ordered(packets), now_ns)
-
-    def _beacon_due_ns(self) -> int:
-        """A beacon follows the last data, and is repeated ever more slowly in case it is lost."""
-        if self._unpolled:
-            return self._poll_ns + self._poll_interval_ns() // 4
-        return self._beacon_ns + (self._beacon_gap_ns if self._flight.packets else _BEACON_NS_MAX)
-
-    def _beacon(self, now_ns: int) -> Slices:
-        if self._unpolled or now_ns - self._poll_ns >= _POLL_NS_MAX:
-            self._start_poll(now_ns)
-        else:
-            self._beacon_gap_ns = min(self._beacon_gap_ns * 3 // 2, _BEACON_NS_MAX // 4)
-        self._unpolled, self._beacon_ns = False, now_ns
-        return self._launch(datagram.beacon(self._stamp()), Ranges(), now_ns)
-
-    def _launch(self, datagrams: Slices, packets: Ranges, now_ns: int) -> Slices:
-        size = datagram.wire_size(datagrams)
-        self._flight.add(len(datagrams), size, packets, now_ns)
-        self._pacer.spend(size, self.rate, now_ns)
-        if not self._followed:
-            self._settle()
+        for member in self._present:
+            # One that is not served gets only the lone datagrams, which show that the station is alive.
+            if member.needs_unicast and (member in self._transmitter.followed or len(datagrams) == 1):
+                copies, size = [datagrams[index] for index in range(len(datagrams))], control.LIST_SIZE_MAX
+                for start in range(0, len(copies), size):
+                    self._outbox.append(control.Datagrams(member.client, self._session, copies[start : start + size]))
         return datagrams
 
-    def _stamp(self) -> datagram.Stamp:
-        return datagram.Stamp(self._session, self._flight.sequence, self._poll)
+    def handle_sent(self, now_ns: int) -> None:
+        self._transmitter.flight.note_sent(now_ns)
 
-    def _start_poll(self, now_ns: int) -> None:
-        self._poll, self._poll_ns, self._poll_size = self._poll + 1, now_ns, self._flight.sent_size
-        self._rounds.append(self._flight.sequence)
-
-    def _poll_interval_ns(self) -> int:
-        count = len(self._followed)
-        interval_ns = max(count * _BROKER_NS_PER_REPORT, _POLL_NS_MIN if self._finder else _POLL_NS_FIXED_RATE)
-        if not (self._finder and self._finder.is_probing):
-            interval_ns = max(interval_ns, int(count * _REPORT_BITS * SECOND_NS / (_CONTROL_SHARE * self.rate)))
-        return min(interval_ns, _POLL_NS_MAX)
+    def poll_deadline_ns(self) -> int | None:
+        """When `poll_datagrams` next has something to do, unless another input comes first."""
+        return min(self._check_ns, self._transmitter.poll_deadline_ns()) if self._present else None
 
     def summary(self) -> StationSummary:
-        members, size_of = list(self._roster), self._source.size_of
+        members, size_of, transmitter = list(self._roster), self._source.size_of, self._transmitter
         never_sent = Ranges.union(member.asked for member in members) - Ranges.union(m.needed for m in members)
-        return StationSummary(
+        summary = StationSummary(
             clients=[
                 ClientSummary(
                     member.name,
-                    member.state.value,
+                    member.outcome,
                     member.error,
                     size_of(member.needed),
-                    size_of(member.wants),
+                    size_of(member.wants & self._library),
                     max(member.lost, 0) / max(member.datagrams, 1),
                 )
                 for member in members
             ],
-            rate=self.rate,
-            bytes_sent=self._flight.sent_size,
-            uncoded_bytes=self._flight.sent_size + self._saved_size,
+            rate=transmitter.rate,
+            backlog=transmitter.backlog,
+            bytes_sent=transmitter.flight.sent_size,
+            uncoded_bytes=transmitter.flight.sent_size + transmitter.saved_size,
             bytes_already_held=size_of(never_sent),
-            slots=self._slots,
-            uncoded_slots=self._uncoded_slots,
-            frames={kind.name.lower(): int(self._frames[kind]) for kind in Kind},
+            slots=transmitter.slots,
+            uncoded_slots=transmitter.uncoded_slots,
+            frames={kind.name.lower(): int(transmitter.frames[kind]) for kind in Kind},
             malformed_messages=self._malformed,
         )
+        return continued(self._before, summary) if self._before else summary

@@ -29,6 +29,15 @@ class Policy(StrEnum):
 
 
 @helper
+def price_of(backlogs: Floats, rates: Floats) -> float:
+    """What a slot costs under Algorithm 1; or RATIO, for Algorithm 2, if the rates are not known."""
+    price = 0.0 if len(rates) else RATIO
+    for flow in range(len(rates)):
+        price += backlogs[flow] * rates[flow]
+    return price
+
+
+@helper
 def choose(
     search: Search, backlogs: Floats, rates: Floats, chance: float, max_cycle: int, max_clique: int, uplink: int,
     steps: int, listed_slots: Ints, listed_starts: Ints, listed_flows: Ints, listed_odds: Floats,
@@ -44,9 +53,7 @@ def choose(
             middle = (row + last) // 2
             row, last = (middle + 1, last) if listed_odds[middle] <= chance else (row, middle)
         return LISTED, row, listed_slots[row], True
-    price = 0.0 if len(rates) else RATIO
-    for flow in range(len(rates)):
-        price += backlogs[flow] * rates[flow]
+    price = price_of(backlogs, rates)
     kind, size, best, exact = heaviest(search, backlogs, max_cycle, max_clique, uplink, price, steps)
     slots = (size - 1 if kind == CYCLE else 1) + uplink * size
     for row in range(len(listed_slots)):

@@ -39,6 +39,7 @@ class Path:
 
     def __init__(self) -> None:
         self.mark: _Mark | None = None
+        self.is_congested = False
         self.suspect: tuple[int, int] | None = None
         """The lost and sent datagrams that began an experiment."""
         self._lost = self._sent = 0
@@ -82,7 +83,7 @@ class RateFinder:
     def is_probing(self) -> bool:
         return self._calm_rounds >= _CALM_ROUNDS_MAX or self._before_experiment is not None
 
-    def handle_report(self, path: Path, report: Report, burst: Burst, next_sequence: int) -> None:
+    def handle_report(self, path: Path, report: Report, burst: Burst, next_sequence: int, *, may_cut: bool) -> None:
         """Take a report whose newest datagram was in `burst`."""
         queue_ns = path.queue_ns(report.arrival_ns, burst)
         size = burst.size_before + burst.size * (report.seen - burst.start) / (burst.stop - burst.start)
@@ -100,6 +101,7 @@ class RateFinder:
         expected = sent * path.usual_loss
         lossy = lost > expected + 3 * math.sqrt(expected) + 2 + 0.01 * sent
         queued = queue_ns > _QUEUE_NS_MAX + 2 * self._datagram_bits * SECOND_NS / self.rate
+        path.is_congested = lossy or queued
         if old.seen < self._cut_at:
             if lossy and not queued and self._before_experiment:
                 path.suspect = path.suspect or (lost, sent)
@@ -113,9 +115,11 @@ class RateFinder:
             return
         send_ns = new.sent_ns - old.sent_ns
         send_rate = 8 * (new.size - old.size) * SECOND_NS / send_ns
-        if not lossy and not queued:
+        if not queued and (not lossy or 4 * send_rate < self.rate):  # So little traffic cannot be the cause.
             path.count_loss(lost, sent)
             self._calm_rate = max(self._calm_rate, send_rate)
+            return
+        if not may_cut:
             return
         passed = min((sent - lost) / (sent - expected), 1.0) * send_ns / max(new.arrival_ns - old.arrival_ns, 1)
         relief = min(queue_ns / _DRAIN_NS, 0.25) if queued else 0.1

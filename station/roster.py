@@ -7,13 +7,16 @@ from enum import StrEnum
 
 from ..codec.errors import printable
 from ..codec.ranges import Ranges
-from ..transport.control import Announcement, Report
+from ..transport.control import Announcement, Notice, Report
 from ..transport.pacing import SECOND_NS
+from ..transport.stream import Outgoing
 from .rate import Path
 
 CLIENTS_MAX = 4096
 SILENCE_NS_MAX = 30 * SECOND_NS
 _NAME_HOLD_NS = 3 * SECOND_NS
+_RETIRED_MAX = 1 << 16
+_RECENT_DATAGRAMS = 200
 
 log = logging.getLogger("xorcast.station")
 
@@ -25,29 +28,41 @@ class State(StrEnum):
     """It has stopped reporting progress. The others go on without it until it catches up."""
     ABSENT = "absent"
     """Its connection broke. It may come back, or its name may."""
-    DONE = "done"
-    FAILED = "failed"
+    GONE = "gone"
+    """It has left or failed, or has been silent for too long."""
 
 
-@dataclass
+@dataclass(eq=False)
 class Member:
     name: str
     client: int
     heard_ns: int
     progress_ns: int
-    seen: int
+    seen: int = 0
     state: State = State.JOINING
+    is_done: bool = False
     error: str | None = None
     number: int = -1
     has_manifest: bool = False
+    is_prefetching: bool = False
+    needs_unicast: bool = False
+    is_slow: bool = False
+    """Its path cannot keep up with the others', so its files are served after theirs."""
     buffer_size: int = 0
     wants: Ranges = field(default_factory=Ranges)
     holds: Ranges = field(default_factory=Ranges)
+    lacks: Ranges = field(default_factory=Ranges)
+    """Its wants, less what it overheard before it knew that it wanted them."""
     needed: Ranges = field(default_factory=Ranges)
     """All of the files' packets that it has ever wanted."""
     asked: Ranges = field(default_factory=Ranges)
+    sends_to: frozenset[str] = frozenset()
+    has_finished: bool = False
+    """It has said that it has its files, and waits only for what others send it."""
+    notices: Outgoing[Notice] = field(default_factory=Outgoing)
     datagrams: int = 0
     lost: int = 0
+    recent_loss: float = 0.0
     received: int | None = None
     contested_ns: int | None = None
     owed: float = 0.0
@@ -56,57 +71,64 @@ class Member:
 
     @property
     def has_ended(self) -> bool:
-        return self.state in (State.DONE, State.FAILED)
+        return self.is_done or self.state is State.GONE
 
     @property
-    def is_followed(self) -> bool:
-        """Whether the station sends for it, and waits for its reports."""
-        return self.state in (State.JOINING, State.RECEIVING) and bool(self.wants)
+    def outcome(self) -> str:
+        if self.has_ended:
+            return "done" if self.is_done else "failed"
+        return "slow" if self.is_slow and self.state is State.RECEIVING else self.state.value
 
     @property
-    def is_urgent(self) -> bool:
-        """Whether its packets go first: it is starved, or can use nothing until it has the manifest."""
-        return self.owed > 0 or not self.has_manifest
+    def is_listening(self) -> bool:
+        return self.state in (State.JOINING, State.RECEIVING)
 
     def revive(self) -> None:
         self.state, self.error = State.RECEIVING if self.has_manifest else State.JOINING, None
         self.path.mark = None
 
-    def announce(self, message: Announcement, sequence: int, now_ns: int) -> None:
-        if not self.is_followed:  # What was sent until now was not meant for it.
-            self.seen, self.received, self.progress_ns = sequence, None, now_ns
+    def update(self, wants: Ranges, holds: Ranges) -> None:
+        self.wants, self.holds, self.lacks = wants, holds, wants - holds
+
+    def announce(self, message: Announcement, library: Ranges) -> None:
         if message.has_manifest:
             if not self.has_manifest:
                 log.info("%s has joined", self.name)
-            self.needed |= message.wants
+            self.needed |= message.wants & library
             self.asked = message.asked
+        if message.needs_unicast and not self.needs_unicast:
+            log.warning("Multicast does not reach %s, so it gets its own copy by unicast", self.name)
         self.number, self.has_manifest, self.buffer_size = message.number, message.has_manifest, message.buffer_size
-        self.wants, self.holds = message.wants, message.holds
-        if self.state is not State.STALLED:
+        self.is_prefetching, self.needs_unicast = message.is_prefetching, message.needs_unicast
+        self.sends_to = frozenset(() if self.has_finished else message.sends_to)
+        self.update(message.wants, message.holds)
+        if self.state is not State.STALLED or self.needs_unicast:
             self.revive()
 
     def report(self, message: Report, share: float, now_ns: int) -> None:
         """Take the next report. `share` is the part of all slots below which it counts as starved."""
         self.number = message.number
-        gained = 0
-        if message.gained:
-            self.wants -= message.gained
-            self.holds |= message.gained
-            gained = len(message.gained)
+        if message.gained or message.overheard or message.dropped:
+            self.update(
+                self.wants - message.gained, (self.holds | (message.gained | message.overheard)) - message.dropped
+            )
         if (datagrams := message.seen - self.seen) > 0:
-            self.owed = min(max(self.owed + share * datagrams - gained, -datagrams), datagrams)
+            self.owed = min(max(self.owed + share * datagrams - len(message.gained), -datagrams), datagrams)
             if self.received is not None:
-                self.datagrams += datagrams
-                self.lost += datagrams - (message.received - self.received)
+                lost = min(datagrams - (message.received - self.received), datagrams)
+                self.datagrams, self.lost = self.datagrams + datagrams, self.lost + lost
+                self.recent_loss += (max(lost, 0) - self.recent_loss * datagrams) / (datagrams + _RECENT_DATAGRAMS)
             self.seen, self.received, self.progress_ns = message.seen, message.received, now_ns
 
-    def end(self, error: str | None) -> None:
-        self.state, self.error = (State.DONE, None) if error is None else (State.FAILED, printable(error))
-        self.holds = Ranges()
-        if error is None:
-            self.wants = Ranges()
-            log.info("%s has all its files", self.name)
-        else:
+    def succeed(self) -> None:
+        self.is_done = True
+        log.info("%s has all its files", self.name)
+
+    def go(self, cause: str) -> None:
+        self.state = State.GONE
+        self.update(self.wants, Ranges())
+        if not self.is_done:
+            self.error = printable(cause)
             log.warning("%s failed: %s", self.name, self.error)
 
 
@@ -118,6 +140,7 @@ class Roster:
     def __init__(self) -> None:
         self._by_name: dict[str, Member] = {}
         self._by_client: dict[int, Member] = {}
+        self._retired: dict[int, None] = {}
 
     def __iter__(self) -> Iterator[Member]:
         return iter(self._by_name.values())
@@ -128,20 +151,33 @@ class Roster:
     def find(self, client: int) -> Member | None:
         return self._by_client.get(client)
 
-    def admit(self, client: int, name: str, sequence: int, now_ns: int) -> Member | None:
+    def named(self, name: str) -> Member | None:
+        return self._by_name.get(name)
+
+    def admit(self, client: int, name: str, now_ns: int) -> Member | None:
         """Enrol a client, or return None while it is unclear whether its name's owner is alive."""
+        if client in self._retired:
+            raise RefusedError(f"another client has taken the name '{name}'")
         if owner := self._by_name.get(name):
-            if not owner.has_ended and owner.state is not State.ABSENT and now_ns - owner.heard_ns < _NAME_HOLD_NS:
+            if owner.state not in (State.GONE, State.ABSENT) and now_ns - owner.heard_ns < _NAME_HOLD_NS:
                 if owner.contested_ns is not None and owner.heard_ns > owner.contested_ns:
                     owner.contested_ns = None
                     raise RefusedError(f"the name '{name}' is already in use; choose another with --name")
                 if owner.contested_ns is None:
                     owner.contested_ns = now_ns
                 return None
-            del self._by_client[owner.client]
+            self._retire(owner)
         elif len(self._by_name) >= CLIENTS_MAX:
-            raise RefusedError(f"the station already has its limit of {CLIENTS_MAX} clients")
-        member = self._by_name[name] = self._by_client[client] = Member(name, client, now_ns, now_ns, sequence)
-        if owner:
+            if not (oldest := next((member for member in self if member.state is State.GONE), None)):
+                raise RefusedError(f"the station already has its limit of {CLIENTS_MAX} clients")
+            self._retire(self._by_name.pop(oldest.name))
+        member = self._by_name[name] = self._by_client[client] = Member(name, client, now_ns, now_ns)
+        if owner and not owner.is_done:
             member.needed = owner.needed
         return member
+
+    def _retire(self, member: Member) -> None:
+        del self._by_client[member.client]
+        self._retired[member.client] = None
+        if len(self._retired) > _RETIRED_MAX:
+            del self._retired[next(iter(self._retired))]

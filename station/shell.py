@@ -2,190 +2,233 @@
 
 import asyncio
 import contextlib
+import itertools
 import os
 import secrets
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Self
 
 from ..codec.arrays import keep_freed_memory
 from ..codec.batch import Slices
-from ..codec.errors import InputError, JobError, printable
+from ..codec.errors import InputError, JobError
 from ..codec.jit import load_kernels
-from ..codec.peeling import CYCLE_MAX
-from ..content.index import Indexer, Tree, check_folder, user_memo_folder
+from ..content.index import check_folder
 from ..content.library import Library
-from ..content.manifest import shown
-from ..transport import datagram
+from ..transport import control, keys
 from ..transport.broker import EmbeddedBroker
-from ..transport.control import MANIFEST_SIZE_MAX
 from ..transport.mqtt import ControlLink
 from ..transport.multicast import Sender
-from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK, Broker, find_interface, parse_group
-from ..transport.tasks import Tasks, sleep_until
-from .core import Schedule, StationCore
-from .policies import Policy
-from .roster import CLIENTS_MAX, log
+from ..transport.network import (
+    DEFAULT_GROUP,
+    DEFAULT_GROUP_6,
+    DEFAULT_PORT,
+    LOOPBACK,
+    Broker,
+    find_interface,
+    parse_group,
+)
+from ..transport.recording import Recorder
+from ..transport.sealing import Seal
+from ..transport.tasks import Tasks, settle, sleep_until
+from .core import Identity, StationCore
+from .folder import Folder
+from .planning import KnownTraffic
+from .post import GRACE_NS, OWN_SIZE_MAX
+from .roster import log
+from .settings import Settings, check_range
 from .summary import StationSummary
 
-_POLICIES = (Policy.RATIO, Policy.UNCODED)
-# Room for each further packet number in a datagram costs about 0.017% of airtime.
-_TERMS_MIN, _TERMS_USUAL_MAX = 16, 64
-_PACKET_SIZE_MIN = 128
-_RATE_MIN = 50e3
 _BROKER_TIMEOUT_S = 10
-_SKIPPED_SHOWN = 5
+_IPV6_EXTRA = 20
+
+PathLike = str | os.PathLike[str]
 
 
 class Station:
-    """Serves the files under `folder` for as long as its `async with` block lasts.
+    """Serves the files under `folder`, and the payloads given to `send`, for as long as its `async with` block lasts.
 
-    The arguments are the flags of `xorcast station`; `rate` is in bits a second.
+    The arguments are the flags of `xorcast station`. `rate` is in bits a second; `slot_rate`, in its place,
+    is in datagrams a second whatever their size. `traffic` is an `xorcast.analysis.Traffic`.
     """
 
     def __init__(
         self,
-        folder: str | os.PathLike[str],
+        folder: PathLike | None = None,
         *,
         interface: str | None = None,
         port: int = DEFAULT_PORT,
         broker: str | None = None,
-        group: str = DEFAULT_GROUP,
+        group: str | None = None,
         ttl: int | None = None,
         rate: float | None = None,
+        slot_rate: float | None = None,
         policy: str = "ratio",
+        traffic: KnownTraffic | None = None,
         max_cycle: int | None = None,
         max_clique: int | None = None,
+        hold_ms: float = 0,
         wait: int = 1,
+        key_file: PathLike | None = None,
         open: bool = False,
+        record: PathLike | None = None,
     ) -> None:
-        self._folder = Path(folder)
-        check_folder(self._folder)
+        if folder is not None:
+            check_folder(Path(folder))
         self._interface = LOOPBACK if interface is None else find_interface(interface)
-        if not self._interface.is_loopback and not open:
-            raise InputError(
-                f"anyone on the network of {self._interface.name} could read and request these files; "
-                "add --open to accept that"
-            )
-        if policy not in _POLICIES:
-            raise InputError(f"there is no policy '{printable(policy)}'; choose {' or '.join(_POLICIES)}")
-        if rate is not None and not _RATE_MIN <= rate <= 1e12:
-            raise InputError("--rate is in bits a second, from 50k to 1T: for 200 Mbit/s write 200M")
         self._ttl = int(not self._interface.is_loopback) if ttl is None else ttl
-        for flag, value, least, most in [
-            ("--port", port, 0, 65535),
-            ("--ttl", self._ttl, 0, 255),
-            ("--wait", wait, 1, CLIENTS_MAX),
-            ("--max-cycle", max_cycle, 1, CYCLE_MAX),
-            ("--max-clique", max_clique, 1, self._terms_that_fit()),
-        ]:
-            if value is not None and not least <= value <= most:
-                raise InputError(f"{flag} must be from {least} to {most}, not {value}")
-        parse_group(group, DEFAULT_PORT)
-        self._group, self._port = group, port
+        check_range("--port", port, 0, 65535)
+        check_range("--ttl", self._ttl, 0, 255)
+        self._group = group or (DEFAULT_GROUP_6 if ":" in self._interface.address else DEFAULT_GROUP)
+        mtu = self._interface.mtu - _IPV6_EXTRA * (":" in parse_group(self._group, DEFAULT_PORT)[0])
+        settings = Settings(rate, slot_rate, policy, traffic, max_cycle, max_clique, wait, hold_ms)
+        self._schedule, packet_size = settings.resolve(mtu)
+        self._port, self._record = port, record
         self._broker = Broker.parse(broker if "://" in broker else f"mqtt://{broker}") if broker else None
-        terms = max_clique or min(max(wait, _TERMS_MIN), _TERMS_USUAL_MAX, self._terms_that_fit())
-        self._packet_size = datagram.packet_size_for(self._interface.mtu, max(terms, 2))
-        coded = policy != "uncoded"
-        self._schedule = Schedule(rate, (max_cycle or CYCLE_MAX) if coded else 1, terms if coded else 1, wait)
-        self._indexer = Indexer(user_memo_folder())
-        self._wake, self._finished = asyncio.Event(), asyncio.Event()
+        key = keys.given_key(key_file, is_open=open)
+        self.key_path: Path | None = None if key_file is None else Path(key_file)
+        """The file that clients need a copy of, if the key came from one."""
+        if key is None and not open and not self._interface.is_loopback:
+            key, self.key_path = keys.stored_key(), keys.stored_key_path()
+        self._seal = Seal(key)
+        self._folder = Folder(None if folder is None else Path(folder), packet_size)
+        self._tasks, self._wake = Tasks(), asyncio.Event()
+        self._tickets = itertools.count()
+        self._deliveries: dict[int, asyncio.Future[None]] = {}
+        self._is_open = self._has_closed = False
         self.address = ""
         """What clients should be given to reach this station. It is set on entering."""
-
-    def _terms_that_fit(self) -> int:
-        room = datagram.packet_size_for(self._interface.mtu, 0) - _PACKET_SIZE_MIN
-        return min(room // datagram.TERM_SIZE, datagram.TERMS_MAX)
-
-    @property
-    def indexing(self) -> tuple[int, int]:
-        """While entering: how many bytes are indexed, and of how many."""
-        return self._indexer.done_size, self._indexer.total_size
 
     async def __aenter__(self) -> Self:
         async with contextlib.AsyncExitStack() as stack:
             broker, embedded, address = self._broker, None, self._interface.address
             if broker is None:
-                embedded = stack.enter_context(contextlib.closing(EmbeddedBroker(address, self._port)))
-                broker = Broker(address, embedded.port)
-            group, port = parse_group(self._group, embedded.port if embedded else self._port or DEFAULT_PORT)
-            self._sender = stack.enter_context(contextlib.closing(Sender(self._interface, group, port, self._ttl)))
-            stack.callback(self._indexer.stop.set)
-            tree, _ = await asyncio.gather(
-                asyncio.to_thread(self._indexer.index, self._folder), asyncio.to_thread(load_kernels)
+                password = self._seal.broker_password
+                embedded = stack.enter_context(contextlib.closing(EmbeddedBroker(address, self._port, password)))
+                broker = Broker(address, embedded.port, is_embedded=True).with_login(password)
+            self._broker = broker
+            self._destination = parse_group(self._group, embedded.port if embedded else self._port or DEFAULT_PORT)
+            self._sender = stack.enter_context(
+                contextlib.closing(Sender(self._interface, *self._destination, self._ttl))
             )
-            self._library = stack.enter_context(contextlib.closing(Library(tree, self._packet_size)))
-            if len(self._library.manifest) > MANIFEST_SIZE_MAX:
-                raise InputError(f"'{shown(self._folder)}' is too large for one station; serve a part of it")
-            self._warn_of_skipped(tree)
+            self._recorder = stack.enter_context(Recorder(self._record, broker, is_station=True))
+            self._recorder.use_group(self._sender.address, *self._destination)
+            stack.callback(self._folder.close)
+            packages = ("xorcast.codec", "xorcast.content", "xorcast.transport", "xorcast.station")
+            library, _ = await asyncio.gather(
+                asyncio.to_thread(self._folder.load), asyncio.to_thread(load_kernels, *packages)
+            )
             keep_freed_memory()
-            self._core = StationCore(self._library, self._schedule, secrets.randbits(32), address, group, port)
-            self._tasks = Tasks()
+            self._begin(library)
             stack.push_async_callback(self._tasks.close)
             if embedded:
                 await embedded.wait_ready()
             await self._connect(broker)
             self._tasks.start("sender", self._send_forever())
             self.address = str(broker).removesuffix(f":{DEFAULT_PORT}") if embedded else broker.url
-            log.info(
-                "Serving %s files (%.1f MB) to group %s:%d on %s",
-                f"{len(tree.manifest.files):,}", self._indexer.total_size / 1e6, group, port, self._interface.name,
-            )  # fmt: skip
-            self._stack = stack.pop_all()
+            self._stack, self._is_open = stack.pop_all(), True
         return self
 
     async def __aexit__(self, *_: object) -> None:
         async with self._stack:
+            self._is_open, self._has_closed = False, True
+            self._core.close(time.monotonic_ns())
+            self._pass_on()
             await self._link.flush(through_broker=True)
-        for path in self._library.unreadable[:_SKIPPED_SHOWN]:
-            log.warning("'%s' shrank or vanished while it was served", shown(path))
+
+    async def send(self, to: str | Iterable[str], payload: bytes) -> asyncio.Future[None]:
+        """Queue a payload for these clients, waiting while the queue is full. Await the result for its delivery."""
+        names, data = control.checked_recipients(to), control.checked_payload(payload)
+
+        def absence() -> str | None:
+            return next(filter(None, map(self._core.post.absence, names)), None)
+
+        await self._tasks.until(lambda: not self._is_open or (self._core.has_started or self._schedule.wait == 1))
+        if self._is_open and absence():
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(GRACE_NS / 1e9):
+                    await self._tasks.until(lambda: not self._is_open or not absence())
+            if self._is_open and (cause := absence()):
+                raise InputError(cause)
+        await self._tasks.until(lambda: not self._is_open or self._core.post.own_size < OWN_SIZE_MAX)
+        if not self._is_open:
+            raise JobError("the station is closed; send inside its `async with`")
+        ticket = next(self._tickets)
+        self._deliveries[ticket] = asyncio.get_running_loop().create_future()
+        self._core.post.submit(names, data, ticket, time.monotonic_ns())
+        self._wake.set()
+        return self._deliveries[ticket]
 
     async def wait(self) -> StationSummary:
-        """Return once the awaited clients have come and every client has ended, well or not."""
-        await self._tasks.wait_for(self._finished)
+        """Return once the awaited clients have come, each has its files or has failed, and no payload is left."""
+        await self._tasks.until(lambda: self._core.is_finished)
         return self.summary()
 
     async def serve_forever(self) -> None:
-        """Wait until cancelled, or raise the error that stops the station."""
-        await self._tasks.wait_for(asyncio.Event())
+        """Serve until cancelled. Whenever the station is idle, it takes up changes to its folder."""
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(self._folder.pause_s):
+                    await self._tasks.until(lambda: False)
+            if not self._core.is_busy and await asyncio.to_thread(self._folder.has_changed):
+                tree = await asyncio.to_thread(self._folder.index)
+                await self._tasks.until(lambda: not self._core.is_busy)
+                self._core.close(time.monotonic_ns(), is_final=False)
+                self._pass_on()
+                self._begin(self._folder.load(tree), self._core)
 
     def summary(self) -> StationSummary:
         """The clients and the traffic so far."""
         return self._core.summary()
 
-    @staticmethod
-    def _warn_of_skipped(tree: Tree) -> None:
-        for path, reason in sorted(tree.skipped.items())[:_SKIPPED_SHOWN]:
-            log.warning("Not serving '%s': it is %s", shown(path), reason)
-        if len(tree.skipped) > _SKIPPED_SHOWN:
-            log.warning("Not serving %d more such paths", len(tree.skipped) - _SKIPPED_SHOWN)
+    def _begin(self, library: Library, previous: StationCore | None = None) -> None:
+        identity = Identity(secrets.randbits(32), secrets.token_bytes(16), self._sender.address, *self._destination)
+        self._core = StationCore(library, self._schedule, identity, self._seal, previous)
+        log.info(
+            "Serving %s (%s) to %s port %d on %s", *self._folder.describe(), *self._destination, self._interface.name
+        )
 
     async def _connect(self, broker: Broker) -> None:
         def handle_control(data: bytes) -> None:
+            if self._has_closed:
+                return
+            self._recorder.control(data)
             self._core.handle_control(data, time.monotonic_ns())
-            for client, payload in self._core.poll_control():
-                self._link.publish(broker.downlink_topic(client), payload)
+            self._pass_on()
             self._wake.set()
 
-        self._link = ControlLink(broker, broker.uplink_topic, handle_control)
+        self._link = ControlLink(broker, broker.uplink_topic, handle_control, self._tasks.notify)
         self._tasks.start("control", self._link.run())
         try:
             async with asyncio.timeout(_BROKER_TIMEOUT_S):
-                await self._tasks.wait_for(self._link.connected)
+                await self._tasks.until(self._link.connected.is_set)
         except TimeoutError:
             raise JobError(
                 f"cannot reach the broker at {broker} ({self._link.failure}); start it, or leave out --broker"
             ) from None
 
+    def _pass_on(self) -> None:
+        assert self._broker
+        for client, payload in self._core.poll_control(time.monotonic_ns()):
+            if self._link.publish(self._broker.downlink_topic(client), payload):
+                self._recorder.control(payload, client)
+        for event in self._core.post.poll_events():
+            settle(self._deliveries.pop(event.ticket), event.error)
+        self._tasks.notify()
+
     async def _send_forever(self) -> None:
         while True:
-            if datagrams := self._core.poll_datagrams(time.monotonic_ns()):
+            core = self._core
+            datagrams = core.poll_datagrams(time.monotonic_ns()) if self._is_open else None
+            self._pass_on()
+            if datagrams:
+                self._recorder.datagrams(datagrams)
                 await self._send(datagrams)
-                self._core.handle_sent(time.monotonic_ns())
+                core.handle_sent(time.monotonic_ns())
                 await asyncio.sleep(0)
-                continue
-            (self._finished.set if self._core.is_finished else self._finished.clear)()
-            await sleep_until(self._core.poll_deadline_ns(), self._wake)
+            else:
+                await sleep_until(core.poll_deadline_ns() if self._is_open else None, self._wake)
 
     async def _send(self, datagrams: Slices) -> None:
         while datagrams := datagrams.take(slice(sent := self._sender.send(datagrams), None)):

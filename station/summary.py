@@ -1,6 +1,9 @@
 """What a station has done so far, as its table, closing summary and `--report` show it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
+
+_REMEMBERED_MAX = 4096
 
 
 @dataclass(frozen=True)
@@ -9,7 +12,7 @@ class ClientSummary:
 
     name: str
     outcome: str
-    """`done` or `failed`; before that `joining`, `receiving`, `stalled` or `absent`."""
+    """`done` or `failed`; before that `joining`, `receiving`, `slow`, `stalled` or `absent`."""
     error: str | None
     bytes_needed: int
     bytes_missing: int
@@ -22,6 +25,8 @@ class StationSummary:
 
     clients: list[ClientSummary]
     rate: float
+    backlog: int
+    """The packets that wait to be sent, for the first time or again."""
     bytes_sent: int
     uncoded_bytes: int
     """What the same packets, repairs included, take when each travels alone."""
@@ -37,3 +42,12 @@ class StationSummary:
     def succeeded(self) -> bool:
         """Whether every client has all its files."""
         return all(client.outcome == "done" for client in self.clients)
+
+
+def continued(before: StationSummary, now: StationSummary) -> StationSummary:
+    """The totals of two sessions, with each client's latest outcome."""
+    counters = ("bytes_sent", "uncoded_bytes", "bytes_already_held", "slots", "uncoded_slots", "malformed_messages")
+    totals: dict[str, Any] = {name: getattr(before, name) + getattr(now, name) for name in counters}
+    clients = {client.name: client for client in (*before.clients[-_REMEMBERED_MAX:], *now.clients)}
+    frames = {kind: count + before.frames[kind] for kind, count in now.frames.items()}
+    return replace(now, clients=list(clients.values()), frames=frames, **totals)

@@ -17,5 +17,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def private_state(tmp_path_factory, monkeypatch):
-    """Keep indexes out of the developer's own cache folder."""
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("state")))
+    """Keep indexes and keys apart from the developer's own."""
+    for variable in ("XDG_CACHE_HOME", "XDG_CONFIG_HOME"):
+        monkeypatch.setenv(variable, str(tmp_path_factory.mktemp("state")))
+    monkeypatch.delenv("XORCAST_KEY", raising=False)

@@ -1,13 +1,20 @@
 """The `Station` and `Client` classes on real loopback sockets, with each kind of system call."""
 
 import asyncio
+import contextlib
 import errno
 import socket
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from trees import make_tree, noise, snapshot
 from xorcast.client import Client
+from xorcast.client import shell as client_shell
+from xorcast.codec import InputError, JobError
 from xorcast.station import Station
+from xorcast.station import shell as station_shell
 from xorcast.transport import mmsg
 
 
@@ -56,3 +63,58 @@ def test_a_driver_that_refuses_segmentation_gets_single_datagrams(tmp_path, monk
     monkeypatch.setattr(mmsg, "send", send)
     deliver(tmp_path)
     assert modes.count(True) == 1
+
+
+def test_the_station_pushes_back_until_the_client_reads(monkeypatch):
+    monkeypatch.setattr(station_shell, "OWN_SIZE_MAX", 50_000)
+    monkeypatch.setattr(client_shell, "_UNREAD_SIZE_MAX", 50_000)
+    payloads, deliveries = [noise(20_000, seed) for seed in range(30)], []
+
+    async def main():
+        async with Station(port=0) as station, Client(station.address, name="ann") as ann:
+
+            async def send_all():
+                for payload in payloads:
+                    deliveries.append(await station.send("ann", payload))
+
+            sender = asyncio.create_task(send_all())
+            while sum(delivery.done() for delivery in deliveries) < 3:
+                await asyncio.sleep(0.01)
+            await asyncio.sleep(0.2)
+            assert len(deliveries) == 6
+            assert [(await anext(ann)).data for _ in payloads] == payloads
+            await asyncio.gather(sender, *deliveries)
+
+    asyncio.run(asyncio.wait_for(main(), 120))
+
+
+def test_mistakes_raise_clear_exceptions_and_iteration_ends_with_the_station(monkeypatch):
+    monkeypatch.setattr(station_shell, "GRACE_NS", 10**8)
+
+    async def main():
+        async with contextlib.AsyncExitStack() as clients:
+            async with Station(port=0) as station:
+                ann = await clients.enter_async_context(Client(station.address, name="ann"))
+                await ann.wait()
+                for to, payload, cause in [
+                    ("ann", bytes(17 << 20), "16 MiB"),
+                    ("ann", "text", "must be bytes"),
+                    ("nobody", b"", "no client named 'nobody'"),
+                    ([], b"", "recipients"),
+                ]:
+                    with pytest.raises(InputError, match=cause):
+                        await station.send(to, payload)
+                await (await station.send("ann", noise(3_000_000)))
+            assert [len(payload.data) async for payload in ann] == [3_000_000]
+            for closed in (station, ann):
+                with pytest.raises(JobError, match="closed"):
+                    await closed.send("ann", b"")
+
+    asyncio.run(asyncio.wait_for(main(), 120))
+
+
+@pytest.mark.parametrize("path", sorted(Path(__file__).parent.parent.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_examples_run(path):
+    result = subprocess.run([sys.executable, path, "200"], capture_output=True, text=True, timeout=120)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert result.stdout

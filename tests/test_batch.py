@@ -4,7 +4,6 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 from xorcast.codec import Action
-from xorcast.codec.arrays import starts_of
 from xorcast.codec.batch import MemoryPackets, Messages, Slices, gather_xor
 from xorcast.codec.peeling import CYCLE_MAX, BatchDecoder
 from xorcast.codec.ranges import Ranges
@@ -14,12 +13,6 @@ number_sets = st.sets(st.integers(0, 40))
 
 def ranges(numbers):
     return Ranges.of(np.array(list(numbers), np.int64))
-
-
-def plan(actions):
-    kinds, terms = zip(*[(action.kind, message) for action in actions for message in action.messages], strict=True)
-    starts = starts_of(np.array([len(message) for message in terms]))
-    return Messages(np.array(kinds, np.uint8), starts, np.concatenate(terms))
 
 
 def payloads_of(messages, rows):
@@ -34,7 +27,7 @@ def random_source(count, size, seed=0):
 
 @given(st.integers(1, 130), st.lists(st.sets(st.integers(0, 7), min_size=1), min_size=1, max_size=5), st.data())
 def test_the_batched_xor_equals_a_bit_loop(size, cliques, data):
-    rows, messages = random_source(8, size, size).rows, plan(map(Action.clique, cliques))
+    rows, messages = random_source(8, size, size).rows, Messages.of(map(Action.clique, cliques))
     payloads = Slices.empty(np.array([data.draw(st.integers(0, size)) for _ in cliques]))
     gather_xor(rows, messages.starts, messages.packets, payloads)
     for index, clique in enumerate(cliques):
@@ -51,7 +44,7 @@ def test_a_user_recovers_its_packets_in_any_order_and_batching(size, shapes, dat
         wants.add(packets[own])
         holds |= ({packets[(own + 1) % length]} if is_cycle else set(packets)) - wants
         count += length
-    source, messages = random_source(count, size), plan(actions)
+    source, messages = random_source(count, size), Messages.of(actions)
     own_copy, decoder = MemoryPackets(count * size, size), BatchDecoder(size)
     own_copy.rows[list(holds)] = source.rows[list(holds)]
     indexes = range(len(messages))
@@ -68,7 +61,11 @@ def test_a_user_recovers_its_packets_in_any_order_and_batching(size, shapes, dat
 
 
 def test_the_longest_cycle_decodes_one_message_at_a_time():
-    source, messages, decoder = random_source(CYCLE_MAX, 8), plan([Action.cycle(range(CYCLE_MAX))]), BatchDecoder(8)
+    source, messages, decoder = (
+        random_source(CYCLE_MAX, 8),
+        Messages.of([Action.cycle(range(CYCLE_MAX))]),
+        BatchDecoder(8),
+    )
     for index in range(len(messages)):
         one = messages.take(np.array([index]))
         packets, rows = decoder.decode(one, payloads_of(one, source.rows), ranges([CYCLE_MAX - 1]), ranges([0]), source)
@@ -78,7 +75,7 @@ def test_the_longest_cycle_decodes_one_message_at_a_time():
 
 def test_useless_messages_reveal_nothing_and_take_bounded_memory():
     source, decoder = random_source(200, 8), BatchDecoder(8, pending_max=10)
-    messages = plan(Action.cycle([packet, packet + 1]) for packet in range(0, 200, 2))
+    messages = Messages.of(Action.cycle([packet, packet + 1]) for packet in range(0, 200, 2))
     packets, _ = decoder.decode(messages, payloads_of(messages, source.rows), Ranges.span(0, 200), Ranges(), source)
     assert (len(packets), decoder.pending) == (0, 10)
 

@@ -1,5 +1,6 @@
 """`xorcast demo`, `station` and `client`, as processes on real loopback sockets."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -120,3 +121,56 @@ def test_bad_usage_exits_2_with_its_cause(tmp_path, arguments, cause):
 @pytest.mark.parametrize(("text", "rate"), [("200M", 2e8), ("1.5g", 1.5e9), ("64 kbit/s", 64e3), ("1e6", 1e6)])
 def test_rates_take_suffixes(text, rate):
     assert parse_rate(text) == rate
+
+
+def test_clients_relay_a_tree_and_a_file(tmp_path, library):
+    letter, nothing = (
+        make_tree(tmp_path / "own", {"letter": noise(900_000)}) / "letter",
+        make_tree(tmp_path / "none", {}),
+    )
+    with started("station", nothing, "--port=0", "--wait=2", "--once", "--report", tmp_path / "report") as station:
+        address = address_of(station)
+        with started("client", address, "--name=ann", "--into", tmp_path / "ann", f"--send=bob={library}") as ann:
+            bob = run("client", address, "--name=bob", "--into", tmp_path / "bob", f"--send=ann={letter}")
+            assert [bob.returncode, ended(ann).returncode, ended(station).returncode] == [0, 0, 0]
+    assert snapshot(tmp_path / "bob/ann/library") == snapshot(library)
+    assert snapshot(tmp_path / "ann/bob") == snapshot(letter.parent)
+    assert os.listdir(tmp_path / "bob") == ["ann"]
+    assert json.loads((tmp_path / "report").read_text())["frames"]["cycle"] > 300
+
+
+def test_an_unknown_recipient_fails_the_sender(tmp_path, library):
+    with started("station", library, "--port=0", "--once") as station:
+        ann = run("client", address_of(station), "--name=ann", "--into", tmp_path / "ann", f"--send=bob={library}/one")
+        assert_refused(ann, 1, "no client named 'bob'")
+
+
+def test_prefetched_shares_outlive_their_clients_and_are_coded_with(tmp_path):
+    files = {name: noise(3_000_000, name) for name in "abc"}
+    library, report = make_tree(tmp_path / "library", files), tmp_path / "report"
+    for flag in ("--prefetch=0.5", "--want={}"):
+        with (
+            started("station", library, "--port=0", "--wait=3", "--once", "--report", report) as station,
+            contextlib.ExitStack() as stack,
+        ):
+            command = "client", address_of(station)
+            clients = [
+                stack.enter_context(started(*command, "--name", n, "--into", tmp_path / n, flag.format(n)))
+                for n in files
+            ]
+            assert [ended(process).returncode for process in (*clients, station)] == [0] * 4
+    assert {name: (tmp_path / name / name).read_bytes() for name in files} == files
+    assert os.listdir(tmp_path / "a") == ["a"]
+    summary = json.loads(report.read_text())
+    assert 1.4 * summary["bytes_sent"] < summary["uncoded_bytes"] < 6_000_000
+
+
+def test_emulate_repeats_with_a_seed(tmp_path):
+    command = "emulate", "--users=4", "--cache-probability=0.5", "--packets=500", "--loss=0.1", "--bits=13", "--json"
+    first, again, other = (
+        json.loads(run(*command, *flags).stdout) for flags in ([], ["--plot", tmp_path / "a.png"], ["--seed=1"])
+    )
+    assert first == again != other
+    assert (first["delivered"], first["verified"]) == (2000, True)
+    assert first["slots"] < 0.6 * first["uncoded_slots"]
+    assert (tmp_path / "a.png").stat().st_size > 5000

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import os
 import threading
 import zlib
@@ -18,10 +19,11 @@ from xorcast.content.destination import Destination
 from xorcast.content.index import Indexer
 from xorcast.content.library import Library
 from xorcast.content.manifest import File, Folder, Manifest
+from xorcast.content.patterns import select
 from xorcast.content.store import Store
 from xorcast.emulator.link import Conditions
 from xorcast.emulator.world import Emulator
-from xorcast.station.core import Schedule
+from xorcast.station.transmitter import Schedule
 from xorcast.transport.pacing import MILLISECOND_NS
 
 
@@ -39,9 +41,9 @@ class Site(Emulator):
 
         def plan(event):
             trees = [Indexer().index(folder) for folder in (into, *cache)]
-            offer = event.offer
+            offer, choose = event.offer, functools.partial(select, want)
             store = Store(
-                event.manifest, offer.packet_size, offer.packet_count, want, destination, trees, threading.Event()
+                event.manifest, offer.packet_size, offer.packet_count, choose, destination, trees, threading.Event()
             )
             return self.stack.enter_context(contextlib.closing(store))
 

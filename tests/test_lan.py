@@ -52,9 +52,3 @@ def test_a_full_disk_fails_that_client_alone(tmp_path):
         assert_refused(ended(cramped), 1, "too full")
         assert_refused(ended(station), 1, "cramped")
     assert (tmp_path / "roomy/image").read_bytes() == noise(3_000_000)
-
-
-def test_a_station_off_loopback_demands_open(tmp_path):
-    with Lan(0) as lan:
-        assert_refused(ended(start(lan.station, XORCAST, "station", tmp_path, "--interface", INTERFACE)), 2, "--open")
-        assert lan.station.sent_bytes() < 2000

@@ -4,7 +4,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from worlds import CLEAN, World, one_part_each, same_file, scattered
-from xorcast.client.core import Phase
 from xorcast.codec.ranges import Ranges
 from xorcast.emulator.link import Conditions
 from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS
@@ -144,12 +143,13 @@ def test_a_restarted_client_takes_its_name_back():
     assert second.store.complete
 
 
-def test_multicast_that_never_arrives_is_explained():
-    world = World(100)
-    host = world.join("deaf", conditions=Conditions(loss=1), timeout_ns=8 * SECOND_NS)
-    world.run_for(20 * SECOND_NS)
-    assert host.core.phase is Phase.ENDED
-    assert "multicast to 239.255.88.67:7767 does not arrive" in host.core.error
+def test_a_client_that_multicast_never_reaches_says_so_and_gets_unicast(caplog):
+    world = World(3000)
+    host = world.join("deaf", conditions=Conditions(loss=1))
+    world.finish()
+    assert host.store.complete
+    assert world.now_ns < 5 * SECOND_NS
+    assert "multicast to 239.255.88.67 port 7767 does not arrive" in caplog.text
 
 
 def test_malformed_control_is_counted_and_dropped():

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from test_batch import plan, ranges
+from test_batch import ranges
 from xorcast.codec import Action
-from xorcast.codec.batch import MemoryPackets, Slices
+from xorcast.codec.batch import MemoryPackets, Messages, Slices
 from xorcast.codec.errors import MalformedError
 from xorcast.transport import control, datagram
 
@@ -22,7 +22,7 @@ uplinks = st.one_of(
     st.builds(control.Hello, counts),
     st.builds(control.Vanished, counts),
     st.builds(control.Outcome, counts, sessions, st.none() | st.text(max_size=50)),
-    st.builds(control.Report, counts, sessions, counts, counts, counts, counts, packet_sets),
+    st.builds(control.Report, counts, sessions, counts, counts, counts, counts, *[packet_sets] * 3, counts, counts),
     st.builds(
         control.Announcement, counts, sessions, counts, st.text(min_size=1, max_size=64), counts, st.booleans(),
         packet_sets, packet_sets, packet_sets,
@@ -35,7 +35,7 @@ def parse(*datagrams):
 
 
 def sample():
-    return datagram.encode(plan([Action.clique([1, 2, 4])]), SOURCE, 10, STAMP)[0][0]
+    return datagram.encode(Messages.of([Action.clique([1, 2, 4])]), SOURCE, 10, STAMP)[0][0]
 
 
 @st.composite
@@ -54,13 +54,13 @@ def test_a_datagram_has_the_documented_bytes():
 
 
 def test_a_control_message_has_the_documented_bytes():
-    report = control.Report(9, 5, 1, 100, 98, 0, ranges([3, 4, 5, 9]))
-    assert control.encode(report) == b"\x01" + msgspec.msgpack.encode([3, 9, 5, 1, 100, 98, 0, [3, 3, 3, 1]])
+    report = control.Report(9, 5, 1, 100, 98, 0, ranges([3, 4, 5, 9]), ranges([]), ranges([]), 0, 0)
+    assert control.encode(report) == msgspec.msgpack.encode([3, 9, 5, 1, 100, 98, 0, [3, 3, 3, 1], [], [], 0, 0])
 
 
 @given(st.lists(st.sets(st.integers(0, 19), min_size=1), min_size=1, max_size=6), sessions, st.integers(0, 1 << 47))
 def test_datagrams_round_trip(cliques, session, sequence):
-    messages = plan(map(Action.clique, cliques))
+    messages = Messages.of(map(Action.clique, cliques))
     datagrams, *_ = datagram.encode(messages, SOURCE, 10, datagram.Stamp(session, sequence, 200))
     parsed = datagram.parse(datagrams, session, 10, 20)
     assert parsed.newest == datagram.Stamp(session, sequence + len(cliques) - 1, 200)
@@ -74,7 +74,9 @@ def test_datagrams_round_trip(cliques, session, sequence):
 @pytest.mark.parametrize("mtu", [576, 1280, 1500, 9000])
 def test_the_fullest_datagram_fits_the_mtu(mtu):
     size = datagram.packet_size_for(mtu, 16)
-    datagrams, *_ = datagram.encode(plan([Action.clique(range(16))]), MemoryPackets(16 * size, size), size, STAMP)
+    datagrams, *_ = datagram.encode(
+        Messages.of([Action.clique(range(16))]), MemoryPackets(16 * size, size), size, STAMP
+    )
     assert len(datagrams[0]) + datagram.SEAL_SIZE + datagram.IP_OVERHEAD == mtu
 
 
@@ -112,4 +114,4 @@ def test_the_control_parsers_raise_only_their_own_error(data):
 @pytest.mark.parametrize("steps", [[1], [1, 0], [-1, 2], [1 << 40, 1], ["a", "b"], 7, [[1, 2]]])
 def test_broken_ranges_are_refused(steps):
     with pytest.raises(MalformedError):
-        control.parse_uplink(b"\x01" + msgspec.msgpack.encode([3, 9, 5, 1, 100, 98, 0, steps]))
+        control.parse_uplink(msgspec.msgpack.encode([3, 9, 5, 1, 100, 98, 0, steps, [], [], 0, 0]))

@@ -5,7 +5,7 @@ from xorcast.codec.ranges import Ranges
 from xorcast.emulator.link import Conditions
 from xorcast.emulator.memory import CheckedStore, MemorySource
 from xorcast.emulator.world import Emulator
-from xorcast.station.core import Schedule
+from xorcast.station.transmitter import Schedule
 
 CLEAN = Conditions()
 
@@ -13,10 +13,12 @@ CLEAN = Conditions()
 class World(Emulator):
     """Random packets numbered from 1, and clients that check each packet that they decode."""
 
-    def __init__(self, count, *, wait=1, seed=0, size=40, rate=20e6, max_cycle=256, max_clique=16):
+    def __init__(
+        self, count, *, wait=1, seed=0, size=40, rate=20e6, max_cycle=256, max_clique=16, key=None, **schedule
+    ):
         self.source = MemorySource(count, size, np.random.default_rng(seed))
         self.everything = Ranges.span(1, count + 1)
-        super().__init__(self.source, Schedule(rate, max_cycle, max_clique, wait), seed)
+        super().__init__(self.source, Schedule(rate, max_cycle, max_clique, wait, **schedule), seed, key=key)
 
     def join(self, name, wants=None, holds=None, conditions=CLEAN, **options):
         wants, holds = self.everything if wants is None else wants, holds or Ranges()

@@ -1,23 +1,88 @@
 """The control messages and their encoding. docs/wire-format.md says when each is sent."""
 
+from collections.abc import Iterable
 from typing import Annotated, Any, TypeVar
 
 import msgspec
 import numpy as np
+from blake3 import blake3
 
 from ..codec.errors import InputError, MalformedError, printable
 from ..codec.ranges import Ranges
-from .datagram import PACKET_COUNT_MAX, VERSION
+from .datagram import PACKET_COUNT_MAX
 
-MESSAGE_SIZE_MAX = 16 << 20
+PAYLOAD_SIZE_MAX = 16 << 20
+MESSAGE_SIZE_MAX = PAYLOAD_SIZE_MAX + (4 << 20)
 NAME_SIZE_MAX = 64
 REASON_SIZE_MAX = 1000
 MANIFEST_SIZE_MAX = 512 << 20
+LIST_SIZE_MAX = 4096
+DIGEST_SIZE = 16
+_EDGES_MAX = 4 << 20
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
 Session = Annotated[int, msgspec.Meta(ge=0, lt=1 << 32)]
 Address = Annotated[str, msgspec.Meta(max_length=45)]
 Reason = Annotated[str, msgspec.Meta(max_length=REASON_SIZE_MAX)]
+Name = Annotated[str, msgspec.Meta(min_length=1, max_length=NAME_SIZE_MAX)]
+Digest = Annotated[bytes, msgspec.Meta(min_length=DIGEST_SIZE, max_length=DIGEST_SIZE)]
+Packet = Annotated[int, msgspec.Meta(ge=0, le=PACKET_COUNT_MAX - PAYLOAD_SIZE_MAX)]
+Size = Annotated[int, msgspec.Meta(ge=0, le=PAYLOAD_SIZE_MAX)]
+_SHORT = msgspec.Meta(max_length=LIST_SIZE_MAX)
+
+
+class _Item(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """One entry of a numbered stream."""
+
+
+class Hold(_Item, frozen=True, tag=1):
+    """The client holds the payload with this digest, or no longer does."""
+
+    digest: Digest
+    is_held: bool
+
+
+class Upload(_Item, frozen=True, tag=2):
+    """A payload to relay. The client holds it until the receipt."""
+
+    recipients: Annotated[list[Name], msgspec.Meta(min_length=1, max_length=LIST_SIZE_MAX)]
+    is_file: bool
+    data: Annotated[bytes, msgspec.Meta(max_length=PAYLOAD_SIZE_MAX)]
+
+
+class Coming(_Item, frozen=True, tag=1):
+    """The packets from `first` are a payload for this client, from `sender` or else from the station."""
+
+    first: Packet
+    size: Size
+    digest: Digest
+    sender: Name | None
+    is_file: bool
+    is_shared: bool
+
+
+class Held(_Item, frozen=True, tag=2):
+    """The packets from `first` are a payload that this client holds."""
+
+    first: Packet
+    digest: Digest
+
+
+class Settled(_Item, frozen=True, tag=3):
+    """The held packets from `first` will not be used again."""
+
+    first: Packet
+
+
+class Receipt(_Item, frozen=True, tag=4):
+    """The upload that was this client's `note` has been delivered, or has failed."""
+
+    note: Count
+    error: Reason | None
+
+
+Note = Hold | Upload
+Notice = Coming | Held | Settled | Receipt
 
 
 class _Message(msgspec.Struct, frozen=True, array_like=True):
@@ -35,16 +100,21 @@ class Announcement(_Message, frozen=True, tag=2):
 
     session: Session
     number: Count
-    name: Annotated[str, msgspec.Meta(min_length=1, max_length=NAME_SIZE_MAX)]
+    name: Name
     buffer_size: Count
     has_manifest: bool
     asked: Ranges
     wants: Ranges
     holds: Ranges
+    noticed: Count = 0
+    is_prefetching: bool = False
+    needs_unicast: bool = False
+    patterns: Annotated[list[bytes], _SHORT] | None = None
+    sends_to: Annotated[list[Name], _SHORT] = []
 
 
 class Report(_Message, frozen=True, tag=3):
-    """How far a client has read, and the packets that it gained since its last numbered message."""
+    """How far a client has read, and how its packets changed since its last numbered message."""
 
     session: Session
     number: Count
@@ -52,10 +122,14 @@ class Report(_Message, frozen=True, tag=3):
     received: Count
     arrival_ns: Count
     gained: Ranges
+    overheard: Ranges
+    dropped: Ranges
+    noticed: Count
+    taken: Count
 
 
 class Outcome(_Message, frozen=True, tag=4):
-    """The client is done: with all its files if `error` is None."""
+    """The client has its files and has sent its own, if `error` is None; or else it has failed."""
 
     session: Session
     error: Reason | None
@@ -63,6 +137,21 @@ class Outcome(_Message, frozen=True, tag=4):
 
 class Vanished(_Message, frozen=True, tag=5):
     """The client's last will, which the broker publishes when its connection breaks."""
+
+
+class Notes(_Message, frozen=True, tag=6):
+    """Entries of the client's stream, numbered from `first`."""
+
+    session: Session
+    first: Count
+    notes: Annotated[list[Note], _SHORT]
+
+
+class Left(_Message, frozen=True, tag=7):
+    """The client has ended, after taking this many payloads."""
+
+    session: Session
+    taken: Count
 
 
 class Offer(_Message, frozen=True, tag=16):
@@ -76,6 +165,7 @@ class Offer(_Message, frozen=True, tag=16):
     packet_count: Annotated[int, msgspec.Meta(ge=1, le=PACKET_COUNT_MAX)]
     manifest_size: Annotated[int, msgspec.Meta(ge=1, le=MANIFEST_SIZE_MAX)]
     manifest_digest: Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
+    salt: Annotated[bytes, msgspec.Meta(min_length=16, max_length=16)]
 
 
 class Refusal(_Message, frozen=True, tag=17):
@@ -86,13 +176,57 @@ class Refusal(_Message, frozen=True, tag=17):
 
 
 class Farewell(_Message, frozen=True, tag=18):
-    """The station has noted the outcome."""
+    """The station has noted the outcome, and has nothing more for this client."""
 
     session: Session
 
 
-Uplink = Hello | Announcement | Report | Outcome | Vanished
-Downlink = Offer | Refusal | Farewell
+class Notices(_Message, frozen=True, tag=19):
+    """Entries of the station's stream to this client, numbered from `first`; and how many notes it has read."""
+
+    session: Session
+    first: Count
+    noted: Count
+    notices: Annotated[list[Notice], _SHORT]
+
+
+class Closed(_Message, frozen=True, tag=20):
+    """The session is over. Unless the station is ending, another follows."""
+
+    session: Session
+    is_final: bool
+
+
+class Datagrams(_Message, frozen=True, tag=21):
+    """A copy of these datagrams, for a client that multicast does not reach."""
+
+    session: Session
+    datagrams: Annotated[list[bytes], _SHORT]
+
+
+Uplink = Hello | Announcement | Report | Outcome | Vanished | Notes | Left
+Downlink = Offer | Refusal | Farewell | Notices | Closed | Datagrams
+
+
+def digest_of(payload: bytes) -> bytes:
+    return blake3(payload).digest(DIGEST_SIZE)
+
+
+def checked_payload(payload: bytes | bytearray | memoryview) -> bytes:
+    if not isinstance(payload, bytes | bytearray | memoryview):
+        raise InputError(f"a payload must be bytes, not {type(payload).__name__}")
+    if (size := memoryview(payload).nbytes) > PAYLOAD_SIZE_MAX:
+        raise InputError(f"a payload of {size:,} bytes is over the limit of {PAYLOAD_SIZE_MAX >> 20} MiB; split it")
+    return bytes(payload)
+
+
+def checked_recipients(to: str | Iterable[str]) -> list[str]:
+    names = [to] if isinstance(to, str) else list(dict.fromkeys(to))
+    if not 0 < len(names) <= LIST_SIZE_MAX:
+        raise InputError(f"a payload needs from 1 to {LIST_SIZE_MAX} recipients")
+    for name in names:
+        check_name(name)
+    return names
 
 
 def check_name(name: str) -> None:
@@ -103,6 +237,9 @@ def check_name(name: str) -> None:
         )
 
 
+_STEPS = Annotated[list[Annotated[int, msgspec.Meta(ge=0, le=PACKET_COUNT_MAX)]], msgspec.Meta(max_length=_EDGES_MAX)]
+
+
 def _pack_ranges(ranges: Ranges) -> list[int]:
     steps = ranges.edges.copy()
     steps[1:] -= ranges.edges[:-1]
@@ -111,7 +248,9 @@ def _pack_ranges(ranges: Ranges) -> list[int]:
 
 
 def _unpack_ranges(_: type, packed: Any) -> Ranges:
-    steps = np.array(msgspec.convert(packed, list[Annotated[int, msgspec.Meta(ge=0, le=PACKET_COUNT_MAX)]]), np.int64)
+    if packed == []:
+        return Ranges()
+    steps = np.array(msgspec.convert(packed, _STEPS), np.int64)
     if len(steps) % 2 or not steps[1:].all() or steps.sum(dtype=float) > PACKET_COUNT_MAX:
         raise ValueError("not a list of rising ranges")
     return Ranges(steps.cumsum())
@@ -124,7 +263,7 @@ _T = TypeVar("_T")
 
 
 def encode(message: Uplink | Downlink) -> bytes:
-    return bytes([VERSION]) + _ENCODER.encode(message)
+    return _ENCODER.encode(message)
 
 
 def parse_uplink(data: bytes) -> Uplink:
@@ -138,9 +277,7 @@ def parse_downlink(data: bytes) -> Downlink:
 def _parse(decoder: msgspec.msgpack.Decoder[_T], data: bytes) -> _T:
     if not 0 < len(data) <= MESSAGE_SIZE_MAX:
         raise MalformedError(f"a control message has {len(data)} bytes")
-    if data[0] != VERSION:
-        raise MalformedError(f"a control message has wire version {data[0]}, and this xorcast speaks {VERSION}")
     try:
-        return decoder.decode(memoryview(data)[1:])
+        return decoder.decode(data)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise MalformedError(f"a control message is malformed: {printable(str(error)[:200])}") from None

@@ -15,7 +15,9 @@ TERM_SIZE = 5
 TERMS_MAX = 255
 PACKET_COUNT_MAX = 1 << 8 * TERM_SIZE
 SEAL_SIZE = 16
-"""Left free in every datagram for the tag of an authenticated cipher."""
+"""The cipher's tag. Room is left for it with or without a key, so packets are numbered alike."""
+SEALED = 0x80
+"""The bit that an encrypted datagram has in its kind."""
 IP_OVERHEAD = 28
 LINK_OVERHEAD = 14 + IP_OVERHEAD
 """The Ethernet, IPv4 and UDP headers, which count towards rates and airtime."""

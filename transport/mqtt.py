@@ -11,7 +11,7 @@ from collections.abc import Callable
 import aiomqtt
 
 from ..codec.errors import JobError, printable
-from .network import Broker
+from .network import PASSWORD_VARIABLE, Broker
 
 _RETRY_S_MIN, _RETRY_S_MAX = 0.02, 0.2
 _TIMEOUT_S = 3
@@ -38,27 +38,34 @@ class ControlLink:
         on_message: Callable[[bytes], None],
         on_connect: Callable[[], None] = lambda: None,
         will: bytes | None = None,
+        refusal: str = "",
     ) -> None:
+        """`refusal` is what to say if the broker refuses the login."""
         self._broker, self._topic, self._will = broker, topic, will
+        self._refusal = refusal or (
+            f"the broker at {broker} refused the login; give one as mqtt://USER@HOST and {PASSWORD_VARIABLE}"
+        )
         self._on_message, self._on_connect = on_message, on_connect
         self._outbox: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(_OUTBOX_MAX)
         self.connected, self._echoed = asyncio.Event(), asyncio.Event()
         self.failure = "no answer"
         """Why the link is down, when it is."""
 
-    def publish(self, topic: str, payload: bytes) -> None:
-        if self.connected.is_set() and not self._outbox.full():
+    def publish(self, topic: str, payload: bytes) -> bool:
+        """Return whether the message was taken."""
+        if is_taken := self.connected.is_set() and not self._outbox.full():
             self._outbox.put_nowait((topic, payload))
+        return is_taken
 
     async def flush(self, *, through_broker: bool = False) -> None:
         """Wait briefly for all that was published to leave; or to pass the broker, as an empty echo shows."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(1):
                 await self._outbox.join()
-                for _ in range(2 if through_broker and self.connected.is_set() else 0):
+                for _ in range(2 * through_broker):
                     self._echoed.clear()
-                    self.publish(self._topic, b"")
-                    await self._echoed.wait()
+                    if self.publish(self._topic, b""):
+                        await self._echoed.wait()
 
     async def run(self) -> None:
         """Stay connected until cancelled. Raises JobError if trying again cannot help."""
@@ -69,8 +76,10 @@ class ControlLink:
             except aiomqtt.MqttError as error:
                 self.failure = printable(str(error).rpartition("] ")[2])
                 if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _LOGIN_REFUSED:
+                    raise JobError(self._refusal) from None
+                if "CERTIFICATE_VERIFY_FAILED" in str(error):
                     raise JobError(
-                        f"the broker at {self._broker} refused the login; give one as mqtt://USER:PASSWORD@HOST"
+                        f"cannot trust the broker at {self._broker}: {self.failure}; try SSL_CERT_FILE"
                     ) from None
             if _is_cancelled():
                 return
@@ -103,6 +112,7 @@ class ControlLink:
                         self._on_message(message.payload)
             finally:
                 self.connected.clear()
+                self._echoed.set()
                 writer.cancel()
                 await asyncio.wait([writer])
                 while not self._outbox.empty():

@@ -11,8 +11,9 @@ _CATCH_UP_NS = 10 * MILLISECOND_NS
 
 
 class Pacer:
-    def __init__(self) -> None:
-        self.due_ns = 0
+    def __init__(self, slot_ns: int = 1) -> None:
+        """After a rest, sending starts again at a multiple of `slot_ns`."""
+        self.due_ns, self._slot_ns = 0, slot_ns
 
     def burst_size(self, rate: float, now_ns: int) -> int:
         """How many bytes may go now, at `rate` bits a second. It is 0 until `due_ns`."""
@@ -26,4 +27,4 @@ class Pacer:
 
     def rest(self, now_ns: int) -> None:
         """Note that there is nothing to send: idle time earns no burst."""
-        self.due_ns = max(self.due_ns, now_ns)
+        self.due_ns = max(self.due_ns, -(-now_ns // self._slot_ns) * self._slot_ns)

@@ -3,14 +3,17 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any
+
+from ..codec.errors import JobError
 
 
 class Tasks:
     def __init__(self) -> None:
         self._running: set[asyncio.Task[None]] = set()
-        self._failure: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
+        self._failure: BaseException | None = None
+        self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
 
     def start(self, name: str, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work, name=f"xorcast {name}")
@@ -20,19 +23,26 @@ class Tasks:
 
     def _reap(self, task: asyncio.Task[None]) -> None:
         self._running.discard(task)
-        if not task.cancelled() and (error := task.exception()) and not self._failure.done():
-            self._failure.set_result(error)
+        if not task.cancelled() and (error := task.exception()) and not self._failure:
+            self._failure = error
+            self.notify()
 
-    async def wait_for(self, event: asyncio.Event) -> None:
-        """Wait until `event` is set, or raise the error of a task that has failed."""
-        waiter = asyncio.create_task(event.wait())
-        try:
-            watched: list[asyncio.Future[Any]] = [waiter, self._failure]
-            await asyncio.wait(watched, return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            waiter.cancel()
-        if self._failure.done():
-            raise self._failure.result()
+    async def until(self, condition: Callable[[], object]) -> None:
+        """Wait until `condition` holds at a call of `notify`, or raise the error of a task that has failed."""
+        while not self._failure and not condition():
+            waiter = asyncio.get_running_loop().create_future()
+            self._waiters[waiter] = condition
+            try:
+                await waiter
+            finally:
+                del self._waiters[waiter]
+        if self._failure:
+            raise self._failure
+
+    def notify(self) -> None:
+        for waiter, condition in self._waiters.items():
+            if not waiter.done() and (self._failure or condition()):
+                waiter.set_result(None)
 
     async def close(self) -> None:
         # Before Python 3.12, the wait_for inside aiomqtt can swallow a cancellation, so insist.
@@ -48,3 +58,9 @@ async def sleep_until(deadline_ns: int | None, wake: asyncio.Event) -> None:
         async with asyncio.timeout(None if deadline_ns is None else (deadline_ns - time.monotonic_ns()) / 1e9):
             await wake.wait()
     wake.clear()
+
+
+def settle(delivery: asyncio.Future[None], error: str | None) -> None:
+    """Give a payload's future its outcome, unless the program has cancelled it."""
+    if not delivery.done():
+        delivery.set_exception(JobError(error)) if error else delivery.set_result(None)

@@ -1,0 +1,2 @@
+def is_capture(file):
+    return False

@@ -1,0 +1,40 @@
+"""How a program on a client's machine reaches a station: its broker, and the key."""
+
+import os
+from collections.abc import Callable
+
+from ..codec.errors import InputError
+from ..transport import keys
+from ..transport.mqtt import ControlLink
+from ..transport.network import Broker, is_local
+from ..transport.sealing import MISSING_KEY, WRONG_KEY, Seal
+
+
+class Access:
+    def __init__(self, address: str, key_file: str | os.PathLike[str] | None, is_open: bool) -> None:
+        broker, key = Broker.parse(address), keys.given_key(key_file, is_open=is_open)
+        if key is None and not is_open and not is_local(broker.host):
+            if not keys.stored_key_path().exists():
+                raise InputError(
+                    f"a station on the network needs a key: give --key-file, or copy its key to "
+                    f"{keys.stored_key_path()}. If it runs with --open, give --open"
+                )
+            key = keys.stored_key()
+        self.seal = Seal(key)
+        self.broker = broker.with_login(self.seal.broker_password)
+
+    def link(
+        self,
+        client: int,
+        on_message: Callable[[bytes], None],
+        on_connect: Callable[[], None],
+        will: bytes | None = None,
+    ) -> ControlLink:
+        refusal = (WRONG_KEY if self.seal else MISSING_KEY) if self.broker.is_embedded else ""
+        return ControlLink(self.broker, self.broker.downlink_topic(client), on_message, on_connect, will, refusal)
+
+    def advice(self, link: ControlLink) -> str:
+        """What to try when no station answers."""
+        if link.connected.is_set():
+            return f"the broker at {self.broker} is up, so start the station, on the same channel"
+        return f"check that it runs, and that {self.broker} can be reached ({link.failure})"

@@ -1,0 +1,219 @@
+"""Writes a session to a pcapng file, as Ethernet frames.
+
+Datagrams are recorded as they are on the wire, and control messages as MQTT publications in a TCP
+stream, so that a recording reads like any capture. Logins are left out, and no key is ever written.
+Each batch is written at once, so a killed process leaves a file that ends at a whole record.
+"""
+
+import ipaddress
+import os
+import socket
+import struct
+import time
+from collections.abc import Callable
+from types import TracebackType
+from typing import Self
+
+import numpy as np
+
+from ..codec.arrays import Bytes, Ints, starts_of
+from ..codec.batch import Slices
+from ..codec.errors import InputError, JobError, printable
+from ..codec.jit import helper, kernel
+from .network import Broker
+
+_BLOCK_SIZE = 32
+_SEGMENT_SIZE = 1460
+_TCP, _UDP = 6, 17
+_OWN_PORT = 49152
+# MQTT 3.1.1, a clean session, no login; and the broker's acceptance.
+_CONNECT, _ACCEPTED = b"\x10\x13\x00\x04MQTT\x04\x02\x00\x0f\x00\x07xorcast", b"\x20\x02\x00\x00"
+
+
+def _block(kind: int, body: bytes) -> bytes:
+    return struct.pack("<II", kind, len(body) + 12) + body + struct.pack("<I", len(body) + 12)
+
+
+def _option(code: int, value: bytes) -> bytes:
+    return struct.pack("<HH", code, len(value)) + value + bytes(-len(value) % 4)
+
+
+_START = _block(0x0A0D0D0A, struct.pack("<IHHq", 0x1A2B3C4D, 1, 0, -1) + _option(4, b"xorcast recording 1") + bytes(4))
+_START += _block(1, struct.pack("<HHI", 1, 0, 0) + _option(9, b"\x09") + bytes(4))  # Ethernet, in nanoseconds.
+
+
+def _headers(source: str, destination: str, protocol: int, ttl: int) -> bytes:
+    """Ethernet and IP headers, whose lengths and checksums are still 0."""
+    a, b = ipaddress.ip_address(source), ipaddress.ip_address(destination)
+    target = b"\x02\x00" + b.packed[-4:]
+    if b.is_multicast:
+        target = b"\x33\x33" + b.packed[-4:] if b.version == 6 else b"\x01\x00\x5e" + (int(b) & 0x7FFFFF).to_bytes(3)
+    if b.version == 6:
+        ip = b"\x86\xdd" + struct.pack(">IHBB", 6 << 28, 0, protocol, ttl)
+    else:
+        ip = b"\x08\x00" + struct.pack(">BBHHHBBH", 0x45, 0, 0, 0, 0x4000, ttl, protocol, 0)
+    return target + b"\x02\x00" + a.packed[-4:] + ip + a.packed + b.packed
+
+
+class Recorder:
+    """Without a path it does nothing."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str] | None,
+        broker: Broker,
+        *,
+        is_station: bool,
+        clock_ns: Callable[[], int] = time.time_ns,
+    ) -> None:
+        self._path, self._broker, self._is_station, self._clock_ns = path, broker, is_station, clock_ns
+        self._descriptor: int | None = None
+        self._udp = np.zeros(0, np.uint8)
+        self._sequences = [1, 1]
+
+    def __enter__(self) -> Self:
+        if self._path is not None:
+            try:
+                self._descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
+            except OSError as error:
+                raise InputError(f"cannot record to '{printable(os.fspath(self._path))}': {error.strerror}") from None
+            self._write(_START)
+            self._ends = self._find_ends()
+            self._stream(_CONNECT, to_broker=True)
+            self._stream(_ACCEPTED, to_broker=False)
+        return self
+
+    def __exit__(self, *_: type[BaseException] | BaseException | TracebackType | None) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+
+    def _find_ends(self) -> list[tuple[str, int]]:
+        """This host's and the broker's. Nothing is sent."""
+        try:
+            family, _, _, _, address = socket.getaddrinfo(self._broker.host, self._broker.port, type=socket.SOCK_DGRAM)[
+                0
+            ]
+            with socket.socket(family, socket.SOCK_DGRAM) as probe:
+                probe.connect(address)
+                hosts = [probe.getsockname()[0], probe.getpeername()[0]]
+        except OSError:
+            hosts = ["127.0.0.1"] * 2
+        return [
+            (hosts[0].partition("%")[0], _OWN_PORT + (self._broker.port == _OWN_PORT)),
+            (hosts[1].partition("%")[0], self._broker.port),
+        ]
+
+    def use_group(self, source: str, group: str, port: int) -> None:
+        if self._path is not None:
+            try:
+                headers = _headers(source, group, _UDP, 1)
+            except ValueError:
+                return  # The client refuses such an offer.
+            self._udp = np.frombuffer(bytearray(headers + struct.pack(">HHHH", port, port, 0, 0)), np.uint8)
+
+    def datagrams(self, datagrams: Slices) -> None:
+        if self._descriptor is not None and len(self._udp):
+            self._frames(self._udp, 8, datagrams)
+
+    def control(self, data: bytes, to_client: int | None = None) -> None:
+        if self._descriptor is None:
+            return
+        topic = (self._broker.uplink_topic if to_client is None else self._broker.downlink_topic(to_client)).encode()
+        size, length = 2 + len(topic) + len(data), bytearray()
+        while size:
+            length.append(size & 0x7F | (size > 0x7F) << 7)
+            size >>= 7
+        self._stream(
+            b"\x30" + length + len(topic).to_bytes(2) + topic + data, to_broker=(to_client is None) != self._is_station
+        )
+
+    def _stream(self, data: bytes, *, to_broker: bool) -> None:
+        side = int(not to_broker)
+        (source, source_port), (target, target_port) = self._ends[side], self._ends[1 - side]
+        for start in range(0, len(data), _SEGMENT_SIZE):
+            segment = data[start : start + _SEGMENT_SIZE]
+            tcp = struct.pack(
+                ">HHIIBBHI",
+                source_port,
+                target_port,
+                self._sequences[side],
+                self._sequences[1 - side],
+                0x50,
+                0x18,
+                0xFFFF,
+                0,
+            )
+            self._sequences[side] = (self._sequences[side] + len(segment)) & 0xFFFFFFFF
+            self._frames(
+                np.frombuffer(bytearray(_headers(source, target, _TCP, 64) + tcp), np.uint8), 20, Slices.of([segment])
+            )
+
+    def _frames(self, headers: Bytes, transport_size: int, payloads: Slices) -> None:
+        starts = starts_of(_BLOCK_SIZE + (len(headers) + payloads.sizes + 3) // 4 * 4)
+        blocks = np.zeros(starts[-1], np.uint8)
+        _fill(
+            blocks, starts, headers, transport_size, payloads.buffer, payloads.offsets, payloads.sizes, self._clock_ns()
+        )
+        self._write(blocks.data)
+
+    def _write(self, data: bytes | memoryview) -> None:
+        assert self._descriptor is not None
+        try:
+            while data:
+                data = data[os.write(self._descriptor, data) :]
+        except OSError as error:
+            self.__exit__()
+            raise JobError(f"cannot record to '{printable(os.fspath(self._path or ''))}': {error.strerror}") from None
+
+
+@helper
+def _put16(frame: Bytes, at: int, value: int) -> None:
+    frame[at], frame[at + 1] = value >> 8 & 0xFF, value & 0xFF
+
+
+@helper
+def _checksum(data: Bytes, total: int) -> int:
+    for i in range(len(data)):
+        total += int(np.int64(data[i])) << (0 if i & 1 else 8)
+    return 0xFFFF - total % 0xFFFF
+
+
+@kernel("void(u1[::1], i8[::1], u1[::1], i8, u1[::1], i8[::1], i8[::1], i8)")
+def _fill(
+    blocks: Bytes,
+    starts: Ints,
+    headers: Bytes,
+    transport_size: int,
+    buffer: Bytes,
+    offsets: Ints,
+    sizes: Ints,
+    time_ns: int,
+) -> None:
+    transport, is_udp = len(headers) - transport_size, transport_size == 8
+    for index in range(len(sizes)):
+        block, size = blocks[starts[index] : starts[index + 1]], len(headers) + sizes[index]
+        words = (6, len(block), 0, time_ns >> 32, time_ns, size, size)
+        for i in range(28):
+            block[i] = words[i >> 2] >> 8 * (i & 3) & 0xFF
+        for i in range(4):
+            block[len(block) - 4 + i] = block[4 + i]
+        frame, payload = block[28 : 28 + size], buffer[offsets[index] : offsets[index] + sizes[index]]
+        for i in range(len(headers)):
+            frame[i] = headers[i]
+        body = frame[len(headers) :]
+        for i in range(len(payload)):
+            body[i] = payload[i]
+        if transport == 34:
+            _put16(frame, 16, size - 14)
+            _put16(frame, 24, _checksum(frame[14:34], 0))
+        else:
+            _put16(frame, 18, size - transport)
+        if is_udp:
+            _put16(frame, transport + 4, size - transport)
+        addresses = frame[26 if transport == 34 else 22 :]  # They lie right before the transport header.
+        _put16(
+            frame,
+            transport + (6 if is_udp else 16),
+            _checksum(addresses, size - transport + (_UDP if is_udp else _TCP)),
+        )
