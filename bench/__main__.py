@@ -5,7 +5,7 @@ import sys
 
 from .lan import is_available
 
-LOCAL = ["codec", "simulator", "emulated", "start"]
+LOCAL = ["codec", "simulator", "emulated", "start", "captures"]
 ON_A_LAN = ["airtime", "speed", "rates", "scale", "live"]
 
 names = sys.argv[1:] or LOCAL + ON_A_LAN

@@ -55,7 +55,8 @@ def run() -> None:
         )
         outcome = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
         print(
-            f"--users {flags}: {outcome['delivered'] / outcome['slots']:.3f} packets a slot, {time.perf_counter() - started:.0f} s"
+            f"--users {flags}: {outcome['delivered'] / outcome['slots']:.3f} "
+            f"packets a slot, {time.perf_counter() - started:.0f} s"
         )
     print("relay between 4 clients:", race("relay", clients=4, megabytes=16, rate=200), flush=True)
     print("8 clients that prefetched half:", _coded_caching())

@@ -14,12 +14,14 @@ from .client import client
 from .demo import demo
 from .display import show_log
 from .emulate import emulate
+from .inspect import dissector, inspect
+from .replay import replay
 from .simulate import simulate
 from .solve import solve
 from .station import station
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo, station, client, solve, capacity, simulate, emulate):
+for command in (demo, station, client, solve, capacity, simulate, emulate, inspect, replay, dissector):
     app.command()(command)
 
 

@@ -35,6 +35,7 @@ Interface = Annotated[
 ]
 Hold = Annotated[float, Option(metavar="MS", help="How long a relayed packet may wait for a partner.")]
 Policy = Annotated[str, Option("--policy", metavar="POLICY", help="ratio, known-rates, randomized or uncoded.")]
+CaptureFile = Annotated[str, Argument(metavar="CAPTURE", help="pcap or pcapng, gzipped or not; - is standard input.")]
 Seed = Annotated[int, Option(metavar="N", help="Makes a random run repeatable.")]
 
 

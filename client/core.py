@@ -60,6 +60,8 @@ class Wishes:
     patterns: Sequence[bytes] | None = ()
     sends_to: Sequence[str] = ()
     overhear_size: int = OVERHEAR_SIZE
+    overhears_all: bool = False
+    """Whether to keep others' files even where no loss is seen."""
 
 
 @dataclass(frozen=True)
@@ -237,7 +239,8 @@ class ClientCore:
             self.seen, self._poll, self._arrival_ns = parsed.newest.sequence + 1, parsed.newest.poll, arrival_ns
         had_wants = bool(holdings.wants)
         if len(parsed.messages):
-            holdings.receive(parsed.messages, parsed.payloads, is_lossy=500 * self._missed > self.received + 500)
+            is_lossy = self.wishes.overhears_all or 500 * self._missed > self.received + 500
+            holdings.receive(parsed.messages, parsed.payloads, is_lossy=is_lossy)
             self._collect_payloads(now_ns)
         if (polled and (had_wants or holdings.has_news)) or had_wants != bool(holdings.wants):
             self._owes_report = True

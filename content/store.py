@@ -148,6 +148,13 @@ class Store:
         return bool(self._completed or self._ready or not (self._unfinished or self.complete))
 
     @property
+    def unfinished(self) -> list[bytes]:
+        return [self._files[file].path for file in sorted(self._unfinished)]
+
+    def size_of(self, packets: Ranges) -> int:
+        return self._layout.size_of(packets)
+
+    @property
     def has_damage(self) -> bool:
         return bool(self._damaged)
 

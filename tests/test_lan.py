@@ -9,7 +9,7 @@ from trees import make_tree, noise
 
 from bench.lan import INTERFACE, Lan, is_available
 
-pytestmark = pytest.mark.skipif(not is_available(), reason="needs root, iproute2, nftables and ethtool")
+pytestmark = needs_lan = pytest.mark.skipif(not is_available(), reason="needs root, iproute2, nftables and ethtool")
 
 
 def start(host, *command):

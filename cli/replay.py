@@ -1,0 +1,65 @@
+"""`xorcast replay`."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ..codec.errors import InputError, JobError
+from . import options
+from .units import counted, size_text
+
+
+def replay(
+    file: options.CaptureFile,
+    name: Annotated[str | None, Option("--as", metavar="NAME", help="Rebuild this client's files.")] = None,
+    into: Annotated[Path | None, Option(metavar="DIR", help="With --as: where to put them.")] = None,
+    cache: Annotated[list[Path] | None, Option(metavar="DIR", help="With --as: what the client held.")] = None,
+    listen: Annotated[bool, Option("--listen", help="With --as: take the datagrams from an --emit.")] = False,
+    timeout: Annotated[float, Option(metavar="SECONDS", help="With --listen: give up after this silence.")] = 60,
+    emit: Annotated[bool, Option("--emit", help="Send the datagrams again.")] = False,
+    speed: Annotated[float, Option(metavar="FACTOR", help="With --emit: how much faster than recorded.")] = 1,
+    interface: Annotated[str | None, Option(metavar="NAME|ADDRESS", help="Where; by default, loopback.")] = None,
+    group: Annotated[str | None, Option(metavar="ADDRESS:PORT", help="By default, the recorded one.")] = None,
+    key_file: options.KeyFile = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Decode a recorded session again, or send it again.
+
+    \b
+    Example:
+      xorcast replay session.pcapng --as alice --into copy --cache old-images
+    """
+    from ..emulator import emit as emitting
+    from ..emulator.replay import Replay
+    from ..transport.captures.container import Capture
+    from ..transport.keys import given_key
+    from ..transport.network import DEFAULT_PORT, LOOPBACK, find_interface, parse_group
+    from ..transport.sealing import Seal
+
+    if emit == (name is not None) or (name is None) != (into is None) or not 0 < timeout < 1e6:
+        raise InputError("give either --as NAME and --into DIR, or --emit; and any --timeout above 0")
+    where = (
+        LOOPBACK if interface is None else find_interface(interface),
+        (group and parse_group(group, DEFAULT_PORT)) or None,
+    )
+    if name is None or into is None:
+        count, address, port = emitting.emit(Capture(file), *where, speed)
+        text = f"Sent {counted(count, 'datagram')} to {address} port {port}."
+        print(json.dumps({"datagrams": count, "group": address, "port": port}) if as_json else text)
+        return
+    try:
+        result = Replay(name, into, cache or [], Seal(given_key(key_file))).run(
+            Capture(file), (*where, timeout) if listen else None
+        )
+    except JobError as error:
+        if as_json:
+            print(json.dumps({"verified": False, "error": str(error)}))
+        raise
+    text = (
+        f"Verified {counted(result.files, 'file')} ({size_text(result.bytes)}); "
+        f"{size_text(result.bytes_decoded)} were decoded."
+    )
+    print(json.dumps({"verified": True, **dataclasses.asdict(result)}) if as_json else text)

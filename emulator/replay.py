@@ -1,0 +1,236 @@
+"""Feeds a capture to the real client core, and rebuilds one client's files."""
+
+import contextlib
+import functools
+import logging
+import os
+import select
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..client.core import ClientCore, ManifestReceived, Phase, SessionOffered, Wishes
+from ..client.post import PayloadArrived
+from ..codec.batch import Slices
+from ..codec.errors import InputError, JobError, MalformedError, printable
+from ..codec.ranges import Ranges
+from ..content import patterns
+from ..content.destination import Destination
+from ..content.index import Indexer, check_folder, user_memo_folder
+from ..content.manifest import shown
+from ..content.prefetch import prefetch_folder
+from ..content.relayed import Inbox
+from ..content.store import Store
+from ..transport import control
+from ..transport.captures.container import Capture
+from ..transport.captures.layers import find_ip
+from ..transport.captures.traffic import Control, Datagram, Sifter
+from ..transport.control import Announcement, Datagrams, Hold, Notes, Notices, Offer
+from ..transport.multicast import Receiver
+from ..transport.network import Interface
+from ..transport.sealing import Seal, WrongKeyError
+from ..transport.stream import fresh
+
+_BATCH = 512
+_RECENT_MAX, _OFFERS_MAX, _NAMES_MAX = 16384, 16384, 20
+_OVERHEAR_SIZE = 128 << 20
+
+log = logging.getLogger("xorcast.replay")
+
+
+@dataclass(frozen=True)
+class Replayed:
+    files: int
+    bytes: int
+    bytes_decoded: int
+    payloads: int
+
+
+def own_traffic(capture: Capture) -> Iterator[tuple[int, Datagram | Control]]:
+    sifter, time_ns = Sifter(), 0
+    for record in capture:
+        time_ns = record.time_ns or time_ns
+        if not isinstance(packet := find_ip(record), str):
+            for item in sifter.sift(packet):
+                yield time_ns, item
+
+
+class Replay:
+    def __init__(self, name: str, into: Path, caches: Sequence[Path], seal: Seal) -> None:
+        for folder in caches:
+            check_folder(folder)
+        prefetched = prefetch_folder(name)
+        self._name, self._seal, self._into = name, seal, into
+        self._folders = [into, *caches, *([prefetched] if prefetched.is_dir() else [])]
+        self._offers: dict[int, Offer] = {}
+        self._names: dict[str, None] = {}
+        self._core: ClientCore | None = None
+        self._store: Store | None = None
+        self._announced: Announcement | None = None
+        self._early: list[Notices] = []
+        self._batch: list[bytes] = []
+        self._recent: deque[bytes] = deque(maxlen=_RECENT_MAX)
+        self._locked = self._cut = self._datagrams = self._payloads = self._noted = 0
+
+    def run(self, capture: Capture, live: tuple[Interface, tuple[str, int] | None, float] | None = None) -> Replayed:
+        """With `live`, only control comes from the capture: datagrams come from a group, until it falls silent."""
+        with contextlib.ExitStack() as self._stack:
+            self._destination = self._stack.enter_context(contextlib.closing(Destination(self._into)))
+            self._stack.callback(self._destination.clear_staging)
+            self._inbox = Inbox(self._destination)
+            for _, item in own_traffic(capture):
+                if isinstance(item, Control):
+                    self._handle_control(item)
+                elif not live:
+                    self._datagrams, self._cut = self._datagrams + 1, self._cut + (not item.is_whole)
+                    (self._batch if self._core else self._recent).extend([item.data] * item.is_whole)
+                    if len(self._batch) >= _BATCH:
+                        self._flush()
+            self._flush()
+            if live and self._core:
+                self._listen(self._core, *live)
+            return self._conclude(capture)
+
+    def _handle_control(self, item: Control) -> None:
+        try:
+            message = item.read(self._seal)
+        except WrongKeyError:
+            self._locked += 1
+            return
+        core = self._core
+        is_own = core and core.offer and getattr(message, "session", None) == core.offer.session
+        is_own = is_own and message and core and message.client == core.client
+        match message:
+            case Offer():
+                self._offers[message.client] = message
+                if len(self._offers) > _OFFERS_MAX:
+                    del self._offers[next(iter(self._offers))]
+            case Announcement() if message.name != self._name:
+                self._names |= {message.name: None} if len(self._names) < _NAMES_MAX else {}
+            case Announcement():
+                if not is_own and (offer := self._offers.get(message.client)) and offer.session == message.session:
+                    self._begin(offer, message, is_sealed=item.data[1] == 1)
+                if message.has_manifest and not (self._announced and self._announced.has_manifest):
+                    self._announced = message
+            case Notes() if is_own and core:
+                for note in fresh(self._noted, message.first, message.notes):
+                    self._noted += 1
+                    if isinstance(note, Hold):
+                        core.post.notes.append(note)
+                    else:
+                        core.upload(note.recipients, note.data)
+            case Notices() | Datagrams() if is_own and core:
+                self._flush()
+                if isinstance(message, Notices) and not core.is_joined:
+                    self._early += [message] * (len(self._early) < _RECENT_MAX)
+                else:
+                    self._tell(core, message)
+
+    def _begin(self, offer: Offer, announcement: Announcement, *, is_sealed: bool) -> None:
+        self._flush()
+        self._own_seal = self._seal if is_sealed else Seal()
+        wishes = Wishes(self._name, patterns=announcement.patterns, overhear_size=_OVERHEAR_SIZE, overhears_all=True)
+        core = self._core = ClientCore(wishes, offer.client, self._own_seal)
+        self._store, self._announced, self._noted, self._early = None, announcement, 0, []
+        self._tell(core, offer)
+        self._batch = [*self._recent]
+        self._recent.clear()
+
+    def _tell(self, core: ClientCore, message: control.Downlink) -> None:
+        core.handle_control(self._own_seal.seal_downlink(core.client, control.encode(message)), 0)
+        self._serve(core)
+
+    def _flush(self) -> None:
+        batch, self._batch = self._batch, []
+        if self._core and batch:
+            self._feed(self._core, Slices.of(batch))
+
+    def _feed(self, core: ClientCore, datagrams: Slices) -> None:
+        # The manifest may end inside a batch, and what follows it must find the store ready.
+        while datagrams:
+            count = min(len(core.missing), _BATCH) if core.phase is Phase.FETCHING else _BATCH
+            core.handle_datagrams(datagrams.take(slice(count)), 0, 0)
+            self._serve(core)
+            datagrams = datagrams.take(slice(count, None))
+
+    def _serve(self, core: ClientCore) -> None:
+        for event in core.poll_events():
+            if isinstance(event, SessionOffered):
+                core.handle_joined(0, 0)
+            elif isinstance(event, ManifestReceived):
+                self._plan(core, event)
+            elif isinstance(event, PayloadArrived) and event.is_file:
+                self._inbox.write([(event.payload.sender or "", event.payload.data)])
+            elif isinstance(event, PayloadArrived):
+                self._payloads += 1
+        while self._store and self._store.has_work:
+            self._store.work()
+        if self._store and self._store.has_damage:
+            core.handle_damage(*self._store.poll_damaged(), 0)
+        core.poll_control()
+
+    def _plan(self, core: ClientCore, event: ManifestReceived) -> None:
+        globs = None if core.wishes.patterns is None else [*map(os.fsdecode, core.wishes.patterns)]
+        trees, offer = [Indexer(user_memo_folder()).index(folder) for folder in self._folders], event.offer
+        try:
+            choose = functools.partial(patterns.select, globs)
+            store = Store(
+                event.manifest,
+                offer.packet_size,
+                offer.packet_count,
+                choose,
+                self._destination,
+                trees,
+                threading.Event(),
+            )
+        except MalformedError as error:
+            raise JobError(f"the session has no files to rebuild, as with one from the emulator: {error}") from None
+        self._store = self._stack.enter_context(contextlib.closing(store))
+        core.handle_store(store, store.asked, store.wants, store.holds, 0)
+        while self._early:
+            self._tell(core, self._early.pop(0))
+
+    def _listen(self, core: ClientCore, interface: Interface, group: tuple[str, int] | None, timeout_s: float) -> None:
+        assert core.offer
+        group = group or (core.offer.group, core.offer.port)
+        with contextlib.closing(Receiver(interface, *group, interface.address)) as receiver:
+            log.info("Listening to %s port %d on %s", *group, interface.name)
+            while not self._is_complete(core) and select.select([receiver.socket], [], [], timeout_s)[0]:
+                time.sleep(0.002)
+                self._datagrams += len(datagrams := receiver.receive()[0])
+                self._feed(core, datagrams)
+
+    def _is_complete(self, core: ClientCore) -> bool:
+        return bool(self._store and self._store.complete and not core.missing and not self._inbox.unfinished)
+
+    def _conclude(self, capture: Capture) -> Replayed:
+        core, store, name = self._core, self._store, printable(self._name)
+        if core is None:
+            if self._locked:
+                raise InputError(
+                    f"{capture.name} is encrypted" + (", with another key" if self._seal else "; give --key-file")
+                )
+            others = f"; it has {printable(', '.join(self._names))}" if self._names else ""
+            raise JobError(f"{capture.name} does not show '{name}' joining a station{others}")
+        if store and self._is_complete(core):
+            files, size = store.file_count + self._inbox.file_count, store.total_size + self._inbox.size
+            return Replayed(files, size, store.received_size + self._inbox.size, self._payloads)
+        lacking = self._announced.holds - store.holds if store and self._announced else Ranges()
+        causes = [
+            f"{self._cut:,} datagrams are cut short by the capture's snap length" if self._cut else "",
+            f"--cache lacks {store.size_of(lacking) / 1e6:,.1f} MB that {name} held"
+            if store and store.size_of(lacking)
+            else "",
+        ]
+        cause = "; ".join(filter(None, causes)) or "some of the session's datagrams are not there"
+        if store is None:
+            raise JobError(f"the station's list of files is incomplete: {cause}")
+        paths = [*store.unfinished, *self._inbox.unfinished]
+        names = ", ".join(f"'{shown(path)}'" for path in paths[:5]) + (
+            f" and {len(paths) - 5:,} more" if len(paths) > 5 else ""
+        )
+        count = f"{len(core.missing):,} packet{'s' * (len(core.missing) != 1)}"
+        raise JobError(f"{names or 'a relayed payload'} cannot be rebuilt, for want of {count}: {cause}")
