@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint format figure bench
+.PHONY: setup demo test lint format figure bench fuzz campaign soak
 
 setup: .venv/.ready
 
@@ -23,6 +23,18 @@ test: setup
 # BENCH names some of the benchmarks, as in: make bench BENCH="codec speed"
 bench: setup
 	$(BIN)/python -m bench $(BENCH)
+
+FUZZ_SECONDS ?= 60
+fuzz: setup
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check atheris
+	for parser in datagram control manifest input capture; do \
+		$(BIN)/python tests/fuzz.py $$parser -max_total_time=$(FUZZ_SECONDS) || exit 1; done
+
+campaign: setup
+	seq 0 500 9999 | xargs -P 2 -I FIRST $(BIN)/python tests/campaign.py FIRST 500
+
+soak: setup
+	$(BIN)/python -m bench.soak
 
 figure: setup
 	$(BIN)/xorcast simulate --users 3 --cache-probability 0.5 --max-cycle 3 --max-clique 3 \

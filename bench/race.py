@@ -115,7 +115,7 @@ class Run:
             meanwhile(self.lan)
             samples.append((time.monotonic(), self.lan.station.sent_bytes()))
             if len(samples) % 40 == 0:
-                memory = max(memory, *(own_memory(process) for process in processes))
+                memory = max(memory, *(own_memory(process.pid) for process in processes))
         ended, sent = samples[-1]
         time.sleep(0.2)  # A peer's daemons may still be closing their files.
         first, last = (next(at for at, count in samples if count >= share * sent) for share in (0.01, 0.99))
@@ -125,9 +125,9 @@ class Run:
         return Result((sent + control) / wanted, control / wanted, ended - self.started, speed, memory / 1e6, identical)
 
 
-def own_memory(process: Process) -> int:
+def own_memory(pid: int) -> int:
     try:
-        return 1024 * int(Path(f"/proc/{process.pid}/status").read_text().split("RssAnon:")[1].split()[0])
+        return 1024 * int(Path(f"/proc/{pid}/status").read_text().split("RssAnon:")[1].split()[0])
     except (OSError, IndexError):
         return 0
 

@@ -40,10 +40,27 @@ class _Changes:
             self._mark, self._due = None, now + 3
 
 
+class _Straggler:
+    """Puts the first client behind 10 Mbit/s, and says when another has its file."""
+
+    def __init__(self, is_slow: bool) -> None:
+        self._is_slow, self._started, self._is_told = is_slow, 0.0, False
+
+    def __call__(self, lan: Lan) -> None:
+        if not self._started:
+            self._started = time.monotonic()
+            lan.narrow(10 if self._is_slow else 200, 1)
+        if self._is_slow and not self._is_told and not any(host.is_busy for host in lan.clients[1:]):
+            self._is_told = True
+            print(f"  the fast ones end after {time.monotonic() - self._started:.1f} s")
+
+
 def run() -> None:
     print("100 Mbit/s:", race("same", link=100, megabytes=64), flush=True)
     print("100 Mbit/s, 10% loss:", race("same", link=100, megabytes=64, loss=0.1), flush=True)
     print("2 Mbit/s, 10% loss:", race("same", link=2, megabytes=3, loss=0.1), flush=True)
+    alone, mixed = (race("same", link=200, megabytes=16, meanwhile=_Straggler(slow)) for slow in (False, True))
+    print(f"two clients behind 200 Mbit/s and one behind 10: {mixed}, against {alone.wall_s:.1f} s without", flush=True)
     changes = _Changes()
     print("a changing link:", race("same", link=200, megabytes=180, meanwhile=changes))
     print(f"  Mbit/s sent in the third second after each change: {', '.join(changes.lines)}", flush=True)

@@ -12,16 +12,23 @@ from ..codec.errors import InputError, XorcastError
 from .capacity import capacity
 from .client import client
 from .demo import demo
-from .display import show_log
+from .display import show_error, show_log
+from .doctor import doctor
 from .emulate import emulate
 from .inspect import dissector, inspect
 from .replay import replay
 from .simulate import simulate
 from .solve import solve
 from .station import station
+from .status import status
 
-app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo, station, client, solve, capacity, simulate, emulate, inspect, replay, dissector):
+app = typer.Typer(
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (demo, station, client, status, doctor, solve, capacity, simulate, emulate, inspect, replay, dissector):
     app.command()(command)
 
 
@@ -54,7 +61,10 @@ def main() -> None:
     try:
         app(prog_name="xorcast")
     except XorcastError as error:
-        print(f"xorcast: {error}", file=sys.stderr)
+        show_error(str(error))
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:  # Such as `| head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
     finally:
         gc.freeze()  # Collecting numba's objects at exit would take a noticeable moment.

@@ -7,7 +7,7 @@ from typer import Option
 
 from ..codec.errors import InputError, JobError, printable
 from . import options
-from .display import Row, log, showing
+from .display import Row, log, show_log, showing
 from .running import check_output_path, run_until_signal, write_report
 from .units import counted, parse_count, size_text
 
@@ -35,11 +35,12 @@ def client(
     ] = 0,
     overhear: Annotated[str, Option(metavar="SIZE", help="Memory for packets meant for others.")] = "32M",
     stay: Annotated[bool, Option("--stay", help="Keep running, and follow restarts of the station.")] = False,
-    timeout: Annotated[float, Option(metavar="SECONDS", help="How long to wait for a silent station.")] = 60,
+    timeout: options.Timeout = 60,
     interface: options.Interface = None,
     key_file: options.KeyFile = None,
     open_: options.Open = False,
     record: options.Record = None,
+    log_json: options.LogJson = False,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write the outcome here, as JSON.")] = None,
 ) -> None:
     """Receive files from a station.
@@ -50,6 +51,7 @@ def client(
     """
     from ..client import Client
 
+    show_log(as_json=log_json)
     check_output_path(report, "report")
     receiver = Client(
         address, into=into, name=name, want=want or (), cache=cache or (), stay=stay, timeout=timeout,

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import json
 import logging
 import os
 import sys
@@ -10,6 +11,7 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 from .units import rate_text, size_text, time_text
 
@@ -56,12 +58,27 @@ class _Handler(logging.Handler):
 
 
 def _is_live() -> bool:
-    return sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+    return sys.stderr.isatty() and os.environ.get("TERM") != "dumb" and not _is_json()
 
 
-def show_log() -> None:
-    handler = _Handler()
-    handler.setFormatter(logging.Formatter("%(message)s" if _is_live() else "%(asctime)s %(message)s", "%H:%M:%S"))
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        return json.dumps({"time": moment, "level": record.levelname.lower(), "message": record.getMessage()})
+
+
+def _is_json() -> bool:
+    return any(isinstance(handler.formatter, _JsonFormatter) for handler in log.handlers)
+
+
+def show_error(text: str) -> None:
+    log.error("%s", text) if _is_json() else print(f"xorcast: {text}", file=sys.stderr)
+
+
+def show_log(*, as_json: bool = False) -> None:
+    handler, log.handlers[:] = _Handler(), []
+    plain = logging.Formatter("%(message)s" if _is_live() else "%(asctime)s %(message)s", "%H:%M:%S")
+    handler.setFormatter(_JsonFormatter() if as_json else plain)
     log.handlers[:] = [handler]
     log.setLevel(logging.INFO)
 
@@ -137,7 +154,10 @@ async def _draw(view: View) -> None:
                 share = row.done / row.total if row.total else float(row.state == "done")
                 table.add_row(
                     Text(row.name, "bold"),
-                    Text(row.state, {"done": "green", "failed": "red", "stalled": "yellow"}.get(row.state, "")),
+                    Text(
+                        row.state,
+                        {"done": "green", "failed": "red", "stalled": "yellow", "slow": "yellow"}.get(row.state, ""),
+                    ),
                     ProgressBar(1, share),
                     f"{share:.0%}",
                     size_text(row.total) if row.total else "",

@@ -8,7 +8,8 @@ from typer import Argument, Option
 
 from ..codec.errors import JobError, printable
 from . import options
-from .display import Row, View, showing
+from .display import Row, View, show_log, showing
+from .metrics import serving_metrics
 from .running import check_output_path, run_until_signal, write_report
 from .units import counted, parse_rate, rate_text, size_text
 
@@ -44,6 +45,10 @@ def station(
     key_file: options.KeyFile = None,
     open_: Annotated[bool, Option("--open", help="Let anyone on the network read the files.")] = False,
     record: options.Record = None,
+    metrics: Annotated[
+        str | None, Option(metavar="[ADDRESS:]PORT", help="Serve Prometheus metrics; on loopback by default.")
+    ] = None,
+    log_json: options.LogJson = False,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write the summary here, as JSON.")] = None,
 ) -> None:
     """Serve a folder by coded multicast.
@@ -54,6 +59,7 @@ def station(
     """
     from ..station import Station
 
+    show_log(as_json=log_json)
     check_output_path(report, "report")
     server = Station(
         folder, interface=interface, port=port, broker=broker, group=group, ttl=ttl,
@@ -63,7 +69,7 @@ def station(
     )  # fmt: skip
 
     async def serve() -> bool:
-        async with showing(view_of(server, wait)), server:
+        async with showing(view_of(server, wait)), serving_metrics(metrics, server), server:
             print(_invitation(server, open_), flush=True)
             await (server.wait() if once else server.serve_forever())
         return True
@@ -96,18 +102,17 @@ def view_of(server: "Station", wait: int) -> View:
         if not server.address:
             indexer = server._folder.indexer
             return [Row("station", "indexing", indexer.done_size, indexer.total_size)], ""
-        summary = server.summary()
-        rows = [
-            Row(c.name, c.outcome, c.bytes_needed - c.bytes_missing, c.bytes_needed, c.loss) for c in summary.clients
-        ]
-        if len(rows) < wait:
-            return rows, f"Waiting for {counted(wait - len(rows), 'more client' if rows else 'client')}"
-        return rows, (
-            f"Sent {size_text(summary.bytes_sent)} in place of {size_text(summary.uncoded_bytes)} uncoded, "
-            f"at up to {rate_text(summary.rate)}"
-        )
+        return table_of(server.summary(), wait)
 
     return view
+
+
+def table_of(summary: "StationSummary", wait: int = 1) -> tuple[list[Row], str]:
+    rows = [Row(c.name, c.outcome, c.bytes_needed - c.bytes_missing, c.bytes_needed, c.loss) for c in summary.clients]
+    if len(rows) < wait:
+        return rows, f"Waiting for {counted(wait - len(rows), 'more client' if rows else 'client')}"
+    sizes = f"Sent {size_text(summary.bytes_sent)} in place of {size_text(summary.uncoded_bytes)} uncoded"
+    return rows, f"{sizes}, at up to {rate_text(summary.rate)}"
 
 
 def describe(summary: "StationSummary") -> str:

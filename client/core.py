@@ -152,6 +152,8 @@ class ClientCore:
         self._answered_ns = now_ns
         match message:
             case Offer() if self.phase in _LISTENING:
+                if now_ns - self._datagram_ns >= _QUIET_NS:
+                    self.seen = 0  # A damaged sequence number would make all later ones look old.
                 self._announce(now_ns)
             case Refusal():
                 self._end(printable(message.reason))

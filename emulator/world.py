@@ -90,7 +90,8 @@ class Emulator:
     def kill(self, host: Host) -> None:
         """End a client without warning. The broker publishes its will."""
         host.running = False
-        self._tell_station(self._seal.seal_uplink(host.core.client, control.encode(control.Vanished(host.core.client))))
+        will = self._seal.seal_uplink(host.core.client, control.encode(control.Vanished(host.core.client)))
+        self.later(host.link.conditions.delay_ns, partial(self._tell_station, will))
 
     def leave(self, host: Host) -> None:
         self._feed(host, lambda _: host.core.leave())

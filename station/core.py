@@ -1,6 +1,6 @@
 """The station's protocol, with no socket and no clock: who is served, and what each client is told."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from blake3 import blake3
 
@@ -8,9 +8,21 @@ from ..codec.actions import Kind
 from ..codec.batch import Slices
 from ..codec.errors import InputError, MalformedError
 from ..codec.ranges import Ranges
-from ..transport import control
-from ..transport.control import Announcement, Farewell, Hello, Left, Notes, Notices, Offer, Outcome, Report, Vanished
-from ..transport.pacing import MILLISECOND_NS, SECOND_NS
+from ..transport import control, datagram
+from ..transport.control import (
+    Announcement,
+    Farewell,
+    Hello,
+    Left,
+    Notes,
+    Notices,
+    Offer,
+    Outcome,
+    Query,
+    Report,
+    Vanished,
+)
+from ..transport.pacing import MILLISECOND_NS, SECOND_NS, Allowance
 from ..transport.sealing import Seal, WrongKeyError
 from .post import Post
 from .roster import SILENCE_NS_MAX, Member, RefusedError, Roster, State, log
@@ -20,6 +32,7 @@ from .transmitter import Schedule, Source, Transmitter
 _STALL_NS = SECOND_NS
 _CHECK_NS = 250 * MILLISECOND_NS
 _MANIFEST_HOLD_NS = 2 * SECOND_NS
+_IDLE_NS_MAX = 60 * SECOND_NS
 _WARNING_NS = 10 * SECOND_NS
 _SLOW_LOSS = 0.6
 _NOTICES_MAX = 1 << 20
@@ -54,6 +67,8 @@ class StationCore:
         self._benched: list[Member] = []
         self.has_started = self._serves_manifest = False
         self._check_ns = self._first_join_ns = self._warn_ns = self._malformed = 0
+        self._strangers, self._queries, self._probings = Allowance(1000, 5000), Allowance(10, 20), Allowance(1, 3)
+        self._max_clique, self._probes = schedule.max_clique, Slices.of([])
         self._before = previous.summary() if previous else None
         if previous and previous.has_started:
             self._wait = 1
@@ -85,18 +100,24 @@ class StationCore:
 
     def _dispatch(self, message: control.Uplink, now_ns: int) -> None:
         member = self._roster.find(message.client)
-        if isinstance(message, Vanished):
+        if member and not (member.announcements if isinstance(message, Announcement) else member.messages).permits(
+            now_ns
+        ):
+            self._expel(member, "it sends too many messages", now_ns)
+        elif isinstance(message, Query):
+            self._handle_query(message, now_ns)
+        elif isinstance(message, Vanished):
             if member and member.state not in (State.GONE, State.ABSENT):
                 if not member.is_done:
                     log.warning("%s has lost its connection", member.name)
                 member.state = State.ABSENT
                 self._regroup(now_ns)
         elif isinstance(message, Hello) or message.session != self._session:
-            self._offer(message.client)
+            self._offer(message.client, now_ns)
         elif isinstance(message, Announcement):
             self._handle_announcement(member, message, now_ns)
         elif member is None:
-            self._offer(message.client)
+            self._offer(message.client, now_ns)
         elif isinstance(message, Report):
             self._handle_report(member, message, now_ns)
         elif isinstance(message, Outcome):
@@ -104,6 +125,7 @@ class StationCore:
         elif member.state is State.GONE:
             return
         elif isinstance(message, Notes):
+            member.has_had_payloads = True
             self.post.handle_notes(member, message, now_ns, has_started=self.has_started)
         elif isinstance(message, Left):
             self.post.handle_taken(member, message.taken)
@@ -111,8 +133,26 @@ class StationCore:
                 member.succeed()
             self._remove(member, "it left", now_ns)
 
-    def _offer(self, client: int) -> None:
-        self._outbox.append(Offer(client, *self._offer_fields))
+    def _offer(self, client: int, now_ns: int) -> None:
+        if self._roster.find(client) or self._strangers.permits(now_ns):
+            self._outbox.append(Offer(client, *self._offer_fields))
+
+    def _handle_query(self, query: Query, now_ns: int) -> None:
+        if self._queries.permits(now_ns):
+            self._outbox.append(control.Status(query.client, self._session, asdict(self.summary())))
+        if query.probe == self._session and self._probings.permits(now_ns):
+            terms_size = datagram.TERM_SIZE * self._max_clique
+            self._probes = datagram.probes(
+                datagram.HEADER_SIZE + terms_size + self._source.packet_size + datagram.SEAL_SIZE
+            )
+
+    def _expel(self, member: Member, cause: str, now_ns: int) -> None:
+        if member.state is not State.GONE:
+            member.is_done, member.is_expelled = False, True
+            self._outbox.append(
+                control.Refusal(member.client, self._session, f"the station gave this client up: {cause}")
+            )
+            self._remove(member, cause, now_ns)
 
     def _handle_announcement(self, member: Member | None, message: Announcement, now_ns: int) -> None:
         if member and message.number <= member.number:
@@ -124,8 +164,15 @@ class StationCore:
         previous = self._roster.named(message.name)
         try:
             control.check_name(message.name)
-            if member and member.state is State.GONE and (member.notices.confirmed or len(member.notices)):
-                raise RefusedError(f"the station gave this client up, as {member.error or 'it was silent'}")
+            # Payloads that were given up on cannot be taken up again, but files can.
+            if (
+                member
+                and member.state is State.GONE
+                and (member.is_expelled or member.has_had_payloads or len(member.notices))
+            ):
+                raise RefusedError(f"the station gave this client up: {member.error or 'it was silent'}")
+            if member is None and not self._strangers.permits(now_ns):
+                return
             member = member or self._roster.admit(message.client, message.name, now_ns)
         except (InputError, RefusedError) as refusal:
             self._outbox.append(control.Refusal(message.client, self._session, str(refusal)))
@@ -140,6 +187,7 @@ class StationCore:
                 previous.state = State.GONE
                 self.post.handle_gone(previous, "it restarted")
             member.heard_ns = now_ns
+            member.gained_ns = member.gained_ns or now_ns
             member.announce(message, self._library)
             member.notices.confirm(message.noticed, now_ns)
             self.post.handle_announced(member, message.noticed)
@@ -151,7 +199,7 @@ class StationCore:
             return
         member.heard_ns = now_ns
         if message.number > member.number + 1 or member.state in (State.ABSENT, State.GONE):
-            self._offer(member.client)  # Something was missed, so ask for everything again.
+            self._offer(member.client, now_ns)  # Something was missed, so ask for everything again.
             return
         if message.seen > transmitter.flight.sequence or message.noticed > member.notices.confirmed + len(
             member.notices
@@ -160,6 +208,9 @@ class StationCore:
         advanced, had_files = message.seen > member.seen, self._lacks_files(member)
         self.post.handle_taken(member, message.taken)
         member.report(message, 1 / (2 * len(transmitter.followed) + 2), now_ns)
+        if len(member.holds.edges) + len(member.wants.edges) > 2 * control.EDGES_MAX:
+            self._expel(member, "its packets are too scattered", now_ns)
+            return
         member.notices.confirm(message.noticed, now_ns)
         if len(member.notices):
             self.post.touched.add(member)
@@ -240,10 +291,14 @@ class StationCore:
         for member in self._benched:
             member.heard_ns = now_ns  # The others' traffic may be crowding out its connection.
         for member in self._present:
-            if now_ns - member.heard_ns > SILENCE_NS_MAX:
+            if not self._is_served(member):
+                member.gained_ns = now_ns
+            if now_ns - member.gained_ns > _IDLE_NS_MAX:
+                self._expel(member, f"it has gained nothing for {_IDLE_NS_MAX // SECOND_NS} s", now_ns)
+            elif now_ns - member.heard_ns > SILENCE_NS_MAX:
                 self._remove(member, f"nothing was heard from it for {SILENCE_NS_MAX // SECOND_NS} s", now_ns)
             elif len(member.notices) > _NOTICES_MAX:
-                self._remove(member, "it does not confirm what it is told", now_ns)
+                self._expel(member, "it does not confirm what it is told", now_ns)
             elif len(member.notices):
                 self.post.touched.add(member)
         self.post.retry_stuck(now_ns, has_started=self.has_started)
@@ -256,6 +311,10 @@ class StationCore:
             member.state = State.STALLED
         if stalled or not self._serves_manifest:
             self._regroup(now_ns)
+
+    def _is_served(self, member: Member) -> bool:
+        is_waiting = member.is_prefetching or member in self._benched or not self.has_started
+        return bool(member.lacks) and not is_waiting and member.state is not State.ABSENT
 
     def close(self, now_ns: int, *, is_final: bool = True) -> None:
         """Tell the clients, and fail the payloads that are still on their way."""
@@ -273,6 +332,7 @@ class StationCore:
             self._transmitter.note_wants(now_ns)
         for member in (member for member in touched if member.state not in (State.GONE, State.ABSENT)):
             (noted, is_news), (first, notices) = post.poll_noted(member), member.notices.poll(now_ns)
+            member.has_had_payloads |= bool(notices)
             while notices or is_news:
                 self._outbox.append(Notices(member.client, self._session, first, noted, notices))
                 is_news, (first, notices) = False, member.notices.poll(now_ns)
@@ -293,6 +353,9 @@ class StationCore:
         if self._present and now_ns >= self._check_ns:
             self._check_clients(now_ns)
         self._send_notices(now_ns)
+        if self._probes:
+            probes, self._probes = self._probes, Slices.of([])
+            return probes
         if not self._present or not (datagrams := self._transmitter.poll_datagrams(now_ns)):
             return None
         for member in self._present:

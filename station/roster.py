@@ -8,13 +8,14 @@ from enum import StrEnum
 from ..codec.errors import printable
 from ..codec.ranges import Ranges
 from ..transport.control import Announcement, Notice, Report
-from ..transport.pacing import SECOND_NS
+from ..transport.pacing import SECOND_NS, Allowance
 from ..transport.stream import Outgoing
 from .rate import Path
 
 CLIENTS_MAX = 4096
 SILENCE_NS_MAX = 30 * SECOND_NS
 _NAME_HOLD_NS = 3 * SECOND_NS
+_IN_TRANSIT_NS = SECOND_NS // 4
 _RETIRED_MAX = 1 << 16
 _RECENT_DATAGRAMS = 200
 
@@ -41,6 +42,8 @@ class Member:
     seen: int = 0
     state: State = State.JOINING
     is_done: bool = False
+    is_expelled: bool = False
+    has_had_payloads: bool = False
     error: str | None = None
     number: int = -1
     has_manifest: bool = False
@@ -67,6 +70,10 @@ class Member:
     contested_ns: int | None = None
     owed: float = 0.0
     """By how many packets it has fallen short of a minimal share of recent slots."""
+    gained_ns: int = 0
+    """When it last gained something, or was last not being served."""
+    announcements: Allowance = field(default_factory=lambda: Allowance(20, 200))
+    messages: Allowance = field(default_factory=lambda: Allowance(5000, 50_000))
     path: Path = field(default_factory=Path)
 
     @property
@@ -108,6 +115,8 @@ class Member:
     def report(self, message: Report, share: float, now_ns: int) -> None:
         """Take the next report. `share` is the part of all slots below which it counts as starved."""
         self.number = message.number
+        if message.gained & self.wants:
+            self.gained_ns = now_ns
         if message.gained or message.overheard or message.dropped:
             self.update(
                 self.wants - message.gained, (self.holds | (message.gained | message.overheard)) - message.dropped
@@ -160,7 +169,7 @@ class Roster:
             raise RefusedError(f"another client has taken the name '{name}'")
         if owner := self._by_name.get(name):
             if owner.state not in (State.GONE, State.ABSENT) and now_ns - owner.heard_ns < _NAME_HOLD_NS:
-                if owner.contested_ns is not None and owner.heard_ns > owner.contested_ns:
+                if owner.contested_ns is not None and owner.heard_ns > owner.contested_ns + _IN_TRANSIT_NS:
                     owner.contested_ns = None
                     raise RefusedError(f"the name '{name}' is already in use; choose another with --name")
                 if owner.contested_ns is None:

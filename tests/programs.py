@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 XORCAST = Path(sys.executable).with_name("xorcast")
-TIMEOUT_S = 120
+TIMEOUT_S = 90
 
 
 def run(*arguments, **options):

@@ -15,7 +15,7 @@ from xorcast.client import shell as client_shell
 from xorcast.codec import InputError, JobError
 from xorcast.station import Station
 from xorcast.station import shell as station_shell
-from xorcast.transport import mmsg
+from xorcast.transport import mmsg, multicast
 
 
 def deliver(tmp_path, meanwhile=lambda port: None):
@@ -118,3 +118,9 @@ def test_examples_run(path):
     result = subprocess.run([sys.executable, path, "200"], capture_output=True, text=True, timeout=120)
     assert (result.returncode, result.stderr) == (0, "")
     assert result.stdout
+
+
+def test_a_small_receive_buffer_does_and_its_setting_is_named(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(multicast, "RECEIVE_BUFFER_SIZE", 208 << 10)
+    deliver(tmp_path)
+    assert "net.core.rmem_max" in caplog.text

@@ -36,6 +36,9 @@ class Site(Emulator):
         return self.stack.enter_context(contextlib.closing(Library(Indexer().index(folder), 1300)))
 
     def join(self, into, *, want=(), cache=(), conditions=CLEAN):
+        return self.add_client(into.name, self.planner(into, want, cache), conditions)
+
+    def planner(self, into, want=(), cache=()):
         destination = Destination(into)
         self.stack.callback(destination.close)
 
@@ -47,7 +50,7 @@ class Site(Emulator):
             )
             return self.stack.enter_context(contextlib.closing(store))
 
-        return self.add_client(into.name, plan, conditions)
+        return plan
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ REASON_SIZE_MAX = 1000
 MANIFEST_SIZE_MAX = 512 << 20
 LIST_SIZE_MAX = 4096
 DIGEST_SIZE = 16
-_EDGES_MAX = 4 << 20
+EDGES_MAX = 4 << 20
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
 Session = Annotated[int, msgspec.Meta(ge=0, lt=1 << 32)]
@@ -154,6 +154,12 @@ class Left(_Message, frozen=True, tag=7):
     taken: Count
 
 
+class Query(_Message, frozen=True, tag=8):
+    """Asks for the station's summary; and with its session, for probes to the group."""
+
+    probe: Session | None
+
+
 class Offer(_Message, frozen=True, tag=16):
     """Describes the session, and asks for an announcement."""
 
@@ -204,8 +210,15 @@ class Datagrams(_Message, frozen=True, tag=21):
     datagrams: Annotated[list[bytes], _SHORT]
 
 
-Uplink = Hello | Announcement | Report | Outcome | Vanished | Notes | Left
-Downlink = Offer | Refusal | Farewell | Notices | Closed | Datagrams
+class Status(_Message, frozen=True, tag=22):
+    """The answer to a query. `summary` is what `--report` would write."""
+
+    session: Session
+    summary: dict[str, Any]
+
+
+Uplink = Hello | Announcement | Report | Outcome | Vanished | Notes | Left | Query
+Downlink = Offer | Refusal | Farewell | Notices | Closed | Datagrams | Status
 
 
 def digest_of(payload: bytes) -> bytes:
@@ -237,7 +250,7 @@ def check_name(name: str) -> None:
         )
 
 
-_STEPS = Annotated[list[Annotated[int, msgspec.Meta(ge=0, le=PACKET_COUNT_MAX)]], msgspec.Meta(max_length=_EDGES_MAX)]
+_STEPS = Annotated[list[Annotated[int, msgspec.Meta(ge=0, le=PACKET_COUNT_MAX)]], msgspec.Meta(max_length=EDGES_MAX)]
 
 
 def _pack_ranges(ranges: Ranges) -> list[int]:

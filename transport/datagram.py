@@ -22,6 +22,8 @@ IP_OVERHEAD = 28
 LINK_OVERHEAD = 14 + IP_OVERHEAD
 """The Ethernet, IPv4 and UDP headers, which count towards rates and airtime."""
 
+PROBE, PROBE_COUNT = b"XP\x01", 100
+
 _MAGIC = int.from_bytes(b"XC")
 _BEACON = 0
 _DIRECT, _CYCLE, _CLIQUE = int(Kind.DIRECT), int(Kind.CYCLE), int(Kind.CLIQUE)
@@ -50,6 +52,11 @@ def beacon(stamp: Stamp) -> Slices:
     """A datagram with no message, from which clients learn what they have missed."""
     nothing = Messages(np.full(1, _BEACON, np.uint8), np.zeros(2, np.int64), np.zeros(0, np.int64))
     return _with_headers(nothing, np.zeros(1, np.int64), stamp)[0]
+
+
+def probes(size: int) -> Slices:
+    """Datagrams outside any session, by turns small and of `size`, from which loss and MTU can be told."""
+    return Slices.of([(PROBE + bytes([n])).ljust(size if n & 1 else 0, b"\0") for n in range(PROBE_COUNT)])
 
 
 def encode(messages: Messages, reader: PacketReader, packet_size: int, stamp: Stamp) -> tuple[Slices, Ints, Ints]:

@@ -15,7 +15,7 @@ from .network import PASSWORD_VARIABLE, Broker
 
 _RETRY_S_MIN, _RETRY_S_MAX = 0.02, 0.2
 _TIMEOUT_S = 3
-_OUTBOX_MAX = 10_000
+_OUTBOX_MAX = _INBOX_MAX = 10_000
 _LOGIN_REFUSED = (4, 5, 134, 135)
 
 # aiomqtt warns about ordinary events, such as a broker that has gone; the owner reports what matters.
@@ -96,6 +96,7 @@ class ControlLink:
             tls_context=ssl.create_default_context() if broker.tls else None,
             will=aiomqtt.Will(broker.uplink_topic, self._will) if self._will else None,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            max_queued_incoming_messages=_INBOX_MAX,
             keepalive=15,
             timeout=_TIMEOUT_S,
             logger=_quiet,

@@ -28,3 +28,15 @@ class Pacer:
     def rest(self, now_ns: int) -> None:
         """Note that there is nothing to send: idle time earns no burst."""
         self.due_ns = max(self.due_ns, -(-now_ns // self._slot_ns) * self._slot_ns)
+
+
+class Allowance:
+    """Permits `rate` events a second, and up to `burst` at once."""
+
+    def __init__(self, rate: float, burst: int) -> None:
+        self._step_ns, self._burst, self._due_ns = round(SECOND_NS / rate), burst, 0
+
+    def permits(self, now_ns: int) -> bool:
+        if is_permitted := self._due_ns < now_ns + self._burst * self._step_ns:
+            self._due_ns = max(self._due_ns, now_ns) + self._step_ns
+        return is_permitted

@@ -1,0 +1,52 @@
+"""`xorcast doctor`."""
+
+import dataclasses
+import json
+from typing import TYPE_CHECKING
+
+from ..codec.errors import JobError
+from . import options
+from .running import run_until_signal
+from .text import paragraph
+
+if TYPE_CHECKING:
+    from ..client.diagnosis import Check
+
+
+def doctor(
+    address: options.Address,
+    interface: options.Interface = None,
+    timeout: options.Timeout = 5,
+    key_file: options.KeyFile = None,
+    open_: options.Open = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Check the network between a running station and this machine.
+
+    \b
+    Example:
+      xorcast doctor 192.168.1.10 --key-file key
+    """
+    from ..client.access import Access
+    from ..client.diagnosis import diagnose
+    from ..client.inquiry import Inquiry
+    from ..codec.jit import load_kernels
+    from ..transport.network import find_interface
+
+    access, chosen = Access(address, key_file, open_), None if interface is None else find_interface(interface)
+    load_kernels("xorcast.transport.mmsg")
+
+    async def examine() -> "list[Check]":
+        async with Inquiry(access, timeout) as inquiry:
+            return await diagnose(inquiry, chosen)
+
+    if (checks := run_until_signal(examine())) is None:
+        raise JobError("interrupted")
+    failed = [check.name for check in checks if check.verdict == "failed"]
+    if as_json:
+        print(json.dumps({"ok": not failed, "checks": [*map(dataclasses.asdict, checks)]}))
+    for check in [] if as_json else checks:
+        print(f"{check.verdict:8}{check.name:10}{check.finding}")
+        print(*[paragraph(check.advice, " " * 18) + "\n"] * bool(check.advice), end="")
+    if failed:
+        raise JobError(f"the {failed[0]} check failed")

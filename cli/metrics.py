@@ -1,0 +1,72 @@
+"""A station's Prometheus metrics."""
+
+import asyncio
+import contextlib
+import re
+from collections import Counter
+from collections.abc import AsyncIterator, Iterator
+from typing import TYPE_CHECKING
+
+from ..codec.errors import InputError, JobError, printable
+
+if TYPE_CHECKING:
+    from prometheus_client import Metric
+
+    from ..station import Station, StationSummary
+
+_OUTCOMES = ("joining", "receiving", "slow", "stalled", "absent", "done", "failed")
+
+
+def _metrics_of(summary: "StationSummary") -> Iterator["Metric"]:
+    from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+    gain = summary.uncoded_bytes / summary.bytes_sent if summary.bytes_sent else 1
+    loss = max((client.loss for client in summary.clients), default=0)
+    yield GaugeMetricFamily("xorcast_backlog_packets", "Packets that wait to be sent.", summary.backlog)
+    yield GaugeMetricFamily("xorcast_coding_gain", "Uncoded bytes over bytes sent.", gain)
+    yield GaugeMetricFamily("xorcast_loss_ratio", "The share of datagrams that the worst client lost.", loss)
+    yield GaugeMetricFamily("xorcast_rate_bits_per_second", "The rate that the station may send at.", summary.rate)
+    yield CounterMetricFamily("xorcast_sent_bytes", "Datagrams sent, with their headers.", summary.bytes_sent)
+    yield CounterMetricFamily("xorcast_uncoded_bytes", "What the same packets take uncoded.", summary.uncoded_bytes)
+    clients, counts = (
+        GaugeMetricFamily("xorcast_clients", "Clients.", labels=["state"]),
+        Counter(c.outcome for c in summary.clients),
+    )
+    for outcome in _OUTCOMES:
+        clients.add_metric([outcome], counts[outcome])
+    frames = CounterMetricFamily("xorcast_frames", "Frames sent.", labels=["kind"])
+    for kind, count in summary.frames.items():
+        frames.add_metric([kind], count)
+    yield from (clients, frames)
+
+
+@contextlib.asynccontextmanager
+async def serving_metrics(where: str | None, station: "Station") -> AsyncIterator[None]:
+    if where is None:
+        yield
+        return
+    from prometheus_client import CollectorRegistry, start_http_server
+    from prometheus_client.registry import Collector
+
+    match, loop = re.fullmatch(r"(?:\[?(.+?)\]?:)?(\d{1,5})", where), asyncio.get_running_loop()
+    if not match or not 0 < int(match[2]) < 65536:
+        raise InputError(f"--metrics takes PORT or ADDRESS:PORT, not '{printable(where)}'")
+
+    async def snapshot() -> "list[Metric]":
+        return list(_metrics_of(station.summary())) if station.address else []
+
+    class Snapshots(Collector):
+        def collect(self) -> "list[Metric]":
+            return asyncio.run_coroutine_threadsafe(snapshot(), loop).result(10)
+
+    registry = CollectorRegistry()
+    registry.register(Snapshots())
+    try:
+        server, _ = start_http_server(int(match[2]), match[1] or "127.0.0.1", registry)
+    except OSError as error:
+        raise JobError(f"cannot serve metrics on {printable(where)}: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        await asyncio.to_thread(server.shutdown)
+        server.server_close()
