@@ -1,14 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# As root, long runs get a network of their own, with nothing but loopback.
+ISOLATED := $(if $(filter 0,$(shell id -u)),unshare --net sh -c 'ip link set lo up && exec "$$@"' isolated)
 
-.PHONY: setup demo test lint format figure bench fuzz campaign soak
+.PHONY: setup demo test lint format figure bench fuzz campaign soak check-install check-oldest pin
 
 setup: .venv/.ready
 
-.venv/.ready: pyproject.toml
+.venv/.ready: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "xorcast needs Python 3.11 or later: try make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[dev]'
 	@echo "Compiling the packet loops, once..."
 	@$(BIN)/python -m compileall -q $(dir $(wildcard */__init__.py))
 	@$(BIN)/python -P -c 'import xorcast.analysis, xorcast.client, xorcast.station, xorcast.codec.jit as jit; jit.load_kernels()'
@@ -22,7 +24,7 @@ test: setup
 
 # BENCH names some of the benchmarks, as in: make bench BENCH="codec speed"
 bench: setup
-	$(BIN)/python -m bench $(BENCH)
+	$(ISOLATED) $(BIN)/python -m bench $(BENCH)
 
 FUZZ_SECONDS ?= 60
 fuzz: setup
@@ -35,6 +37,21 @@ campaign: setup
 
 soak: setup
 	$(BIN)/python -m bench.soak
+
+check-install: setup
+	tests/check_install.sh
+
+# Runs the tests with the oldest version of each direct dependency that pyproject.toml allows.
+check-oldest: setup
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/oldest
+	$(BIN)/uv pip install --quiet --python build/oldest --resolution lowest-direct --editable '.[dev]'
+	NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/numba $(ISOLATED) build/oldest/bin/pytest --numprocesses 2
+
+pin:
+	$(PYTHON) -m venv --clear build/pin
+	build/pin/bin/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	build/pin/bin/pip freeze --exclude-editable > constraints.txt
 
 figure: setup
 	$(BIN)/xorcast simulate --users 3 --cache-probability 0.5 --max-cycle 3 --max-clique 3 \

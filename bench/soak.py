@@ -26,7 +26,7 @@ def run(minutes: float) -> None:
         started, samples = time.monotonic(), list[list[tuple[float, int]]]()
         while time.monotonic() - started < 60 * minutes:
             visitor = coin.choice([1, 2])
-            shutil.rmtree(job.into(visitor))
+            shutil.rmtree(job.into(visitor), ignore_errors=True)
             client = runner.xorcast_client(visitor, *coin.choice([[], ["--send", f"c0={job.library / 'image.bin'}"]]))
             try:
                 assert client.wait(coin.choice([1.2, 60, 60])) == 0, (job.root / f"host{visitor + 1}.log").read_text()[

@@ -118,6 +118,7 @@ def test_flows_and_actions(saved):
         (read_problem, ("0," * 500 + "0\n") * 501, "at most 100 users"),
         (read_problem, b"PK\x03\x04", "save the sheet as CSV"),
         (read_problem, b"\n", "empty"),
+        (read_problem, "ann,bob\n0l\n0,~\n", "matrix"),
         (read_problem, b"0," * (17 << 20), "32 MiB"),
         (read_traffic, FLOWS.replace("cached_at = [1]", "cahced_at = [1]"), "line 7, flow 2: .* mean 'cached_at'"),
         (read_traffic, FLOWS.replace("rate = 1", "rate = -1"), "line 8, flow 2.rate: .* negative"),

@@ -91,7 +91,12 @@ def test_unkind_hosts_are_each_served_and_the_doctor_names_their_trouble(tmp_pat
         drop_at(lan.station, f"ip saddr {lan.address(4)} tcp dport 7767")
         station = serve(lan, library, "--wait=3")
         station.stdout.readline()
-        for host, verdicts in [(vpn, "ok ok ok"), (blocked, "ok failed ok"), (narrow, "ok ok failed"), (walled, "failed")]:
+        for host, verdicts in [
+            (vpn, "ok ok ok"),
+            (blocked, "ok failed ok"),
+            (narrow, "ok ok failed"),
+            (walled, "failed"),
+        ]:
             result = ended(
                 start(
                     host,

@@ -41,6 +41,8 @@ def read_matrix(text: str, *, whole: bool) -> tuple[list[list[float]], list[str]
     margin = min(next(column for column, cell in enumerate(row.cells) if cell) for row in rows)
     has_header, has_labels = _find_names(rows, margin)
     header = rows.pop(0) if has_header else None
+    if not rows:
+        raise InputError("it has no matrix of numbers")
     first = margin + 1 if has_labels else margin
     if header:
         first = first if has_labels else next(column for column, cell in enumerate(header.cells) if cell)
@@ -54,6 +56,8 @@ def read_matrix(text: str, *, whole: bool) -> tuple[list[list[float]], list[str]
         columns = list(range(first, max(last + 1, first + len(rows))))
     if not has_labels:
         rows, columns = _with_blank_users(every_row, rows, columns, header)
+    if not columns:
+        raise InputError("it has no matrix of numbers")
     check_limit(max(len(rows), len(columns)), MATRIX_USERS_MAX, "users in a matrix")
     if names and has_labels:
         names, columns = _without_remarks(names, columns, rows, margin)
