@@ -39,7 +39,7 @@ as C+D, a cycle of two, which comes to the same.)
 
 
 def demo(as_json: AsJson = False) -> None:
-    """Watch coded multicast deliver files to three clients on this machine.
+    """Watch a coded delivery to three clients on this machine.
 
     \b
     Example:

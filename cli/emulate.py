@@ -42,7 +42,7 @@ def emulate(
     plot: options.Plot = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Run real packets through the real station and clients, on virtual time.
+    """Run traffic through the real code, on virtual time.
 
     \b
     Example:

@@ -37,7 +37,7 @@ Hold = Annotated[float, Option(metavar="MS", help="How long a relayed packet may
 Policy = Annotated[str, Option("--policy", metavar="POLICY", help="ratio, known-rates, randomized or uncoded.")]
 CaptureFile = Annotated[str, Argument(metavar="CAPTURE", help="pcap or pcapng, gzipped or not; - is standard input.")]
 LogJson = Annotated[bool, Option("--log-json", help="Log one JSON object a line.")]
-Timeout = Annotated[float, Option(metavar="SECONDS", min=0.001, max=1e8, help="How long to wait for a silent station.")]
+Timeout = Annotated[float, Option(metavar="SECONDS", help="How long to wait for a silent station.")]
 Seed = Annotated[int, Option(metavar="N", help="Makes a random run repeatable.")]
 
 

@@ -1,6 +1,7 @@
 """The client: receives a station's files and payloads, and relays its own."""
 
 from .post import Payload
-from .shell import Client, ClientProgress
+from .progress import ClientProgress
+from .shell import Client
 
 __all__ = ["Client", "ClientProgress", "Payload"]

@@ -111,7 +111,8 @@ class ClientCore:
         self._asked = Ranges()
         self.seen = self.received = self._arrival_ns = self._missed = self._missed_in_a_row = 0
         self._poll = -1
-        self.needs_unicast = self._is_prefetching = self._expects_more = self._owes_report = False
+        self.needs_unicast = self._is_prefetching = self._expects_more = False
+        self._owes_report = self._owes_outcome = False
 
     @property
     def is_joined(self) -> bool:
@@ -157,8 +158,8 @@ class ClientCore:
                 self._announce(now_ns)
             case Refusal():
                 self._end(printable(message.reason))
-            case Farewell() if self.phase is Phase.FINISHING:
-                self.phase = Phase.STAYING
+            case Farewell() if self.phase in (Phase.FINISHING, Phase.STAYING):
+                self.phase, self._owes_outcome = Phase.STAYING, False
             case Farewell() if self.phase is Phase.FAILING:
                 self._end(self.error)
             case Notices() if self.is_joined:
@@ -275,10 +276,10 @@ class ClientCore:
             self._held.update({digest: payload}) if is_held else self._held.pop(digest)
             self.post.notes.append(control.Hold(digest, is_held))
 
-    def upload(self, recipients: list[str], data: bytes, *, is_file: bool = False) -> int:
+    def upload(self, recipients: list[str], data: bytes, *, is_file: bool = False, continues: bool = False) -> int:
         """Return the ticket that its `UploadEnded` will have. The client must have joined."""
         ticket = next(self._tickets)
-        self.post.upload(ticket, recipients, data, is_file)
+        self.post.upload(ticket, control.Upload(recipients, is_file, data, continues))
         return ticket
 
     def finish(self, error: str | None, now_ns: int) -> None:
@@ -290,10 +291,11 @@ class ClientCore:
         else:
             self.phase, self.error = Phase.FINISHING if error is None else Phase.FAILING, error
             self._timer_ns, self._retry_ns, self._finished_ns = now_ns, _RETRY_NS_MIN, now_ns
+            self._owes_outcome = True
 
     def leave(self) -> None:
         if self.offer and self.phase is not Phase.ENDED:
-            if self.phase in (Phase.FAILING, Phase.FINISHING):
+            if self._owes_outcome:
                 self._tell_outcome(self.offer)
             self._outbox.append(control.Left(self.client, self.offer.session, self.post.taken))
         self._end(self.error)
@@ -317,7 +319,7 @@ class ClientCore:
         if not is_due:
             return
         self._timer_ns, self._retry_ns = now_ns + self._retry_ns, min(2 * self._retry_ns, _HEARTBEAT_NS)
-        if self.offer and self.phase in (Phase.FINISHING, Phase.FAILING):
+        if self.offer and self._owes_outcome:
             self._tell_outcome(self.offer)
         if self.phase is Phase.FAILING:
             if now_ns - self._finished_ns >= _QUIET_NS:

@@ -5,7 +5,8 @@ import contextlib
 import functools
 import threading
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Self, TypeVar
@@ -29,6 +30,7 @@ class Files:
         self._name, self._into, self._caches = name, into, caches
         self._indexer = Indexer(user_memo_folder())
         self._has_planned = False
+        self.inbox: Inbox | None = None
 
     async def __aenter__(self) -> Self:
         self._destination = Destination(self._into)
@@ -97,3 +99,23 @@ class Files:
             yield part
         for inner, reason in skipped.items():
             log.warning("Not sending '%s': it is %s", shown(inner), reason)
+
+
+async def upload_all(
+    parts: AsyncIterator[bytes], upload: Callable[[bytes, bool], Awaitable[asyncio.Future[None]]]
+) -> None:
+    """Keep many parts on their way, and raise the first one's error. `upload` is told whether a part is a later one."""
+    deliveries: deque[asyncio.Future[None]] = deque()
+    try:
+        continues = False
+        async for part in parts:
+            deliveries.append(await upload(part, continues))
+            continues = True
+            while deliveries and deliveries[0].done():
+                deliveries.popleft().result()
+        while deliveries:
+            await deliveries.popleft()
+    finally:
+        for delivery in deliveries:
+            if not delivery.cancel():
+                delivery.exception()

@@ -56,9 +56,9 @@ class Post:
     def tickets(self) -> list[int]:
         return [ticket for ticket, _ in self._uploads.values()]
 
-    def upload(self, ticket: int, recipients: list[str], data: bytes, is_file: bool) -> None:
-        digest = digest_of(data)
-        self._uploads[self.notes.append(Upload(recipients, is_file, data), len(data))] = ticket, digest
+    def upload(self, ticket: int, note: Upload) -> None:
+        data, digest = note.data, digest_of(note.data)
+        self._uploads[self.notes.append(note, len(data))] = ticket, digest
         self._uploaded[digest] = data
         self._upload_counts[digest] += 1
         self.uploads_size += len(data) + _PAYLOAD_COST

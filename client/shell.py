@@ -9,7 +9,6 @@ import socket
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
@@ -39,9 +38,10 @@ from .core import (
     Wishes,
     log,
 )
-from .files import Files
+from .files import Files, upload_all
 from .listener import listen
 from .post import UPLOADS_SIZE_MAX, Payload, PayloadArrived, UploadEnded
+from .progress import ClientProgress, progress_of
 
 _WORK_PAUSE_S = 0.02
 _UNREAD_SIZE_MAX, _UNREAD_COUNT_MAX = 64 << 20, 1 << 16
@@ -49,27 +49,6 @@ _SMALL_BUFFER_SIZE = 1 << 20
 _OVERHEAR_SIZE_MAX = 4 << 30
 
 PathLike = str | os.PathLike[str]
-
-
-@dataclass(frozen=True)
-class ClientProgress:
-    """How far a client has come. The counts are 0 until it knows what the station serves."""
-
-    name: str
-    outcome: str
-    """`done` or `failed`; before that `searching`, `joining`, `receiving` or `prefetching`."""
-    error: str | None
-    files: int
-    bytes_total: int
-    bytes_needed: int
-    """The distinct content that it did not already hold."""
-    bytes_received: int
-    bytes_prefetched: int
-    files_relayed: int
-    """Those that came from other clients."""
-    bytes_relayed: int
-    dropped: dict[str, int]
-    """Datagrams and packets that were thrown away, by reason."""
 
 
 class Client:
@@ -208,22 +187,7 @@ class Client:
 
     def progress(self) -> ClientProgress:
         """The state of the current delivery."""
-        core, store, inbox = self._core, self._store, getattr(self._files, "inbox", None)
-        outcomes = {Phase.SEARCHING: "searching", Phase.STAYING: "done", Phase.ENDED: "done"}
-        outcome = outcomes.get(
-            core.phase, "prefetching" if self._prefetched else "receiving" if core.is_joined else "joining"
-        )
-        sizes = (store.file_count, store.total_size, store.needed_size, store.received_size) if store else (0, 0, 0, 0)
-        return ClientProgress(
-            core.wishes.name,
-            "failed" if core.error else outcome,
-            core.error,
-            *sizes,
-            self._prefetched.received_size if self._prefetched else 0,
-            inbox.file_count if inbox else 0,
-            inbox.size if inbox else 0,
-            dict(core.drops),
-        )
+        return progress_of(self._core, self._store, self._prefetched, self._files.inbox if self._files else None)
 
     async def _until(self, condition: Callable[[], object]) -> None:
         """Wait for `condition`, or for the end, and raise the error if it is a bad one."""
@@ -241,9 +205,11 @@ class Client:
         if self._core.phase is Phase.ENDED:
             raise JobError("the station has closed" if self._is_open else "the client has closed")
 
-    async def _upload(self, recipients: list[str], data: bytes, *, is_file: bool) -> asyncio.Future[None]:
+    async def _upload(
+        self, recipients: list[str], data: bytes, continues: bool = False, *, is_file: bool
+    ) -> asyncio.Future[None]:
         await self._until_joined(lambda: self._core.post.uploads_size < UPLOADS_SIZE_MAX)
-        ticket = self._core.upload(recipients, data, is_file=is_file)
+        ticket = self._core.upload(recipients, data, is_file=is_file, continues=continues)
         self._uploads[ticket] = asyncio.get_running_loop().create_future()
         self._wake.set()
         return self._uploads[ticket]
@@ -341,7 +307,7 @@ class Client:
                 await sending
             self._feed(functools.partial(core.finish, None))
             await self._tasks.until(lambda: core.phase is Phase.STAYING)
-            if files and files.inbox.unfinished and not core.wishes.stay:
+            if files and files.inbox and files.inbox.unfinished and not core.wishes.stay:
                 raise JobError(f"'{shown(files.inbox.unfinished[0])}' is incomplete, as its sender has gone")
             await asyncio.Event().wait()  # The stores stay open, as side information.
 
@@ -360,22 +326,17 @@ class Client:
             await asyncio.sleep(_WORK_PAUSE_S if core.missing else 0)
 
     async def _send_files(self, files: Files) -> None:
-        deliveries: deque[asyncio.Future[None]] = deque()
-        for path in dict.fromkeys(path for _, path in self._sends):
+        """What has been delivered is not sent again in a later session."""
+        while self._sends:
+            path = self._sends[0][1]
             recipients = list(dict.fromkeys(name for name, other in self._sends if other == path))
             try:
-                async for part in files.parts(path):
-                    deliveries.append(await self._upload(recipients, part, is_file=True))
-                    while deliveries and deliveries[0].done():
-                        deliveries.popleft().result()
-                while deliveries:
-                    await deliveries.popleft()
+                await upload_all(files.parts(path), functools.partial(self._upload, recipients, is_file=True))
             except JobError as error:
+                if control.RESTARTED in str(error):
+                    continue
                 raise JobError(f"'{shown(path)}' was not delivered: {error}") from None
-            finally:
-                for delivery in deliveries:
-                    if not delivery.cancel():
-                        delivery.exception()
+            self._sends = [send for send in self._sends if send[1] != path]
             log.info("Delivered '%s' to %s", shown(path), ", ".join(recipients))
 
     async def _take_payloads(self) -> None:
@@ -393,7 +354,7 @@ class Client:
                 parts.append((payload.sender or "", payload.data))
             if parts and files is None:
                 raise JobError("it was sent a file, but has no folder to put it in")
-            if parts and files:
+            if parts and files and files.inbox:
                 await files.run(functools.partial(files.inbox.write, parts))
             count = len(parts)
             while arrived and not arrived[0].is_file and has_room():

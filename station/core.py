@@ -4,7 +4,6 @@ from dataclasses import asdict, dataclass
 
 from blake3 import blake3
 
-from ..codec.actions import Kind
 from ..codec.batch import Slices
 from ..codec.errors import InputError, MalformedError
 from ..codec.ranges import Ranges
@@ -26,7 +25,7 @@ from ..transport.pacing import MILLISECOND_NS, SECOND_NS, Allowance
 from ..transport.sealing import Seal, WrongKeyError
 from .post import Post
 from .roster import SILENCE_NS_MAX, Member, RefusedError, Roster, State, log
-from .summary import ClientSummary, StationSummary, continued
+from .summary import StationSummary, continued, summarise
 from .transmitter import Schedule, Source, Transmitter
 
 _STALL_NS = SECOND_NS
@@ -82,10 +81,6 @@ class StationCore:
     def is_busy(self) -> bool:
         """Whether any client is in the middle of something."""
         return bool(self.post.count) or any(not member.has_ended for member in self._present)
-
-    @property
-    def backlog(self) -> int:
-        return self._transmitter.backlog
 
     def handle_control(self, data: bytes, now_ns: int) -> None:
         try:
@@ -185,7 +180,7 @@ class StationCore:
                 and previous.state is not State.GONE
             ):
                 previous.state = State.GONE
-                self.post.handle_gone(previous, "it restarted")
+                self.post.handle_gone(previous, control.RESTARTED)
             member.heard_ns = now_ns
             member.gained_ns = member.gained_ns or now_ns
             member.announce(message, self._library)
@@ -374,28 +369,5 @@ class StationCore:
         return min(self._check_ns, self._transmitter.poll_deadline_ns()) if self._present else None
 
     def summary(self) -> StationSummary:
-        members, size_of, transmitter = list(self._roster), self._source.size_of, self._transmitter
-        never_sent = Ranges.union(member.asked for member in members) - Ranges.union(m.needed for m in members)
-        summary = StationSummary(
-            clients=[
-                ClientSummary(
-                    member.name,
-                    member.outcome,
-                    member.error,
-                    size_of(member.needed),
-                    size_of(member.wants & self._library),
-                    max(member.lost, 0) / max(member.datagrams, 1),
-                )
-                for member in members
-            ],
-            rate=transmitter.rate,
-            backlog=transmitter.backlog,
-            bytes_sent=transmitter.flight.sent_size,
-            uncoded_bytes=transmitter.flight.sent_size + transmitter.saved_size,
-            bytes_already_held=size_of(never_sent),
-            slots=transmitter.slots,
-            uncoded_slots=transmitter.uncoded_slots,
-            frames={kind.name.lower(): int(transmitter.frames[kind]) for kind in Kind},
-            malformed_messages=self._malformed,
-        )
+        summary = summarise(list(self._roster), self._source, self._transmitter, self._malformed)
         return continued(self._before, summary) if self._before else summary

@@ -13,7 +13,18 @@ from ..codec.batch import MemoryPackets
 from ..codec.errors import MalformedError
 from ..codec.ranges import Ranges
 from ..codec.shelf import Shelf
-from ..transport.control import REASON_SIZE_MAX, Coming, Held, Hold, Notes, Receipt, Settled, digest_of
+from ..transport.control import (
+    REASON_SIZE_MAX,
+    RESTARTED,
+    Coming,
+    Held,
+    Hold,
+    Notes,
+    Receipt,
+    Settled,
+    Upload,
+    digest_of,
+)
 from ..transport.datagram import PACKET_COUNT_MAX
 from ..transport.pacing import MILLISECOND_NS, SECOND_NS
 from ..transport.stream import fresh
@@ -56,6 +67,8 @@ class _Account:
     digests: set[bytes] = field(default_factory=set)
     size: int = 0
     new_wants: list[tuple[int, int]] = field(default_factory=list)
+    file_runs: list[Member | None] = field(default_factory=list)
+    """Who got the first part of the file or folder that it is sending."""
     stuck: Notes | None = None
     """Notes that wait for a recipient to join."""
     stuck_ns: int = 0
@@ -106,10 +119,16 @@ class Post:
         ticket: int,
         now_ns: int,
         sender: Member | None = None,
-        is_file: bool = False,
+        upload: Upload | None = None,
     ) -> None:
         digest, payload = digest_of(data), MemoryPackets.of(data, self._packet_size)
-        absences = {name: self.absence(name) for name in names}
+        absences, is_file = {name: self.absence(name) for name in names}, bool(upload and upload.is_file)
+        if sender and upload and is_file:
+            account, runs = self._account(sender), [self._roster.named(name) for name in names]
+            if not upload.continues:
+                account.file_runs = runs
+            for run in filter(None, set(runs).difference(account.file_runs)):
+                absences[run.name] = f"'{run.name}' missed the start: {RESTARTED}"
         recipients = [member for name in names if not absences[name] and (member := self._roster.named(name))]
         knowing = dict.fromkeys([*self._holders.get(digest, ()), *([sender] if sender else [])] if data else [])
         span = self.shelf.add(self.next_packet, payload)
@@ -189,9 +208,7 @@ class Post:
                 if is_full or (now_ns - account.stuck_ns < GRACE_NS and any(map(self.absence, note.recipients))):
                     account.stuck = message
                     return
-                self.submit(
-                    list(dict.fromkeys(note.recipients)), note.data, account.noted, now_ns, member, note.is_file
-                )
+                self.submit(list(dict.fromkeys(note.recipients)), note.data, account.noted, now_ns, member, note)
             account.noted += 1
         if account.stuck and account.stuck.first + len(account.stuck.notes) <= account.noted:
             account.stuck = None

@@ -3,6 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..codec.actions import Kind
+from ..codec.ranges import Ranges
+from .roster import Member
+from .transmitter import Source, Transmitter
+
 _REMEMBERED_MAX = 4096
 
 
@@ -42,6 +47,33 @@ class StationSummary:
     def succeeded(self) -> bool:
         """Whether every client has all its files."""
         return all(client.outcome == "done" for client in self.clients)
+
+
+def summarise(members: list[Member], source: Source, transmitter: Transmitter, malformed: int) -> StationSummary:
+    size_of, sent_size = source.size_of, transmitter.flight.sent_size
+    never_sent = Ranges.union(member.asked for member in members) - Ranges.union(m.needed for m in members)
+    return StationSummary(
+        clients=[
+            ClientSummary(
+                m.name,
+                m.outcome,
+                m.error,
+                size_of(m.needed),
+                size_of(m.wants & m.needed),
+                max(m.lost, 0) / max(m.datagrams, 1),
+            )
+            for m in members
+        ],
+        rate=transmitter.rate,
+        backlog=transmitter.backlog,
+        bytes_sent=sent_size,
+        uncoded_bytes=sent_size + transmitter.saved_size,
+        bytes_already_held=size_of(never_sent),
+        slots=transmitter.slots,
+        uncoded_slots=transmitter.uncoded_slots,
+        frames={kind.name.lower(): int(transmitter.frames[kind]) for kind in Kind},
+        malformed_messages=malformed,
+    )
 
 
 def continued(before: StationSummary, now: StationSummary) -> StationSummary:

@@ -79,3 +79,26 @@ def test_a_station_that_stays_up_takes_up_new_files_and_can_be_watched(tmp_path)
     assert 'xorcast_clients{state="done"} 1.0' in metrics
     assert "xorcast_backlog_packets 0.0" in metrics
     assert logs.count("ann has all its files") == 2
+
+
+@pytest.mark.parametrize("victim", ["ann", "bob"])
+def test_a_relay_survives_a_kill_of_either_end(tmp_path, victim):
+    letter = make_tree(tmp_path / "own", {"letter": noise(12_000_000)}) / "letter"
+    with contextlib.ExitStack() as stack:
+        station = stack.enter_context(
+            started("station", make_tree(tmp_path / "none", {}), "--port=0", "--wait=2", "--rate=40M", "--once")
+        )
+        address, flags = address_of(station), {"ann": [f"--send=bob={letter}"], "bob": []}
+
+        def start(name):
+            return stack.enter_context(
+                started("client", address, "--name", name, "--into", tmp_path / name, *flags[name])
+            )
+
+        running = {name: start(name) for name in flags}
+        wait_until(lambda: staged_size(tmp_path / "bob") > 1_000_000)
+        running[victim].kill()
+        running[victim].wait()
+        running[victim] = start(victim)
+        assert [ended(process).returncode for process in (*running.values(), station)] == [0] * 3
+    assert snapshot(tmp_path / "bob/ann") == snapshot(letter.parent)

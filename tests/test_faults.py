@@ -33,6 +33,10 @@ def test_storms_of_faults_spoil_nothing_and_end(first):
         weather(seed)
 
 
+def test_a_client_that_finished_while_cut_off_still_tells_the_station():
+    weather(1140)
+
+
 def test_corrupt_datagrams_without_a_key_are_caught_by_the_hashes(tmp_path):
     source = make_tree(tmp_path / "source", {"image": noise(3_000_000)})
     error, fetched = deliver(source, tmp_path / "into", conditions=Conditions(corruption=0.003, loss=0.05))

@@ -15,6 +15,7 @@ import tempfile
 from pathlib import Path
 
 import typer
+from trees import make_tree, noise
 from xorcast.analysis import read_problem, read_traffic
 from xorcast.cli.app import app
 from xorcast.content import index
@@ -32,7 +33,9 @@ JSON_COMMANDS = {
     "emulate": "emulate traffic-1.toml --packets=10",
     "emulate capture": "emulate session-1.pcapng",
     "inspect": "inspect session-1.pcapng",
-    "replay": "replay session-1.pcapng --as=bob --into={}",
+    "replay": "replay session-1.pcapng --as=alice --into={}",
+    "failed replay": "replay session-1.pcapng --as=nobody --into={}",
+    "demo": "demo",
 }
 
 
@@ -72,6 +75,7 @@ def keys_of(value, path):
 def json_keys():
     for label, command in JSON_COMMANDS.items():
         with tempfile.TemporaryDirectory() as into:
+            make_tree(Path(into), {name: noise(5000, name) for name in "BCE"})
             words = [sys.executable, "-P", "-m", "xorcast.cli", *command.format(into).split(), "--json"]
             yield from keys_of(
                 json.loads(subprocess.run(words, cwd=FORMATS, capture_output=True).stdout), f"json {label} "

@@ -18,6 +18,8 @@ REASON_SIZE_MAX = 1000
 MANIFEST_SIZE_MAX = 512 << 20
 LIST_SIZE_MAX = 4096
 DIGEST_SIZE = 16
+RESTARTED = "it restarted"
+"""A receipt that says this of a recipient asks for the files to be sent again."""
 EDGES_MAX = 4 << 20
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
@@ -48,6 +50,8 @@ class Upload(_Item, frozen=True, tag=2):
     recipients: Annotated[list[Name], msgspec.Meta(min_length=1, max_length=LIST_SIZE_MAX)]
     is_file: bool
     data: Annotated[bytes, msgspec.Meta(max_length=PAYLOAD_SIZE_MAX)]
+    continues: bool = False
+    """It makes sense only to the runs of its recipients that got the file part before it."""
 
 
 class Coming(_Item, frozen=True, tag=1):
