@@ -87,3 +87,13 @@ def test_ranges_behave_as_sets(left, right, count):
     assert (a.numbers().tolist(), len(a), bool(a)) == (sorted(left), len(left), bool(left))
     assert a.contains(np.arange(42)).tolist() == [number in left for number in range(42)]
     assert a.head(count) == ranges(sorted(left)[:count])
+
+
+def test_a_short_payload_counts_as_padded_with_zeros():
+    source = random_source(3, 8)
+    source.rows[0, 3:], source.rows[1, 5:] = 0, source.rows[2, 5:]
+    messages = Messages.of([Action.direct(0), Action.clique([1, 2])])
+    payloads = payloads_of(messages, source.rows)
+    payloads.sizes[:] = 3, 5
+    _, rows = BatchDecoder(8).decode(messages, payloads, ranges([0, 1]), ranges([2]), source)
+    assert np.array_equal(rows, source.rows[:2])

@@ -113,3 +113,18 @@ def test_bit_order_does_not_matter():
 def test_mistakes_are_named(mistake, cause):
     with pytest.raises(InputError, match=cause):
         mistake()
+
+
+def test_a_long_stream_of_useless_messages_leaves_recent_ones_usable():
+    packets, decoder = random_packets(4000, 5, 3), Decoder(5, pending_max=300)
+    receive_all(decoder, [(name, name + 1) for name in range(0, 4000, 2)], packets)
+    assert len(decoder._columns) < 1600
+    for name in range(3400, 4000, 2):
+        assert decoder.receive([name], packets[name]) == {name: packets[name], name + 1: packets[name + 1]}
+
+
+def test_a_forgotten_packet_is_no_longer_side_information():
+    packets = random_packets(2, 5, 4)
+    decoder = Decoder(5, {0: packets[0]})
+    decoder.forget(0)
+    assert (receive_all(decoder, [(0, 1)], packets), decoder.packets) == ({}, {})

@@ -236,3 +236,11 @@ def test_a_silent_station_ends_in_an_error_not_a_wait():
     host.connected, host.link.conditions = False, Conditions(loss=1)
     world.run_for(65 * SECOND_NS)
     assert "silent for 60 s" in host.core.error
+
+
+@pytest.mark.parametrize("parts", [[(5, b"world")], [(0, b"he"), (5, b"world")], [(0, b"hello world")]])
+def test_relayed_parts_that_do_not_fit_together_leave_no_file(tmp_path, parts):
+    encoded = [("eve", msgspec.msgpack.encode([1, b"x", 0, False, 10, offset, data])) for offset, data in parts]
+    with contextlib.closing(Destination(tmp_path)) as destination, pytest.raises(MalformedError, match="fit together"):
+        Inbox(destination).write(encoded)
+    assert snapshot(tmp_path) == {}

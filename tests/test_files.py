@@ -220,3 +220,35 @@ def test_a_manifest_cannot_name_an_unsafe_path(path):
 def test_the_manifest_parser_raises_only_its_own_error(value):
     with contextlib.suppress(MalformedError):
         assert isinstance(Manifest.parse(b"\x01" + zlib.compress(msgspec.msgpack.encode(value))), Manifest)
+
+
+def test_a_cache_that_changes_before_it_is_copied_in_spoils_nothing(tmp_path, stack):
+    held = noise(500_000, 1)
+    site = Site(stack, make_tree(tmp_path / "source", {"image": held + noise(1_000_000, 2)}))
+    site.join(tmp_path / "into", cache=[make_tree(tmp_path / "cache", {"old": held})])
+    site.run_for(30 * MILLISECOND_NS)
+    (tmp_path / "cache/old").write_bytes(noise(500_000, 3))
+    site.run_until_ended()
+    assert snapshot(tmp_path / "into") == snapshot(tmp_path / "source")
+
+
+def test_a_damaged_partial_file_is_mended_and_cut_to_size(tmp_path):
+    source, into = make_tree(tmp_path / "source", {"image": noise(1_000_000)}), tmp_path / "into"
+    with contextlib.ExitStack() as stack:
+        site = Site(stack, source)
+        site.join(into)
+        site.run_for(50 * MILLISECOND_NS)
+    next((into / ".xorcast-partial").iterdir()).write_bytes(noise(1_200_000, 1))
+    assert deliver(source, into) == (None, 1_000_000)
+    assert snapshot(into) == snapshot(source)
+
+
+def test_a_manifest_that_fails_its_hash_is_fetched_again(tmp_path, stack):
+    site = Site(stack, make_tree(tmp_path / "source", {"a": b"1"}))
+    rows = site.station._source._manifest_packets.rows
+    rows[0, 5] ^= 1
+    host = site.join(tmp_path / "into")
+    site.run_until(lambda: host.core.drops)
+    rows[0, 5] ^= 1
+    site.run_until_ended()
+    assert (host.core.error, list(host.core.drops)) == (None, ["failed checksum"])
