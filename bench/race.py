@@ -13,7 +13,7 @@ from .jobs import JOBS, Job
 from .lan import INTERFACE, Lan
 
 XORCAST = Path(sys.executable).with_name("xorcast")
-_LIMIT_S = 300
+_LIMIT_S = 120
 
 Process = subprocess.Popen[bytes]
 

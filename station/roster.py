@@ -16,7 +16,7 @@ CLIENTS_MAX = 4096
 SILENCE_NS_MAX = 30 * SECOND_NS
 _NAME_HOLD_NS = 3 * SECOND_NS
 _IN_TRANSIT_NS = SECOND_NS // 4
-_RETIRED_MAX = 1 << 16
+_RETIRED_MAX, _CONTESTS_MAX = 1 << 16, 256
 _RECENT_DATAGRAMS = 200
 
 log = logging.getLogger("xorcast.station")
@@ -67,7 +67,8 @@ class Member:
     lost: int = 0
     recent_loss: float = 0.0
     received: int | None = None
-    contested_ns: int | None = None
+    contests: dict[int, int] = field(default_factory=dict)
+    """When each other client first asked for its name."""
     owed: float = 0.0
     """By how many packets it has fallen short of a minimal share of recent slots."""
     gained_ns: int = 0
@@ -169,11 +170,10 @@ class Roster:
             raise RefusedError(f"another client has taken the name '{name}'")
         if owner := self._by_name.get(name):
             if owner.state not in (State.GONE, State.ABSENT) and now_ns - owner.heard_ns < _NAME_HOLD_NS:
-                if owner.contested_ns is not None and owner.heard_ns > owner.contested_ns + _IN_TRANSIT_NS:
-                    owner.contested_ns = None
+                if len(owner.contests) >= _CONTESTS_MAX:
+                    del owner.contests[next(iter(owner.contests))]
+                if owner.heard_ns > owner.contests.setdefault(client, now_ns) + _IN_TRANSIT_NS:
                     raise RefusedError(f"the name '{name}' is already in use; choose another with --name")
-                if owner.contested_ns is None:
-                    owner.contested_ns = now_ns
                 return None
             self._retire(owner)
         elif len(self._by_name) >= CLIENTS_MAX:

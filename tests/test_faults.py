@@ -33,8 +33,9 @@ def test_storms_of_faults_spoil_nothing_and_end(first):
         weather(seed)
 
 
-def test_a_client_that_finished_while_cut_off_still_tells_the_station():
-    weather(1140)
+@pytest.mark.parametrize("seed", [1140, 2729], ids=["an outcome lost in a partition", "a name contested twice"])
+def test_storms_that_once_found_a_fault(seed):
+    weather(seed)
 
 
 def test_corrupt_datagrams_without_a_key_are_caught_by_the_hashes(tmp_path):
