@@ -43,6 +43,7 @@ from .listener import listen
 from .post import UPLOADS_SIZE_MAX, Payload, PayloadArrived, UploadEnded
 from .progress import ClientProgress, progress_of
 
+_KERNELS = ("xorcast.codec", "xorcast.content", "xorcast.transport.datagram", "xorcast.transport.mmsg")
 _WORK_PAUSE_S = 0.02
 _UNREAD_SIZE_MAX, _UNREAD_COUNT_MAX = 64 << 20, 1 << 16
 _SMALL_BUFFER_SIZE = 1 << 20
@@ -123,7 +124,7 @@ class Client:
             if self._files:
                 await stack.enter_async_context(self._files)
             self._recorder = stack.enter_context(Recorder(self._record, self._access.broker, is_station=False))
-            await asyncio.to_thread(load_kernels, "xorcast.codec", "xorcast.content", "xorcast.transport")
+            await asyncio.to_thread(load_kernels, *_KERNELS, *["xorcast.transport.recording"] * bool(self._record))
             keep_freed_memory()
             will = self._access.seal.seal_uplink(core.client, control.encode(control.Vanished(core.client)))
             self._link = self._access.link(

@@ -22,6 +22,7 @@ _DRAIN_NS = 100 * MILLISECOND_NS
 _DELAY_MEMORY_NS = SECOND_NS
 _LOSS_MEMORY_NS = 5 * SECOND_NS
 _RANDOM_LOSS_MAX = 0.6
+_HEADROOM = 1.15
 _GROWTH_MIN, _GROWTH_FACTOR, _CALM_ROUNDS_MAX = 0.02, 1.25, 18
 
 
@@ -51,6 +52,10 @@ class Path:
     @property
     def usual_loss(self) -> float:
         return min(self._loss_limit, self._lost / max(self._sent, 1))
+
+    def is_calm_beside(self, other: "Path") -> bool:
+        """Whether this path was calm at least as recently as the other's last sample."""
+        return bool(self.mark and other.mark and self.mark.seen >= other.mark.seen and not self.is_congested)
 
     def adopt_loss(self, lost: int, sent: int) -> None:
         self._lost, self._sent = lost, sent
@@ -135,6 +140,6 @@ class RateFinder:
         if self._calm_rate:
             growth = min(_GROWTH_MIN * _GROWTH_FACTOR**self._calm_rounds, 1.0)
             # A rate that the station does not reach has not been tried.
-            self.rate = max(self.rate, min(self.rate * (1 + growth), 2.5 * self._calm_rate))
+            self.rate = max(self.rate, (1 + growth) * min(self.rate, _HEADROOM * self._calm_rate))
             self._calm_rounds = min(self._calm_rounds + 1, _CALM_ROUNDS_MAX)
             self._calm_rate, self._before_experiment = 0.0, None

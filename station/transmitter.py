@@ -134,7 +134,9 @@ class Transmitter:
         is_followed = member in self.followed
         if self._finder and is_followed and (burst := self.flight.burst_of(report.seen - 1)):
             on_trial = now_ns < self._trial_end_ns and not member.is_slow
-            may_cut = not on_trial or all(m.path.is_congested for m in self.followed if m is not member)
+            may_cut = not on_trial or not any(
+                m.path.is_calm_beside(member.path) for m in self.followed if m is not member
+            )
             self._finder.handle_report(member.path, report, burst, self.flight.sequence, may_cut=may_cut)
         if is_followed != bool(member.lacks) and member in self._listening:
             self.note_wants(now_ns)
