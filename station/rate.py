@@ -14,13 +14,14 @@ from ..transport.pacing import MILLISECOND_NS, SECOND_NS
 from .flight import Burst
 
 _RATE_MIN, _RATE_START = 250e3, 20e6
-_SAMPLE_MIN = 12
+_SAMPLE_MIN, _LOSSES_EXPECTED = 12, 8
 _QUEUE_NS_MAX = 4 * MILLISECOND_NS
 _DRAIN_NS = 100 * MILLISECOND_NS
 # Delay is measured against its recent minimum. That cancels the clocks' offset and drift, and keeps
 # the standing queue of a TCP flow from pushing us off the link altogether.
 _DELAY_MEMORY_NS = SECOND_NS
-_LOSS_MEMORY_NS = 5 * SECOND_NS
+# A path's usual loss is learnt afresh after both of these, as a slow link gives few samples.
+_LOSS_MEMORY_NS, _LOSS_MEMORY_MIN = 5 * SECOND_NS, 5000
 _RANDOM_LOSS_MAX = 0.6
 _HEADROOM = 1.15
 _GROWTH_MIN, _GROWTH_FACTOR, _CALM_ROUNDS_MAX = 0.02, 1.25, 18
@@ -45,7 +46,7 @@ class Path:
         """The lost and sent datagrams that began an experiment."""
         self._lost = self._sent = 0
         self._loss_limit = 0.0
-        self.loss_epoch = 0
+        self.loss_epoch = self.relearn_at = 0
         self._delay_epoch = 0
         self._least_delays_ns = [math.inf, math.inf]
 
@@ -93,13 +94,19 @@ class RateFinder:
         queue_ns = path.queue_ns(report.arrival_ns, burst)
         size = burst.size_before + burst.size * (report.seen - burst.start) / (burst.stop - burst.start)
         old, new = path.mark, _Mark(report.seen, report.received, size, burst.started_ns, report.arrival_ns)
-        if old and (new.seen - old.seen < _SAMPLE_MIN or new.sent_ns <= old.sent_ns):
+        # An experiment needs enough datagrams for the suspected loss to show.
+        sample_min = (
+            max(_SAMPLE_MIN, _LOSSES_EXPECTED * path.suspect[1] // path.suspect[0]) if path.suspect else _SAMPLE_MIN
+        )
+        if old and (
+            new.seen - old.seen < min(sample_min, _SAMPLE_MIN * _LOSSES_EXPECTED) or new.sent_ns <= old.sent_ns
+        ):
             return
         path.mark = new
         if old is None:
             return
-        if (epoch := new.sent_ns // _LOSS_MEMORY_NS) != path.loss_epoch:
-            path.loss_epoch = epoch
+        if (epoch := new.sent_ns // _LOSS_MEMORY_NS) != path.loss_epoch and new.seen >= path.relearn_at:
+            path.loss_epoch, path.relearn_at = epoch, new.seen + _LOSS_MEMORY_MIN
             path.adopt_loss(0, 0)
         sent = new.seen - old.seen
         lost = min(max(sent - (new.received - old.received), 0), sent)
