@@ -284,13 +284,13 @@ class StationCore:
     def _check_clients(self, now_ns: int) -> None:
         self._check_ns = now_ns + _CHECK_NS
         for member in self._benched:
-            member.heard_ns = now_ns  # The others' traffic may be crowding out its connection.
+            member.excused_ns = now_ns  # The others' traffic may be crowding out its connection.
         for member in self._present:
             if not self._is_served(member):
                 member.gained_ns = now_ns
             if now_ns - member.gained_ns > _IDLE_NS_MAX:
                 self._expel(member, f"it has gained nothing for {_IDLE_NS_MAX // SECOND_NS} s", now_ns)
-            elif now_ns - member.heard_ns > SILENCE_NS_MAX:
+            elif now_ns - max(member.heard_ns, member.excused_ns) > SILENCE_NS_MAX:
                 self._remove(member, f"nothing was heard from it for {SILENCE_NS_MAX // SECOND_NS} s", now_ns)
             elif len(member.notices) > _NOTICES_MAX:
                 self._expel(member, "it does not confirm what it is told", now_ns)

@@ -71,6 +71,8 @@ class Member:
     """When each other client first asked for its name."""
     owed: float = 0.0
     """By how many packets it has fallen short of a minimal share of recent slots."""
+    excused_ns: int = 0
+    """Silence until this time is not held against it."""
     gained_ns: int = 0
     """When it last gained something, or was last not being served."""
     announcements: Allowance = field(default_factory=lambda: Allowance(20, 200))

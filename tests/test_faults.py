@@ -33,7 +33,9 @@ def test_storms_of_faults_spoil_nothing_and_end(first):
         weather(seed)
 
 
-@pytest.mark.parametrize("seed", [1140, 2729], ids=["an outcome lost in a partition", "a name contested twice"])
+@pytest.mark.parametrize(
+    "seed", [1140, 2729, 3494], ids=["an outcome lost in a partition", "a name contested twice", "a dead slow client"]
+)
 def test_storms_that_once_found_a_fault(seed):
     weather(seed)
 
