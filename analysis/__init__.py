@@ -1,12 +1,12 @@
 """The paper as a library: static problems, capacity regions and queue simulation."""
 
+from .dynamic.region import Capacity, capacity, capacity_slice
+from .dynamic.simulation import Run, simulate, sweep
+from .dynamic.traffic import Flow, FrameAction, Traffic
 from .inputs import read_problem, read_traffic
-from .problem import Problem, RelayProblem
-from .region import Capacity, capacity, capacity_slice
-from .simulation import Run, simulate, sweep
-from .solution import Decoding, Solution, Step
-from .solver import solve
-from .traffic import Flow, FrameAction, Traffic
+from .static.problem import Problem, RelayProblem
+from .static.solution import Decoding, Solution, Step
+from .static.solver import solve
 
 __all__ = [
     "Capacity",

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..codec.arrays import Floats, Ints, Words
 from ..codec.jit import helper, kernel
-from ..station.bitsets import has
-from ..station.max_weight import Search
+from ..station.selector.bitsets import has
+from ..station.selector.max_weight import Search
 
 
 class CycleFinder:

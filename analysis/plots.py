@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
-from ..codec.errors import printable
-from .problem import Problem, RelayProblem
-from .simulation import Run
-from .solution import Solution, Step
+from ..codec.text import printable
+from .dynamic.simulation import Run
+from .static.problem import Problem, RelayProblem
+from .static.solution import Solution, Step
 
 _GREY = "0.72"
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b")

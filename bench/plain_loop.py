@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import permutations, product
 
 from xorcast.analysis import Flow, Traffic
-from xorcast.analysis.arrivals import Arrivals
+from xorcast.analysis.dynamic.arrivals import Arrivals
 
 
 def paper_actions(flows: Sequence[Flow]) -> list[tuple[int, tuple[int, ...]]]:

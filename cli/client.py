@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from ..codec.errors import InputError, JobError, printable
+from ..codec.errors import InputError, JobError
+from ..codec.text import counted, printable, size_text
 from . import options
 from .display import Row, log, show_log, showing
 from .running import check_output_path, run_until_signal, write_report
-from .units import counted, parse_count, size_text
+from .units import parse_count
 
 if TYPE_CHECKING:
     from ..client import ClientProgress

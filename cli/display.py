@@ -13,7 +13,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from .units import rate_text, size_text, time_text
+from ..codec.text import rate_text, size_text, time_text
 
 _REFRESH_S, _PLAIN_S, _SPEED_S = 0.2, 5, 3
 

@@ -16,7 +16,7 @@ from .text import number, table
 from .units import parse_count
 
 if TYPE_CHECKING:
-    from ..analysis.draws import Draws
+    from ..analysis.dynamic.draws import Draws
     from ..emulator.experiments import Outcome
 
 
@@ -50,7 +50,7 @@ def emulate(
       xorcast emulate office.pcap --hold 20
     """
     from ..analysis import Traffic
-    from ..analysis.draws import Draws
+    from ..analysis.dynamic.draws import Draws
     from ..emulator.experiments import Experiment
     from ..emulator.link import Conditions
     from ..station.settings import Settings

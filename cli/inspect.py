@@ -8,10 +8,10 @@ from typing import Annotated, Any
 from typer import Option
 
 from ..codec.errors import InputError
+from ..codec.text import counted, size_text
 from . import options
 from .running import writing
 from .text import listed, paragraph, table
-from .units import counted, size_text
 
 _HOSTS_SHOWN = 10
 
@@ -29,7 +29,7 @@ def inspect(
     Example:
       xorcast inspect session.pcapng --plot session.png
     """
-    from ..analysis.inspection import Inspection
+    from ..analysis.captures.inspection import Inspection
     from ..transport.captures.container import Capture
     from ..transport.keys import given_key
     from ..transport.sealing import Seal

@@ -8,8 +8,8 @@ from typing import Annotated
 from typer import Option
 
 from ..codec.errors import InputError, JobError
+from ..codec.text import counted, size_text
 from . import options
-from .units import counted, size_text
 
 
 def replay(

@@ -10,7 +10,8 @@ from collections.abc import Coroutine, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..codec.errors import InputError, JobError, printable
+from ..codec.errors import InputError, JobError
+from ..codec.text import printable
 
 _T = TypeVar("_T")
 

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from ..codec.errors import InputError, JobError, printable
+from ..codec.errors import InputError, JobError
+from ..codec.text import printable
 from . import options
 from .display import progress_bar
 from .running import check_output_path, writing

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ..codec.errors import JobError, printable
+from ..codec.errors import JobError
+from ..codec.text import counted, printable, rate_text, size_text
 from . import options
 from .display import Row, View, show_log, showing
 from .metrics import serving_metrics
 from .running import check_output_path, run_until_signal, write_report
-from .units import counted, parse_rate, rate_text, size_text
+from .units import parse_rate
 
 if TYPE_CHECKING:
     from ..station import Station, StationSummary

@@ -8,13 +8,13 @@ from typing import Annotated
 
 from typer import Option
 
-from ..codec.errors import JobError, printable
+from ..codec.errors import JobError
+from ..codec.text import printable, size_text
 from . import options
 from .display import Row, showing
 from .running import run_until_signal
 from .station import table_of
 from .text import table
-from .units import size_text
 
 
 def status(

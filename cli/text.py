@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterable, Sequence
 
-from ..codec.errors import printable
+from ..codec.text import printable
 
 WIDTH = 80
 

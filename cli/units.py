@@ -1,11 +1,10 @@
-"""Reads and writes sizes, rates and times for people."""
+"""Reads the sizes and rates that people type."""
 
 import re
 from decimal import Decimal
 
-from ..codec.errors import InputError, printable
-
-_PREFIXES = ("", "k", "M", "G", "T")
+from ..codec.errors import InputError
+from ..codec.text import printable
 
 
 def parse_rate(text: str) -> float:
@@ -23,27 +22,3 @@ def parse_count(text: str, flag: str) -> int:
     if count is None or count != int(count):
         raise InputError(f"{flag} takes a whole number, such as 5000 or 5M, not '{printable(text)}'")
     return int(count)
-
-
-def _scaled(value: float, unit: str) -> str:
-    power = 0
-    while abs(value) >= 999.95 and power < len(_PREFIXES) - 1:
-        value, power = value / 1000, power + 1
-    return f"{value:.{1 if power else 0}f} {_PREFIXES[power]}{unit}"
-
-
-def size_text(size: float) -> str:
-    return _scaled(size, "B")
-
-
-def rate_text(bits_per_s: float) -> str:
-    return _scaled(bits_per_s, "bit/s")
-
-
-def time_text(seconds: float) -> str:
-    minutes, second = divmod(round(seconds), 60)
-    return f"{minutes // 60}:{minutes % 60:02}:{second:02}" if minutes >= 60 else f"{minutes}:{second:02}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

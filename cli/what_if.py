@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 from ..codec.errors import JobError
+from ..codec.text import counted, size_text
 from .running import writing
 from .text import paragraph, table
-from .units import counted, size_text
 
 if TYPE_CHECKING:
-    from ..analysis.what_if import Savings
+    from ..analysis.captures.what_if import Savings
 
 
 def is_capture(file: str) -> bool:
@@ -34,8 +34,8 @@ def is_capture(file: str) -> bool:
 def run(
     file: str, *, batch: bool, hold_ms: float, policy: str, max_cycle: int | None, plot: Path | None, as_json: bool
 ) -> None:
-    from ..analysis.what_if import WhatIf
-    from ..station.policies import Policy
+    from ..analysis.captures.what_if import WhatIf
+    from ..station.selector.policies import Policy
     from ..station.settings import Settings
     from ..transport.captures.container import Capture
 

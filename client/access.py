@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 from ..codec.errors import InputError
 from ..transport import keys
-from ..transport.mqtt import ControlLink
-from ..transport.network import Broker, is_local
+from ..transport.mqtt.broker import Broker
+from ..transport.mqtt.link import ControlLink
+from ..transport.network import is_local
 from ..transport.sealing import MISSING_KEY, WRONG_KEY, Seal
 
 

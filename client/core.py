@@ -14,8 +14,9 @@ from enum import Enum, auto
 from blake3 import blake3
 
 from ..codec.batch import MemoryPackets, Slices
-from ..codec.errors import MalformedError, printable
+from ..codec.errors import MalformedError
 from ..codec.ranges import Ranges
+from ..codec.text import printable
 from ..transport import control, datagram
 from ..transport.control import Announcement, Closed, Datagrams, Farewell, Hello, Notices, Offer, Refusal, Report
 from ..transport.pacing import MILLISECOND_NS, SECOND_NS

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..codec.batch import MemoryPackets
-from ..codec.errors import MalformedError, printable
+from ..codec.errors import MalformedError
 from ..codec.ranges import Ranges
+from ..codec.text import printable
 from ..transport.control import Coming, Held, Hold, Note, Notices, Receipt, Settled, Upload, digest_of
 from ..transport.stream import Outgoing, fresh
 from .holdings import Holdings

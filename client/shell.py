@@ -22,9 +22,9 @@ from ..content.manifest import shown
 from ..content.relayed import check_sendable
 from ..content.store import Store
 from ..transport import control
+from ..transport.captures.recording import Recorder
 from ..transport.multicast import Receiver
 from ..transport.network import find_interface, interface_towards
-from ..transport.recording import Recorder
 from ..transport.tasks import Tasks, settle, sleep_until
 from .access import Access
 from .core import (
@@ -124,7 +124,9 @@ class Client:
             if self._files:
                 await stack.enter_async_context(self._files)
             self._recorder = stack.enter_context(Recorder(self._record, self._access.broker, is_station=False))
-            await asyncio.to_thread(load_kernels, *_KERNELS, *["xorcast.transport.recording"] * bool(self._record))
+            await asyncio.to_thread(
+                load_kernels, *_KERNELS, *["xorcast.transport.captures.recording"] * bool(self._record)
+            )
             keep_freed_memory()
             will = self._access.seal.seal_uplink(core.client, control.encode(control.Vanished(core.client)))
             self._link = self._access.link(

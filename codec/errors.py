@@ -15,8 +15,3 @@ class JobError(XorcastError):
 
 class MalformedError(XorcastError):
     """A peer sent bytes that break the wire format."""
-
-
-def printable(text: str) -> str:
-    """Escape whatever a terminal would act on, so that a peer's or a file's name stays text."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

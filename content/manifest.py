@@ -7,7 +7,8 @@ from typing import Annotated
 import msgspec
 import numpy as np
 
-from ..codec.errors import MalformedError, printable
+from ..codec.errors import MalformedError
+from ..codec.text import printable
 from .chunks import CHUNK, CHUNK_SIZE_MAX
 
 VERSION = 1

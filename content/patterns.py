@@ -6,7 +6,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..codec.errors import InputError, printable
+from ..codec.errors import InputError
+from ..codec.text import printable
 from .manifest import File, Folder, Manifest, shown
 
 

@@ -8,7 +8,7 @@ from ..codec.batch import Slices
 from ..codec.errors import InputError, JobError
 from ..transport.captures.container import Capture
 from ..transport.captures.layers import address_text
-from ..transport.captures.traffic import Datagram
+from ..transport.captures.sifting import Datagram
 from ..transport.multicast import Sender
 from ..transport.network import DEFAULT_GROUP, Interface, is_group
 from .replay import log, own_traffic

@@ -12,9 +12,9 @@ from ..codec.arrays import Bools, Ints
 from ..codec.errors import InputError, JobError
 from ..codec.ranges import Ranges
 from ..station.settings import Settings, check_range
+from ..transport.captures.recording import Recorder
 from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
 from ..transport.pacing import SECOND_NS
-from ..transport.recording import Recorder
 from .link import Conditions
 from .memory import CheckedStore, MemorySource
 from .world import BROKER, Emulator, Host

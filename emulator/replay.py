@@ -15,8 +15,9 @@ from pathlib import Path
 from ..client.core import ClientCore, ManifestReceived, Phase, SessionOffered, Wishes
 from ..client.post import PayloadArrived
 from ..codec.batch import Slices
-from ..codec.errors import InputError, JobError, MalformedError, printable
+from ..codec.errors import InputError, JobError, MalformedError
 from ..codec.ranges import Ranges
+from ..codec.text import printable
 from ..content import patterns
 from ..content.destination import Destination
 from ..content.index import Indexer, check_folder, user_memo_folder
@@ -27,7 +28,7 @@ from ..content.store import Store
 from ..transport import control
 from ..transport.captures.container import Capture
 from ..transport.captures.layers import find_ip
-from ..transport.captures.traffic import Control, Datagram, Sifter
+from ..transport.captures.sifting import Control, Datagram, Sifter
 from ..transport.control import Announcement, Datagrams, Hold, Notes, Notices, Offer
 from ..transport.multicast import Receiver
 from ..transport.network import Interface

@@ -16,9 +16,10 @@ from ..content.store import Store
 from ..station.core import Identity, StationCore
 from ..station.transmitter import Schedule, Source
 from ..transport import control
+from ..transport.captures.recording import Recorder
+from ..transport.mqtt.broker import Broker
 from ..transport.multicast import RECEIVE_BUFFER_SIZE
-from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK, Broker
-from ..transport.recording import Recorder
+from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
 from ..transport.sealing import Seal
 from .link import Conditions, Link
 from .memory import CheckedStore

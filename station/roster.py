@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from ..codec.errors import printable
 from ..codec.ranges import Ranges
+from ..codec.text import printable
 from ..transport.control import Announcement, Notice, Report
 from ..transport.pacing import SECOND_NS, Allowance
 from ..transport.stream import Outgoing

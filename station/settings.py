@@ -6,9 +6,9 @@ from ..codec.errors import InputError
 from ..codec.peeling import CYCLE_MAX
 from ..transport import datagram
 from ..transport.pacing import MILLISECOND_NS
-from .planning import KnownTraffic, Plan
-from .policies import Policy
 from .roster import CLIENTS_MAX
+from .selector.planning import KnownTraffic, Plan
+from .selector.policies import Policy
 from .transmitter import Schedule
 
 # Room for each further packet number in a datagram costs about 0.017% of airtime.

@@ -17,26 +17,19 @@ from ..codec.jit import load_kernels
 from ..content.index import check_folder
 from ..content.library import Library
 from ..transport import control, keys
-from ..transport.broker import EmbeddedBroker
-from ..transport.mqtt import ControlLink
+from ..transport.captures.recording import Recorder
+from ..transport.mqtt.broker import Broker
+from ..transport.mqtt.embedded import EmbeddedBroker
+from ..transport.mqtt.link import ControlLink
 from ..transport.multicast import Sender
-from ..transport.network import (
-    DEFAULT_GROUP,
-    DEFAULT_GROUP_6,
-    DEFAULT_PORT,
-    LOOPBACK,
-    Broker,
-    find_interface,
-    parse_group,
-)
-from ..transport.recording import Recorder
+from ..transport.network import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_PORT, LOOPBACK, find_interface, parse_group
 from ..transport.sealing import Seal
 from ..transport.tasks import Tasks, settle, sleep_until
 from .core import Identity, StationCore
 from .folder import Folder
-from .planning import KnownTraffic
 from .post import GRACE_NS, OWN_SIZE_MAX
 from .roster import log
+from .selector.planning import KnownTraffic
 from .settings import Settings, check_range
 from .summary import StationSummary
 

@@ -20,11 +20,11 @@ from ..transport.control import Report
 from ..transport.pacing import MILLISECOND_NS, SECOND_NS, Pacer
 from ..transport.sealing import DatagramCipher
 from .flight import Flight
-from .planning import Plan
 from .post import Post
-from .queues import SMALL_SIZE, Demand, Queues
 from .rate import RateFinder
 from .roster import Member
+from .selector.planning import Plan
+from .selector.queues import SMALL_SIZE, Demand, Queues
 
 # Each client's next packets that are queued: enough for repairs to find partners, few enough to
 # keep reads close together.

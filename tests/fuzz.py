@@ -14,7 +14,7 @@ import atheris
 
 with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.analysis import read_problem, read_traffic
-    from xorcast.analysis.inspection import Inspection
+    from xorcast.analysis.captures.inspection import Inspection
     from xorcast.codec.batch import Slices
     from xorcast.codec.errors import InputError, MalformedError
     from xorcast.content.index import Indexer
@@ -23,7 +23,7 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.emulator.replay import own_traffic
     from xorcast.transport import control, datagram
     from xorcast.transport.captures.container import Capture
-    from xorcast.transport.captures.traffic import Control
+    from xorcast.transport.captures.sifting import Control
     from xorcast.transport.sealing import Seal
 
 ROOT = Path(__file__).parent.parent

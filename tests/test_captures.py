@@ -27,14 +27,14 @@ from test_commands import address_of
 from test_lan import needs_lan, receive, serve, start
 from test_wire import mutated
 from trees import make_tree, noise, snapshot
-from xorcast.analysis.inspection import Inspection
-from xorcast.analysis.what_if import WhatIf
+from xorcast.analysis.captures.inspection import Inspection
+from xorcast.analysis.captures.what_if import WhatIf
 from xorcast.codec import InputError
 from xorcast.codec.batch import Slices
 from xorcast.emulator.replay import own_traffic
 from xorcast.transport import datagram
 from xorcast.transport.captures.container import Capture
-from xorcast.transport.captures.traffic import Datagram
+from xorcast.transport.captures.sifting import Datagram
 from xorcast.transport.scapy_layer import Xorcast
 from xorcast.transport.sealing import Seal
 

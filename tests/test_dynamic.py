@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_selector import all_actions, weighted_flows
-from xorcast.analysis import Flow, FrameAction, Traffic, capacity, capacity_slice, frames, simulate, sweep
+from xorcast.analysis import Flow, FrameAction, Traffic, capacity, capacity_slice, simulate, sweep
+from xorcast.analysis.dynamic import frames
 from xorcast.analysis.program import Program
 from xorcast.codec import InputError
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from test_sessions import conditions
 from worlds import CLEAN, World, one_part_each
 from xorcast.analysis import Traffic, simulate
-from xorcast.analysis.draws import Draws
+from xorcast.analysis.dynamic.draws import Draws
 from xorcast.client.overheard import Overheard
 from xorcast.codec.ranges import Ranges
 from xorcast.emulator.experiments import Experiment

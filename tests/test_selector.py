@@ -12,9 +12,9 @@ from xorcast.codec import Kind
 from xorcast.codec.jit import kernel
 from xorcast.codec.peeling import BatchDecoder
 from xorcast.codec.ranges import Ranges
-from xorcast.station.bitsets import masks
-from xorcast.station.max_weight import RATIO, SEARCH, Search, heaviest
-from xorcast.station.queues import Demand, Queues
+from xorcast.station.selector.bitsets import masks
+from xorcast.station.selector.max_weight import RATIO, SEARCH, Search, heaviest
+from xorcast.station.selector.queues import Demand, Queues
 
 
 @kernel(f"Tuple((i8, i8, f8, b1))({SEARCH}, f8[::1], i8, i8, i8, f8)")

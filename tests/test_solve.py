@@ -11,8 +11,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from xorcast.analysis import Problem, RelayProblem, read_problem, solve
-from xorcast.analysis.codes import acyclic
-from xorcast.analysis.solution import tried
+from xorcast.analysis.static import acyclic
+from xorcast.analysis.static.solution import tried
 from xorcast.codec import InputError, JobError
 
 DATA = Path(__file__).parent / "data"

@@ -7,8 +7,9 @@ import msgspec
 import numpy as np
 from blake3 import blake3
 
-from ..codec.errors import InputError, MalformedError, printable
+from ..codec.errors import InputError, MalformedError
 from ..codec.ranges import Ranges
+from ..codec.text import printable
 from .datagram import PACKET_COUNT_MAX
 
 PAYLOAD_SIZE_MAX = 16 << 20

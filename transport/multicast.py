@@ -8,7 +8,8 @@ import sys
 import time
 
 from ..codec.batch import Slices
-from ..codec.errors import InputError, JobError, printable
+from ..codec.errors import InputError, JobError
+from ..codec.text import printable
 from . import mmsg
 from .network import Interface, family_of, find_interface, is_group, is_source_specific
 

@@ -6,8 +6,8 @@ import re
 from dataclasses import dataclass
 
 from ...codec.errors import InputError
-from ..problem import LINK_PACKETS_MAX, MATRIX_USERS_MAX, check_limit
-from ..traffic import RATE_MAX
+from ..dynamic.traffic import RATE_MAX
+from ..static.problem import LINK_PACKETS_MAX, MATRIX_USERS_MAX, check_limit
 from .numbers import is_number, parse_number
 from .text import clean_name, quoted
 

@@ -6,9 +6,10 @@ import re
 import sys
 from collections.abc import Iterator
 
-from ...codec.errors import InputError, printable
-from ..problem import PACKETS_MAX, USERS_MAX, Problem, RelayProblem, check_limit
-from ..traffic import FLOWS_MAX, Flow, FrameAction, Traffic
+from ...codec.errors import InputError
+from ...codec.text import printable
+from ..dynamic.traffic import FLOWS_MAX, Flow, FrameAction, Traffic
+from ..static.problem import PACKETS_MAX, USERS_MAX, Problem, RelayProblem, check_limit
 from .document import Node
 from .matrix import read_matrix
 from .text import decode, quoted

@@ -5,7 +5,8 @@ import logging
 import re
 import unicodedata
 
-from ...codec.errors import InputError, printable
+from ...codec.errors import InputError
+from ...codec.text import printable
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

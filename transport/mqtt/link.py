@@ -10,8 +10,9 @@ from collections.abc import Callable
 
 import aiomqtt
 
-from ..codec.errors import JobError, printable
-from .network import PASSWORD_VARIABLE, Broker
+from ...codec.errors import JobError
+from ...codec.text import printable
+from .broker import PASSWORD_VARIABLE, Broker
 
 _RETRY_S_MIN, _RETRY_S_MAX = 0.02, 0.2
 _TIMEOUT_S = 3

@@ -7,8 +7,9 @@ import socket
 import subprocess
 import sys
 
-from ..codec.errors import JobError
-from .network import Broker, family_of
+from ...codec.errors import JobError
+from ..network import family_of
+from .broker import Broker
 
 
 class EmbeddedBroker:
@@ -21,7 +22,7 @@ class EmbeddedBroker:
             cause = "it is in use" if error.errno == errno.EADDRINUSE else "it is not permitted"
             raise JobError(f"cannot listen on {address}:{port}: {cause}; choose another --port") from None
         self._child = subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__package__}.broker_child", str(Broker(address, self.port))],
+            [sys.executable, "-P", "-m", f"{__package__}.embedded_process", str(Broker(address, self.port))],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,

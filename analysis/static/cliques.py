@@ -4,7 +4,7 @@ import numpy as np
 
 from ...codec.arrays import Bools, Ints, Words
 from ...codec.jit import kernel
-from ...station.bitsets import within, words_of
+from ...station.selector.bitsets import within, words_of
 from ..program import Deadline
 from .batch import Batch, Code, Pattern, bits, union
 

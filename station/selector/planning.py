@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ..codec.actions import Action, Kind
-from ..codec.arrays import Ints
-from ..codec.batch import Messages
+from ...codec.actions import Action, Kind
+from ...codec.arrays import Ints
+from ...codec.batch import Messages
 from .policies import Policy
 from .queues import Queues
 

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ..codec.actions import Kind
-from ..codec.arrays import Floats, Ints
-from ..codec.errors import InputError, JobError
-from ..codec.jit import kernel
-from ..station.max_weight import RATIO, SEARCH, Search, heaviest
-from .cheap_cycles import CycleFinder
-from .program import Program
+from ...codec.actions import Kind
+from ...codec.arrays import Floats, Ints
+from ...codec.errors import InputError, JobError
+from ...codec.jit import kernel
+from ...station.selector.max_weight import RATIO, SEARCH, Search, heaviest
+from ..cheap_cycles import CycleFinder
+from ..program import Program
 from .traffic import FrameAction, System, Traffic
 
 _GAIN_MIN = 1e-8

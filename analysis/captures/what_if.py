@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 
 from bitarray import bitarray
 
-from ..codec.actions import Action
-from ..codec.bits import Decoder, encode
-from ..codec.errors import InputError
-from ..transport.captures.container import Capture
-from ..transport.captures.layers import find_ip
-from .problem import MATRIX_USERS_MAX, RelayProblem
-from .solver import solve
+from ...codec.actions import Action
+from ...codec.bits import Decoder, encode
+from ...codec.errors import InputError
+from ...transport.captures.container import Capture
+from ...transport.captures.layers import find_ip
+from ..static.problem import MATRIX_USERS_MAX, RelayProblem
+from ..static.solver import solve
 
 _WAITING_SIZE_MAX = 2 << 30
 _PACKET_COST = 300

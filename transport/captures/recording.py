@@ -16,11 +16,12 @@ from typing import Self
 
 import numpy as np
 
-from ..codec.arrays import Bytes, Ints, starts_of
-from ..codec.batch import Slices
-from ..codec.errors import InputError, JobError, printable
-from ..codec.jit import helper, kernel
-from .network import Broker
+from ...codec.arrays import Bytes, Ints, starts_of
+from ...codec.batch import Slices
+from ...codec.errors import InputError, JobError
+from ...codec.jit import helper, kernel
+from ...codec.text import printable
+from ..mqtt.broker import Broker
 
 _BLOCK_SIZE = 32
 _SEGMENT_SIZE = 1460

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..codec.arrays import Floats, Ints, starts_of
-from ..codec.jit import helper, kernel
-from ..station.max_weight import SEARCH, Search
-from ..station.policies import LISTED, choose
+from ...codec.arrays import Floats, Ints, starts_of
+from ...codec.jit import helper, kernel
+from ...station.selector.max_weight import SEARCH, Search
+from ...station.selector.policies import LISTED, choose
 from .arrivals import Arrivals
 from .traffic import FrameAction, System
 

@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from ..codec.errors import InputError, printable
-from ..codec.jit import load_kernels
-from .codes.acyclic import size_of
-from .codes.batch import Batch, Pattern, bits, saving_of
-from .codes.search import Result, search
+from ...codec.errors import InputError
+from ...codec.jit import load_kernels
+from ...codec.text import printable
+from ..program import Deadline
+from .acyclic import size_of
+from .batch import Batch, Pattern, bits, saving_of
 from .problem import Problem, RelayProblem
-from .program import Deadline
+from .search import Result, search
 from .solution import Solution, Step, tried
 
 
@@ -23,7 +24,7 @@ def solve(problem: Problem | RelayProblem, *, code: str = "linear", time_limit: 
     if not time_limit >= 0:
         raise InputError(f"--time-limit must be a number of seconds, not {time_limit:g}")
     batch, names = _flows_of_relay(problem) if isinstance(problem, RelayProblem) else _flows_of(problem)
-    load_kernels(f"{__package__}.codes", f"{__package__}.cheap_cycles")
+    load_kernels("xorcast.analysis.static", "xorcast.analysis.cheap_cycles")
     result = search(batch, code == "linear", Deadline(time_limit))
     slots, bound = batch.packets - saving_of(result.code), size_of(batch, result.acyclic)
     is_relay = isinstance(problem, RelayProblem)

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..codec.actions import Kind
-from ..codec.arrays import Ints
-from ..codec.errors import InputError, JobError
-from ..station.policies import Policy
+from ...codec.actions import Kind
+from ...codec.arrays import Ints
+from ...codec.errors import InputError, JobError
+from ...station.selector.policies import Policy
 from .arrivals import Arrivals
 from .frames import BACKLOG, BACKLOG_SUM, FRAMES, INEXACT, SLOTS, Frames, Table
 from .region import Capacity, Region

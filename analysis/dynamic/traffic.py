@@ -8,10 +8,11 @@ from numbers import Integral
 
 import numpy as np
 
-from ..codec.actions import Action, Kind
-from ..codec.errors import InputError, printable
-from ..station.bitsets import masks
-from .problem import USERS_MAX, check_limit, matrix_users
+from ...codec.actions import Action, Kind
+from ...codec.errors import InputError
+from ...codec.text import printable
+from ...station.selector.bitsets import masks
+from ..static.problem import USERS_MAX, check_limit, matrix_users
 
 FLOWS_MAX = 12_000
 GROUPS_MAX = 256

@@ -8,8 +8,8 @@ from operator import or_
 from typing import NamedTuple
 
 from ...codec.actions import Action
-from ...station.bitsets import words_of
-from ...station.max_weight import Search
+from ...station.selector.bitsets import words_of
+from ...station.selector.max_weight import Search
 from ..cheap_cycles import CycleFinder
 
 

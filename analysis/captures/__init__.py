@@ -1,0 +1,3 @@
+"""What a capture holds, and what coding would have saved on it."""
+
+__all__: list[str] = []

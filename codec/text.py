@@ -1,0 +1,32 @@
+"""Names, counts, sizes and times as they appear in messages for people."""
+
+_PREFIXES = ("", "k", "M", "G", "T")
+
+
+def printable(text: str) -> str:
+    """Escape whatever a terminal would act on, so that a peer's or a file's name stays text."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _scaled(value: float, unit: str) -> str:
+    power = 0
+    while abs(value) >= 999.95 and power < len(_PREFIXES) - 1:
+        value, power = value / 1000, power + 1
+    return f"{value:.{1 if power else 0}f} {_PREFIXES[power]}{unit}"
+
+
+def size_text(size: float) -> str:
+    return _scaled(size, "B")
+
+
+def rate_text(bits_per_s: float) -> str:
+    return _scaled(bits_per_s, "bit/s")
+
+
+def time_text(seconds: float) -> str:
+    minutes, second = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{second:02}" if minutes >= 60 else f"{minutes}:{second:02}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
