@@ -1,6 +1,6 @@
 """The client: receives a station's files and payloads, and relays its own."""
 
-from .post import Payload
+from .events import Payload
 from .progress import ClientProgress
 from .shell import Client
 

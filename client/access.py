@@ -11,6 +11,11 @@ from ..transport.network import is_local
 from ..transport.sealing import MISSING_KEY, WRONG_KEY, Seal
 
 
+def check_timeout(seconds: float) -> None:
+    if not 0 < seconds < 1e9:
+        raise InputError("--timeout must be a positive number of seconds")
+
+
 class Access:
     def __init__(self, address: str, key_file: str | os.PathLike[str] | None, is_open: bool) -> None:
         broker, key = Broker.parse(address), keys.given_key(key_file, is_open=is_open)

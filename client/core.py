@@ -7,9 +7,6 @@ content, into the store that the owner builds from that manifest. Payloads flow 
 import itertools
 import logging
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
-from enum import Enum, auto
 
 from blake3 import blake3
 
@@ -21,67 +18,18 @@ from ..transport import control, datagram
 from ..transport.control import Announcement, Closed, Datagrams, Farewell, Hello, Notices, Offer, Refusal, Report
 from ..transport.pacing import MILLISECOND_NS, SECOND_NS
 from ..transport.sealing import Seal
+from .events import Event, ManifestReceived, MulticastStopped, SessionOffered, UploadEnded
 from .holdings import Holdings, Packets
-from .post import PayloadArrived, Post, UploadEnded
+from .lifecycle import Phase
+from .post import Post
+from .reception import Reception
+from .wishes import Wishes
 
-OVERHEAR_SIZE = 32 << 20
 _RETRY_NS_MIN, _HEARTBEAT_NS = 50 * MILLISECOND_NS, SECOND_NS
-_BLIND_MIN = 16
 _QUIET_NS = 2 * SECOND_NS
 """A station sends at least two datagrams a second, so this much silence means trouble."""
 
 log = logging.getLogger("xorcast.client")
-
-
-class Phase(Enum):
-    """Where a client is in its life. A new session's offer leads back to JOINING from any but the last two."""
-
-    SEARCHING = auto()  # Says hello until an offer comes.
-    JOINING = auto()  # Waits for its owner to join the group and call `handle_joined`.
-    FETCHING = auto()  # Receives the manifest.
-    PLANNING = auto()  # Waits for its owner to call `handle_store`.
-    RECEIVING = auto()  # Receives content until its owner calls `finish`.
-    FINISHING = auto()  # Repeats its success until the station has nothing more for it.
-    STAYING = auto()  # Has all its files, and still takes payloads, until its owner calls `leave`.
-    FAILING = auto()  # Repeats its error until the station notes it.
-    ENDED = auto()
-
-
-_JOINED = (Phase.RECEIVING, Phase.FINISHING, Phase.STAYING)
-_LISTENING = (Phase.FETCHING, Phase.PLANNING, *_JOINED)
-
-
-@dataclass(frozen=True)
-class Wishes:
-    """What a client tells each station about itself. `patterns` is None if it wants no files."""
-
-    name: str
-    timeout_ns: int = 60 * SECOND_NS
-    stay: bool = False
-    patterns: Sequence[bytes] | None = ()
-    sends_to: Sequence[str] = ()
-    overhear_size: int = OVERHEAR_SIZE
-    overhears_all: bool = False
-    """Whether to keep others' files even where no loss is seen."""
-
-
-@dataclass(frozen=True)
-class SessionOffered:
-    offer: Offer
-
-
-@dataclass(frozen=True)
-class ManifestReceived:
-    offer: Offer
-    manifest: bytes
-
-
-@dataclass(frozen=True)
-class MulticastStopped:
-    """The owner should join the group again, in case a switch has forgotten it."""
-
-
-Event = SessionOffered | ManifestReceived | MulticastStopped | PayloadArrived | UploadEnded
 
 
 class ClientCore:
@@ -110,18 +58,24 @@ class ClientCore:
         self._holdings.want(Ranges.span(0, len(self._manifest.rows)))
         self.post = Post(self._holdings, self._held)
         self._asked = Ranges()
-        self.seen = self.received = self._arrival_ns = self._missed = self._missed_in_a_row = 0
-        self._poll = -1
+        self._reception = Reception()
         self.needs_unicast = self._is_prefetching = self._expects_more = False
         self._owes_report = self._owes_outcome = False
 
-    @property
-    def is_joined(self) -> bool:
-        return self.phase in _JOINED
+    def _enter(self, phase: Phase) -> bool:
+        """Return False for a step that comes too late, such as a store that was planned while the client failed."""
+        if is_allowed := self.phase.leads_to(phase):
+            self.phase = phase
+        return is_allowed
 
     @property
     def missing(self) -> Ranges:
         return self._holdings.wants
+
+    @property
+    def _heard_ns(self) -> int:
+        """When the station was last heard, by either way."""
+        return max(self._answered_ns, self._datagram_ns)
 
     def start(self, now_ns: int) -> None:
         """Begin the wait for a station."""
@@ -130,7 +84,7 @@ class ClientCore:
     def handle_connected(self, now_ns: int) -> None:
         """The link to the broker is up, for the first time or again. What was sent before may be lost."""
         self._retry_ns, self._timer_ns = _RETRY_NS_MIN, now_ns
-        if self.phase in _LISTENING:
+        if self.phase.listens:
             self._announce(now_ns)
 
     def handle_control(self, data: bytes, now_ns: int) -> None:
@@ -147,23 +101,24 @@ class ClientCore:
             return
         if not self.offer or message.session != self.offer.session:
             # Another station on the same channel must not take over while ours is alive.
-            is_free = not self.offer or now_ns - max(self._datagram_ns, self._answered_ns) >= _QUIET_NS
-            if isinstance(message, Offer) and is_free and self.phase is not Phase.FAILING:
+            is_free = not self.offer or now_ns - self._heard_ns >= _QUIET_NS
+            if isinstance(message, Offer) and is_free:
                 self._accept(message, now_ns)
             return
         self._answered_ns = now_ns
         match message:
-            case Offer() if self.phase in _LISTENING:
+            case Offer() if self.phase.listens:
                 if now_ns - self._datagram_ns >= _QUIET_NS:
-                    self.seen = 0  # A damaged sequence number would make all later ones look old.
+                    self._reception.seen = 0  # A damaged sequence number would make all later ones look old.
                 self._announce(now_ns)
             case Refusal():
                 self._end(printable(message.reason))
-            case Farewell() if self.phase in (Phase.FINISHING, Phase.STAYING):
-                self.phase, self._owes_outcome = Phase.STAYING, False
             case Farewell() if self.phase is Phase.FAILING:
                 self._end(self.error)
-            case Notices() if self.is_joined:
+            case Farewell():
+                if self._enter(Phase.STAYING):
+                    self._owes_outcome = False
+            case Notices() if self.phase.is_joined:
                 self._expects_more |= self.phase is Phase.FINISHING
                 self._owes_report |= bool(message.notices)
                 self._events += self.post.handle_notices(message, now_ns)
@@ -174,33 +129,37 @@ class ClientCore:
                 self._answered_ns = self._datagram_ns = now_ns - _QUIET_NS
                 self._timer_ns, self._retry_ns = now_ns, _RETRY_NS_MIN
             case Datagrams():
-                self._receive(Slices.of(message.datagrams), now_ns, now_ns)
+                self._receive(Slices.of(message.datagrams), now_ns, now_ns, is_multicast=False)
 
     def _accept(self, offer: Offer, now_ns: int) -> None:
         if offer.session in self._sessions:
             return  # A recording, played back.
         if offer.manifest_size > offer.packet_count * offer.packet_size:
             raise MalformedError("an offer's manifest is larger than its packets")
+        if not self._enter(Phase.JOINING):
+            return
         if self.offer:
             log.info("The station has begun a new session")
         self._abandon_uploads("the station restarted")
         self._sessions.add(offer.session)
-        self.offer, self.phase, self._cipher = offer, Phase.JOINING, self._seal.for_datagrams(offer.salt)
+        self.offer, self._cipher = offer, self._seal.for_datagrams(offer.salt)
         self._answered_ns = self._datagram_ns = self._multicast_ns = now_ns
         self._begin(offer.manifest_size, offer.packet_size, offer.packet_count, self.wishes.overhear_size)
         self._events.append(SessionOffered(offer))
 
     def handle_joined(self, buffer_size: int, now_ns: int) -> None:
-        self.phase, self._buffer_size, self._multicast_ns = Phase.FETCHING, buffer_size, now_ns
-        self._announce(now_ns)
+        if self._enter(Phase.FETCHING):
+            self._buffer_size, self._multicast_ns = buffer_size, now_ns
+            self._announce(now_ns)
 
     def handle_store(
         self, store: Packets, asked: Ranges, wants: Ranges, holds: Ranges, now_ns: int, *, is_prefetch: bool = False
     ) -> None:
-        self.phase, self._is_prefetching = Phase.RECEIVING, is_prefetch
-        self._asked |= asked
-        self._holdings.use(store, wants, holds)
-        self._announce(now_ns)
+        if self._enter(Phase.RECEIVING):
+            self._is_prefetching = is_prefetch
+            self._asked |= asked
+            self._holdings.use(store, wants, holds)
+            self._announce(now_ns)
 
     def handle_damage(self, damaged: Ranges, wanted: Ranges, now_ns: int) -> None:
         """Take back packets that failed their hash."""
@@ -210,43 +169,40 @@ class ClientCore:
 
     def handle_datagrams(self, datagrams: Slices, arrival_ns: int, now_ns: int) -> None:
         """`arrival_ns` is when the last of them reached this host, on any steady clock."""
-        missed = self._missed
-        if not (parsed := self._receive(datagrams, arrival_ns, now_ns)):
+        if not (parsed := self._receive(datagrams, arrival_ns, now_ns, is_multicast=True)):
             return
-        # Beacons are small, and may pass where data does not.
-        self._missed_in_a_row = 0 if len(parsed.messages) else self._missed_in_a_row + self._missed - missed
-        if self._missed_in_a_row < _BLIND_MIN:
+        if not self._reception.is_blind:
             self._multicast_ns = now_ns
         if self.needs_unicast and len(parsed.messages):
             log.info("Multicast arrives again")
             self.needs_unicast = False
             self._announce(now_ns)
 
-    def _receive(self, datagrams: Slices, arrival_ns: int, now_ns: int) -> datagram.Parsed | None:
+    def _receive(
+        self, datagrams: Slices, arrival_ns: int, now_ns: int, *, is_multicast: bool
+    ) -> datagram.Parsed | None:
         """Return them, if any was new and valid."""
         offer, holdings = self.offer, self._holdings
-        if offer is None or self.phase not in _LISTENING:
+        if offer is None or not self.phase.listens:
             return None
         if self._cipher:
             datagrams, forged = self._cipher.open(datagrams)
-            self.drops.update({"failed authentication": forged} if forged else ())
+            if forged:
+                self.drops["failed authentication"] += forged
         parsed = datagram.parse(datagrams, offer.session, offer.packet_size, datagram.PACKET_COUNT_MAX)
         if parsed.drops:
             self.drops.update(parsed.drops)
         if parsed.newest is None:
             return None
-        is_new, polled = parsed.newest.sequence >= self.seen, False
-        self.received += parsed.received
+        is_new, is_polled = self._reception.count(parsed, parsed.newest, arrival_ns, is_multicast=is_multicast)
         if is_new:
-            self._missed += parsed.newest.sequence + 1 - self.seen - parsed.received if self.seen else 0
-            polled, self._datagram_ns = parsed.newest.poll != self._poll, now_ns
-            self.seen, self._poll, self._arrival_ns = parsed.newest.sequence + 1, parsed.newest.poll, arrival_ns
+            self._datagram_ns = now_ns
         had_wants = bool(holdings.wants)
         if len(parsed.messages):
-            is_lossy = self.wishes.overhears_all or 500 * self._missed > self.received + 500
+            is_lossy = self.wishes.overhears_all or self._reception.is_lossy
             holdings.receive(parsed.messages, parsed.payloads, is_lossy=is_lossy)
             self._collect_payloads(now_ns)
-        if (polled and (had_wants or holdings.has_news)) or had_wants != bool(holdings.wants):
+        if (is_polled and (had_wants or holdings.has_news)) or had_wants != bool(holdings.wants):
             self._owes_report = True
         if self.phase is Phase.FETCHING and not holdings.wants:
             self._check_manifest(offer, now_ns)
@@ -255,7 +211,7 @@ class ClientCore:
     def _check_manifest(self, offer: Offer, now_ns: int) -> None:
         manifest = bytes(self._manifest)
         if blake3(manifest).digest() == offer.manifest_digest:
-            self.phase = Phase.PLANNING
+            self._enter(Phase.PLANNING)
             self._events.append(ManifestReceived(offer, manifest))
         else:
             self.handle_damage(self._holdings.own, self._holdings.own, now_ns)
@@ -273,9 +229,13 @@ class ClientCore:
 
     def hold(self, payload: bytes, is_held: bool) -> None:
         digest = control.digest_of(payload)
-        if is_held != (digest in self._held):
-            self._held.update({digest: payload}) if is_held else self._held.pop(digest)
-            self.post.notes.append(control.Hold(digest, is_held))
+        if is_held == (digest in self._held):
+            return
+        if is_held:
+            self._held[digest] = payload
+        else:
+            del self._held[digest]
+        self.post.notes.append(control.Hold(digest, is_held))
 
     def upload(self, recipients: list[str], data: bytes, *, is_file: bool = False, continues: bool = False) -> int:
         """Return the ticket that its `UploadEnded` will have. The client must have joined."""
@@ -285,13 +245,12 @@ class ClientCore:
 
     def finish(self, error: str | None, now_ns: int) -> None:
         """Say that every file is on disk and every own one delivered; or else fail with `error`."""
-        if self.phase in (Phase.FAILING, Phase.ENDED):
-            return
-        if self.offer is None:
+        if self.phase is Phase.SEARCHING:
             self._end(error)
-        else:
-            self.phase, self.error = Phase.FINISHING if error is None else Phase.FAILING, error
-            self._timer_ns, self._retry_ns, self._finished_ns = now_ns, _RETRY_NS_MIN, now_ns
+        elif self._enter(Phase.FINISHING if error is None else Phase.FAILING):
+            self.error = error
+            self._timer_ns = self._finished_ns = now_ns
+            self._retry_ns = _RETRY_NS_MIN
             self._owes_outcome = True
 
     def leave(self) -> None:
@@ -302,20 +261,21 @@ class ClientCore:
         self._end(self.error)
 
     def _end(self, error: str | None) -> None:
-        self._abandon_uploads(error or "the client has ended")
-        self.phase, self.error = Phase.ENDED, error
+        if self._enter(Phase.ENDED):
+            self._abandon_uploads(error or "the client has ended")
+            self.error = error
 
     def _abandon_uploads(self, cause: str) -> None:
         self._events += [UploadEnded(ticket, f"delivery is unconfirmed: {cause}") for ticket in self.post.tickets]
 
     def handle_timer(self, now_ns: int) -> None:
         """Call this after every other input too: it sends what they have made due."""
-        if self.offer and self.is_joined:
+        if self.offer and self.phase.is_joined:
             first, notes = self.post.notes.poll(now_ns)
             if notes:
                 self._outbox.append(control.Notes(self.client, self.offer.session, first, notes))
         is_due = now_ns >= self._timer_ns and self.phase is not Phase.ENDED
-        if self.phase in _LISTENING and (self._owes_report or is_due):
+        if self.phase.listens and (self._owes_report or is_due):
             self._report()
         if not is_due:
             return
@@ -326,23 +286,20 @@ class ClientCore:
             if now_ns - self._finished_ns >= _QUIET_NS:
                 self._end(self.error)
             return
-        if self.offer and self.phase in _LISTENING:
+        if self.offer and self.phase.listens:
             self._check_multicast(self.offer, now_ns)
-        if self.phase not in _LISTENING or now_ns - self._datagram_ns >= _QUIET_NS:
+        if not self.phase.listens or now_ns - self._datagram_ns >= _QUIET_NS:
             self._outbox.append(Hello(self.client))
             self._check_silence(now_ns)
-        elif (
-            self.phase is Phase.FINISHING
-            and now_ns - max(self._finished_ns, self._answered_ns) > self.wishes.timeout_ns
-        ):
-            self.phase = Phase.STAYING  # The broker has gone for good, but the files are here.
+        elif now_ns - max(self._finished_ns, self._answered_ns) > self.wishes.timeout_ns:
+            self._enter(Phase.STAYING)  # If it was finishing, the broker has gone for good, but the files are here.
 
     def _tell_outcome(self, offer: Offer) -> None:
         reason = self.error and self.error[: control.REASON_SIZE_MAX]
         self._outbox.append(control.Outcome(self.client, offer.session, reason))
 
     def _check_multicast(self, offer: Offer, now_ns: int) -> None:
-        if max(self._answered_ns, self._datagram_ns) < self._multicast_ns + _QUIET_NS:
+        if self._heard_ns < self._multicast_ns + _QUIET_NS:
             return
         self._multicast_ns = now_ns
         self._events.append(MulticastStopped())
@@ -355,31 +312,26 @@ class ClientCore:
             self._announce(now_ns)
 
     def _check_silence(self, now_ns: int) -> None:
-        offer, timeout_ns, silent_ns = (
-            self.offer,
-            self.wishes.timeout_ns,
-            now_ns - max(self._answered_ns, self._datagram_ns),
-        )
+        offer, timeout_ns = self.offer, self.wishes.timeout_ns
+        silent_ns = now_ns - self._heard_ns
         if self._mismatch and not offer and now_ns - self._mismatch[1] >= min(SECOND_NS, timeout_ns // 2):
             self._end(self._mismatch[0])
         elif self.phase is Phase.FINISHING and not self._expects_more and silent_ns >= _QUIET_NS:
-            self.phase = Phase.STAYING
+            self._enter(Phase.STAYING)
         elif not self.wishes.stay and silent_ns >= (max(timeout_ns, 2 * _QUIET_NS) if offer else timeout_ns):
-            seconds = f"{timeout_ns / SECOND_NS:g} s"
             if self.phase is Phase.STAYING:
                 self._end(None)
             elif self.missing or self.phase in (Phase.SEARCHING, Phase.FINISHING) or self.post.uploads_size:
                 self.station_silent = True
-                self._end(
-                    f"the station has been silent for {seconds}" if offer else f"no station answered in {seconds}"
-                )
+                cause = "the station has been silent for" if offer else "no station answered in"
+                self._end(f"{cause} {timeout_ns / SECOND_NS:g} s")
 
     def _announce(self, now_ns: int) -> None:
         assert self.offer
         wishes = self.wishes
         self._send_numbered(
             Announcement(
-                self.client, self.offer.session, self._number, wishes.name, self._buffer_size, self.is_joined,
+                self.client, self.offer.session, self._number, wishes.name, self._buffer_size, self.phase.is_joined,
                 self._asked, *self._holdings.poll_all(), self.post.noticed, self._is_prefetching, self.needs_unicast,
                 None if wishes.patterns is None else list(wishes.patterns), list(wishes.sends_to),
             )
@@ -390,9 +342,10 @@ class ClientCore:
     def _report(self) -> None:
         assert self.offer
         self._owes_report = False
+        reception = self._reception
         self._send_numbered(
             Report(
-                self.client, self.offer.session, self._number, self.seen, self.received, self._arrival_ns,
+                self.client, self.offer.session, self._number, reception.seen, reception.received, reception.arrival_ns,
                 *self._holdings.poll_news(), self.post.noticed, self.post.taken,
             )
         )  # fmt: skip

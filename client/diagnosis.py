@@ -9,7 +9,7 @@ from ..codec.errors import JobError
 from ..codec.text import printable
 from ..transport.control import Offer
 from ..transport.datagram import PROBE, PROBE_COUNT
-from ..transport.multicast import RECEIVE_BUFFER_SIZE, Receiver
+from ..transport.multicast import BUFFER_ADVICE, Receiver
 from ..transport.network import Interface, interface_towards
 from .inquiry import Inquiry
 
@@ -88,4 +88,4 @@ def _judge_buffer(size: int) -> Check:
     finding = f"the receive buffer holds {size >> 10:,} KiB"
     if size >= _BUFFER_SIZE_MIN:
         return Check("buffer", "ok", finding)
-    return Check("buffer", "warning", finding, f"For speed, run: sysctl -w net.core.rmem_max={RECEIVE_BUFFER_SIZE}")
+    return Check("buffer", "warning", finding, BUFFER_ADVICE)

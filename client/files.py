@@ -5,8 +5,7 @@ import contextlib
 import functools
 import threading
 import time
-from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Self, TypeVar
@@ -18,7 +17,8 @@ from ..content.patterns import Choice, select
 from ..content.prefetch import prefetch_folder, select_share
 from ..content.relayed import Inbox, parts_of
 from ..content.store import Store
-from .core import ManifestReceived, log
+from .core import log
+from .events import ManifestReceived
 
 _INDEX_FRESH_S = 5
 
@@ -99,23 +99,3 @@ class Files:
             yield part
         for inner, reason in skipped.items():
             log.warning("Not sending '%s': it is %s", shown(inner), reason)
-
-
-async def upload_all(
-    parts: AsyncIterator[bytes], upload: Callable[[bytes, bool], Awaitable[asyncio.Future[None]]]
-) -> None:
-    """Keep many parts on their way, and raise the first one's error. `upload` is told whether a part is a later one."""
-    deliveries: deque[asyncio.Future[None]] = deque()
-    try:
-        continues = False
-        async for part in parts:
-            deliveries.append(await upload(part, continues))
-            continues = True
-            while deliveries and deliveries[0].done():
-                deliveries.popleft().result()
-        while deliveries:
-            await deliveries.popleft()
-    finally:
-        for delivery in deliveries:
-            if not delivery.cancel():
-                delivery.exception()

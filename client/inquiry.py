@@ -6,18 +6,17 @@ import secrets
 from collections.abc import Callable
 from typing import Any, Self
 
-from ..codec.errors import InputError, JobError, MalformedError
+from ..codec.errors import JobError, MalformedError
 from ..transport import control
 from ..transport.tasks import Tasks
-from .access import Access
+from .access import Access, check_timeout
 
 _RETRY_S = 0.25
 
 
 class Inquiry:
     def __init__(self, access: Access, timeout_s: float) -> None:
-        if not 0 < timeout_s < 1e9:
-            raise InputError("--timeout must be a positive number of seconds")
+        check_timeout(timeout_s)
         self.access, self._timeout_s = access, timeout_s
         self._client, self._tasks = secrets.randbits(62), Tasks()
         self._answers: dict[type, Any] = {}

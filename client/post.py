@@ -1,7 +1,6 @@
 """A client's payloads in one session: those coming to it, those it sends, and those it holds."""
 
 from collections import Counter, deque
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,33 +8,13 @@ from ..codec.batch import MemoryPackets
 from ..codec.errors import MalformedError
 from ..codec.ranges import Ranges
 from ..codec.text import printable
-from ..transport.control import Coming, Held, Hold, Note, Notices, Receipt, Settled, Upload, digest_of
+from ..transport.control import PAYLOAD_COST, Coming, Held, Hold, Note, Notices, Receipt, Settled, Upload, digest_of
 from ..transport.stream import Outgoing, fresh
+from .events import Payload, PayloadArrived, UploadEnded
 from .holdings import Holdings
 
 UPLOADS_SIZE_MAX = 8 << 20
 _COMING_SIZE_MAX = 1 << 30
-_PAYLOAD_COST = 1024
-
-
-@dataclass(frozen=True)
-class Payload:
-    """Bytes that arrived whole and verified, from the client `sender`, or from the station if that is None."""
-
-    sender: str | None
-    data: bytes
-
-
-@dataclass(frozen=True)
-class PayloadArrived:
-    payload: Payload
-    is_file: bool
-
-
-@dataclass(frozen=True)
-class UploadEnded:
-    ticket: int
-    error: str | None
 
 
 class Post:
@@ -62,7 +41,7 @@ class Post:
         self._uploads[self.notes.append(note, len(data))] = ticket, digest
         self._uploaded[digest] = data
         self._upload_counts[digest] += 1
-        self.uploads_size += len(data) + _PAYLOAD_COST
+        self.uploads_size += len(data) + PAYLOAD_COST
 
     def handle_notices(self, message: Notices, now_ns: int) -> list[UploadEnded]:
         self.notes.confirm(message.noted, now_ns)
@@ -97,7 +76,7 @@ class Post:
         if notice.first < self._next_packet or self._coming_size > _COMING_SIZE_MAX:
             raise MalformedError("the station announces impossible payloads")
         self._coming.append(notice)
-        self._coming_size += notice.size + _PAYLOAD_COST
+        self._coming_size += notice.size + PAYLOAD_COST
         if data is not None and len(data) != notice.size:
             raise MalformedError("the station announces a known payload with another size")
         size = self._holdings.packet_size
@@ -111,11 +90,11 @@ class Post:
 
     def _end_upload(self, receipt: Receipt) -> UploadEnded:
         ticket, digest = self._uploads.pop(receipt.note)
-        self.uploads_size -= len(self._uploaded[digest]) + _PAYLOAD_COST
+        self.uploads_size -= len(self._uploaded[digest]) + PAYLOAD_COST
         self._upload_counts[digest] -= 1
         if not self._upload_counts[digest]:
             del self._upload_counts[digest], self._uploaded[digest]
-        return UploadEnded(ticket, receipt.error and printable(receipt.error))
+        return UploadEnded(ticket, receipt.error and printable(receipt.error), receipt.has_restarted)
 
     def poll_arrived(self) -> tuple[list[PayloadArrived], Ranges]:
         """The next payloads that are whole, in order; and the packets of one that failed its hash."""
@@ -132,7 +111,7 @@ class Post:
                 break
             arrived.append(PayloadArrived(Payload(notice.sender, data), notice.is_file))
             self._coming.popleft()
-            self._coming_size -= notice.size + _PAYLOAD_COST
+            self._coming_size -= notice.size + PAYLOAD_COST
             if notice.size:
                 released.append(holdings.shelf.remove(notice.first))
             if notice.is_shared:  # Another recipient may need a repair that this can be XORed with.

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from ..content.relayed import Inbox
-from ..content.store import Store
-from .core import ClientCore, Phase
+from .core import ClientCore
+from .lifecycle import Phase
+from .session import Job, Session
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ClientProgress:
     """How far a client has come. The counts are 0 until it knows what the station serves."""
 
@@ -28,17 +28,30 @@ class ClientProgress:
     """Datagrams and packets that were thrown away, by reason."""
 
 
-def progress_of(core: ClientCore, store: Store | None, prefetched: Store | None, inbox: Inbox | None) -> ClientProgress:
-    outcomes = {Phase.SEARCHING: "searching", Phase.STAYING: "done", Phase.ENDED: "done"}
-    outcome = outcomes.get(core.phase, "prefetching" if prefetched else "receiving" if core.is_joined else "joining")
-    sizes = (store.file_count, store.total_size, store.needed_size, store.received_size) if store else (0, 0, 0, 0)
+def progress_of(core: ClientCore, job: Job, session: Session | None) -> ClientProgress:
+    store = session.store if session else None
+    prefetched = session.prefetched if session else None
+    inbox = job.files.inbox if job.files else None
     return ClientProgress(
-        core.wishes.name,
-        "failed" if core.error else outcome,
-        core.error,
-        *sizes,
-        prefetched.received_size if prefetched else 0,
-        inbox.file_count if inbox else 0,
-        inbox.size if inbox else 0,
-        dict(core.drops),
+        name=core.wishes.name,
+        outcome=_outcome(core, is_prefetching=prefetched is not None),
+        error=core.error,
+        files=store.file_count if store else 0,
+        bytes_total=store.total_size if store else 0,
+        bytes_needed=store.needed_size if store else 0,
+        bytes_received=store.received_size if store else 0,
+        bytes_prefetched=prefetched.received_size if prefetched else 0,
+        files_relayed=inbox.file_count if inbox else 0,
+        bytes_relayed=inbox.size if inbox else 0,
+        dropped=dict(core.drops),
     )
+
+
+def _outcome(core: ClientCore, *, is_prefetching: bool) -> str:
+    if core.error:
+        return "failed"
+    if core.phase in (Phase.STAYING, Phase.ENDED):
+        return "done"
+    if core.phase.is_joined:
+        return "prefetching" if is_prefetching else "receiving"
+    return "searching" if core.phase is Phase.SEARCHING else "joining"

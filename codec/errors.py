@@ -15,3 +15,8 @@ class JobError(XorcastError):
 
 class MalformedError(XorcastError):
     """A peer sent bytes that break the wire format."""
+
+
+def check_range(flag: str, value: float | None, least: float, most: float) -> None:
+    if value is not None and not least <= value <= most:
+        raise InputError(f"{flag} must be from {least:,} to {most:,}, not {value:,.15g}")

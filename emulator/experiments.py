@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..client.post import Payload
+from ..client.events import Payload
 from ..codec.arrays import Bools, Ints
-from ..codec.errors import InputError, JobError
+from ..codec.errors import InputError, JobError, check_range
 from ..codec.ranges import Ranges
-from ..station.settings import Settings, check_range
+from ..station.settings import Settings
 from ..transport.captures.recording import Recorder
 from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
 from ..transport.pacing import SECOND_NS

@@ -12,8 +12,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..client.core import ClientCore, ManifestReceived, Phase, SessionOffered, Wishes
-from ..client.post import PayloadArrived
+from ..client.core import ClientCore
+from ..client.events import ManifestReceived, PayloadArrived, SessionOffered
+from ..client.lifecycle import Phase
+from ..client.wishes import Wishes
 from ..codec.batch import Slices
 from ..codec.errors import InputError, JobError, MalformedError
 from ..codec.ranges import Ranges
@@ -125,7 +127,7 @@ class Replay:
                         core.upload(note.recipients, note.data)
             case Notices() | Datagrams() if is_own and core:
                 self._flush()
-                if isinstance(message, Notices) and not core.is_joined:
+                if isinstance(message, Notices) and not core.phase.is_joined:
                     self._early += [message] * (len(self._early) < _RECENT_MAX)
                 else:
                     self._tell(core, message)

@@ -8,8 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from ..client.core import OVERHEAR_SIZE, ClientCore, ManifestReceived, Phase, SessionOffered, Wishes
-from ..client.post import Payload, PayloadArrived, UploadEnded
+from ..client.core import ClientCore
+from ..client.events import ManifestReceived, Payload, PayloadArrived, SessionOffered, UploadEnded
+from ..client.lifecycle import Phase
+from ..client.wishes import OVERHEAR_SIZE, Wishes
 from ..codec.batch import Slices
 from ..codec.errors import JobError, XorcastError
 from ..content.store import Store

@@ -13,18 +13,8 @@ from ..codec.batch import MemoryPackets
 from ..codec.errors import MalformedError
 from ..codec.ranges import Ranges
 from ..codec.shelf import Shelf
-from ..transport.control import (
-    REASON_SIZE_MAX,
-    RESTARTED,
-    Coming,
-    Held,
-    Hold,
-    Notes,
-    Receipt,
-    Settled,
-    Upload,
-    digest_of,
-)
+from ..transport import control
+from ..transport.control import PAYLOAD_COST, Coming, Held, Hold, Notes, Notices, Receipt, Settled, Upload
 from ..transport.datagram import PACKET_COUNT_MAX
 from ..transport.pacing import MILLISECOND_NS, SECOND_NS
 from ..transport.stream import fresh
@@ -35,7 +25,6 @@ GRACE_NS = 5 * SECOND_NS
 """How long a payload waits for a recipient that has not joined."""
 _CLIENT_SIZE_MAX, _TOTAL_SIZE_MAX = 32 << 20, 512 << 20
 _HOLDS_MAX = 1 << 20
-_PAYLOAD_COST = 1024
 # Holders usually confirm the numbers within a round trip. Past this, a payload goes without their help.
 _CONFIRM_NS = 50 * MILLISECOND_NS
 # Clients that exchange files upload at uneven speeds. The one that is ahead waits this long for the others.
@@ -44,6 +33,8 @@ _FILE_HOLD_NS = SECOND_NS
 
 @dataclass(eq=False)
 class _Parcel:
+    """A payload's packets, from `first` up to `stop`, and who is yet to confirm it."""
+
     first: int
     stop: int
     cost: int
@@ -52,7 +43,8 @@ class _Parcel:
     """The program's number for it, or the sender's note."""
     pending: int
     holders: list[Member]
-    errors: list[str] = field(default_factory=list)
+    errors: list[str]
+    has_restarted: bool
 
 
 @dataclass
@@ -81,7 +73,7 @@ class PayloadEnded:
 
 
 def _weight(message: Notes) -> int:
-    return sum(_PAYLOAD_COST + (0 if isinstance(note, Hold) else len(note.data)) for note in message.notes)
+    return sum(PAYLOAD_COST + (0 if isinstance(note, Hold) else len(note.data)) for note in message.notes)
 
 
 class Post:
@@ -121,41 +113,45 @@ class Post:
         sender: Member | None = None,
         upload: Upload | None = None,
     ) -> None:
-        digest, payload = digest_of(data), MemoryPackets.of(data, self._packet_size)
-        absences, is_file = {name: self.absence(name) for name in names}, bool(upload and upload.is_file)
-        if sender and upload and is_file:
-            account, runs = self._account(sender), [self._roster.named(name) for name in names]
-            if not upload.continues:
-                account.file_runs = runs
-            for run in filter(None, set(runs).difference(account.file_runs)):
-                absences[run.name] = f"'{run.name}' missed the start: {RESTARTED}"
-        recipients = [member for name in names if not absences[name] and (member := self._roster.named(name))]
-        knowing = dict.fromkeys([*self._holders.get(digest, ()), *([sender] if sender else [])] if data else [])
-        span = self.shelf.add(self.next_packet, payload)
-        parcel = _Parcel(*span, len(data) + _PAYLOAD_COST, sender, ticket, len(recipients) + 1, [])
-        parcel.errors = [absence for absence in absences.values() if absence]
-        self.next_packet = parcel.stop
+        """Queue a payload of the station's program, or a client's `upload`."""
+        digest, is_file = control.digest_of(data), bool(upload and upload.is_file)
+        errors = {name: cause for name in names if (cause := self.absence(name))}
+        restarted = self._restarted(sender, names, upload) if sender and upload and is_file else []
+        errors |= {name: f"'{name}' missed the start: it restarted" for name in restarted}
+        recipients = [member for name in names if name not in errors and (member := self._roster.named(name))]
+        knowing = dict.fromkeys(self._holders.get(digest, ()) if data else ())
+        if sender and data:
+            knowing[sender] = None
+        holders = [member for member in knowing if recipients and member not in recipients]
+        first, self.next_packet = span = self.shelf.add(self.next_packet, MemoryPackets.of(data, self._packet_size))
+        cost, pending = len(data) + PAYLOAD_COST, len(recipients) + 1
+        parcel = _Parcel(*span, cost, sender, ticket, pending, holders, list(errors.values()), bool(restarted))
         self._charge(parcel, 1)
-        notice, awaited = (
-            Coming(parcel.first, len(data), digest, sender.name if sender else None, is_file, len(recipients) > 1),
-            [],
-        )
+
+        notice = Coming(first, len(data), digest, sender.name if sender else None, is_file, len(recipients) > 1)
+        awaited = [(member, member.notices.append(Held(first, digest))) for member in holders]
         for member in recipients:
             account, number = self._account(member), member.notices.append(notice)
             account.coming.append((parcel, number))
             account.new_wants.append(span)
-            awaited += [(member, number)] * (knowing.pop(member, False) is None)
-        if recipients:
-            parcel.holders = list(knowing)
-            awaited += [(member, member.notices.append(Held(parcel.first, digest))) for member in knowing]
-        self.touched.update(recipients, knowing)
+            if member in knowing:
+                awaited.append((member, number))
+        self.touched.update(recipients, holders)
+
         is_exchanged = is_file and sender and self._leads_to(sender, recipients)
         hold_ns = max(self._hold_ns, _FILE_HOLD_NS if is_exchanged else 0)
         if awaited:
             self._unconfirmed.append((parcel, now_ns + max(_CONFIRM_NS, hold_ns), awaited))
-        if parcel.holders and hold_ns:
-            self._ripening.append((parcel.first, now_ns + hold_ns))
+        if holders and hold_ns:
+            self._ripening.append((first, now_ns + hold_ns))
         self._conclude(parcel, None)
+
+    def _restarted(self, sender: Member, names: list[str], part: Upload) -> list[str]:
+        """The recipients that are not the runs which got the first part."""
+        account, runs = self._account(sender), [self._roster.named(name) for name in names]
+        if not part.continues:
+            account.file_runs = runs
+        return [run.name for run in runs if run and run not in account.file_runs]
 
     def _leads_to(self, sender: Member, recipients: list[Member]) -> bool:
         """Whether a chain of clients that still send files runs from a recipient back to the sender."""
@@ -176,17 +172,19 @@ class Post:
     def _conclude(self, parcel: _Parcel, error: str | None) -> None:
         """One recipient has the parcel, or never will."""
         parcel.pending -= 1
-        parcel.errors += [error] if error else []
+        if error:
+            parcel.errors.append(error)
         if parcel.pending:
             return
         self._charge(parcel, -1)
-        self._ended += [parcel.first] * (parcel.stop > parcel.first)
+        if parcel.stop > parcel.first:
+            self._ended.append(parcel.first)
         for member in parcel.holders:
             member.notices.append(Settled(parcel.first))
         self.touched.update(parcel.holders)
-        errors = "; ".join(parcel.errors)[:REASON_SIZE_MAX] or None
+        errors = "; ".join(parcel.errors)[: control.REASON_SIZE_MAX] or None
         if parcel.sender:
-            parcel.sender.notices.append(Receipt(parcel.ticket, errors))
+            parcel.sender.notices.append(Receipt(parcel.ticket, errors, parcel.has_restarted))
             self.touched.add(parcel.sender)
         else:
             self._events.append(PayloadEnded(parcel.ticket, errors))
@@ -252,26 +250,41 @@ class Post:
         member.notices.rewind()
         self.touched.add(member)
 
-    def handle_gone(self, member: Member, cause: str) -> None:
+    def handle_gone(self, member: Member, cause: str, *, has_restarted: bool = False) -> None:
         for digest in list(self._account(member).digests):
             self._set_held(member, Hold(digest, False))
         for parcel, _ in self._accounts.pop(member).coming:
+            parcel.has_restarted |= has_restarted
             self._conclude(parcel, f"'{member.name}' did not confirm it: {cause}")
         member.update(member.wants - self.all_packets, member.holds)
 
-    def apply_wants(self, member: Member) -> bool:
-        """Return whether the member wants more than before."""
-        if not (account := self._accounts.get(member)) or not account.new_wants:
-            return False
-        member.update(member.wants | Ranges.of_pairs(account.new_wants), member.holds)
-        account.new_wants.clear()
-        return True
+    def apply_wants(self) -> bool:
+        """Add the new payloads to their recipients' wants, all at once. Return whether there were any."""
+        has_any = False
+        for member in self.touched:
+            if (account := self._accounts.get(member)) and account.new_wants:
+                member.update(member.wants | Ranges.of_pairs(account.new_wants), member.holds)
+                account.new_wants.clear()
+                has_any = True
+        return has_any
 
-    def poll_noted(self, member: Member) -> tuple[int, bool]:
-        """How many of its notes are read, and whether it has yet to be told so."""
-        account = self._account(member)
-        is_news, account.told_noted = account.told_noted != account.noted, account.noted
-        return account.noted, is_news
+    def poll_notices(self, session: int, now_ns: int) -> list[Notices]:
+        """Call `apply_wants` first."""
+        touched, self.touched = self.touched, set()
+        messages = []
+        for member in sorted((member for member in touched if member.is_connected), key=lambda m: m.client):
+            account = self._account(member)
+            first, notices = member.notices.poll(now_ns)
+            member.has_had_payloads |= bool(notices)
+            while notices or account.told_noted != account.noted:
+                messages.append(Notices(member.client, session, first, account.noted, notices))
+                account.told_noted = account.noted
+                first, notices = member.notices.poll(now_ns)
+        return messages
+
+    def empty_notices(self, member: Member, session: int) -> Notices:
+        """What tells a client that has finished to go on waiting."""
+        return Notices(member.client, session, 0, self._account(member).noted, [])
 
     def poll_events(self) -> list[PayloadEnded]:
         events, self._events = self._events, []
@@ -286,9 +299,8 @@ class Post:
         )
         if not self._unconfirmed:
             return Ranges(), None
-        return Ranges.of_pairs((p.first, p.stop) for p, _, _ in self._unconfirmed), min(
-            due for _, due, _ in self._unconfirmed
-        )
+        packets = Ranges.of_pairs((parcel.first, parcel.stop) for parcel, _, _ in self._unconfirmed)
+        return packets, min(due_ns for _, due_ns, _ in self._unconfirmed)
 
     def ripe_below(self, now_ns: int) -> tuple[int, int | None]:
         """The first packet that may still wait for a partner, and until when."""

@@ -7,13 +7,12 @@ from enum import StrEnum
 
 from ..codec.ranges import Ranges
 from ..codec.text import printable
-from ..transport.control import Announcement, Notice, Report
+from ..transport.control import Announcement, Notice, Report, Uplink
 from ..transport.pacing import SECOND_NS, Allowance
 from ..transport.stream import Outgoing
 from .rate import Path
 
 CLIENTS_MAX = 4096
-SILENCE_NS_MAX = 30 * SECOND_NS
 _NAME_HOLD_NS = 3 * SECOND_NS
 _IN_TRANSIT_NS = SECOND_NS // 4
 _RETIRED_MAX, _CONTESTS_MAX = 1 << 16, 256
@@ -35,6 +34,8 @@ class State(StrEnum):
 
 @dataclass(eq=False)
 class Member:
+    """One run of a client, as the station knows it."""
+
     name: str
     client: int
     heard_ns: int
@@ -93,6 +94,24 @@ class Member:
     def is_listening(self) -> bool:
         return self.state in (State.JOINING, State.RECEIVING)
 
+    @property
+    def is_connected(self) -> bool:
+        return self.state not in (State.ABSENT, State.GONE)
+
+    @property
+    def may_return(self) -> bool:
+        """Payloads that were given up on cannot be taken up again, but files can."""
+        return self.state is not State.GONE or not (self.is_expelled or self.has_had_payloads or len(self.notices))
+
+    def may_send(self, message: Uplink, now_ns: int) -> bool:
+        allowance = self.announcements if isinstance(message, Announcement) else self.messages
+        return allowance.permits(now_ns)
+
+    def vanish(self) -> None:
+        self.state = State.ABSENT
+        if not self.is_done:
+            log.warning("%s has lost its connection", self.name)
+
     def revive(self) -> None:
         self.state, self.error = State.RECEIVING if self.has_manifest else State.JOINING, None
         self.path.mark = None
@@ -100,7 +119,10 @@ class Member:
     def update(self, wants: Ranges, holds: Ranges) -> None:
         self.wants, self.holds, self.lacks = wants, holds, wants - holds
 
-    def announce(self, message: Announcement, library: Ranges) -> None:
+    def announce(self, message: Announcement, library: Ranges, now_ns: int) -> None:
+        self.heard_ns = now_ns
+        self.gained_ns = self.gained_ns or now_ns
+        self.notices.confirm(message.noticed, now_ns)
         if message.has_manifest:
             if not self.has_manifest:
                 log.info("%s has joined", self.name)
@@ -118,6 +140,7 @@ class Member:
     def report(self, message: Report, share: float, now_ns: int) -> None:
         """Take the next report. `share` is the part of all slots below which it counts as starved."""
         self.number = message.number
+        self.notices.confirm(message.noticed, now_ns)
         if message.gained & self.wants:
             self.gained_ns = now_ns
         if message.gained or message.overheard or message.dropped:
@@ -171,7 +194,7 @@ class Roster:
         if client in self._retired:
             raise RefusedError(f"another client has taken the name '{name}'")
         if owner := self._by_name.get(name):
-            if owner.state not in (State.GONE, State.ABSENT) and now_ns - owner.heard_ns < _NAME_HOLD_NS:
+            if owner.is_connected and now_ns - owner.heard_ns < _NAME_HOLD_NS:
                 if len(owner.contests) >= _CONTESTS_MAX:
                     del owner.contests[next(iter(owner.contests))]
                 if owner.heard_ns > owner.contests.setdefault(client, now_ns) + _IN_TRANSIT_NS:

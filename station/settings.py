@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..codec.errors import InputError
+from ..codec.errors import InputError, check_range
 from ..codec.peeling import CYCLE_MAX
 from ..transport import datagram
 from ..transport.pacing import MILLISECOND_NS
@@ -15,11 +15,6 @@ from .transmitter import Schedule
 _TERMS_MIN, _TERMS_USUAL_MAX = 16, 64
 _PACKET_SIZE_MIN = 128
 _RATE_MIN = 50e3
-
-
-def check_range(flag: str, value: float | None, least: float, most: float) -> None:
-    if value is not None and not least <= value <= most:
-        raise InputError(f"{flag} must be from {least:,} to {most:,}, not {value:g}")
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import Self
 
 from ..codec.arrays import keep_freed_memory
 from ..codec.batch import Slices
-from ..codec.errors import InputError, JobError
+from ..codec.errors import InputError, JobError, check_range
 from ..codec.jit import load_kernels
 from ..content.index import check_folder
 from ..content.library import Library
@@ -30,7 +30,7 @@ from .folder import Folder
 from .post import GRACE_NS, OWN_SIZE_MAX
 from .roster import log
 from .selector.planning import KnownTraffic
-from .settings import Settings, check_range
+from .settings import Settings
 from .summary import StationSummary
 
 _BROKER_TIMEOUT_S = 10

@@ -5,7 +5,7 @@ import random
 import sys
 
 from worlds import CLEAN, World
-from xorcast.client.core import Phase
+from xorcast.client.lifecycle import Phase
 from xorcast.codec.ranges import Ranges
 from xorcast.emulator.link import Conditions
 from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS
@@ -79,7 +79,7 @@ class Storm:
             data = len(self.addressed).to_bytes(2) + coin.randbytes(coin.choice([0, 38, 300]))
             names = self.addressed[data] = coin.sample(sorted(self.hosts), coin.randint(1, 2))
             world.hold(self.hosts[coin.choice(sorted(self.hosts))], data)
-            if fault < 10 and host.core.is_joined:
+            if fault < 10 and host.core.phase.is_joined:
                 self.tickets.append((host, world.upload(host, names, data), data, name))
             else:
                 self.tickets.append((world, world.send(names, data), data, None))

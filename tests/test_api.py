@@ -10,8 +10,7 @@ from pathlib import Path
 
 import pytest
 from trees import make_tree, noise, snapshot
-from xorcast.client import Client
-from xorcast.client import shell as client_shell
+from xorcast.client import Client, unread
 from xorcast.codec import InputError, JobError
 from xorcast.station import Station
 from xorcast.station import shell as station_shell
@@ -67,7 +66,7 @@ def test_a_driver_that_refuses_segmentation_gets_single_datagrams(tmp_path, monk
 
 def test_the_station_pushes_back_until_the_client_reads(monkeypatch):
     monkeypatch.setattr(station_shell, "OWN_SIZE_MAX", 50_000)
-    monkeypatch.setattr(client_shell, "_UNREAD_SIZE_MAX", 50_000)
+    monkeypatch.setattr(unread, "_SIZE_MAX", 50_000)
     payloads, deliveries = [noise(20_000, seed) for seed in range(30)], []
 
     async def main():

@@ -13,7 +13,7 @@ from test_files import Site, deliver
 from test_payloads import gathered
 from trees import make_tree, noise, snapshot
 from worlds import World, same_file
-from xorcast.client.core import Phase
+from xorcast.client.lifecycle import Phase
 from xorcast.codec.errors import MalformedError
 from xorcast.codec.ranges import Ranges
 from xorcast.content import manifest

@@ -22,7 +22,7 @@ def join(world, name, conditions=CLEAN, **options):
     host = world.join(name, Ranges(), conditions=conditions, stays=True, **options)
     host.got = []
     host.on_payload = host.got.append
-    world.run_until(lambda: host.core.is_joined)
+    world.run_until(lambda: host.core.phase.is_joined)
     world.run_for(2 * conditions.delay_ns + 1)
     return host
 

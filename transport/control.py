@@ -19,9 +19,9 @@ REASON_SIZE_MAX = 1000
 MANIFEST_SIZE_MAX = 512 << 20
 LIST_SIZE_MAX = 4096
 DIGEST_SIZE = 16
-RESTARTED = "it restarted"
-"""A receipt that says this of a recipient asks for the files to be sent again."""
 EDGES_MAX = 4 << 20
+PAYLOAD_COST = 1024
+"""The bytes of bookkeeping that a payload adds to any limit on memory."""
 
 Count = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
 Session = Annotated[int, msgspec.Meta(ge=0, lt=1 << 32)]
@@ -84,6 +84,8 @@ class Receipt(_Item, frozen=True, tag=4):
 
     note: Count
     error: Reason | None
+    has_restarted: bool = False
+    """A recipient failed by starting again, so files can be sent to it from their beginning."""
 
 
 Note = Hold | Upload

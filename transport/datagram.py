@@ -32,7 +32,12 @@ _DROP_REASONS = ("not xorcast", "other version", "other session", "malformed")
 
 def packet_size_for(mtu: int, terms: int) -> int:
     """The largest packet of which `terms` can be XORed in one unfragmented datagram."""
-    return mtu - IP_OVERHEAD - HEADER_SIZE - SEAL_SIZE - terms * TERM_SIZE
+    return mtu - IP_OVERHEAD - size_for(0, terms)
+
+
+def size_for(packet_size: int, terms: int) -> int:
+    """The size of an encrypted datagram that XORs this many whole packets."""
+    return HEADER_SIZE + terms * TERM_SIZE + packet_size + SEAL_SIZE
 
 
 def wire_size(datagrams: Slices) -> int:

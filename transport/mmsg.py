@@ -80,7 +80,7 @@ def _group(headers: Ints, extras: Ints, extras_address: int, addresses: Ints, si
     return ends[:count]
 
 
-class Inbox:
+class Reader:
     """Receives into slots that are used again by the next call."""
 
     def __init__(self, sock: socket.socket) -> None:

@@ -15,6 +15,7 @@ from .network import Interface, family_of, find_interface, is_group, is_source_s
 
 _SEND_BUFFER_SIZE = 4 << 20
 RECEIVE_BUFFER_SIZE = 32 << 20
+BUFFER_ADVICE = f"For speed, run: sysctl -w net.core.rmem_max={RECEIVE_BUFFER_SIZE}"
 _SO_RCVBUFFORCE, _IP_MTU_DISCOVER, _IP_PMTUDISC_DO, _IP_MULTICAST_ALL = 33, 10, 2, 49
 _JOIN_SOURCE_GROUP, _LEAVE_SOURCE_GROUP = 46, 47
 _PLAIN_BATCH = 256
@@ -126,8 +127,8 @@ class Receiver:
         except OSError as error:
             sock.close()
             raise JobError(f"cannot join {group} port {port} on {interface.name}: {error.strerror or error}") from None
-        self._inbox = mmsg.Inbox(sock) if mmsg.AVAILABLE else None
-        if self._inbox:
+        self._reader = mmsg.Reader(sock) if mmsg.AVAILABLE else None
+        if self._reader:
             _granted(sock, mmsg.SOL_UDP, mmsg.UDP_GRO, 1)
 
     def rejoin(self) -> None:
@@ -153,8 +154,8 @@ class Receiver:
         """Return waiting datagrams, valid until the next call; the last one's arrival; whether more wait."""
         strings: list[bytes] = []
         with contextlib.suppress(BlockingIOError, InterruptedError):
-            if self._inbox:
-                return self._inbox.receive()
+            if self._reader:
+                return self._reader.receive()
             while len(strings) < _PLAIN_BATCH:
                 strings.append(self.socket.recv(65536))
         return Slices.of(strings), time.time_ns(), len(strings) == _PLAIN_BATCH

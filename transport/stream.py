@@ -27,10 +27,15 @@ class Outgoing(Generic[_T]):
     def __len__(self) -> int:
         return len(self._items)
 
+    @property
+    def count(self) -> int:
+        """All the items so far, confirmed or not."""
+        return self.confirmed + len(self._items)
+
     def append(self, item: _T, size: int = 0) -> int:
         """Return the item's number."""
         self._items.append((item, size + _ITEM_SIZE))
-        return self.confirmed + len(self._items) - 1
+        return self.count - 1
 
     def confirm(self, count: int, now_ns: int) -> None:
         for _ in range(min(count - self.confirmed, len(self._items))):

@@ -60,7 +60,11 @@ async def sleep_until(deadline_ns: int | None, wake: asyncio.Event) -> None:
     wake.clear()
 
 
-def settle(delivery: asyncio.Future[None], error: str | None) -> None:
+def settle(delivery: asyncio.Future[None], error: str | None, kind: type[JobError] = JobError) -> None:
     """Give a payload's future its outcome, unless the program has cancelled it."""
-    if not delivery.done():
-        delivery.set_exception(JobError(error)) if error else delivery.set_result(None)
+    if delivery.done():
+        return
+    if error:
+        delivery.set_exception(kind(error))
+    else:
+        delivery.set_result(None)
