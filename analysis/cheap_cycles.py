@@ -26,9 +26,11 @@ def _find(groups: Ints, holders: Words, count: int, costs: Floats, limit: float,
     links = np.empty((count, count), np.int64)  # The cheapest flow held by one group and wanted by another.
     for group in range(count):
         _link(groups, holders, costs, group, links)
-    least, layers = np.empty(count, np.float64), np.empty((size_max + 1, count), np.float64)
+    least = np.empty(count, np.float64)
+    layers = np.empty((size_max + 1, count), np.float64)
     parents = np.empty((size_max + 1, count), np.int64)
-    flows, ends = np.empty(len(costs), np.int64), np.empty(len(costs), np.int64)
+    flows = np.empty(len(costs), np.int64)
+    ends = np.empty(len(costs), np.int64)
     found = used = start = 0
     while start < count:
         # Bellman and Ford's search, a layer for each size. Only strict gains count, so paths are simple.

@@ -65,6 +65,10 @@ def plot_series(series: Mapping[str, Sequence[Point]], labels: tuple[str, str], 
         values = [[value for _, value in points] for points in series.values()]
         axes.stackplot(times, values, labels=list(series), colors=_COLOURS, step="post", alpha=0.85, linewidth=0)
         axes.set(xlabel=labels[0], ylabel=labels[1], title=title)
+        if len(series) == 1:  # A brief peak is narrower than a pixel.
+            axes.step(times, values[0], where="post", color=_COLOURS[0], linewidth=0.8)
+        if all(value == int(value) for row in values for value in row):
+            axes.locator_params("y", integer=True)
         axes.margins(x=0)
         axes.grid(alpha=0.25)
         if len(series) > 1:
@@ -154,7 +158,8 @@ def _draw_compressed(axes: Axes, problem: Problem | RelayProblem, shown: list[tu
         _arrow(axes, places[a], places[b], _GREY if len(links) < 60 else "0.9", bend=0.12)
         if len(links) <= 30:
             (x0, y0), (x1, y1) = places[a], places[b]
-            x, y = 0.6 * x0 + 0.4 * x1 + 0.058 * (y1 - y0), 0.6 * y0 + 0.4 * y1 - 0.058 * (x1 - x0)
+            x = 0.6 * x0 + 0.4 * x1 + 0.058 * (y1 - y0)
+            y = 0.6 * y0 + 0.4 * y1 - 0.058 * (x1 - x0)
             axes.text(x, y, f"{weight:,}", ha="center", va="center", fontsize=9, bbox={"color": "white", "pad": 1})
     drawn = Counter[tuple[str, str]]()
     for step, colour in shown:

@@ -96,8 +96,10 @@ class Program:
     def _run(self, time_limit: float) -> bool:
         self._highs.setOptionValue("time_limit", time_limit)
         self._highs.run()
-        solution, status = self._highs.getSolution(), self._api.HighsModelStatus
-        self.x, self.prices = np.array(solution.col_value), np.array(solution.row_dual).clip(0)
+        solution = self._highs.getSolution()
+        status = self._api.HighsModelStatus
+        self.x = np.array(solution.col_value)
+        self.prices = np.array(solution.row_dual).clip(0)
         self.value = self._highs.getObjectiveValue()
         return self._highs.getModelStatus() in (status.kOptimal, status.kModelEmpty)
 

@@ -42,7 +42,9 @@ def run() -> None:
 
     parts = np.arange(_COUNT).reshape(-1, _BATCH)
     batches = [(messages.take(part), payloads.take(part)) for part in parts]
-    decoder, wants, holds = BatchDecoder(_SIZE), Ranges.span(0, _COUNT), Ranges.span(_COUNT, 2 * _COUNT)
+    decoder = BatchDecoder(_SIZE)
+    wants = Ranges.span(0, _COUNT)
+    holds = Ranges.span(_COUNT, 2 * _COUNT)
 
     def decode(batch: tuple[Messages, Slices]) -> Bytes:
         return decoder.decode(*batch, wants, holds, _Side(rows))[1]

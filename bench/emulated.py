@@ -20,7 +20,7 @@ def run() -> None:
         world = Emulator(source, Schedule(200e6, 256, 64, clients), seed=0)
         for number in range(clients):
             store = CheckedStore(source, Ranges.span(1, _COUNT + 1), Ranges())
-            world.add_client(f"c{number}", lambda _, store=store: store, Conditions(loss=_LOSS))  # type: ignore[misc]
+            world.add_client(f"c{number}", store.plan, Conditions(loss=_LOSS))
         world.run_until_ended()
         summary = world.station.summary()
         assert summary.succeeded

@@ -99,7 +99,8 @@ def scatter(job: Job, size: int) -> None:
 def update(job: Job, size: int) -> None:
     """Every client wants one file and holds an older version, under another name."""
     same(job, size)
-    old, places = bytearray((job.library / "image.bin").read_bytes()), random.Random(1)
+    old = bytearray((job.library / "image.bin").read_bytes())
+    places = random.Random(1)
     for _ in range(10):  # Each edit shifts all that follows it.
         at = places.randrange(len(old))
         old[at : at + 3000] = os.urandom(places.randrange(6000))

@@ -49,10 +49,8 @@ def run() -> None:
     delays = sorted(asyncio.run(_lone_delays_ms()))
     print(f"a lone payload: median {statistics.median(delays):.1f} ms, 95th percentile {delays[94]:.1f} ms")
     for flags in _BATCHES:
-        started, command = (
-            time.perf_counter(),
-            [str(XORCAST), *f"emulate --json --packets 6000 --users {flags}".split()],
-        )
+        started = time.perf_counter()
+        command = [str(XORCAST), *f"emulate --json --packets 6000 --users {flags}".split()]
         outcome = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
         print(
             f"--users {flags}: {outcome['delivered'] / outcome['slots']:.3f} "

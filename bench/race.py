@@ -109,7 +109,8 @@ class Run:
         self.started = time.monotonic()
 
     def measure(self, processes: list[Process], meanwhile: Callable[[Lan], None]) -> Result:
-        samples, memory = [(time.monotonic(), self.lan.station.sent_bytes())], 0
+        samples = [(time.monotonic(), self.lan.station.sent_bytes())]
+        memory = 0
         while any(p.poll() is None for p in processes) and samples[-1][0] < self.started + _LIMIT_S:
             time.sleep(0.005)
             meanwhile(self.lan)
@@ -119,7 +120,8 @@ class Run:
         ended, sent = samples[-1]
         time.sleep(0.2)  # A peer's daemons may still be closing their files.
         first, last = (next(at for at, count in samples if count >= share * sent) for share in (0.01, 0.99))
-        wanted, control = self.job.wanted_bytes(), sum(host.sent_bytes() for host in self.lan.clients)
+        wanted = self.job.wanted_bytes()
+        control = sum(host.sent_bytes() for host in self.lan.clients)
         identical = all(p.poll() == 0 for p in processes) and self.job.identical()
         speed = wanted * 8e-6 / max(last - first, 0.005)
         return Result((sent + control) / wanted, control / wanted, ended - self.started, speed, memory / 1e6, identical)

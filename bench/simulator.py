@@ -18,7 +18,8 @@ def run() -> None:
             plain_loop(traffic, rate, 100_000)
             middle = time.perf_counter()
             simulate(traffic, rate, frames=5_000_000, max_cycle=3, max_clique=3)
-            plain_s, fast_s = min(plain_s, (middle - started) / 1e5), min(fast_s, (time.perf_counter() - middle) / 5e6)
+            plain_s = min(plain_s, (middle - started) / 1e5)
+            fast_s = min(fast_s, (time.perf_counter() - middle) / 5e6)
         print(f"rate {rate}: {1e-6 / fast_s:.1f} million frames a second, {plain_s / fast_s:.0f} times the plain loop")
     peaks = []
     for frames in (2_000_000, 20_000_000):

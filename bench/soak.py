@@ -22,7 +22,8 @@ def run(minutes: float) -> None:
         same(job, 8 << 20)
         lan.lose(0.05)
         runner = Run(lan, job, rate=200, key=True)
-        station, stayer = runner.xorcast_station(), runner.xorcast_client(0, "--stay")
+        station = runner.xorcast_station()
+        stayer = runner.xorcast_client(0, "--stay")
         started, samples = time.monotonic(), list[list[tuple[float, int]]]()
         while time.monotonic() - started < 60 * minutes:
             visitor = coin.choice([1, 2])

@@ -9,27 +9,28 @@ from typing import Annotated
 import typer
 
 from ..codec.errors import InputError, XorcastError
+from ..codec.text import printable
 from .capacity import capacity
 from .client import client
 from .demo import demo
-from .display import show_error, show_log
 from .doctor import doctor
 from .emulate import emulate
 from .inspect import dissector, inspect
+from .logs import show_error, show_log
 from .replay import replay
 from .simulate import simulate
 from .solve import solve
 from .station import station
 from .status import status
+from .usage import Command, explain
 
 app = typer.Typer(
-    no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (demo, station, client, status, doctor, solve, capacity, simulate, emulate, inspect, replay, dissector):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -46,7 +47,12 @@ def _xorcast(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Send files to many machines at once, in as little airtime as their caches allow."""
+    """Send files to many machines at once, in as little airtime as their caches allow.
+
+    \b
+    Example:
+      xorcast demo
+    """
 
 
 def main() -> None:
@@ -59,7 +65,10 @@ def main() -> None:
     gc.set_threshold(50_000)  # Imports make many objects and no garbage.
     show_log()
     try:
-        app(prog_name="xorcast")
+        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="xorcast", standalone_mode=False))
+    except typer.TyperException as error:
+        show_error(printable(explain(error)))
+        sys.exit(2)
     except XorcastError as error:
         show_error(str(error))
         sys.exit(2 if isinstance(error, InputError) else 1)

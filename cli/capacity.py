@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections import Counter
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import TYPE_CHECKING, Annotated
@@ -10,9 +9,10 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from ..codec.errors import InputError
+from ..codec.text import listed
 from . import options
 from .running import writing
-from .text import listed, paragraph, table
+from .text import paragraph, table
 
 if TYPE_CHECKING:
     from ..analysis import Capacity, FrameAction, Traffic
@@ -52,11 +52,8 @@ def capacity(
         scales = {"scale": result.scale, "uncoded_scale": result.uncoded_scale, "exact": result.exact}
         print(json.dumps({**scales, "actions": actions}))
     else:
-        print(
-            "\n".join(
-                _describe(traffic, result, "packets a slot for each user" if file is None else "times the given rates")
-            )
-        )
+        unit = "packets a slot for each user" if file is None else "times the given rates"
+        print("\n".join(_describe(traffic, result, unit)))
     if plot:
         from ..analysis.plots import plot_slice
 
@@ -87,6 +84,11 @@ def _flows(traffic: "Traffic", action: "FrameAction") -> list[dict[str, object]]
     ]
 
 
+def _flows_text(traffic: "Traffic", action: "FrameAction") -> str:
+    flows = (f"{traffic.flows[m]} x{n}" if n > 1 else str(traffic.flows[m]) for m, n in action.counts.items())
+    return listed(flows, 6, "  ")
+
+
 def _exactly(value: float) -> str:
     fraction = Fraction(value).limit_denominator(1000)
     is_fraction = fraction.denominator > 1 and abs(fraction - value) < 1e-9 * value
@@ -103,19 +105,12 @@ def _describe(traffic: "Traffic", result: "Capacity", unit: str) -> Iterator[str
         yield paragraph("The cliques were too many to search whole, so the true capacity may be higher.")
     yield "\nActions that reach it (a flow is shown as holders>wanters):"
     if len(result.actions) <= _ROWS_MAX:
-        rows = [
-            [
-                f"{p:.4f}",
-                a.kind,
-                listed((f"{traffic.flows[m]}{f' x{n}' * (n > 1)}" for m, n in a.counts.items()), 6, "  "),
-            ]
-            for a, p in result.actions.items()
-        ]
+        rows = [[f"{p:.4f}", action.kind, _flows_text(traffic, action)] for action, p in result.actions.items()]
         yield table([["Probability", "Kind", "Flows"], *rows], "><<")
         return
     shapes: dict[tuple[int, str], list[float]] = {}
     for action, probability in result.actions.items():
-        shapes.setdefault((Counter(action.counts).total(), action.kind), []).append(probability)
+        shapes.setdefault((sum(action.counts.values()), action.kind), []).append(probability)
     rows = [[f"{sum(ps):.4f}", kind, str(size), f"{len(ps):,}"] for (size, kind), ps in sorted(shapes.items())]
     yield table([["Probability", "Kind", "Packets", "Actions"], *rows], "><>>")
     yield "--json lists each action."

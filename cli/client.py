@@ -8,7 +8,8 @@ from typer import Option
 from ..codec.errors import InputError, JobError
 from ..codec.text import counted, printable, size_text
 from . import options
-from .display import Row, log, show_log, showing
+from .display import Row, showing
+from .logs import log, show_log
 from .running import check_output_path, run_until_signal, write_report
 from .units import parse_count
 

@@ -3,21 +3,17 @@
 import asyncio
 import contextlib
 import itertools
-import json
-import logging
-import os
 import sys
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass
-from datetime import UTC, datetime
 
 from ..codec.text import rate_text, size_text, time_text
+from .logs import is_live, log
 
 _REFRESH_S, _PLAIN_S, _SPEED_S = 0.2, 5, 3
-
-log = logging.getLogger("xorcast")
+_COLOURS = {"done": "green", "failed": "red", "stalled": "yellow", "slow": "yellow", "absent": "yellow"}
 
 
 @dataclass(frozen=True)
@@ -39,7 +35,8 @@ class _Speedometer:
 
     def cells(self, row: Row) -> tuple[str, str]:
         """The row's rate and time left, over the last few seconds."""
-        history, now = self._history.setdefault(row.name, deque()), time.monotonic()
+        history = self._history.setdefault(row.name, deque())
+        now = time.monotonic()
         history.append((now, row.done))
         while len(history) > 2 and history[1][0] < now - _SPEED_S:
             history.popleft()
@@ -50,43 +47,10 @@ class _Speedometer:
         return rate_text(8 * speed), f"{time_text((row.total - row.done) / speed)} left"
 
 
-class _Handler(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        # While the table is live, sys.stderr is a stand-in that prints above it.
-        with contextlib.suppress(OSError):
-            print(self.format(record), file=sys.stderr, flush=True)
-
-
-def _is_live() -> bool:
-    return sys.stderr.isatty() and os.environ.get("TERM") != "dumb" and not _is_json()
-
-
-class _JsonFormatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        return json.dumps({"time": moment, "level": record.levelname.lower(), "message": record.getMessage()})
-
-
-def _is_json() -> bool:
-    return any(isinstance(handler.formatter, _JsonFormatter) for handler in log.handlers)
-
-
-def show_error(text: str) -> None:
-    log.error("%s", text) if _is_json() else print(f"xorcast: {text}", file=sys.stderr)
-
-
-def show_log(*, as_json: bool = False) -> None:
-    handler, log.handlers[:] = _Handler(), []
-    plain = logging.Formatter("%(message)s" if _is_live() else "%(asctime)s %(message)s", "%H:%M:%S")
-    handler.setFormatter(_JsonFormatter() if as_json else plain)
-    log.handlers[:] = [handler]
-    log.setLevel(logging.INFO)
-
-
 @contextlib.contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the share of the work that is done."""
-    if _is_live():
+    if is_live():
         from rich.console import Console
         from rich.progress import Progress
 
@@ -108,7 +72,7 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
 @contextlib.asynccontextmanager
 async def showing(view: View) -> AsyncIterator[None]:
     """Show `view` as it changes."""
-    task = asyncio.create_task(_draw(view) if _is_live() else _write_lines(view))
+    task = asyncio.create_task(_draw(view) if is_live() else _write_lines(view))
     try:
         yield
     finally:
@@ -136,7 +100,8 @@ async def _draw(view: View) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    console, speedometer = Console(stderr=True, markup=False, highlight=False, emoji=False), _Speedometer()
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    speedometer = _Speedometer()
     with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=sys.stdout.isatty()) as live:
         while True:
             rows, caption = view()
@@ -154,15 +119,12 @@ async def _draw(view: View) -> None:
                 share = row.done / row.total if row.total else float(row.state == "done")
                 table.add_row(
                     Text(row.name, "bold"),
-                    Text(
-                        row.state,
-                        {"done": "green", "failed": "red", "stalled": "yellow", "slow": "yellow"}.get(row.state, ""),
-                    ),
+                    Text(row.state, _COLOURS.get(row.state, "")),
                     ProgressBar(1, share),
                     f"{share:.0%}",
                     size_text(row.total) if row.total else "",
                     *speedometer.cells(row),
                     "" if row.loss is None else f"{row.loss:.0%} lost",
                 )
-            live.update(Group(table, Text(caption, "dim")), refresh=True)
+            live.update(Group(table, Text(caption, "dim", overflow="ellipsis")), refresh=True)
             await asyncio.sleep(_REFRESH_S)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from ..codec.errors import JobError
 from . import options
 from .running import run_until_signal
-from .text import paragraph
+from .text import labelled
 
 if TYPE_CHECKING:
     from ..client.diagnosis import Check
@@ -33,7 +33,8 @@ def doctor(
     from ..codec.jit import load_kernels
     from ..transport.network import find_interface
 
-    access, chosen = Access(address, key_file, open_), None if interface is None else find_interface(interface)
+    access = Access(address, key_file, open_)
+    chosen = None if interface is None else find_interface(interface)
     load_kernels("xorcast.transport.mmsg")
 
     async def examine() -> "list[Check]":
@@ -45,8 +46,12 @@ def doctor(
     failed = [check.name for check in checks if check.verdict == "failed"]
     if as_json:
         print(json.dumps({"ok": not failed, "checks": [*map(dataclasses.asdict, checks)]}))
-    for check in [] if as_json else checks:
-        print(f"{check.verdict:8}{check.name:10}{check.finding}")
-        print(*[paragraph(check.advice, " " * 18) + "\n"] * bool(check.advice), end="")
+    else:
+        print("\n".join(map(_describe, checks)))
     if failed:
         raise JobError(f"the {failed[0]} check failed")
+
+
+def _describe(check: "Check") -> str:
+    text = f"{check.finding}. {check.advice[:1].upper()}{check.advice[1:]}" if check.advice else check.finding
+    return labelled(f"{check.verdict:8}{check.name:10}", text)

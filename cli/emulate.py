@@ -3,13 +3,13 @@
 import dataclasses
 import json
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ..codec.errors import InputError, JobError
-from . import options
+from ..codec.errors import InputError, JobError, check_range
+from . import emulate_capture, options
 from .display import progress_bar
 from .running import writing
 from .text import number, table
@@ -17,11 +17,11 @@ from .units import parse_count
 
 if TYPE_CHECKING:
     from ..analysis.dynamic.draws import Draws
-    from ..emulator.experiments import Outcome
+    from ..emulator.experiments import Measurement
 
 
 def emulate(
-    file: Annotated[str | None, Argument(metavar="[TRAFFIC|CAPTURE]", help="Flows, a matrix, or any capture.")] = None,
+    file: Annotated[str | None, Argument(metavar="TRAFFIC|CAPTURE", help="Flows, a matrix, or any capture.")] = None,
     users: options.Users = None,
     cache_probability: options.CacheProbability = None,
     packets: Annotated[str | None, Option(metavar="N", help="Queue this many for each user at the start.")] = None,
@@ -54,17 +54,17 @@ def emulate(
     from ..emulator.experiments import Experiment
     from ..emulator.link import Conditions
     from ..station.settings import Settings
-    from . import what_if
 
     options.check_plot_path(plot)
     logging.getLogger("xorcast.station").disabled = logging.getLogger("xorcast.client").disabled = True
     options.check_one_source(file, users, cache_probability)
-    if file is not None and what_if.is_capture(file):
+    if file is not None and emulate_capture.is_capture(file):
         if packets or slots or rate is not None or loss or record:
             raise InputError("a capture brings its own packets and times: give only --batch, --hold and --policy")
-        return what_if.run(
+        emulate_capture.run(
             file, batch=batch, hold_ms=hold, policy=policy, max_cycle=max_cycle, plot=plot, as_json=as_json
         )
+        return
     if batch or (packets is None) == (rate is None) or (rate is None) != (slots is None):
         raise InputError("give either --packets N, or --rate R and --slots N; --batch is for a capture")
     traffic = None if file is None else options.traffic_of(file, None, None, encoding)
@@ -72,45 +72,36 @@ def emulate(
     if traffic is None and policy in ("known-rates", "randomized"):
         traffic = Traffic.experiment(users or 0, cache_probability or 0)
     settings = Settings(policy=policy, traffic=traffic, max_cycle=max_cycle, max_clique=max_clique, hold_ms=hold)
-    if not 0 <= delay < 1e6:
-        raise InputError(f"--delay must be a number of milliseconds, not {delay:g}")
+    check_range("--delay", delay, 0, 400)
     with progress_bar("Emulating") as progress:
         conditions = Conditions(loss, loss_burst, round(delay * 1e6))
         experiment = Experiment(draws.users, settings, conditions, bits, seed, record, progress)
         if packets is not None:
             experiment.check_batch(draws.batch_size(count := parse_count(packets, "--packets")))
-            outcome = experiment.batch(*draws.batch(count))
+            measured = experiment.batch(*draws.batch(count))
         else:
-            outcome = experiment.live(draws.slots(rate or 0), parse_count(slots or "", "--slots"), rate or 0)
-    summary = {key: value for key, value in dataclasses.asdict(outcome).items() if key != "backlogs"}
-    print(json.dumps(summary) if as_json else "\n".join(_describe(outcome, draws)))
+            measured = experiment.live(draws.slots(rate or 0), parse_count(slots or "", "--slots"), rate or 0)
+    summary = {key: value for key, value in dataclasses.asdict(measured).items() if key != "backlogs"}
+    print(json.dumps(summary) if as_json else "\n".join(_describe(measured, draws)))
     if plot:
-        _plot(outcome.backlogs, plot)
-    if not outcome.verified:
+        from ..analysis.plots import plot_series
+
+        with writing(plot):
+            plot_series({"backlog": measured.backlogs}, ("Slot", "Packets not yet delivered"), "Backlog", plot)
+    if not measured.verified:
         raise JobError("a client decoded a packet wrongly, or gave up")
-    return None
 
 
-def _plot(backlogs: Sequence[tuple[float, float]], path: options.Plot) -> None:
-    from ..analysis.plots import plot_series
-
-    assert path
-    with writing(path):
-        plot_series({"backlog": backlogs}, ("Slot", "Packets not yet delivered"), "Backlog", path)
-
-
-def _describe(outcome: "Outcome", draws: "Draws") -> Iterator[str]:
-    checked = "each checked against its source" if outcome.verified else "NOT all as they were sent"
-    yield f"Delivered {outcome.delivered:,} packets to {len(draws.users)} users, {checked}."
+def _describe(measured: "Measurement", draws: "Draws") -> Iterator[str]:
+    checked = "each checked against its source" if measured.verified else "NOT all as they were sent"
+    yield f"Delivered {measured.delivered:,} packets to {len(draws.users)} users, {checked}."
     rows = [
-        ["Slots", f"{outcome.slots:,}", f"{outcome.delivered / max(outcome.slots, 1):.3f} packets a slot"],
-        [
-            "Uncoded",
-            f"{outcome.uncoded_slots:,}",
-            f"{outcome.delivered / max(outcome.uncoded_slots, 1):.3f} packets a slot",
-        ],
-        ["Mean delay", number(outcome.mean_delay), "slots"],
-        ["Mean backlog", number(outcome.mean_backlog), f"packets; {outcome.final_backlog:,} at the end"],
+        [label, f"{slots:,}", f"{measured.delivered / max(slots, 1):.3f} packets a slot"]
+        for label, slots in (("Slots", measured.slots), ("Uncoded", measured.uncoded_slots))
+    ]
+    rows += [
+        ["Mean delay", number(measured.mean_delay), "slots"],
+        ["Mean backlog", number(measured.mean_backlog), f"packets; {measured.final_backlog:,} at the end"],
     ]
     yield table(rows, "<><")
-    yield "  Frames: " + ", ".join(f"{count:,} {kind}" for kind, count in outcome.frames.items())
+    yield "  Frames: " + ", ".join(f"{count:,} {kind}" for kind, count in measured.frames.items())

@@ -8,12 +8,12 @@ from typing import Annotated, Any
 from typer import Option
 
 from ..codec.errors import InputError
-from ..codec.text import counted, size_text
+from ..codec.text import counted, listed, size_text
 from . import options
 from .running import writing
-from .text import listed, paragraph, table
+from .text import labelled, paragraph, table
 
-_HOSTS_SHOWN = 10
+_HOSTS_SHOWN, _CLIENTS_SHOWN = 10, 12
 
 
 def inspect(
@@ -76,32 +76,31 @@ def _describe(record: dict[str, Any], locked: int) -> Iterator[str]:
     if hosts:
         rows = [[host["address"], f"{host['sent']:,}", f"{host['received']:,}"] for host in hosts[:_HOSTS_SHOWN]]
         yield "\n" + table([["Host", "Sent", "Received"], *rows], "<>>")
-        yield from [f"  and {len(hosts) - _HOSTS_SHOWN:,} more"] * (len(hosts) > _HOSTS_SHOWN)
+        if len(hosts) > _HOSTS_SHOWN:
+            yield f"  and {len(hosts) - _HOSTS_SHOWN:,} more"
     for session in record["sessions"]:
         yield ""
-        yield paragraph(
-            f"Session {session['session']}: {session['source']} to {session['group']} port {session['port']}"
-            + ", encrypted" * session["encrypted"]
-        )
-        gain = session["coding_gain"]
-        rows = [
-            ["Clients", listed((f"{c['name']} ({c['outcome']})" for c in session["clients"]), 4) or "not seen"],
-            ["Datagrams", f"{session['datagrams']:,} ({size_text(session['bytes'])})"],
-            ["Frames", ", ".join(f"{n:,} {kind}" for kind, n in session["frames"].items() if n is not None)],
-            [
-                "Coding gain",
-                f"{gain:.2f}: {session['uncoded_slots']:,} packets in {session['slots']:,} slots"
-                if gain
-                else "not known",
-            ],
-            [
-                "Gaps",
-                f"{session['gaps']:,}, with {session['missing']:,} datagrams "
-                f"missing; {session['duplicates']:,} repeated",
-            ],
-        ]
-        yield table(rows, "<<")
+        yield from _describe_session(session)
     if locked:
         yield "\nSome control messages are encrypted; --key-file shows their clients."
     elif not record["sessions"]:
         yield "\nThere is no xorcast traffic. `xorcast emulate` shows what coding would save."
+
+
+def _describe_session(session: dict[str, Any]) -> Iterator[str]:
+    where = f"{session['source']} to {session['group']} port {session['port']}"
+    yield paragraph(f"Session {session['session']}: {where}{', encrypted' if session['encrypted'] else ''}")
+    clients = listed((f"{client['name']} ({client['outcome']})" for client in session["clients"]), _CLIENTS_SHOWN)
+    gain = "not known"
+    if session["coding_gain"]:
+        gain = f"{session['coding_gain']:.2f}: {session['uncoded_slots']:,} packets in {session['slots']:,} slots"
+    gaps = f"{session['gaps']:,}, with {session['missing']:,} datagrams missing; {session['duplicates']:,} repeated"
+    rows = {
+        "Clients": clients or "not seen",
+        "Datagrams": f"{session['datagrams']:,} ({size_text(session['bytes'])})",
+        "Frames": ", ".join(f"{count:,} {kind}" for kind, count in session["frames"].items() if count is not None),
+        "Coding gain": gain,
+        "Gaps": gaps,
+    }
+    for label, text in rows.items():
+        yield labelled(f"  {label:13}", text)

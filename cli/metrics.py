@@ -29,10 +29,8 @@ def _metrics_of(summary: "StationSummary") -> Iterator["Metric"]:
     yield GaugeMetricFamily("xorcast_rate_bits_per_second", "The rate that the station may send at.", summary.rate)
     yield CounterMetricFamily("xorcast_sent_bytes", "Datagrams sent, with their headers.", summary.bytes_sent)
     yield CounterMetricFamily("xorcast_uncoded_bytes", "What the same packets take uncoded.", summary.uncoded_bytes)
-    clients, counts = (
-        GaugeMetricFamily("xorcast_clients", "Clients.", labels=["state"]),
-        Counter(c.outcome for c in summary.clients),
-    )
+    clients = GaugeMetricFamily("xorcast_clients", "Clients.", labels=["state"])
+    counts = Counter(client.outcome for client in summary.clients)
     for outcome in _OUTCOMES:
         clients.add_metric([outcome], counts[outcome])
     frames = CounterMetricFamily("xorcast_frames", "Frames sent.", labels=["kind"])
@@ -49,7 +47,8 @@ async def serving_metrics(where: str | None, station: "Station") -> AsyncIterato
     from prometheus_client import CollectorRegistry, start_http_server
     from prometheus_client.registry import Collector
 
-    match, loop = re.fullmatch(r"(?:\[?(.+?)\]?:)?(\d{1,5})", where), asyncio.get_running_loop()
+    match = re.fullmatch(r"(?:\[?(.+?)\]?:)?(\d{1,5})", where)
+    loop = asyncio.get_running_loop()
     if not match or not 0 < int(match[2]) < 65536:
         raise InputError(f"--metrics takes PORT or ADDRESS:PORT, not '{printable(where)}'")
 

@@ -1,23 +1,35 @@
 """The arguments that several commands share."""
 
+import socket
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from ..codec.errors import InputError
+from ..codec.extras import require
 from .running import check_output_path
 
 if TYPE_CHECKING:
     from ..analysis import Traffic
 
 _PLOT_KINDS = (".png", ".svg", ".pdf", ".jpg")
+POLICY_HELP = "ratio, known-rates, randomized or uncoded."
+
+
+def policies() -> list[str]:
+    return ["ratio", "known-rates", "randomized", "uncoded"]
+
+
+def interfaces() -> list[str]:
+    return [name for _, name in socket.if_nameindex()]
+
 
 AsJson = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw the result, as .png, .svg or .pdf.")]
 Encoding = Annotated[str | None, Option(metavar="NAME", help="The file's code page, if it is not Unicode.")]
 TrafficFile = Annotated[
-    str | None, Argument(metavar="[TRAFFIC]", help="Flows as TOML or JSON, or a CSV matrix of rates.")
+    str | None, Argument(metavar="TRAFFIC", help="Flows as TOML or JSON, or a CSV matrix of rates.")
 ]
 Users = Annotated[int | None, Option(metavar="N", help="The paper's experiment, in place of a file.")]
 CacheProbability = Annotated[
@@ -31,10 +43,11 @@ Record = Annotated[Path | None, Option(metavar="FILE", help="Record the session 
 Address = Annotated[str, Argument(metavar="HOST[:PORT]|URL", help="The station, or its broker's mqtt[s]:// URL.")]
 Open = Annotated[bool, Option("--open", help="Accept a station that has no key.")]
 Interface = Annotated[
-    str | None, Option(metavar="NAME|ADDRESS", help="Where to listen; by default, towards the station.")
+    str | None,
+    Option(metavar="NAME|ADDRESS", help="Where to listen; by default, towards the station.", autocompletion=interfaces),
 ]
 Hold = Annotated[float, Option(metavar="MS", help="How long a relayed packet may wait for a partner.")]
-Policy = Annotated[str, Option("--policy", metavar="POLICY", help="ratio, known-rates, randomized or uncoded.")]
+Policy = Annotated[str, Option("--policy", metavar="POLICY", help=POLICY_HELP, autocompletion=policies)]
 CaptureFile = Annotated[str, Argument(metavar="CAPTURE", help="pcap or pcapng, gzipped or not; - is standard input.")]
 LogJson = Annotated[bool, Option("--log-json", help="Log one JSON object a line.")]
 Timeout = Annotated[float, Option(metavar="SECONDS", help="How long to wait for a silent station.")]
@@ -45,6 +58,8 @@ def check_plot_path(path: Path | None) -> None:
     check_output_path(path, "plot")
     if path and path.suffix.lower() not in _PLOT_KINDS:
         raise InputError(f"a plot's name must end in one of {', '.join(_PLOT_KINDS)}")
+    if path:
+        require("plot", "--plot")
 
 
 def check_one_source(file: str | None, users: int | None, cache_probability: float | None) -> None:

@@ -32,6 +32,7 @@ def replay(
     Example:
       xorcast replay session.pcapng --as alice --into copy --cache old-images
     """
+    from ..client.access import check_timeout
     from ..emulator import emit as emitting
     from ..emulator.replay import Replay
     from ..transport.captures.container import Capture
@@ -39,21 +40,19 @@ def replay(
     from ..transport.network import DEFAULT_PORT, LOOPBACK, find_interface, parse_group
     from ..transport.sealing import Seal
 
-    if emit == (name is not None) or (name is None) != (into is None) or not 0 < timeout < 1e6:
-        raise InputError("give either --as NAME and --into DIR, or --emit; and any --timeout above 0")
-    where = (
-        LOOPBACK if interface is None else find_interface(interface),
-        (group and parse_group(group, DEFAULT_PORT)) or None,
-    )
+    if emit == (name is not None) or (name is None) != (into is None):
+        raise InputError("give either --as NAME and --into DIR, or --emit")
+    check_timeout(timeout)
+    network = LOOPBACK if interface is None else find_interface(interface)
+    destination = parse_group(group, DEFAULT_PORT) if group else None
     if name is None or into is None:
-        count, address, port = emitting.emit(Capture(file), *where, speed)
+        count, address, port = emitting.emit(Capture(file), network, destination, speed)
         text = f"Sent {counted(count, 'datagram')} to {address} port {port}."
         print(json.dumps({"datagrams": count, "group": address, "port": port}) if as_json else text)
         return
     try:
-        result = Replay(name, into, cache or [], Seal(given_key(key_file))).run(
-            Capture(file), (*where, timeout) if listen else None
-        )
+        replaying = Replay(name, into, cache or [], Seal(given_key(key_file)))
+        result = replaying.run(Capture(file), (network, destination, timeout) if listen else None)
     except JobError as error:
         if as_json:
             print(json.dumps({"verified": False, "error": str(error)}))

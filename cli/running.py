@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 from ..codec.errors import InputError, JobError
 from ..codec.text import printable
 
+_REPORT_VERSION = 1
+
 _T = TypeVar("_T")
 
 
@@ -45,7 +47,11 @@ def writing(path: Path) -> Iterator[None]:
         raise JobError(f"cannot write '{printable(str(path))}': {error.strerror}") from None
 
 
+def report_of(record: Any) -> dict[str, Any]:
+    return {"version": _REPORT_VERSION, **dataclasses.asdict(record)}
+
+
 def write_report(path: Path | None, record: Any) -> None:
     if path:
         with writing(path):
-            path.write_text(json.dumps({"version": 1, **dataclasses.asdict(record)}, indent=2) + "\n")
+            path.write_text(json.dumps(report_of(record), indent=2) + "\n")

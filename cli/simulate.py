@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from ..codec.errors import InputError, JobError
+from ..codec.extras import require
 from ..codec.text import printable
 from . import options
 from .display import progress_bar
@@ -31,7 +32,7 @@ def simulate(
     users: options.Users = None,
     cache_probability: options.CacheProbability = None,
     policy: Annotated[
-        str, Option("--policy", metavar="POLICY[,...]", help="ratio, known-rates, randomized or uncoded.")
+        str, Option("--policy", metavar="POLICY[,...]", help=options.POLICY_HELP, autocompletion=options.policies)
     ] = "ratio",
     frames: Annotated[str, Option(metavar="N", help="Frames for each run.")] = "200k",
     burst: Annotated[float, Option(metavar="MEAN", help="Packets that arrive together, on average.")] = 1,
@@ -82,10 +83,9 @@ def _executor(scheduler: str | None) -> Iterator[Executor | None]:
     if scheduler is None:
         yield None
         return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler needs Dask: pip install 'xorcast[dask]'") from None
+    require("dask", "--scheduler")
+    from distributed import Client
+
     try:
         client = Client(scheduler, timeout=_SCHEDULER_TIMEOUT_S)
     except (OSError, ValueError) as error:
@@ -130,8 +130,8 @@ def _write_csv(runs: "list[Run]", path: Path) -> None:
         row["backlog_low"], row["backlog_high"] = row.pop("backlog_interval") or (None, None)
         row |= {f"delay_p{percent}": delay for percent, delay in row.pop("delay_percentiles").items()}
         rows.append(row | {f"frames_{kind}": count for kind, count in row.pop("actions").items()})
-    columns = [key for key in dict.fromkeys(key for row in rows for key in row) if key != "actions"]
+    columns = list(dict.fromkeys(key for row in rows for key in row))
     with writing(path), path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, columns, restval=0, extrasaction="ignore")
+        writer = csv.DictWriter(file, columns, restval=0)
         writer.writeheader()
         writer.writerows(rows)

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from ..codec.text import counted
+from ..codec.text import counted, listed
 from .options import AsJson, Encoding, Plot, check_plot_path
 from .running import writing
-from .text import listed, paragraph
+from .text import paragraph
 
 if TYPE_CHECKING:
     from ..analysis import Decoding, Solution, Step

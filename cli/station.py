@@ -9,7 +9,8 @@ from typer import Argument, Option
 from ..codec.errors import JobError
 from ..codec.text import counted, printable, rate_text, size_text
 from . import options
-from .display import Row, View, show_log, showing
+from .display import Row, View, showing
+from .logs import log, show_log
 from .metrics import serving_metrics
 from .running import check_output_path, run_until_signal, write_report
 from .units import parse_rate
@@ -21,7 +22,12 @@ if TYPE_CHECKING:
 def station(
     folder: Annotated[Path, Argument(metavar="DIR", help="The folder to serve.")],
     interface: Annotated[
-        str | None, Option(metavar="NAME|ADDRESS", help="The network to serve. Without it, only this machine.")
+        str | None,
+        Option(
+            metavar="NAME|ADDRESS",
+            help="The network to serve. Without it, only this machine.",
+            autocompletion=options.interfaces,
+        ),
     ] = None,
     port: Annotated[int, Option("--port", metavar="PORT", help="Control port; 0 picks a free one.")] = 7767,
     broker: Annotated[
@@ -72,6 +78,8 @@ def station(
     async def serve() -> bool:
         async with showing(view_of(server, wait)), serving_metrics(metrics, server), server:
             print(_invitation(server, open_), flush=True)
+            if interface is None:
+                log.info("Only this machine can join; --interface serves a network")
             await (server.wait() if once else server.serve_forever())
         return True
 
@@ -81,28 +89,27 @@ def station(
     summary = server.summary()
     print(describe(summary))
     write_report(report, summary)
-    if unfinished := [client.name for client in summary.clients if client.outcome != "done"]:
-        if once:
-            raise JobError(f"not every client has its files: {', '.join(unfinished)}")
-    elif once and not ended:
+    unfinished = [client.name for client in summary.clients if client.outcome != "done"]
+    if once and unfinished:
+        raise JobError(f"not every client has its files: {', '.join(unfinished)}")
+    if once and not ended:
         raise JobError("interrupted before all clients had come")
 
 
 def _invitation(server: "Station", is_open: bool) -> str:
-    command = shlex.join(["xorcast", "client", server.address, "--into", "DIR"]) + " --open" * is_open
+    command = f"xorcast client {shlex.quote(server.address)} --into DIR{' --open' if is_open else ''}"
     if server.key_path is None:
         return f"On each client, run: {command}"
     return (
         f"On each client, run: {command} --key-file KEY\n"
-        f"KEY is a copy of {printable(str(server.key_path))}; bring it there privately, as with scp."
+        f"KEY is a copy of {printable(str(server.key_path))}; move it privately, as with scp."
     )
 
 
 def view_of(server: "Station", wait: int) -> View:
     def view() -> tuple[list[Row], str]:
         if not server.address:
-            indexer = server._folder.indexer
-            return [Row("station", "indexing", indexer.done_size, indexer.total_size)], ""
+            return [Row("station", "indexing", *server.indexed)], ""
         return table_of(server.summary(), wait)
 
     return view

@@ -1,20 +1,26 @@
 """`xorcast status`."""
 
 import asyncio
-import dataclasses
 import json
 import sys
-from typing import Annotated
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from ..codec.errors import JobError
 from ..codec.text import printable, size_text
 from . import options
-from .display import Row, showing
-from .running import run_until_signal
+from .display import showing
+from .logs import log
+from .running import report_of, run_until_signal
 from .station import table_of
 from .text import table
+
+if TYPE_CHECKING:
+    from ..station import StationSummary
+
+_REFRESH_S = 0.5
 
 
 def status(
@@ -31,42 +37,50 @@ def status(
     Example:
       xorcast status 192.168.1.10 --key-file key
     """
-    import msgspec
-
     from ..client.access import Access
     from ..client.inquiry import Inquiry
+
+    access = Access(address, key_file, open_)
+    is_live = not once and not as_json and sys.stdout.isatty() and sys.stderr.isatty()
+    summary: StationSummary | None = None
+
+    async def watch() -> None:
+        nonlocal summary
+        async with Inquiry(access, timeout) as inquiry:
+            summary = _checked(await inquiry.summary())
+            if not is_live:
+                return
+            async with showing(lambda: table_of(summary) if summary else ([], "")):
+                while True:
+                    await asyncio.sleep(_REFRESH_S)
+                    try:
+                        summary = _checked(await inquiry.summary())
+                    except JobError:
+                        log.info("The station no longer answers. Its last table was:")
+                        return
+
+    run_until_signal(watch())
+    if summary is None:
+        raise JobError("interrupted")
+    print(json.dumps(report_of(summary)) if as_json else _describe(summary))
+
+
+def _checked(record: dict[str, Any]) -> "StationSummary":
+    import msgspec
+
     from ..station import StationSummary
 
-    access, shown = Access(address, key_file, open_), (list[Row](), "")
+    try:
+        summary = msgspec.convert(record, StationSummary)
+    except msgspec.ValidationError:
+        raise JobError("the station's summary is malformed") from None
+    clients = [replace(c, name=printable(c.name), outcome=printable(c.outcome)) for c in summary.clients]
+    return replace(summary, clients=clients)
 
-    async def fetch(inquiry: Inquiry) -> StationSummary:
-        nonlocal shown
-        try:
-            summary = msgspec.convert(await inquiry.summary(), StationSummary)
-        except msgspec.ValidationError:
-            raise JobError("the station's summary is malformed") from None
-        rows, caption = table_of(summary)
-        shown = (
-            [dataclasses.replace(row, name=printable(row.name), state=printable(row.state)) for row in rows],
-            caption,
-        )
-        return summary
 
-    async def watch() -> StationSummary:
-        async with Inquiry(access, timeout) as inquiry:
-            summary = await fetch(inquiry)
-            if once or as_json or not (sys.stdout.isatty() and sys.stderr.isatty()):
-                return summary
-            async with showing(lambda: shown):
-                while True:
-                    await asyncio.sleep(0.5)
-                    await fetch(inquiry)
-
-    summary = run_until_signal(watch())
-    if summary and as_json:
-        print(json.dumps({"version": 1, **dataclasses.asdict(summary)}))
-        return
-    cells = [[r.name, r.state, size_text(r.done), size_text(r.total), f"{r.loss:.0%}"] for r in shown[0]]
-    print(
-        *[table([["Client", "State", "Received", "Needed", "Lost"], *cells], "<<>>>")] * bool(cells), shown[1], sep="\n"
+def _describe(summary: "StationSummary") -> str:
+    rows, caption = table_of(summary)
+    cells = [[row.name, row.state, size_text(row.done), size_text(row.total), f"{row.loss:.0%}"] for row in rows]
+    return (
+        f"{table([['Client', 'State', 'Received', 'Needed', 'Lost'], *cells], '<<>>>')}\n{caption}" if rows else caption
     )

@@ -1,7 +1,7 @@
 """Plain text for results, the same on a terminal and in a pipe."""
 
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from ..codec.text import printable
 
@@ -23,13 +23,16 @@ def table(rows: Sequence[Sequence[str]], aligns: str) -> str:
 
 
 def paragraph(text: str, indent: str = "") -> str:
-    return textwrap.fill(printable(text), WIDTH, initial_indent=indent, subsequent_indent=indent and indent + "  ")
+    hanging = indent and indent + "  "
+    return textwrap.fill(
+        printable(text), WIDTH, initial_indent=indent, subsequent_indent=hanging, break_on_hyphens=False
+    )
 
 
-def listed(items: Iterable[str], most: int | None, separator: str = ", ") -> str:
-    items = list(items)
-    hidden = len(items[most:]) if most is not None and len(items) > most + 1 else 0
-    return separator.join([*items[:most], f"{hidden:,} more"] if hidden else items)
+def labelled(label: str, text: str) -> str:
+    """A paragraph that stays to the right of its label."""
+    margin = " " * len(label)
+    return textwrap.fill(printable(text), WIDTH, initial_indent=label, subsequent_indent=margin, break_on_hyphens=False)
 
 
 def number(value: float) -> str:

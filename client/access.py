@@ -7,7 +7,7 @@ from ..codec.errors import InputError
 from ..transport import keys
 from ..transport.mqtt.broker import Broker
 from ..transport.mqtt.link import ControlLink
-from ..transport.network import is_local
+from ..transport.network import is_group, is_local
 from ..transport.sealing import MISSING_KEY, WRONG_KEY, Seal
 
 
@@ -18,7 +18,12 @@ def check_timeout(seconds: float) -> None:
 
 class Access:
     def __init__(self, address: str, key_file: str | os.PathLike[str] | None, is_open: bool) -> None:
-        broker, key = Broker.parse(address), keys.given_key(key_file, is_open=is_open)
+        broker = Broker.parse(address)
+        key = keys.given_key(key_file, is_open=is_open)
+        if is_group(broker.host):
+            raise InputError(
+                f"{broker.host} is a multicast group; give the station's own address, and it names the group"
+            )
         if key is None and not is_open and not is_local(broker.host):
             if not keys.stored_key_path().exists():
                 raise InputError(
@@ -43,4 +48,5 @@ class Access:
         """What to try when no station answers."""
         if link.connected.is_set():
             return f"the broker at {self.broker} is up, so start the station, on the same channel"
-        return f"check that it runs, and that {self.broker} can be reached ({link.failure})"
+        flag = " with --interface" if self.broker.is_embedded and not is_local(self.broker.host) else ""
+        return f"check that it runs{flag}, and that {self.broker} can be reached ({link.failure})"

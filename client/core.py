@@ -142,7 +142,8 @@ class ClientCore:
             log.info("The station has begun a new session")
         self._abandon_uploads("the station restarted")
         self._sessions.add(offer.session)
-        self.offer, self._cipher = offer, self._seal.for_datagrams(offer.salt)
+        self.offer = offer
+        self._cipher = self._seal.for_datagrams(offer.salt)
         self._answered_ns = self._datagram_ns = self._multicast_ns = now_ns
         self._begin(offer.manifest_size, offer.packet_size, offer.packet_count, self.wishes.overhear_size)
         self._events.append(SessionOffered(offer))
@@ -279,7 +280,8 @@ class ClientCore:
             self._report()
         if not is_due:
             return
-        self._timer_ns, self._retry_ns = now_ns + self._retry_ns, min(2 * self._retry_ns, _HEARTBEAT_NS)
+        self._timer_ns = now_ns + self._retry_ns
+        self._retry_ns = min(2 * self._retry_ns, _HEARTBEAT_NS)
         if self.offer and self._owes_outcome:
             self._tell_outcome(self.offer)
         if self.phase is Phase.FAILING:

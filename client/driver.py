@@ -13,10 +13,13 @@ from ..transport import control
 from ..transport.captures.recording import Recorder
 from ..transport.tasks import Tasks, settle, sleep_until
 from .access import Access
-from .core import ClientCore
+from .core import ClientCore, log
 from .events import Event, SessionOffered, UploadEnded
 from .lifecycle import Phase
 from .post import UPLOADS_SIZE_MAX
+
+PATIENCE_S = 5
+"""After this long with nothing to show, the log says what is awaited."""
 
 
 class RestartedError(JobError):
@@ -38,6 +41,7 @@ class Driver:
         self.core.start(time.monotonic_ns())
         self.tasks.start("control", self._link.run())
         self.tasks.start("timer", self._keep_time())
+        self.tasks.start("advice", self._advise())
         self._is_open = True
         return self
 
@@ -46,7 +50,7 @@ class Driver:
             stack.push_async_callback(self.tasks.close)
             self._is_open = False
             self.feed(lambda _: self.core.leave())
-            await self._link.flush(through_broker=True)
+            await self._link.flush()
 
     def feed(self, handle: Callable[[int], None] = lambda now_ns: None) -> None:
         """Give the core one input, which takes the time, and pass on whatever it has to say."""
@@ -116,6 +120,11 @@ class Driver:
             self._on_event(event)
         elif event.ticket in self._uploads:
             settle(self._uploads.pop(event.ticket), event.error, RestartedError if event.has_restarted else JobError)
+
+    async def _advise(self) -> None:
+        await asyncio.sleep(PATIENCE_S)
+        if self.core.phase is Phase.SEARCHING:
+            log.info("Still looking; %s", self.access.advice(self._link))
 
     async def _keep_time(self) -> None:
         while True:

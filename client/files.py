@@ -56,7 +56,8 @@ class Files:
     async def store(self, event: ManifestReceived, patterns: Sequence[str] | None) -> AsyncIterator[Store]:
         def trees() -> list[Tree]:
             early, indexed_s = self._early_index.result()
-            is_stale, self._has_planned = self._has_planned or time.monotonic() - indexed_s > _INDEX_FRESH_S, True
+            is_stale = self._has_planned or time.monotonic() - indexed_s > _INDEX_FRESH_S
+            self._has_planned = True
             return self._index(self._into)[0] if is_stale else early
 
         async with self._open(event, functools.partial(select, patterns), self._destination, trees) as store:
@@ -64,7 +65,8 @@ class Files:
 
     @contextlib.asynccontextmanager
     async def prefetch_store(self, event: ManifestReceived, fraction: float) -> AsyncIterator[Store]:
-        folder, choose = prefetch_folder(self._name), functools.partial(select_share, self._name, fraction)
+        folder = prefetch_folder(self._name)
+        choose = functools.partial(select_share, self._name, fraction)
         destination = await self.run(lambda: Destination(folder))
         try:
             async with self._open(event, choose, destination, lambda: self._index(folder)[0]) as store:

@@ -25,7 +25,8 @@ class Packets(PacketReader, Protocol):
 class Holdings:
     def __init__(self, store: Packets, packet_size: int, packet_count: int, overhear_size: int) -> None:
         self.packet_size, self.packet_count = packet_size, packet_count
-        self.library, self._payloads = Ranges.span(0, packet_count), Ranges.span(packet_count, PACKET_COUNT_MAX)
+        self.library = Ranges.span(0, packet_count)
+        self._payloads = Ranges.span(packet_count, PACKET_COUNT_MAX)
         self.store, self.shelf = store, Shelf()
         self.overheard = Overheard(overhear_size, packet_size)
         self._overhears = overhear_size >= packet_size
@@ -34,7 +35,9 @@ class Holdings:
 
     def use(self, store: Packets, wants: Ranges, holds: Ranges) -> None:
         """Put the library's packets in another store from now on."""
-        self.store, self.wants, self.own = store, self.wants - self.library, (self.own - self.library) | holds
+        self.store = store
+        self.wants = self.wants - self.library
+        self.own = (self.own - self.library) | holds
         self.want(wants)
 
     def want(self, packets: Ranges) -> None:
@@ -98,7 +101,9 @@ class Holdings:
 
     def poll_news(self) -> tuple[Ranges, Ranges, Ranges]:
         """The packets gained, overheard and dropped since the last call."""
-        gained, before, self._reported = self._gained, self._reported | self._gained, self.own | self.overheard.offered
+        gained = self._gained
+        before = self._reported | self._gained
+        self._reported = self.own | self.overheard.offered
         self._gained = Ranges()
         return gained, self._reported - before, before - self._reported
 

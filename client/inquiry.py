@@ -1,9 +1,7 @@
 """Asks a running station about itself, without joining as a client."""
 
-import asyncio
 import contextlib
 import secrets
-from collections.abc import Callable
 from typing import Any, Self
 
 from ..codec.errors import JobError, MalformedError
@@ -49,17 +47,11 @@ class Inquiry:
     async def _ask(self, question: control.Uplink, kind: type) -> Any:
         self._answers.pop(kind, None)
         for _ in range(max(round(self._timeout_s / _RETRY_S), 1)):
-            if await self._within_a_retry(self._link.connected.is_set):
+            if await self._tasks.until_within(_RETRY_S, self._link.connected.is_set):
                 sealed = self.access.seal.seal_uplink(self._client, control.encode(question))
                 self._link.publish(self.access.broker.uplink_topic, sealed)
-                if await self._within_a_retry(lambda: kind in self._answers):
+                if await self._tasks.until_within(_RETRY_S, lambda: kind in self._answers):
                     return self._answers[kind]
             if self._mismatch:
                 raise JobError(self._mismatch)
         raise JobError(f"no station answered in {self._timeout_s:g} s; {self.access.advice(self._link)}")
-
-    async def _within_a_retry(self, condition: Callable[[], object]) -> bool:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_RETRY_S):
-                await self._tasks.until(condition)
-        return bool(condition())

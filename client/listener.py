@@ -14,7 +14,8 @@ _GATHER_S_EACH, _GATHER_S_MAX, _GATHER_SIZE = 0.0009, 0.025, 2 << 20
 async def listen(receiver: Receiver, handle: Callable[[Slices, int], None]) -> None:
     """Pass each batch to `handle`, with the time at which its last datagram arrived, until cancelled."""
     loop, readable = asyncio.get_running_loop(), asyncio.Event()
-    gather_size, last_s = min(receiver.buffer_size // 4, _GATHER_SIZE), 0.0
+    gather_size = min(receiver.buffer_size // 4, _GATHER_SIZE)
+    last_s = 0.0
     while True:
         datagrams, arrival_ns, more = receiver.receive()
         if not datagrams:

@@ -24,7 +24,8 @@ class Overheard:
         room = self._capacity - self._capacity // 4
         if not (count := min(len(packets), room)):
             return
-        packets, places = packets[-count:], (self._cursor + np.arange(count)) % self._capacity
+        packets = packets[-count:]
+        places = (self._cursor + np.arange(count)) % self._capacity
         withdrawn = Ranges.of(self._numbers[(places + self._capacity // 4) % self._capacity])
         evicted = self._numbers[places]
         for packet in evicted[evicted >= 0].tolist():

@@ -98,7 +98,10 @@ class Post:
 
     def poll_arrived(self) -> tuple[list[PayloadArrived], Ranges]:
         """The next payloads that are whole, in order; and the packets of one that failed its hash."""
-        holdings, arrived, released, damaged = self._holdings, [], [], Ranges()
+        holdings = self._holdings
+        arrived = []
+        released = []
+        damaged = Ranges()
         missing = (holdings.wants - holdings.library).edges[:1].tolist() if self._coming else []
         while self._coming:
             notice = self._coming[0]

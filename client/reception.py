@@ -24,7 +24,9 @@ class Reception:
         if is_multicast:
             self._missed_since_data = 0 if len(parsed.messages) else self._missed_since_data + missed
         if is_new:
-            self.seen, self._poll, self.arrival_ns = newest.sequence + 1, newest.poll, arrival_ns
+            self.seen = newest.sequence + 1
+            self._poll = newest.poll
+            self.arrival_ns = arrival_ns
         return is_new, is_polled
 
     @property

@@ -18,7 +18,7 @@ from ..transport.control import Offer
 from ..transport.multicast import BUFFER_ADVICE, Receiver
 from ..transport.network import Interface, interface_towards
 from .core import log
-from .driver import Driver, RestartedError
+from .driver import PATIENCE_S, Driver, RestartedError
 from .events import Event, ManifestReceived, MulticastStopped, PayloadArrived
 from .files import Files
 from .lifecycle import Phase
@@ -89,6 +89,7 @@ class Session:
             else:
                 self.store = await stack.enter_async_context(files.store(manifest, self._job.patterns))
                 _log_plan(self.store)
+                steps.create_task(_log_if_idle(self.store))
                 sending = steps.create_task(self._send_files(files))
                 await self._fill(files, self.store, is_prefetch=False)
                 if share := self._job.prefetch:
@@ -98,7 +99,9 @@ class Session:
                 await sending
             driver.feed(functools.partial(core.finish, None))
             await driver.tasks.until(lambda: core.phase is Phase.STAYING)
-            if files and files.inbox and files.inbox.unfinished and not core.wishes.stay:
+            if files and core.wishes.stay:
+                log.info("Up to date, and waiting for changes")
+            elif files and files.inbox and files.inbox.unfinished:
                 raise JobError(f"'{shown(files.inbox.unfinished[0])}' is incomplete, as its sender has gone")
             await asyncio.Event().wait()  # The stores stay open, as side information.
 
@@ -155,7 +158,8 @@ class Session:
             if parts:
                 if files is None or files.inbox is None:
                     raise JobError("it was sent a file, but has no folder to put it in")
-                await files.run(functools.partial(files.inbox.write, parts))
+                for path in await files.run(functools.partial(files.inbox.write, parts)):
+                    log.info("Received '%s'", shown(path))
             count = len(parts)
             while arrived and not arrived[0].is_file and unread.has_room:
                 unread.append(arrived.popleft().payload)
@@ -168,3 +172,9 @@ def _log_plan(store: Store) -> None:
     if store.file_count:
         files = f"{counted(store.file_count, 'file')} ({size_text(store.total_size)})"
         log.info("Receiving %s, with %s still to come", files, size_text(store.needed_size))
+
+
+async def _log_if_idle(store: Store) -> None:
+    await asyncio.sleep(PATIENCE_S)
+    if store.needed_size and not store.received_size:
+        log.info("Nothing has come yet; the station may be waiting for other clients")

@@ -49,6 +49,21 @@ def rank(ordered: Ints, number: int, guess: int) -> int:
     return low
 
 
+@helper
+def put_number(buffer: Bytes, offset: int, size: int, value: int) -> None:
+    """Write `size` bytes, big-endian."""
+    for i in range(size):
+        buffer[offset + i] = value >> 8 * (size - 1 - i) & 0xFF
+
+
+@helper
+def get_number(buffer: Bytes, offset: int, size: int) -> int:
+    value = 0
+    for i in range(size):
+        value = value << 8 | int(np.int64(buffer[offset + i]))
+    return value
+
+
 @kernel("UniTuple(i8[::1], 2)(i8[::1], i8[::1])")
 def _distinct(ordered: Ints, numbers: Ints) -> tuple[Ints, Ints]:
     count = 0
@@ -56,7 +71,9 @@ def _distinct(ordered: Ints, numbers: Ints) -> tuple[Ints, Ints]:
         if count == 0 or number != ordered[count - 1]:
             ordered[count] = number
             count += 1
-    ordered, places, place = ordered[:count], np.empty(len(numbers), np.int64), 0
+    ordered = ordered[:count]
+    places = np.empty(len(numbers), np.int64)
+    place = 0
     for i in range(len(numbers)):
         place = rank(ordered, numbers[i], place)
         places[i] = place - 1

@@ -15,7 +15,6 @@ R = TypeVar("R")
 log = logging.getLogger("xorcast.codec")
 
 _lock = threading.Lock()
-_compiled: list[object] = []
 _loaders: list[tuple[str, Callable[[], object]]] = []
 _unregistered: list[tuple[Callable[..., Any], str | None]] = []
 
@@ -71,14 +70,17 @@ def _compile(function: Callable[P, R], signature: str) -> Callable[P, R]:
         function.__qualname__ += f"_{zlib.crc32(sources):08x}"
         if cached := _from_cache(function, signature):
             return cached
-        if not _compiled:
-            log.info("Compiling the packet loops, once for this installation")
-        _compiled.append(function)
+        _announce_compiling()
         try:
             compiled: Callable[P, R] = numba.njit(signature, nogil=True, cache=True)(function)
         except (RuntimeError, OSError):  # There is no folder to keep the cache in, or it is full.
             compiled = numba.njit(signature, nogil=True)(function)
         return compiled
+
+
+@functools.cache
+def _announce_compiling() -> None:
+    log.info("Compiling the packet loops, once for this installation")
 
 
 def _from_cache(function: Callable[P, R], signature: str) -> Callable[P, R] | None:

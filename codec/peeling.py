@@ -50,7 +50,8 @@ class BatchDecoder:
             self._pending_rows, payloads.buffer, payloads.offsets, payloads.sizes,
         )  # fmt: skip
         if len(waiting) or len(self._pending):
-            self._pending, self._pending_rows = messages.take(waiting), waiting_rows
+            self._pending = messages.take(waiting)
+            self._pending_rows = waiting_rows
         return by_row[side:decoded], rows[side:decoded]
 
 
@@ -63,12 +64,14 @@ def _peel(
     Returns the messages to use in order, the row that each fills, each row's packet, the messages to
     keep, and where the first two groups of rows end. `terms` turns from places in `packets` into rows.
     """
-    known, needed = np.empty(len(held), np.bool_), np.empty(len(held), np.bool_)
+    known = np.empty(len(held), np.bool_)
+    needed = np.empty(len(held), np.bool_)
     spent = np.empty(len(kinds), np.bool_)
     for packet in range(len(held)):
         known[packet], needed[packet] = held[packet], False
     spent[:] = False
-    steps, targets = np.empty(len(kinds), np.int64), np.empty(len(kinds), np.int64)
+    steps = np.empty(len(kinds), np.int64)
+    targets = np.empty(len(kinds), np.int64)
     count, sweep, progress = 0, 0, True
     while progress:
         progress = False
@@ -99,7 +102,9 @@ def _peel(
             first -= 1
             steps[first], targets[first] = message, target
 
-    row_of, by_row, ends = np.empty(len(held), np.int64), np.empty(len(held), np.int64), np.empty(3, np.int64)
+    row_of = np.empty(len(held), np.int64)
+    by_row = np.empty(len(held), np.int64)
+    ends = np.empty(3, np.int64)
     rows = 0
     for group in range(3):
         for packet in range(len(held)):
@@ -149,7 +154,9 @@ def _execute(
         if step >= len(steps):
             _load(waiting_rows[step - len(steps)], payload, buffer[:0])
             continue
-        out, first, stop = rows[targets[step]], starts[message], starts[message + 1]
+        out = rows[targets[step]]
+        first = starts[message]
+        stop = starts[message + 1]
         first += term_rows[first] == targets[step]
         _load(out, payload, rows[term_rows[first]] if first < stop else buffer[:0])
         for term in range(first + 1, stop):

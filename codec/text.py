@@ -1,5 +1,7 @@
 """Names, counts, sizes and times as they appear in messages for people."""
 
+from collections.abc import Iterable
+
 _PREFIXES = ("", "k", "M", "G", "T")
 
 
@@ -30,3 +32,9 @@ def time_text(seconds: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(items: Iterable[str], most: int | None, separator: str = ", ") -> str:
+    items = list(items)
+    hidden = len(items[most:]) if most is not None and len(items) > most + 1 else 0
+    return separator.join([*items[:most], f"{hidden:,} more"] if hidden else items)

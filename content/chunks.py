@@ -9,7 +9,9 @@ from blake3 import blake3
 from pyfastcdc import FastCDC
 
 # These are part of the wire format: a client that cuts elsewhere finds none of its side information.
-CHUNK_SIZE_MIN, _CHUNK_SIZE_TARGET, CHUNK_SIZE_MAX = 32 << 10, 64 << 10, 256 << 10
+CHUNK_SIZE_MIN = 32 << 10
+_CHUNK_SIZE_TARGET = 64 << 10
+CHUNK_SIZE_MAX = 256 << 10
 
 CHUNK = np.dtype([("size", ">u4"), ("digest", "V32")])
 """One record of a file's list of chunks."""

@@ -20,10 +20,12 @@ from pathlib import Path
 from blake3 import blake3
 
 from ..codec.errors import InputError, JobError
+from ..codec.text import size_text
 from .manifest import STAGING, File, Folder, shown
 
 _FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
-_OWN_NAME, _RELAYED_NAME = re.compile(rb"[0-9a-f]{32}\.(part|old)"), re.compile(rb"[0-9a-f]{32}\.relay")
+_OWN_NAME = re.compile(rb"[0-9a-f]{32}\.(part|old)")
+_RELAYED_NAME = re.compile(rb"[0-9a-f]{32}\.relay")
 # Flushing a whole file system costs about as much as flushing a few files one by one.
 _SINGLE_FLUSHES_MAX = 8
 _SYNC_FILE_RANGE_WRITE = 2
@@ -82,10 +84,8 @@ class Destination:
         status = os.statvfs(self._descriptor)
         free = (status.f_bavail if os.geteuid() else status.f_bfree) * status.f_frsize
         if status.f_blocks and size > free:
-            raise JobError(
-                f"the disk of '{shown(self.root)}' is too full: {size / 1e6:,.1f} MB are needed "
-                f"and {free / 1e6:,.1f} MB are free"
-            )
+            sizes = f"{size_text(size)} are needed and {size_text(free)} are free"
+            raise JobError(f"the disk of '{shown(self.root)}' is too full: {sizes}")
 
     def check_case(self, paths: list[bytes]) -> None:
         """Refuse names that this disk would take for one, as the second would silently replace the first."""

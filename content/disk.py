@@ -102,7 +102,8 @@ def _locate(
     packets: Ints, packet_starts: Ints, chunk_sizes: Ints, packet_size: int, files: Ints, chunk_offsets: Ints
 ) -> tuple[Ints, Ints, Ints, Ints]:
     """Each packet's offset, size and chunk; and the file, first row and end of each stretch in one file."""
-    found, stretches = np.empty((3, len(packets)), np.int64), np.empty((len(packets), 3), np.int64)
+    found = np.empty((3, len(packets)), np.int64)
+    stretches = np.empty((len(packets), 3), np.int64)
     chunk = count = 0
     for row in range(len(packets)):
         chunk = rank(packet_starts, packets[row], chunk + 1) - 1

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..codec.errors import InputError
-from ..codec.text import printable
+from ..codec.text import listed, printable
 from .manifest import File, Folder, Manifest, shown
 
 
@@ -31,8 +31,7 @@ def select(patterns: Sequence[str] | None, manifest: Manifest) -> Choice:
         matches = _matcher(pattern).match
         matched = [path for path, name in zip(paths, names, strict=True) if matches(name)]
         if not matched:
-            top = sorted(shown(path) for path in paths if b"/" not in path)
-            offered = ", ".join(top[:5]) + (", ..." if len(top) > 5 else "")
+            offered = listed(sorted(shown(path) for path in paths if b"/" not in path), 5)
             raise InputError(f"--want '{printable(pattern)}' matches nothing; the station has {offered or 'no files'}")
         chosen.update(matched)
     for path in list(chosen):

@@ -32,10 +32,8 @@ class _Part(msgspec.Struct, frozen=True, array_like=True):
 
 def check_sendable(path: Path) -> None:
     if not (path.is_file() or path.is_dir()) or not os.access(path, os.R_OK):
-        raise InputError(
-            f"cannot send '{shown(path)}': "
-            + ("it is not a readable file or folder" if path.exists() else "it does not exist")
-        )
+        cause = "it is not a readable file or folder" if path.exists() else "it does not exist"
+        raise InputError(f"cannot send '{shown(path)}': {cause}")
     if not is_safe(os.fsencode(_base_name(path))):
         raise InputError(f"cannot send '{shown(path)}': it has no name to arrive under")
 
@@ -46,7 +44,8 @@ def _base_name(path: Path) -> str:
 
 def parts_of(path: Path, skipped: dict[bytes, str]) -> Iterator[bytes]:
     """Read a file or a folder. What cannot travel, such as a link, is added to `skipped`."""
-    tree, name = Tree(os.fsencode(path.resolve()), skipped=skipped), os.fsencode(_base_name(path))
+    tree = Tree(os.fsencode(path.resolve()), skipped=skipped)
+    name = os.fsencode(_base_name(path))
     try:
         status = os.stat(tree.root)
         if not stat.S_ISDIR(status.st_mode):
@@ -87,9 +86,11 @@ class Inbox:
         self._placed: dict[bytes, bytes] = {}
         self.file_count = self.size = 0
 
-    def write(self, parts: list[tuple[str, bytes]]) -> None:
-        """Take parts with their senders' names. What they complete is on disk when this returns."""
-        destination, whole, folders = self._destination, dict[bytes, bytes](), list[Folder]()
+    def write(self, parts: list[tuple[str, bytes]]) -> list[bytes]:
+        """Take parts with their senders' names. Return the sent files and folders that are now whole and on disk."""
+        destination = self._destination
+        whole: dict[bytes, bytes] = {}
+        folders: list[Folder] = []
         for sender, data in parts:
             part = _parse(sender, data)
             path = os.fsencode(sender) + b"/" + part.path
@@ -103,15 +104,15 @@ class Inbox:
                     whole.pop(path, None)
         destination.flush(list(whole.values()))
         for path, stage in whole.items():
-            destination.check_case(
-                [self._placed.setdefault(path.decode(errors="ignore").casefold().encode(), path), path]
-            )
+            lookalike = self._placed.setdefault(path.decode(errors="ignore").casefold().encode(), path)
+            destination.check_case([lookalike, path])
             destination.place(stage, path)
         self.file_count += len(whole)
         parents = {destination.root + b"/" + path.rpartition(b"/")[0] for path in whole}
         destination.flush(list(parents))
         if folders:
             destination.stamp_folders(folders)
+        return [path for path in (*whole, *(folder.path for folder in folders)) if path.count(b"/") == 1]
 
     def _write_part(self, sender: str, path: bytes, part: _Part, size: int) -> bool:
         destination, end = self._destination, part.offset + len(part.data)
@@ -129,9 +130,8 @@ class Inbox:
             file.write(part.data)
             file.flush()
             if end == size:
-                destination.stamp(
-                    file.fileno(), File(path, part.mtime_ns, part.executable, b""), destination.replaced_mode(path)
-                )
+                entry = File(path, part.mtime_ns, part.executable, b"")
+                destination.stamp(file.fileno(), entry, destination.replaced_mode(path))
         self.size += len(part.data)
         if end < size:
             self._reached[sender] = path, end

@@ -47,7 +47,8 @@ class Store:
     ) -> None:
         """Plan the delivery. The first of `trees` is the destination's own. `stop` interrupts slow work."""
         manifest = Manifest.parse(manifest_bytes)
-        (self._files, self._folders, wanted), self._destination = choose(manifest), destination
+        (self._files, self._folders, wanted) = choose(manifest)
+        self._destination = destination
         self._layout = layout = Layout(self._files, packet_size, -(-len(manifest_bytes) // packet_size))
         if layout.packet_count != packet_count:
             raise MalformedError("the station's manifest does not match its offer")
@@ -58,7 +59,8 @@ class Store:
 
         # The first paths are the stages of the manifest's files, the others are local files.
         self._places = Places(layout, [b""] * len(self._files))
-        self._network_disk, self._work_disk = Disk(self._places), Disk(self._places)
+        self._network_disk = Disk(self._places)
+        self._work_disk = Disk(self._places)
         self._sources = self._find_local(trees)
         self._verified = self._places.files >= 0
         self._consulted = np.zeros_like(self._verified)
@@ -179,7 +181,8 @@ class Store:
             self._unflushed_size += len(data)
             if self._unflushed_size >= _WRITEBACK_SIZE:
                 self._unflushed_size = 0
-                file, offset = int(self._places.files[chunk]), int(self._places.offsets[chunk])
+                file = int(self._places.files[chunk])
+                offset = int(self._places.offsets[chunk])
                 write_behind(self._work_disk.descriptor(file), offset - _CACHED_SIZE)
         self._mark(np.array(good, np.int64), verified=True)
         if not bad:
@@ -242,7 +245,9 @@ class Store:
 
     def _assemble(self, file: int) -> bool:
         """Copy in the chunks that lie elsewhere. Return whether the stage is whole."""
-        uses, places, entry = self._layout.uses, self._places, self._files[file]
+        uses = self._layout.uses
+        places = self._places
+        entry = self._files[file]
         own = slice(uses.starts[file], uses.starts[file + 1])
         whole = True
         for chunk, offset in zip(self._layout.chunk_of_use[own].tolist(), uses.offsets[own].tolist(), strict=True):

@@ -1,7 +1,7 @@
 # Build from the repository's root: docker build -f docker/Dockerfile -t xorcast .
 FROM python:3.12-slim AS build
 COPY . /source
-RUN python -m venv /opt/xorcast && /opt/xorcast/bin/pip install --no-cache-dir /source
+RUN python -m venv /opt/xorcast && /opt/xorcast/bin/pip install --no-cache-dir -c /source/constraints.txt /source
 
 FROM python:3.12-slim
 COPY --from=build /opt/xorcast /opt/xorcast

@@ -3,8 +3,8 @@
 name: xorcast
 
 x-xorcast: &xorcast
-  build: { context: .., dockerfile: docker/Dockerfile }
   image: xorcast
+  pull_policy: never
   volumes: ["data:/srv", ".:/mnt:ro"]
   depends_on:
     broker: { condition: service_started }
@@ -17,6 +17,8 @@ services:
     volumes: [".:/mnt:ro"]
   prepare:
     <<: *xorcast
+    build: { context: .., dockerfile: docker/Dockerfile }
+    pull_policy: build
     depends_on: {}
     command: python /mnt/swap.py prepare
   station:

@@ -32,7 +32,7 @@ Packet = tuple[Sequence[int], Sequence[int]]
 
 
 @dataclass
-class Outcome:
+class Measurement:
     """Times are in slots. `uncoded_slots` is what the same packets, repairs included, take one by one."""
 
     delivered: int = 0
@@ -60,18 +60,19 @@ class Experiment:
         check_range("--bits", self.bits, 1, _BITS_MAX)
         check_range("--loss", self.conditions.loss, 0, 0.95)
         check_range("--loss-burst", self.conditions.burst, 1, 1000)
-        check_range("--delay", self.conditions.delay_ns / 1e6, 0, 400)
         check_range("--seed", self.seed, 0, 1 << 63)
 
     def check_batch(self, count: int) -> None:
         if count < 1 or count * self.bits // 8 > _SIZE_MAX or count * len(self.users) > _CELLS_MAX:
             raise InputError("a batch has from 1 packet to 1 GiB, and at most 100 million packets times users")
 
-    def batch(self, wanted: Bools, held: Bools) -> Outcome:
+    def batch(self, wanted: Bools, held: Bools) -> Measurement:
         """Both have a row for each user, and a column for each packet."""
         size, count = -(-self.bits // 8), wanted.shape[1]
         source = MemorySource(count, size, np.random.default_rng(self.seed), 8 * size - self.bits)
-        world, outcome, owed = self._world(source, _BATCH_SLOT_NS, 1), Outcome(), wanted.sum(axis=0)
+        world = self._world(source, _BATCH_SLOT_NS, 1)
+        measured = Measurement()
+        owed = wanted.sum(axis=0)
         stores = [
             CheckedStore(source, *(Ranges.of(np.flatnonzero(row) + 1) for row in rows))
             for rows in zip(wanted, held, strict=True)
@@ -79,29 +80,29 @@ class Experiment:
 
         def note(packets: Ints) -> None:
             owed[packets - 1] -= 1
-            outcome.delivered += (done := int((owed[packets - 1] == 0).sum()))
-            outcome.mean_delay += done * (world.now_ns - started_ns) / _BATCH_SLOT_NS / count
+            measured.delivered += (done := int((owed[packets - 1] == 0).sum()))
+            measured.mean_delay += done * (world.now_ns - started_ns) / _BATCH_SLOT_NS / count
 
         with world.recorder:
             hosts, before = self._join(world, stores)
             started_ns = world.now_ns
             for store in stores:
                 store.on_write = note
-            while outcome.delivered < count and not any(host.core.error for host in hosts):
-                outcome.backlogs.append(((world.now_ns - started_ns) / _BATCH_SLOT_NS, count - outcome.delivered))
+            while measured.delivered < count and not any(host.core.error for host in hosts):
+                measured.backlogs.append(((world.now_ns - started_ns) / _BATCH_SLOT_NS, count - measured.delivered))
                 world.run_for(max(count // _SAMPLES, 1) * _BATCH_SLOT_NS)
-                self.progress(outcome.delivered / count)
+                self.progress(measured.delivered / count)
             world.run_until_ended()
-        outcome.final_backlog = count - outcome.delivered
-        outcome.mean_backlog = float(np.mean([backlog for _, backlog in outcome.backlogs]))
-        return self._close(world, hosts, before, outcome)
+        measured.final_backlog = count - measured.delivered
+        measured.mean_backlog = float(np.mean([backlog for _, backlog in measured.backlogs]))
+        return self._close(world, hosts, before, measured)
 
-    def live(self, arrivals: Iterable[Sequence[Packet]], slots: int, rate: float) -> Outcome:
+    def live(self, arrivals: Iterable[Sequence[Packet]], slots: int, rate: float) -> Measurement:
         """`arrivals` gives each slot's packets. A serial number goes before each one's bits, to tell them apart."""
         check_range("--slots", slots, 1, 10**8)
         size, random = -(-self.bits // 8), np.random.default_rng(self.seed)
         source = MemorySource(0, _SERIAL_SIZE + size, random)
-        world, outcome = self._world(source, SLOT_NS, rate), Outcome()
+        world, measured = self._world(source, SLOT_NS, rate), Measurement()
         waiting: dict[bytes, tuple[set[int], Sequence[int], int]] = {}
         serial, backlog_sum, delay_sum = 0, 0, 0
 
@@ -113,10 +114,8 @@ class Experiment:
             wanters.remove(user)
             if not wanters:
                 del waiting[payload.data]
-                outcome.delivered, delay_sum = (
-                    outcome.delivered + 1,
-                    delay_sum + (world.now_ns - started_ns) // SLOT_NS - slot,
-                )
+                measured.delivered += 1
+                delay_sum += (world.now_ns - started_ns) // SLOT_NS - slot
                 for holder in holders:
                     world.hold(hosts[holder], payload.data, False)
 
@@ -130,21 +129,22 @@ class Experiment:
             for slot, packets in zip(range(slots), arrivals, strict=False):
                 for wanters, holders in packets:
                     bits = int.from_bytes(random.bytes(size)) >> 8 * size - self.bits
-                    data, serial = serial.to_bytes(_SERIAL_SIZE) + bits.to_bytes(size), serial + 1
+                    data = serial.to_bytes(_SERIAL_SIZE) + bits.to_bytes(size)
+                    serial = serial + 1
                     waiting[data] = set(wanters), holders, slot
                     for holder in holders:
                         world.hold(hosts[holder], data)
-                    world.later(
-                        lead * SLOT_NS // 2 + 1, functools.partial(world.send, [self.users[u] for u in wanters], data)
-                    )
+                    names = [self.users[user] for user in wanters]
+                    world.later(lead * SLOT_NS // 2 + 1, functools.partial(world.send, names, data))
                 backlog_sum += len(waiting)
                 if slot % max(slots // _SAMPLES, 1) == 0:
-                    outcome.backlogs.append((slot, len(waiting)))
+                    measured.backlogs.append((slot, len(waiting)))
                     self.progress(slot / slots)
                 world.run_for(SLOT_NS)
-        outcome.final_backlog, outcome.mean_backlog = len(waiting), backlog_sum / slots
-        outcome.mean_delay = delay_sum / max(outcome.delivered, 1)
-        return self._close(world, hosts, before, outcome)
+        measured.final_backlog = len(waiting)
+        measured.mean_backlog = backlog_sum / slots
+        measured.mean_delay = delay_sum / max(measured.delivered, 1)
+        return self._close(world, hosts, before, measured)
 
     def _world(self, source: MemorySource, slot_ns: int, rate: float) -> Emulator:
         settings = replace(self.settings, slot_rate=SECOND_NS / slot_ns, wait=len(self.users))
@@ -153,23 +153,21 @@ class Experiment:
         world.recorder.use_group(LOOPBACK.address, DEFAULT_GROUP, DEFAULT_PORT)
         return world
 
-    def _join(self, world: Emulator, stores: list[CheckedStore]) -> tuple[list[Host], Outcome]:
+    def _join(self, world: Emulator, stores: list[CheckedStore]) -> tuple[list[Host], Measurement]:
         """Return the hosts once all have joined, and what their manifest has cost."""
         hosts = [
-            world.add_client(name, functools.partial(lambda store, _: store, store), self.conditions, stays=True)
+            world.add_client(name, store.plan, self.conditions, stays=True)
             for name, store in zip(self.users, stores, strict=True)
         ]
         world.run_until(lambda: world.station.has_started)
         summary = world.station.summary()
-        return hosts, Outcome(slots=summary.slots, uncoded_slots=summary.uncoded_slots, frames=summary.frames)
+        return hosts, Measurement(slots=summary.slots, uncoded_slots=summary.uncoded_slots, frames=summary.frames)
 
     @staticmethod
-    def _close(world: Emulator, hosts: list[Host], before: Outcome, outcome: Outcome) -> Outcome:
+    def _close(world: Emulator, hosts: list[Host], before: Measurement, measured: Measurement) -> Measurement:
         summary = world.station.summary()
-        outcome.slots, outcome.uncoded_slots = (
-            summary.slots - before.slots,
-            summary.uncoded_slots - before.uncoded_slots,
-        )
-        outcome.frames = {kind: count - before.frames[kind] for kind, count in summary.frames.items()}
-        outcome.verified = not any(host.core.error for host in hosts)
-        return outcome
+        measured.slots = summary.slots - before.slots
+        measured.uncoded_slots = summary.uncoded_slots - before.uncoded_slots
+        measured.frames = {kind: count - before.frames[kind] for kind, count in summary.frames.items()}
+        measured.verified = not any(host.core.error for host in hosts)
+        return measured

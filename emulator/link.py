@@ -42,9 +42,8 @@ class Link:
             passing = np.repeat(passing, 1 + (random.random(len(passing)) < conditions.duplicate))
         if conditions.corruption and len(hit := passing[random.random(len(passing)) < conditions.corruption]):
             datagrams = Slices(datagrams.buffer.copy(), datagrams.offsets, datagrams.sizes)
-            datagrams.buffer[datagrams.offsets[hit] + random.integers(datagrams.sizes[hit])] ^= 1 << int(
-                random.integers(8)
-            )
+            places = datagrams.offsets[hit] + random.integers(datagrams.sizes[hit])
+            datagrams.buffer[places] ^= 1 << int(random.integers(8))
         groups = [(arrival_ns, passing)]
         if conditions.reorder:
             late = random.random(len(passing)) < conditions.reorder
@@ -59,7 +58,8 @@ class Link:
             return draws < loss
         # Gilbert's two states: a run of losses ends after `burst` datagrams on average.
         ending = 1 / max(burst, loss / (1 - loss))
-        starting, lost = ending * loss / (1 - loss), np.empty(count, np.bool_)
+        starting = ending * loss / (1 - loss)
+        lost = np.empty(count, np.bool_)
         for index, draw in enumerate(draws.tolist()):
             lost[index] = self._losing = draw >= ending if self._losing else draw < starting
         return lost
@@ -69,9 +69,8 @@ class Link:
         if self.conditions.rate is None:
             return passing, now_ns
         start_ns = max(self._free_ns, now_ns)
-        ends_ns = start_ns + (datagrams.sizes[passing] + LINK_OVERHEAD).cumsum() * (
-            8 * SECOND_NS / self.conditions.rate
-        )
+        byte_ns = 8 * SECOND_NS / self.conditions.rate
+        ends_ns = start_ns + (datagrams.sizes[passing] + LINK_OVERHEAD).cumsum() * byte_ns
         count = int(ends_ns.searchsorted(now_ns + self.conditions.queue_ns))
         self._free_ns = ends_ns[count - 1] if count else start_ns
         return passing[:count], int(self._free_ns)

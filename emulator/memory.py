@@ -34,6 +34,10 @@ class CheckedStore:
         self.asked, self.wants, self.holds = wants, wants, holds
         self.on_write: Callable[[Ints], None] = lambda packets: None
 
+    def plan(self, manifest: object) -> "CheckedStore":
+        """The store is the same whatever the manifest says."""
+        return self
+
     @property
     def complete(self) -> bool:
         return not self.wants

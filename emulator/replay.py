@@ -19,7 +19,7 @@ from ..client.wishes import Wishes
 from ..codec.batch import Slices
 from ..codec.errors import InputError, JobError, MalformedError
 from ..codec.ranges import Ranges
-from ..codec.text import printable
+from ..codec.text import counted, listed, printable, size_text
 from ..content import patterns
 from ..content.destination import Destination
 from ..content.index import Indexer, check_folder, user_memo_folder
@@ -38,6 +38,7 @@ from ..transport.sealing import Seal, WrongKeyError
 from ..transport.stream import fresh
 
 _BATCH = 512
+_PATHS_SHOWN = 5
 _RECENT_MAX, _OFFERS_MAX, _NAMES_MAX = 16384, 16384, 20
 _OVERHEAR_SIZE = 128 << 20
 
@@ -76,7 +77,7 @@ class Replay:
         self._early: list[Notices] = []
         self._batch: list[bytes] = []
         self._recent: deque[bytes] = deque(maxlen=_RECENT_MAX)
-        self._locked = self._cut = self._datagrams = self._payloads = self._noted = 0
+        self._locked = self._cut = self._payloads = self._noted = 0
 
     def run(self, capture: Capture, live: tuple[Interface, tuple[str, int] | None, float] | None = None) -> Replayed:
         """With `live`, only control comes from the capture: datagrams come from a group, until it falls silent."""
@@ -88,14 +89,21 @@ class Replay:
                 if isinstance(item, Control):
                     self._handle_control(item)
                 elif not live:
-                    self._datagrams, self._cut = self._datagrams + 1, self._cut + (not item.is_whole)
-                    (self._batch if self._core else self._recent).extend([item.data] * item.is_whole)
-                    if len(self._batch) >= _BATCH:
-                        self._flush()
+                    self._handle_datagram(item)
             self._flush()
             if live and self._core:
                 self._listen(self._core, *live)
             return self._conclude(capture)
+
+    def _handle_datagram(self, item: Datagram) -> None:
+        if not item.is_whole:
+            self._cut += 1
+        elif self._core is None:
+            self._recent.append(item.data)
+        else:
+            self._batch.append(item.data)
+            if len(self._batch) >= _BATCH:
+                self._flush()
 
     def _handle_control(self, item: Control) -> None:
         try:
@@ -112,10 +120,11 @@ class Replay:
                 if len(self._offers) > _OFFERS_MAX:
                     del self._offers[next(iter(self._offers))]
             case Announcement() if message.name != self._name:
-                self._names |= {message.name: None} if len(self._names) < _NAMES_MAX else {}
+                if len(self._names) < _NAMES_MAX:
+                    self._names[message.name] = None
             case Announcement():
                 if not is_own and (offer := self._offers.get(message.client)) and offer.session == message.session:
-                    self._begin(offer, message, is_sealed=item.data[1] == 1)
+                    self._begin(offer, message, is_sealed=item.is_sealed)
                 if message.has_manifest and not (self._announced and self._announced.has_manifest):
                     self._announced = message
             case Notes() if is_own and core:
@@ -127,17 +136,20 @@ class Replay:
                         core.upload(note.recipients, note.data)
             case Notices() | Datagrams() if is_own and core:
                 self._flush()
-                if isinstance(message, Notices) and not core.phase.is_joined:
-                    self._early += [message] * (len(self._early) < _RECENT_MAX)
-                else:
+                if isinstance(message, Datagrams) or core.phase.is_joined:
                     self._tell(core, message)
+                elif len(self._early) < _RECENT_MAX:
+                    self._early.append(message)
 
     def _begin(self, offer: Offer, announcement: Announcement, *, is_sealed: bool) -> None:
         self._flush()
         self._own_seal = self._seal if is_sealed else Seal()
         wishes = Wishes(self._name, patterns=announcement.patterns, overhear_size=_OVERHEAR_SIZE, overhears_all=True)
         core = self._core = ClientCore(wishes, offer.client, self._own_seal)
-        self._store, self._announced, self._noted, self._early = None, announcement, 0, []
+        self._store = None
+        self._announced = announcement
+        self._noted = 0
+        self._early = []
         self._tell(core, offer)
         self._batch = [*self._recent]
         self._recent.clear()
@@ -177,17 +189,13 @@ class Replay:
 
     def _plan(self, core: ClientCore, event: ManifestReceived) -> None:
         globs = None if core.wishes.patterns is None else [*map(os.fsdecode, core.wishes.patterns)]
-        trees, offer = [Indexer(user_memo_folder()).index(folder) for folder in self._folders], event.offer
+        trees = [Indexer(user_memo_folder()).index(folder) for folder in self._folders]
+        offer = event.offer
+        choose = functools.partial(patterns.select, globs)
+        never = threading.Event()
         try:
-            choose = functools.partial(patterns.select, globs)
             store = Store(
-                event.manifest,
-                offer.packet_size,
-                offer.packet_count,
-                choose,
-                self._destination,
-                trees,
-                threading.Event(),
+                event.manifest, offer.packet_size, offer.packet_count, choose, self._destination, trees, never
             )
         except MalformedError as error:
             raise JobError(f"the session has no files to rebuild, as with one from the emulator: {error}") from None
@@ -203,8 +211,7 @@ class Replay:
             log.info("Listening to %s port %d on %s", *group, interface.name)
             while not self._is_complete(core) and select.select([receiver.socket], [], [], timeout_s)[0]:
                 time.sleep(0.002)
-                self._datagrams += len(datagrams := receiver.receive()[0])
-                self._feed(core, datagrams)
+                self._feed(core, receiver.receive()[0])
 
     def _is_complete(self, core: ClientCore) -> bool:
         return bool(self._store and self._store.complete and not core.missing and not self._inbox.unfinished)
@@ -213,27 +220,23 @@ class Replay:
         core, store, name = self._core, self._store, printable(self._name)
         if core is None:
             if self._locked:
-                raise InputError(
-                    f"{capture.name} is encrypted" + (", with another key" if self._seal else "; give --key-file")
-                )
+                advice = ", with another key" if self._seal else "; give --key-file"
+                raise InputError(f"{capture.name} is encrypted{advice}")
             others = f"; it has {printable(', '.join(self._names))}" if self._names else ""
             raise JobError(f"{capture.name} does not show '{name}' joining a station{others}")
         if store and self._is_complete(core):
-            files, size = store.file_count + self._inbox.file_count, store.total_size + self._inbox.size
+            files = store.file_count + self._inbox.file_count
+            size = store.total_size + self._inbox.size
             return Replayed(files, size, store.received_size + self._inbox.size, self._payloads)
         lacking = self._announced.holds - store.holds if store and self._announced else Ranges()
-        causes = [
-            f"{self._cut:,} datagrams are cut short by the capture's snap length" if self._cut else "",
-            f"--cache lacks {store.size_of(lacking) / 1e6:,.1f} MB that {name} held"
-            if store and store.size_of(lacking)
-            else "",
-        ]
-        cause = "; ".join(filter(None, causes)) or "some of the session's datagrams are not there"
+        causes = []
+        if self._cut:
+            causes.append(f"{self._cut:,} datagrams are cut short by the capture's snap length")
+        if store and store.size_of(lacking):
+            causes.append(f"--cache lacks {size_text(store.size_of(lacking))} that {name} held")
+        cause = "; ".join(causes) or "some of the session's datagrams are not there"
         if store is None:
             raise JobError(f"the station's list of files is incomplete: {cause}")
-        paths = [*store.unfinished, *self._inbox.unfinished]
-        names = ", ".join(f"'{shown(path)}'" for path in paths[:5]) + (
-            f" and {len(paths) - 5:,} more" if len(paths) > 5 else ""
-        )
-        count = f"{len(core.missing):,} packet{'s' * (len(core.missing) != 1)}"
+        names = listed((f"'{shown(path)}'" for path in (*store.unfinished, *self._inbox.unfinished)), _PATHS_SHOWN)
+        count = counted(len(core.missing), "packet")
         raise JobError(f"{names or 'a relayed payload'} cannot be rebuilt, for want of {count}: {cause}")

@@ -55,7 +55,8 @@ def _is_at_rest(host: Host) -> bool:
 
 class Emulator:
     def __init__(self, source: Source, schedule: Schedule, seed: int, *, key: bytes | None = None) -> None:
-        self._seal, self.recorder = Seal(key), Recorder(None, BROKER, is_station=True)
+        self._seal = Seal(key)
+        self.recorder = Recorder(None, BROKER, is_station=True)
         self.receipts: dict[int, str | None] = {}
         self._tickets = itertools.count()
         self._seed, self._random = seed, np.random.default_rng(seed)

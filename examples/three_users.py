@@ -19,7 +19,10 @@ TRAFFIC = Traffic.experiment(3, 0.5)
 
 async def run(policy: str) -> list[int]:
     """Return the backlog in each slot."""
-    coin, loop, backlogs, deliveries = random.Random(1), asyncio.get_running_loop(), [], []
+    coin = random.Random(1)
+    loop = asyncio.get_running_loop()
+    backlogs = []
+    deliveries = []
     arrivals = [[(user, coin.randbytes(100)) for user in USERS if coin.random() < RATE] for _ in range(SLOTS)]
     async with contextlib.AsyncExitStack() as stack:
         station = Station(port=0, slot_rate=SLOT_RATE, policy=policy, traffic=TRAFFIC, max_clique=3, wait=3)
@@ -41,10 +44,8 @@ async def run(policy: str) -> list[int]:
 
 
 for name in ("ratio", "uncoded"):
-    samples, expected = (
-        asyncio.run(run(name)),
-        simulate(TRAFFIC, RATE, policy=name, frames=SLOTS if name == "uncoded" else 10**6),
-    )
+    samples = asyncio.run(run(name))
+    expected = simulate(TRAFFIC, RATE, policy=name, frames=SLOTS if name == "uncoded" else 10**6)
     print(
         f"{name}: mean backlog {sum(samples) / SLOTS:.1f} (simulated: {expected.mean_backlog:.1f}), final {samples[-1]}"
     )

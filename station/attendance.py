@@ -24,7 +24,7 @@ class Attendance:
         roster = self._roster
         if self._first_join_ns is None:
             self._first_join_ns = now_ns
-        self.has_started |= sum(member.has_manifest or member.has_ended for member in roster) >= self._wait
+        self.has_started |= self._count_come() >= self._wait
         # Clients that start together share one sending of the manifest.
         self.serves_manifest |= len(roster) >= self._wait or now_ns >= self._first_join_ns + _MANIFEST_HOLD_NS
         self.present = [member for member in roster if member.state is not State.GONE]
@@ -32,6 +32,13 @@ class Attendance:
         has_quick = any(self.lacks_files(m) and not m.is_slow and not m.is_prefetching for m in due)
         self.benched = [m for m in self.present if m.is_slow and has_quick and self.lacks_files(m)]
         return [member for member in due if member not in self.benched]
+
+    def _count_come(self) -> int:
+        return sum(member.has_manifest or member.has_ended for member in self._roster)
+
+    def log_join(self, member: Member) -> None:
+        awaited = 0 if self.has_started else self._wait - self._count_come()
+        log.info("%s has joined%s", member.name, f"; waiting for {awaited:,} more" if awaited > 0 else "")
 
     def _is_due(self, member: Member) -> bool:
         return self.has_started if member.has_manifest else self.serves_manifest

@@ -148,7 +148,10 @@ class StationCore:
             self._tell(control.Refusal(message.client, self._session, str(refusal)))
             return
         if member:
+            is_joining = message.has_manifest and not member.has_manifest
             member.announce(message, self._library, now_ns)
+            if is_joining:
+                self._attendance.log_join(member)
             self.post.handle_announced(member, message.noticed)
             self._regroup(now_ns)
 
@@ -162,7 +165,8 @@ class StationCore:
             return
         if message.seen > transmitter.flight.sequence or message.noticed > member.notices.count:
             raise MalformedError("a report names what was never sent")
-        advanced, had_files = message.seen > member.seen, attendance.lacks_files(member)
+        advanced = message.seen > member.seen
+        had_files = attendance.lacks_files(member)
         self.post.handle_taken(member, message.taken)
         member.report(message, 1 / (2 * len(transmitter.followed) + 2), now_ns)
         if len(member.holds.edges) + len(member.wants.edges) > 2 * control.EDGES_MAX:
@@ -171,13 +175,12 @@ class StationCore:
         if len(member.notices):
             self.post.touched.add(member)
         transmitter.handle_report(member, message, now_ns)
+        has_completed = had_files and not attendance.lacks_files(member)
         if member.state is State.STALLED and advanced and member.seen >= transmitter.flight.settled:
             log.info("%s is back", member.name)
             member.revive()
             self._regroup(now_ns)
-        elif attendance.mark_if_slow(member) or (
-            attendance.benched and had_files and not attendance.lacks_files(member)
-        ):
+        elif attendance.mark_if_slow(member) or (attendance.benched and has_completed):
             self._regroup(now_ns)
         self._dismiss(member)
 
@@ -267,7 +270,8 @@ class StationCore:
         for member in self._attendance.present:
             # One that is not served gets only the lone datagrams, which show that the station is alive.
             if member.needs_unicast and (member in self._transmitter.followed or len(datagrams) == 1):
-                copies, size = [datagrams[index] for index in range(len(datagrams))], control.LIST_SIZE_MAX
+                copies = [datagrams[index] for index in range(len(datagrams))]
+                size = control.LIST_SIZE_MAX
                 for start in range(0, len(copies), size):
                     self._tell(control.Datagrams(member.client, self._session, copies[start : start + size]))
         return datagrams

@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 
 from ..codec.errors import InputError
+from ..codec.text import counted, size_text
 from ..content.index import Indexer, Tree, user_memo_folder, walk
 from ..content.library import Library
 from ..content.manifest import shown
@@ -14,7 +15,7 @@ _SKIPPED_SHOWN = 5
 _PAUSE_S_MIN = 2.0
 
 
-class Folder:
+class ServedFolder:
     def __init__(self, path: Path | None, packet_size: int) -> None:
         self._path, self._packet_size = path, packet_size
         self.indexer = Indexer(user_memo_folder())
@@ -52,12 +53,12 @@ class Folder:
         for _ in walk(tree):
             pass
         self.pause_s = max(_PAUSE_S_MIN, 20 * (time.monotonic() - started))
-        is_steady, self._last = tree.fingerprint == self._last, tree.fingerprint
+        is_steady = tree.fingerprint == self._last
+        self._last = tree.fingerprint
         return is_steady and tree.fingerprint != self._served
 
-    def describe(self) -> tuple[str, str]:
-        count = len(self._tree.manifest.files)
-        return f"{count:,} file{'s' * (count != 1)}", f"{self.indexer.total_size / 1e6:,.1f} MB"
+    def __str__(self) -> str:
+        return f"{counted(len(self._tree.manifest.files), 'file')} ({size_text(self.indexer.total_size)})"
 
     def _close_library(self) -> None:
         if self._library:

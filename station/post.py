@@ -80,7 +80,8 @@ class Post:
     def __init__(self, roster: Roster, packet_size: int, first_packet: int, hold_ns: int) -> None:
         self._roster, self._packet_size, self._hold_ns = roster, packet_size, hold_ns
         self.shelf = Shelf()
-        self.next_packet, self.all_packets = first_packet, Ranges.span(first_packet, PACKET_COUNT_MAX)
+        self.next_packet = first_packet
+        self.all_packets = Ranges.span(first_packet, PACKET_COUNT_MAX)
         self.count = self.size = self.own_size = 0
         self._accounts: dict[Member, _Account] = {}
         self._holders: dict[bytes, list[Member]] = {}
@@ -114,7 +115,8 @@ class Post:
         upload: Upload | None = None,
     ) -> None:
         """Queue a payload of the station's program, or a client's `upload`."""
-        digest, is_file = control.digest_of(data), bool(upload and upload.is_file)
+        digest = control.digest_of(data)
+        is_file = bool(upload and upload.is_file)
         errors = {name: cause for name in names if (cause := self.absence(name))}
         restarted = self._restarted(sender, names, upload) if sender and upload and is_file else []
         errors |= {name: f"'{name}' missed the start: it restarted" for name in restarted}
@@ -131,7 +133,8 @@ class Post:
         notice = Coming(first, len(data), digest, sender.name if sender else None, is_file, len(recipients) > 1)
         awaited = [(member, member.notices.append(Held(first, digest))) for member in holders]
         for member in recipients:
-            account, number = self._account(member), member.notices.append(notice)
+            account = self._account(member)
+            number = member.notices.append(notice)
             account.coming.append((parcel, number))
             account.new_wants.append(span)
             if member in knowing:
@@ -148,14 +151,16 @@ class Post:
 
     def _restarted(self, sender: Member, names: list[str], part: Upload) -> list[str]:
         """The recipients that are not the runs which got the first part."""
-        account, runs = self._account(sender), [self._roster.named(name) for name in names]
+        account = self._account(sender)
+        runs = [self._roster.named(name) for name in names]
         if not part.continues:
             account.file_runs = runs
         return [run.name for run in runs if run and run not in account.file_runs]
 
     def _leads_to(self, sender: Member, recipients: list[Member]) -> bool:
         """Whether a chain of clients that still send files runs from a recipient back to the sender."""
-        reached, names = list(recipients), {member.name for member in recipients}
+        reached = list(recipients)
+        names = {member.name for member in recipients}
         for member in reached:
             for name in member.sends_to - names if member.is_listening else ():
                 names.add(name)
@@ -163,7 +168,8 @@ class Post:
         return sender.name in names
 
     def _charge(self, parcel: _Parcel, sign: int) -> None:
-        self.count, self.size = self.count + sign, self.size + sign * parcel.cost
+        self.count = self.count + sign
+        self.size = self.size + sign * parcel.cost
         if not parcel.sender:
             self.own_size += sign * parcel.cost
         elif parcel.sender in self._accounts:

@@ -36,7 +36,7 @@ class _Mark:
     arrival_ns: int
 
 
-class Path:
+class PathState:
     """What is known of the way to one client."""
 
     def __init__(self) -> None:
@@ -54,7 +54,15 @@ class Path:
     def usual_loss(self) -> float:
         return min(self._loss_limit, self._lost / max(self._sent, 1))
 
-    def is_calm_beside(self, other: "Path") -> bool:
+    @property
+    def sample_min(self) -> int:
+        """An experiment needs enough datagrams for the suspected loss to show."""
+        if not self.suspect:
+            return _SAMPLE_MIN
+        lost, sent = self.suspect
+        return min(max(_SAMPLE_MIN, _LOSSES_EXPECTED * sent // lost), _SAMPLE_MIN * _LOSSES_EXPECTED)
+
+    def is_calm_beside(self, other: "PathState") -> bool:
         """Whether this path was calm at least as recently as the other's last sample."""
         return bool(self.mark and other.mark and self.mark.seen >= other.mark.seen and not self.is_congested)
 
@@ -69,7 +77,8 @@ class Path:
     def queue_ns(self, arrival_ns: int, burst: Burst) -> float:
         """The two ends of the burst bracket the sending time, so a late sender never looks like a queue."""
         if (epoch := burst.started_ns // _DELAY_MEMORY_NS) != self._delay_epoch:
-            self._delay_epoch, self._least_delays_ns = epoch, [self._least_delays_ns[1], math.inf]
+            self._delay_epoch = epoch
+            self._least_delays_ns = [self._least_delays_ns[1], math.inf]
         self._least_delays_ns[1] = min(self._least_delays_ns[1], arrival_ns - burst.started_ns)
         return arrival_ns - burst.ended_ns - min(self._least_delays_ns)
 
@@ -89,18 +98,15 @@ class RateFinder:
     def is_probing(self) -> bool:
         return self._calm_rounds >= _CALM_ROUNDS_MAX or self._before_experiment is not None
 
-    def handle_report(self, path: Path, report: Report, burst: Burst, next_sequence: int, *, may_cut: bool) -> None:
+    def handle_report(
+        self, path: PathState, report: Report, burst: Burst, next_sequence: int, *, may_cut: bool
+    ) -> None:
         """Take a report whose newest datagram was in `burst`."""
         queue_ns = path.queue_ns(report.arrival_ns, burst)
         size = burst.size_before + burst.size * (report.seen - burst.start) / (burst.stop - burst.start)
-        old, new = path.mark, _Mark(report.seen, report.received, size, burst.started_ns, report.arrival_ns)
-        # An experiment needs enough datagrams for the suspected loss to show.
-        sample_min = (
-            max(_SAMPLE_MIN, _LOSSES_EXPECTED * path.suspect[1] // path.suspect[0]) if path.suspect else _SAMPLE_MIN
-        )
-        if old and (
-            new.seen - old.seen < min(sample_min, _SAMPLE_MIN * _LOSSES_EXPECTED) or new.sent_ns <= old.sent_ns
-        ):
+        old = path.mark
+        new = _Mark(report.seen, report.received, size, burst.started_ns, report.arrival_ns)
+        if old and (new.seen - old.seen < path.sample_min or new.sent_ns <= old.sent_ns):
             return
         path.mark = new
         if old is None:
@@ -108,6 +114,12 @@ class RateFinder:
         if (epoch := new.sent_ns // _LOSS_MEMORY_NS) != path.loss_epoch and new.seen >= path.relearn_at:
             path.loss_epoch, path.relearn_at = epoch, new.seen + _LOSS_MEMORY_MIN
             path.adopt_loss(0, 0)
+        self._judge(path, old, new, queue_ns, next_sequence, may_cut=may_cut)
+
+    def _judge(
+        self, path: PathState, old: _Mark, new: _Mark, queue_ns: float, next_sequence: int, *, may_cut: bool
+    ) -> None:
+        """Weigh what happened to the datagrams between two marks."""
         sent = new.seen - old.seen
         lost = min(max(sent - (new.received - old.received), 0), sent)
         expected = sent * path.usual_loss
@@ -138,7 +150,8 @@ class RateFinder:
         target = min(send_rate * passed * (1 - relief), self.rate * (1 if queued else 1 - relief))
         self._before_experiment = None
         if not queued and target >= self.rate / 4:
-            path.suspect, self._before_experiment = (lost, sent), (self.rate, self._calm_rounds)
+            path.suspect = (lost, sent)
+            self._before_experiment = (self.rate, self._calm_rounds)
         self.rate = max(target, self.rate / 4, _RATE_MIN)
         self._cut_at, self._calm_rounds, self._calm_rate = next_sequence, 0, 0.0
 

@@ -10,7 +10,7 @@ from ..codec.text import printable
 from ..transport.control import Announcement, Notice, Report, Uplink
 from ..transport.pacing import SECOND_NS, Allowance
 from ..transport.stream import Outgoing
-from .rate import Path
+from .rate import PathState
 
 CLIENTS_MAX = 4096
 _NAME_HOLD_NS = 3 * SECOND_NS
@@ -78,7 +78,7 @@ class Member:
     """When it last gained something, or was last not being served."""
     announcements: Allowance = field(default_factory=lambda: Allowance(20, 200))
     messages: Allowance = field(default_factory=lambda: Allowance(5000, 50_000))
-    path: Path = field(default_factory=Path)
+    path: PathState = field(default_factory=PathState)
 
     @property
     def has_ended(self) -> bool:
@@ -113,7 +113,8 @@ class Member:
             log.warning("%s has lost its connection", self.name)
 
     def revive(self) -> None:
-        self.state, self.error = State.RECEIVING if self.has_manifest else State.JOINING, None
+        self.state = State.RECEIVING if self.has_manifest else State.JOINING
+        self.error = None
         self.path.mark = None
 
     def update(self, wants: Ranges, holds: Ranges) -> None:
@@ -124,8 +125,6 @@ class Member:
         self.gained_ns = self.gained_ns or now_ns
         self.notices.confirm(message.noticed, now_ns)
         if message.has_manifest:
-            if not self.has_manifest:
-                log.info("%s has joined", self.name)
             self.needed |= message.wants & library
             self.asked = message.asked
         if message.needs_unicast and not self.needs_unicast:
@@ -151,7 +150,8 @@ class Member:
             self.owed = min(max(self.owed + share * datagrams - len(message.gained), -datagrams), datagrams)
             if self.received is not None:
                 lost = min(datagrams - (message.received - self.received), datagrams)
-                self.datagrams, self.lost = self.datagrams + datagrams, self.lost + lost
+                self.datagrams = self.datagrams + datagrams
+                self.lost = self.lost + lost
                 self.recent_loss += (max(lost, 0) - self.recent_loss * datagrams) / (datagrams + _RECENT_DATAGRAMS)
             self.seen, self.received, self.progress_ns = message.seen, message.received, now_ns
 

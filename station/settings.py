@@ -14,7 +14,7 @@ from .transmitter import Schedule
 # Room for each further packet number in a datagram costs about 0.017% of airtime.
 _TERMS_MIN, _TERMS_USUAL_MAX = 16, 64
 _PACKET_SIZE_MIN = 128
-_RATE_MIN = 50e3
+_RATE_MIN, _RATE_MAX = 50e3, 1e12
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,12 @@ class Settings:
     def resolve(self, mtu: int, traffic_scale: float = 1, seed: int = 0) -> tuple[Schedule, int]:
         """Return the schedule, and the size of a packet."""
         policy = Policy.parse(self.policy)
-        if self.rate is not None and (not _RATE_MIN <= self.rate <= 1e12 or self.slot_rate):
-            raise InputError(
-                "--rate is in bits a second, from 50k to 1T: for 200 Mbit/s write 200M. Give no slot rate too"
-            )
-        terms_that_fit = min(
-            (datagram.packet_size_for(mtu, 0) - _PACKET_SIZE_MIN) // datagram.TERM_SIZE, datagram.TERMS_MAX
-        )
+        if self.rate is not None and not _RATE_MIN <= self.rate <= _RATE_MAX:
+            raise InputError("--rate is in bits a second, from 50k to 1T: for 200 Mbit/s write 200M")
+        if self.rate and self.slot_rate:
+            raise InputError("give either rate or slot_rate, not both")
+        room = datagram.packet_size_for(mtu, 0) - _PACKET_SIZE_MIN
+        terms_that_fit = min(room // datagram.TERM_SIZE, datagram.TERMS_MAX)
         check_range("slot_rate", self.slot_rate, 1, 1_000_000)
         check_range("--wait", self.wait, 1, CLIENTS_MAX)
         check_range("--hold", self.hold_ms, 0, 60_000)

@@ -26,7 +26,7 @@ from ..transport.network import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_PORT, LO
 from ..transport.sealing import Seal
 from ..transport.tasks import Tasks, settle, sleep_until
 from .core import Identity, StationCore
-from .folder import Folder
+from .folder import ServedFolder
 from .post import GRACE_NS, OWN_SIZE_MAX
 from .roster import log
 from .selector.planning import KnownTraffic
@@ -35,8 +35,13 @@ from .summary import StationSummary
 
 _BROKER_TIMEOUT_S = 10
 _IPV6_EXTRA = 20
-
-PathLike = str | os.PathLike[str]
+_KERNELS = (
+    "xorcast.codec",
+    "xorcast.content",
+    "xorcast.transport.datagram",
+    "xorcast.transport.mmsg",
+    "xorcast.station",
+)
 
 
 class Station:
@@ -46,9 +51,14 @@ class Station:
     is in datagrams a second whatever their size. `traffic` is an `xorcast.analysis.Traffic`.
     """
 
+    address: str
+    """What clients should be given to reach this station. It is empty until the station is entered."""
+    key_path: Path | None
+    """The file that clients need a copy of, if the key came from one."""
+
     def __init__(
         self,
-        folder: PathLike | None = None,
+        folder: str | os.PathLike[str] | None = None,
         *,
         interface: str | None = None,
         port: int = DEFAULT_PORT,
@@ -63,9 +73,9 @@ class Station:
         max_clique: int | None = None,
         hold_ms: float = 0,
         wait: int = 1,
-        key_file: PathLike | None = None,
+        key_file: str | os.PathLike[str] | None = None,
         open: bool = False,
-        record: PathLike | None = None,
+        record: str | os.PathLike[str] | None = None,
     ) -> None:
         if folder is not None:
             check_folder(Path(folder))
@@ -74,26 +84,27 @@ class Station:
         check_range("--port", port, 0, 65535)
         check_range("--ttl", self._ttl, 0, 255)
         self._group = group or (DEFAULT_GROUP_6 if ":" in self._interface.address else DEFAULT_GROUP)
-        mtu = self._interface.mtu - _IPV6_EXTRA * (":" in parse_group(self._group, DEFAULT_PORT)[0])
+        is_ipv6 = ":" in parse_group(self._group, DEFAULT_PORT)[0]
+        mtu = self._interface.mtu - (_IPV6_EXTRA if is_ipv6 else 0)
         settings = Settings(rate, slot_rate, policy, traffic, max_cycle, max_clique, wait, hold_ms)
         self._schedule, packet_size = settings.resolve(mtu)
         self._port, self._record = port, record
         self._broker = Broker.parse(broker if "://" in broker else f"mqtt://{broker}") if broker else None
         key = keys.given_key(key_file, is_open=open)
-        self.key_path: Path | None = None if key_file is None else Path(key_file)
-        """The file that clients need a copy of, if the key came from one."""
+        self.key_path = None if key_file is None else Path(key_file)
         if key is None and not open and not self._interface.is_loopback:
             key, self.key_path = keys.stored_key(), keys.stored_key_path()
         self._seal = Seal(key)
-        self._folder = Folder(None if folder is None else Path(folder), packet_size)
+        self._folder = ServedFolder(None if folder is None else Path(folder), packet_size)
         self._tasks, self._wake = Tasks(), asyncio.Event()
         self._tickets = itertools.count()
         self._deliveries: dict[int, asyncio.Future[None]] = {}
         self._is_open = self._has_closed = False
         self.address = ""
-        """What clients should be given to reach this station. It is set on entering."""
 
     async def __aenter__(self) -> Self:
+        if self.address:
+            raise JobError("a station runs once; make a new one")
         async with contextlib.AsyncExitStack() as stack:
             broker, embedded, address = self._broker, None, self._interface.address
             if broker is None:
@@ -102,15 +113,13 @@ class Station:
                 broker = Broker(address, embedded.port, is_embedded=True).with_login(password)
             self._broker = broker
             self._destination = parse_group(self._group, embedded.port if embedded else self._port or DEFAULT_PORT)
-            self._sender = stack.enter_context(
-                contextlib.closing(Sender(self._interface, *self._destination, self._ttl))
-            )
+            self._sender = Sender(self._interface, *self._destination, self._ttl)
+            stack.callback(self._sender.close)
             self._recorder = stack.enter_context(Recorder(self._record, broker, is_station=True))
             self._recorder.use_group(self._sender.address, *self._destination)
             stack.callback(self._folder.close)
-            packages = ("xorcast.codec", "xorcast.content", "xorcast.transport", "xorcast.station")
             library, _ = await asyncio.gather(
-                asyncio.to_thread(self._folder.load), asyncio.to_thread(load_kernels, *packages)
+                asyncio.to_thread(self._folder.load), asyncio.to_thread(load_kernels, *_KERNELS)
             )
             keep_freed_memory()
             self._begin(library)
@@ -128,20 +137,19 @@ class Station:
             self._is_open, self._has_closed = False, True
             self._core.close(time.monotonic_ns())
             self._pass_on()
-            await self._link.flush(through_broker=True)
+            await self._link.flush()
 
     async def send(self, to: str | Iterable[str], payload: bytes) -> asyncio.Future[None]:
         """Queue a payload for these clients, waiting while the queue is full. Await the result for its delivery."""
-        names, data = control.checked_recipients(to), control.checked_payload(payload)
+        names = control.checked_recipients(to)
+        data = control.checked_payload(payload)
 
         def absence() -> str | None:
             return next(filter(None, map(self._core.post.absence, names)), None)
 
         await self._tasks.until(lambda: not self._is_open or (self._core.has_started or self._schedule.wait == 1))
         if self._is_open and absence():
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(GRACE_NS / 1e9):
-                    await self._tasks.until(lambda: not self._is_open or not absence())
+            await self._tasks.until_within(GRACE_NS / 1e9, lambda: not self._is_open or not absence())
             if self._is_open and (cause := absence()):
                 raise InputError(cause)
         await self._tasks.until(lambda: not self._is_open or self._core.post.own_size < OWN_SIZE_MAX)
@@ -155,17 +163,21 @@ class Station:
 
     async def wait(self) -> StationSummary:
         """Return once the awaited clients have come, each has its files or has failed, and no payload is left."""
-        await self._tasks.until(lambda: self._core.is_finished)
+        self._check_entered()
+        await self._tasks.until(lambda: self._core.is_finished or self._has_closed)
         return self.summary()
 
     async def serve_forever(self) -> None:
         """Serve until cancelled. Whenever the station is idle, it takes up changes to its folder."""
+        self._check_entered()
         while True:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(self._folder.pause_s):
-                    await self._tasks.until(lambda: False)
+            await self._tasks.until_within(self._folder.pause_s, lambda: False)
             if not self._core.is_busy and await asyncio.to_thread(self._folder.has_changed):
-                tree = await asyncio.to_thread(self._folder.index)
+                try:
+                    tree = await asyncio.to_thread(self._folder.index)
+                except InputError as error:  # It is being replaced.
+                    log.warning("Keeping the old list of files: %s", error)
+                    continue
                 await self._tasks.until(lambda: not self._core.is_busy)
                 self._core.close(time.monotonic_ns(), is_final=False)
                 self._pass_on()
@@ -173,14 +185,22 @@ class Station:
 
     def summary(self) -> StationSummary:
         """The clients and the traffic so far."""
+        self._check_entered()
         return self._core.summary()
+
+    @property
+    def indexed(self) -> tuple[int, int]:
+        """How many of the folder's bytes are indexed, and how many there are. Entering takes as long as this."""
+        return self._folder.indexer.done_size, self._folder.indexer.total_size
+
+    def _check_entered(self) -> None:
+        if not self.address:
+            raise JobError("the station is not open; use it inside `async with`")
 
     def _begin(self, library: Library, previous: StationCore | None = None) -> None:
         identity = Identity(secrets.randbits(32), secrets.token_bytes(16), self._sender.address, *self._destination)
         self._core = StationCore(library, self._schedule, identity, self._seal, previous)
-        log.info(
-            "Serving %s (%s) to %s port %d on %s", *self._folder.describe(), *self._destination, self._interface.name
-        )
+        log.info("Serving %s to %s port %d on %s", self._folder, *self._destination, self._interface.name)
 
     async def _connect(self, broker: Broker) -> None:
         def handle_control(data: bytes) -> None:
@@ -193,13 +213,9 @@ class Station:
 
         self._link = ControlLink(broker, broker.uplink_topic, handle_control, self._tasks.notify)
         self._tasks.start("control", self._link.run())
-        try:
-            async with asyncio.timeout(_BROKER_TIMEOUT_S):
-                await self._tasks.until(self._link.connected.is_set)
-        except TimeoutError:
-            raise JobError(
-                f"cannot reach the broker at {broker} ({self._link.failure}); start it, or leave out --broker"
-            ) from None
+        if not await self._tasks.until_within(_BROKER_TIMEOUT_S, self._link.connected.is_set):
+            cause = f"cannot reach the broker at {broker} ({self._link.failure})"
+            raise JobError(f"{cause}; start it, or leave out --broker")
 
     def _pass_on(self) -> None:
         assert self._broker

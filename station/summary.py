@@ -11,7 +11,7 @@ from .transmitter import Source, Transmitter
 _REMEMBERED_MAX = 4096
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ClientSummary:
     """One client, as the station knows it."""
 
@@ -24,7 +24,7 @@ class ClientSummary:
     loss: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class StationSummary:
     """Bytes sent are those of whole datagrams, with their Ethernet, IP and UDP headers."""
 
@@ -55,14 +55,14 @@ def summarise(members: list[Member], source: Source, transmitter: Transmitter, m
     return StationSummary(
         clients=[
             ClientSummary(
-                m.name,
-                m.outcome,
-                m.error,
-                size_of(m.needed),
-                size_of(m.wants & m.needed),
-                max(m.lost, 0) / max(m.datagrams, 1),
+                name=member.name,
+                outcome=member.outcome,
+                error=member.error,
+                bytes_needed=size_of(member.needed),
+                bytes_missing=size_of(member.wants & member.needed),
+                loss=max(member.lost, 0) / max(member.datagrams, 1),
             )
-            for m in members
+            for member in members
         ],
         rate=transmitter.rate,
         backlog=transmitter.backlog,

@@ -35,7 +35,8 @@ _REPORT_BITS = 8 * 250
 _CONTROL_SHARE = 0.004
 _BROKER_NS_PER_REPORT = 2 * MILLISECOND_NS
 _POLL_NS_MIN, _POLL_NS_FIXED_RATE, _POLL_NS_MAX = (n * MILLISECOND_NS for n in (20, 50, 500))
-_BEACON_NS_MIN, _BEACON_NS_MAX = 5 * MILLISECOND_NS, 500 * MILLISECOND_NS
+_BEACON_NS_MIN = 5 * MILLISECOND_NS
+_BEACON_NS_MAX = 500 * MILLISECOND_NS
 _REBUILD_NS = 10 * MILLISECOND_NS
 # After a client joins, the rate follows the fastest path for this long, to show which ones are slow.
 _TRIAL_NS = 1500 * MILLISECOND_NS
@@ -115,7 +116,8 @@ class Transmitter:
 
     def note_wants(self, now_ns: int) -> None:
         """Some member has come to lack packets, or has ceased to."""
-        before, self.followed = set(self.followed), [member for member in self._listening if member.lacks]
+        before = set(self.followed)
+        self.followed = [member for member in self._listening if member.lacks]
         for member in self.followed:
             if member not in before:  # What was sent until now was not meant for it.
                 member.seen, member.received, member.progress_ns = self.flight.sequence, None, now_ns
@@ -276,7 +278,9 @@ class Transmitter:
         return datagram.Stamp(self._session, self.flight.sequence, self._poll)
 
     def _start_poll(self, now_ns: int) -> None:
-        self._poll, self._poll_ns, self._poll_size = self._poll + 1, now_ns, self.flight.sent_size
+        self._poll = self._poll + 1
+        self._poll_ns = now_ns
+        self._poll_size = self.flight.sent_size
         self._rounds.append(self.flight.sequence)
 
     def _poll_interval_ns(self) -> int:

@@ -17,6 +17,7 @@ diff --recursive --exclude __pycache__ from-git/xorcast env/lib/python3*/site-pa
 
 cp -r source/examples source/tests/data/formats/session-1.pcapng .
 rm -rf source
+"$root/.venv/bin/python" -c 'from scapy.all import PPP, wrpcap; wrpcap("ppp.pcap", PPP())' 2>/dev/null
 mkdir home
 chmod -R a+rX,a-w .
 chmod 777 home
@@ -30,13 +31,15 @@ xorcast client 127.0.0.1 --into home/copy --name ann
 wait $!
 xorcast replay home/run.pcapng --as ann --into home/again
 diff -r home/copy home/again
-xorcast inspect session-1.pcapng --plot home/plot.png
+xorcast inspect session-1.pcapng
 xorcast dissector
 xorcast solve examples/swap.toml
 xorcast capacity examples/flows.toml
 xorcast simulate examples/flows.toml --rate 1
 xorcast emulate examples/flows.toml --packets 100
-xorcast simulate examples/flows.toml --rate 1 --scheduler 127.0.0.1:1 2>&1 | grep "pip install"
+xorcast simulate examples/flows.toml --rate 1 --scheduler 127.0.0.1:1 2>&1 | grep "pip install .xorcast.dask"
+xorcast solve examples/swap.toml --plot home/plot.png 2>&1 | grep "pip install .xorcast.plot"
+xorcast inspect ppp.pcap 2>&1 | grep "pip install .xorcast.scapy"
 END
 run=(env -i "PATH=$work/env/bin:/usr/bin:/bin" "HOME=$work/home" "PYTHONPYCACHEPREFIX=$work/home/pyc" bash -e home/commands)
 if [ "$(id -u)" = 0 ]; then

@@ -4,6 +4,7 @@ import contextlib
 import socket
 import subprocess
 import sys
+import urllib.request
 from pathlib import Path
 
 XORCAST = Path(sys.executable).with_name("xorcast")
@@ -28,6 +29,17 @@ def started(*arguments, program=XORCAST):
 def ended(process):
     output, errors = process.communicate(timeout=TIMEOUT_S)
     return subprocess.CompletedProcess(process.args, process.returncode, output, errors)
+
+
+def address_of(station):
+    """Read the command that the station prints for its clients."""
+    return station.stdout.readline().partition("xorcast client ")[2].split()[0]
+
+
+def metrics_at(port):
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with direct.open(f"http://127.0.0.1:{port}/metrics") as response:
+        return response.read().decode()
 
 
 def free_port():

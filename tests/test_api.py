@@ -112,6 +112,21 @@ def test_mistakes_raise_clear_exceptions_and_iteration_ends_with_the_station(mon
     asyncio.run(asyncio.wait_for(main(), 120))
 
 
+def test_a_station_and_a_client_run_once_and_only_inside_their_blocks():
+    async def main():
+        station, unentered = Station(port=0), Client("127.0.0.1")
+        for call in (station.wait, station.serve_forever, unentered.wait):
+            with pytest.raises(JobError, match="inside `async with`"):
+                await call()
+        async with station, Client(station.address) as client:
+            await client.wait()
+        for used in (station, client):
+            with pytest.raises(JobError, match="runs once"):
+                await used.__aenter__()
+
+    asyncio.run(asyncio.wait_for(main(), 120))
+
+
 @pytest.mark.parametrize("path", sorted(Path(__file__).parent.parent.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_examples_run(path):
     result = subprocess.run([sys.executable, path, "200"], capture_output=True, text=True, timeout=120)

@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from programs import XORCAST, assert_refused, ended, run, started
+from programs import XORCAST, address_of, assert_refused, ended, run, started
 from scapy.layers.dot11 import Dot11, Dot11QoS, RadioTap
 from scapy.layers.inet import IP, UDP, fragment
 from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, fragment6
@@ -23,7 +23,6 @@ from scapy.layers.l2 import LLC, SNAP, CookedLinux, CookedLinuxV2, Dot1Q, Ether,
 from scapy.layers.ppp import PPP
 from scapy.utils import rdpcap
 from test_analysis_commands import is_picture, record
-from test_commands import address_of
 from test_lan import needs_lan, receive, serve, start
 from test_wire import mutated
 from trees import make_tree, noise, snapshot
@@ -302,3 +301,9 @@ def test_a_longer_hold_finds_longer_cycles(tmp_path, hold_ms, slots, mean_delay)
         True,
     )
     assert savings.skipped == {"multicast or broadcast": 1, "not IP": 1}
+
+
+def test_the_backlog_falls_when_a_hold_ends(tmp_path):
+    relay = WhatIf(500_000, 256)
+    relay.run(Capture(pcap(tmp_path / "capture", [IP(src="10.0.0.1", dst="10.0.0.2")] * 2, 101)))
+    assert relay.backlogs == [(0, 1), (0.0005, 0), (0.001, 1), (0.0015, 0)]

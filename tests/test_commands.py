@@ -8,19 +8,14 @@ import signal
 import socket
 
 import pytest
-from programs import assert_refused, ended, free_port, run, started
+from programs import address_of, assert_refused, ended, free_port, run, started
 from trees import make_awkward_tree, make_tree, noise, snapshot
-from xorcast.cli.units import parse_rate
+from xorcast.cli.units import parse_count, parse_rate
 
 
 @pytest.fixture
 def library(tmp_path):
     return make_awkward_tree(tmp_path / "library")
-
-
-def address_of(station):
-    """Read the command that the station prints for its clients."""
-    return station.stdout.readline().partition("xorcast client ")[2].split()[0]
 
 
 def test_the_demo_uses_every_action_and_cleans_up(tmp_path):
@@ -76,7 +71,7 @@ def test_a_name_in_use_is_refused_and_signals_end_cleanly(tmp_path, library):
     with started("station", library, "--port=0", "--wait=2") as station:
         address = address_of(station)
         with started("client", address, "--into", tmp_path / "one", "--name=twin") as first:
-            assert any("twin has joined" in line for line in station.stderr)
+            assert any("twin has joined; waiting for 1 more" in line for line in station.stderr)
             assert_refused(run("client", address, "--into", tmp_path / "two", "--name=twin"), 1, "already in use")
             first.send_signal(signal.SIGINT)
             assert_refused(ended(first), 1, "interrupted")
@@ -108,6 +103,10 @@ def test_a_port_in_use_is_named(tmp_path):
         ("station . --group 127.0.0.1:5", "multicast group"),
         ("station . --wait 0", "--wait"),
         ("station . --report nowhere/report.json", "report"),
+        ("station", "missing argument 'DIR' (see `xorcast station --help`)"),
+        ("staton", "'station'"),
+        ("client 127.0.0.1 --into . --\x1b[2J", "no such option"),
+        ("client 239.255.88.67 --into . --open", "is a multicast group"),
         ("client 127.0.0.1:port --into .", "not an address"),
         ("client 127.0.0.1 --into file", "not a folder"),
         ("client 127.0.0.1 --into . --cache nowhere", "does not exist"),
@@ -115,12 +114,21 @@ def test_a_port_in_use_is_named(tmp_path):
     ],
 )
 def test_bad_usage_exits_2_with_its_cause(tmp_path, arguments, cause):
-    assert_refused(run(*arguments.split(), cwd=make_tree(tmp_path, {"file": b""})), 2, cause)
+    result = run(*arguments.split(), cwd=make_tree(tmp_path, {"file": b""}))
+    assert_refused(result, 2, cause)
+    assert result.stderr.removesuffix("\n").isprintable(), "one line, and no control characters"
 
 
 @pytest.mark.parametrize(("text", "rate"), [("200M", 2e8), ("1.5g", 1.5e9), ("64 kbit/s", 64e3), ("1e6", 1e6)])
 def test_rates_take_suffixes(text, rate):
     assert parse_rate(text) == rate
+
+
+@pytest.mark.parametrize(
+    ("text", "count"), [("32M", 32_000_000), ("32MiB", 32 << 20), ("1.5k", 1500), ("5e6", 5 * 10**6)]
+)
+def test_sizes_take_suffixes(text, count):
+    assert parse_count(text, "--size") == count
 
 
 def test_clients_relay_a_tree_and_a_file(tmp_path, library):
@@ -141,8 +149,8 @@ def test_clients_relay_a_tree_and_a_file(tmp_path, library):
 
 def test_an_unknown_recipient_fails_the_sender(tmp_path, library):
     with started("station", library, "--port=0", "--once") as station:
-        ann = run("client", address_of(station), "--name=ann", "--into", tmp_path / "ann", f"--send=bob={library}/one")
-        assert_refused(ann, 1, "no client named 'bob'")
+        ann = run("client", address_of(station), "--into", tmp_path / "ann", f"--send=it restarted={library}/one")
+        assert_refused(ann, 1, "no client named 'it restarted'")
 
 
 def test_prefetched_shares_outlive_their_clients_and_are_coded_with(tmp_path):

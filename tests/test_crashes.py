@@ -4,11 +4,9 @@ import contextlib
 import json
 import os
 import time
-import urllib.request
 
 import pytest
-from programs import TIMEOUT_S, ended, free_port, run, started
-from test_commands import address_of
+from programs import TIMEOUT_S, address_of, ended, free_port, metrics_at, run, started
 from test_keys import needs_mosquitto
 from trees import make_tree, noise, snapshot
 
@@ -68,9 +66,7 @@ def test_a_station_that_stays_up_takes_up_new_files_and_can_be_watched(tmp_path)
             wait_until(lambda: "second" in os.listdir(into))
             wait_until(lambda: "ann     done" in run("status", address).stdout)
             assert json.loads(run("status", address, "--json").stdout)["bytes_sent"] > 100_000
-            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-            with direct.open(f"http://127.0.0.1:{port}/metrics") as response:
-                metrics = response.read().decode()
+            metrics = metrics_at(port)
             client.terminate()
             assert ended(client).returncode == 0
         station.terminate()

@@ -9,12 +9,12 @@ import inspect
 import json
 import os
 import shutil
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import typer
+from programs import address_of, ended, free_port, metrics_at, run, started
+from test_files import deliver
 from trees import make_tree, noise
 from xorcast.analysis import read_problem, read_traffic
 from xorcast.cli.app import app
@@ -29,61 +29,98 @@ JSON_COMMANDS = {
     "solve": "solve problem-1.toml",
     "solve matrix": "solve matrix-1.csv",
     "capacity": "capacity traffic-1.toml",
-    "simulate": "simulate traffic-1.toml --rate=1 --frames=100",
+    "simulate": "simulate traffic-1.toml --rate=1 --frames=100 --csv={}/runs.csv",
     "emulate": "emulate traffic-1.toml --packets=10",
     "emulate capture": "emulate session-1.pcapng",
     "inspect": "inspect session-1.pcapng",
     "replay": "replay session-1.pcapng --as=alice --into={}",
     "failed replay": "replay session-1.pcapng --as=nobody --into={}",
+    "replay --emit": "replay session-1.pcapng --emit --speed=1000",
     "demo": "demo",
 }
+PROTOCOLS = ("__aenter__", "__aiter__")
 
 
-def python_names():
+def public_objects():
+    """Each public function and class, and each public method and property of a class, with its path."""
     for module in (importlib.import_module(f"xorcast.{name}") for name in MODULES):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
-            members = {"": value} if inspect.isfunction(value) else vars(value) if "scapy" not in path else {}
-            yield path
-            yield from (
-                f"{path}.{field.name}"
-                for field in (dataclasses.fields(value) if dataclasses.is_dataclass(value) else ())
-            )
-            for member, function in members.items():
-                if member == "__init__" or not member.startswith("_"):
-                    yield f"{path}.{member}".rstrip(".")
-                    if inspect.isfunction(function := getattr(function, "__func__", function)):
-                        parameters = [p for p in inspect.signature(function).parameters if p != "self"]
-                        yield from (f"{path}.{member}".rstrip(".") + f"({parameter})" for parameter in parameters)
+            yield path, value
+            for member, inner in vars(value).items() if inspect.isclass(value) and "scapy" not in path else ():
+                if not member.startswith("_") or member in PROTOCOLS:
+                    yield f"{path}.{member}", getattr(inner, "__func__", inner)
+
+
+def signature_of(value):
+    """Arguments, with their places unless they must be named. A result's fields are only read."""
+    parameters = [p for p in inspect.signature(value).parameters.values() if p.name != "self"]
+    if dataclasses.is_dataclass(value) and all(p.kind is p.KEYWORD_ONLY for p in parameters):
+        return
+    for place, p in enumerate(parameters):
+        default = "" if p.default is p.empty else "=..." if callable(p.default) else f"={p.default!r}"
+        yield f"({'*' if p.kind is p.KEYWORD_ONLY else place}: {p.name}{default})"
+
+
+def python_names():
+    for path, value in public_objects():
+        yield path
+        if inspect.isclass(value):
+            yield from (f"{path}.{name}" for name in vars(value).get("__annotations__", ()) if name[0] != "_")
+        if "__init__" in vars(value) if inspect.isclass(value) else inspect.isfunction(value) and path[-2:] != "__":
+            yield from (path + parameter for parameter in signature_of(value))
 
 
 def flags():
     for name, command in typer.main.get_command(app).commands.items():
         yield f"xorcast {name}"
-        yield from (f"xorcast {name} {flag}" for p in command.params for flag in p.opts if flag.startswith("--"))
+        for p in command.params:
+            default = "" if p.default in (None, False) else f"={p.default}"
+            yield from (f"xorcast {name} {flag}{default}" for flag in p.opts if flag.startswith("--"))
 
 
 def keys_of(value, path):
     if isinstance(value, list) and value:
         yield from keys_of(value[0], path)
-    elif isinstance(value, dict) and not path.endswith(("witness", "skipped", "without_ip")):
+    elif isinstance(value, dict) and not path.endswith(("witness", "skipped", "without_ip", "dropped")):
         for key, inner in value.items():
             yield f"{path}.{key}"
             yield from keys_of(inner, f"{path}.{key}")
 
 
-def json_keys():
+def json_keys(scratch):
+    make_tree(scratch, {name: noise(5000, name) for name in "BCE"})
     for label, command in JSON_COMMANDS.items():
-        with tempfile.TemporaryDirectory() as into:
-            make_tree(Path(into), {name: noise(5000, name) for name in "BCE"})
-            words = [sys.executable, "-P", "-m", "xorcast.cli", *command.format(into).split(), "--json"]
-            yield from keys_of(
-                json.loads(subprocess.run(words, cwd=FORMATS, capture_output=True).stdout), f"json {label} "
-            )
+        result = run(*command.format(scratch).split(), "--json", cwd=FORMATS)
+        yield from keys_of(json.loads(result.stdout), f"json {label} ")
+    yield from (f"csv simulate {column}" for column in (scratch / "runs.csv").read_text().split()[0].split(","))
+
+
+def live_keys(scratch):
+    port, records = free_port(), {}
+    serving = "station", FORMATS, "--port=0", "--once", "--log-json", "--metrics", port, "--report", scratch / "station"
+    with started(*serving) as station:
+        address = address_of(station)
+        records["doctor"] = run("doctor", address, "--json").stdout
+        records["status"] = run("status", address, "--json").stdout
+        yield from (f"metric {line.split()[0]}" for line in metrics_at(port).splitlines() if line[0] != "#")
+        run("client", address, "--into", scratch / "into", "--report", scratch / "client")
+        records["log"] = ended(station).stderr.splitlines()[0]
+    records |= {f"{side} report": (scratch / side).read_text() for side in ("station", "client")}
+    for label, text in records.items():
+        yield from keys_of(json.loads(text), f"json {label} ")
 
 
 def interface():
-    return {*python_names(), *flags(), *json_keys()}
+    with tempfile.TemporaryDirectory() as scratch:
+        return {*python_names(), *flags(), *json_keys(Path(scratch)), *live_keys(Path(scratch))}
+
+
+def test_all_that_is_public_has_a_docstring():
+    described = (inspect.isclass, inspect.isfunction, inspect.isdatadescriptor)
+    for path, value in public_objects():
+        if path[-2:] != "__" and any(is_kind(value) for is_kind in described):
+            assert value.__doc__ and not value.__doc__.startswith(f"{path.rpartition('.')[2]}("), path
 
 
 def test_the_interface_is_the_pinned_one():
@@ -106,6 +143,15 @@ def test_client_state_of_version_1_is_still_used():
     shutil.copytree(FORMATS / "prefetch-1", prefetch_folder("alice").parent)
     stored, share = sorted(os.listdir(prefetch_folder("alice"))), select_share("alice", 0.5, manifest)
     assert stored == sorted(share.files[number].path.decode() for number in share.wanted) != []
+
+
+def test_a_partial_file_of_version_1_is_resumed(tmp_path):
+    data = noise(600_000, "image")
+    source = make_tree(tmp_path / "source", {"image": data})
+    shutil.copytree(FORMATS / "partial-1", tmp_path / "into/.xorcast-partial")
+    error, fetched = deliver(source, tmp_path / "into")
+    assert (error, (tmp_path / "into/image").read_bytes()) == (None, data)
+    assert fetched < 560_000
 
 
 if __name__ == "__main__":

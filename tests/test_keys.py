@@ -13,8 +13,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from hypothesis import given
 from hypothesis import strategies as st
-from programs import assert_refused, ended, free_port, run, started
-from test_commands import address_of
+from programs import address_of, assert_refused, ended, free_port, run, started
 from test_payloads import gathered, join
 from test_wire import sample
 from trees import make_tree, noise, snapshot

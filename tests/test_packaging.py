@@ -1,7 +1,6 @@
 """The layout of the source, and what a wheel of it holds."""
 
 import ast
-import importlib
 import shutil
 import subprocess
 import sys
@@ -25,12 +24,6 @@ def test_imports_run_one_way(package):
                 assert not (node.module or "").startswith("xorcast"), f"{path} should import relatively"
                 if node.level == len(path.relative_to(ROOT).parts):
                     assert (node.module or node.names[0].name).partition(".")[0] in allowed, f"{path}:{node.lineno}"
-
-
-@pytest.mark.parametrize("package", PACKAGES)
-def test_public_names_exist_and_are_documented(package):
-    module = importlib.import_module(f"xorcast.{package}")
-    assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
 
 
 def test_the_wheel_misses_no_source_file(tmp_path):

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from worlds import CLEAN, World, one_part_each, same_file, scattered
 from xorcast.codec.ranges import Ranges
 from xorcast.emulator.link import Conditions
+from xorcast.emulator.memory import CheckedStore
 from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS
 
 conditions = st.builds(
@@ -131,6 +132,20 @@ def test_a_name_in_use_is_refused_and_its_owner_served():
     world.finish()
     assert "'twin' is already in use" in second.core.error
     assert owner.store.complete
+
+
+def test_a_store_that_is_planned_after_a_failure_does_not_revive_the_client():
+    world = World(100)
+    store = CheckedStore(world.source, world.everything, Ranges())
+
+    def plan_too_slowly(manifest):
+        host.core.finish("it was interrupted", world.now_ns)
+        return store
+
+    host = world.add_client("c", plan_too_slowly, CLEAN)
+    world.run_until_ended()
+    assert [client.error for client in world.station.summary().clients] == ["it was interrupted"]
+    assert store.wants == world.everything
 
 
 def test_a_restarted_client_takes_its_name_back():

@@ -23,7 +23,7 @@ class World(Emulator):
     def join(self, name, wants=None, holds=None, conditions=CLEAN, **options):
         wants, holds = self.everything if wants is None else wants, holds or Ranges()
         store = CheckedStore(self.source, wants, holds)
-        return self.add_client(name, lambda _: store, conditions, **options)
+        return self.add_client(name, store.plan, conditions, **options)
 
     def finish(self):
         self.run_until_ended(steps_max=2_000_000)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..codec.actions import Kind
-from ..codec.arrays import Bytes, Ints, distinct
+from ..codec.arrays import Bytes, Ints, distinct, get_number, put_number
 from ..codec.batch import Messages, PacketReader, Slices, gather_xor
 from ..codec.jit import helper, kernel
 
@@ -26,7 +26,9 @@ PROBE, PROBE_COUNT = b"XP\x01", 100
 
 _MAGIC = int.from_bytes(b"XC")
 _BEACON = 0
-_DIRECT, _CYCLE, _CLIQUE = int(Kind.DIRECT), int(Kind.CYCLE), int(Kind.CLIQUE)
+_DIRECT = int(Kind.DIRECT)
+_CYCLE = int(Kind.CYCLE)
+_CLIQUE = int(Kind.CLIQUE)
 _DROP_REASONS = ("not xorcast", "other version", "other session", "malformed")
 
 
@@ -110,49 +112,35 @@ def parse(datagrams: Slices, session: int, packet_size: int, packet_count: int) 
     )
 
 
-@helper
-def _put(buffer: Bytes, offset: int, size: int, value: int) -> None:
-    for i in range(size):
-        buffer[offset + i] = value >> 8 * (size - 1 - i) & 0xFF
-
-
-@helper
-def _get(buffer: Bytes, offset: int, size: int) -> int:
-    value = 0
-    for i in range(size):
-        value = value << 8 | int(np.int64(buffer[offset + i]))
-    return value
-
-
 @kernel("void(u1[::1], i8[::1], u1[::1], i8[::1], i8[::1], i8, i8, i8)")
 def _write_headers(
     buffer: Bytes, offsets: Ints, kinds: Bytes, starts: Ints, packets: Ints, session: int, sequence: int, poll: int
 ) -> None:
     for message in range(len(kinds)):
         at, count = offsets[message], starts[message + 1] - starts[message]
-        _put(buffer, at, 2, _MAGIC)
+        put_number(buffer, at, 2, _MAGIC)
         buffer[at + 2] = VERSION
         buffer[at + 3] = kinds[message]
-        _put(buffer, at + 4, 4, session)
-        _put(buffer, at + 8, 6, sequence + message)
+        put_number(buffer, at + 4, 4, session)
+        put_number(buffer, at + 8, 6, sequence + message)
         buffer[at + 14] = poll & 0xFF
         buffer[at + 15] = count
         for term in range(count):
-            _put(buffer, at + HEADER_SIZE + TERM_SIZE * term, TERM_SIZE, packets[starts[message] + term])
+            put_number(buffer, at + HEADER_SIZE + TERM_SIZE * term, TERM_SIZE, packets[starts[message] + term])
 
 
 @helper
 def _fault(buffer: Bytes, at: int, size: int, session: int, packet_size: int, packet_count: int) -> int:
     """The index of the reason to drop a datagram, or -1."""
-    if size < 3 or _get(buffer, at, 2) != _MAGIC:
+    if size < 3 or get_number(buffer, at, 2) != _MAGIC:
         return 0
     if buffer[at + 2] != VERSION:
         return 1
     if size < HEADER_SIZE:
         return 3
-    if _get(buffer, at + 4, 4) != session:
+    if get_number(buffer, at + 4, 4) != session:
         return 2
-    kind, count = buffer[at + 3], _get(buffer, at + 15, 1)
+    kind, count = buffer[at + 3], get_number(buffer, at + 15, 1)
     payload_size = size - HEADER_SIZE - TERM_SIZE * count
     if kind == _BEACON:
         return -1 if count == 0 and payload_size == 0 else 3
@@ -160,7 +148,7 @@ def _fault(buffer: Bytes, at: int, size: int, session: int, packet_size: int, pa
     if not fits or not 0 < payload_size <= packet_size:
         return 3
     for term in range(count):
-        if _get(buffer, at + HEADER_SIZE + TERM_SIZE * term, TERM_SIZE) >= packet_count:
+        if get_number(buffer, at + HEADER_SIZE + TERM_SIZE * term, TERM_SIZE) >= packet_count:
             return 3
     return -1
 
@@ -171,8 +159,10 @@ def _parse(
 ) -> tuple[Bytes, Ints, Ints, Ints, Ints, Ints]:
     tally = np.zeros(6, np.int64)  # Drops for each reason, then the newest sequence number and its poll.
     tally[4] = -1
-    kinds, starts = np.empty(len(sizes), np.uint8), np.zeros(len(sizes) + 1, np.int64)
-    payload_offsets, payload_sizes = np.empty(len(sizes), np.int64), np.empty(len(sizes), np.int64)
+    kinds = np.empty(len(sizes), np.uint8)
+    starts = np.zeros(len(sizes) + 1, np.int64)
+    payload_offsets = np.empty(len(sizes), np.int64)
+    payload_sizes = np.empty(len(sizes), np.int64)
     count = 0
     for datagram in range(len(sizes)):
         at = offsets[datagram]
@@ -180,17 +170,20 @@ def _parse(
         if fault >= 0:
             tally[fault] += 1
             continue
-        sequence = _get(buffer, at + 8, 6)
+        sequence = get_number(buffer, at + 8, 6)
         if sequence > tally[4]:
             tally[4], tally[5] = sequence, buffer[at + 14]
         if buffer[at + 3] != _BEACON:
-            terms = _get(buffer, at + 15, 1)
-            kinds[count], starts[count + 1] = buffer[at + 3], starts[count] + terms
+            terms = get_number(buffer, at + 15, 1)
+            kinds[count] = buffer[at + 3]
+            starts[count + 1] = starts[count] + terms
             payload_offsets[count] = at + HEADER_SIZE + TERM_SIZE * terms
             payload_sizes[count] = at + sizes[datagram] - payload_offsets[count]
             count += 1
     packets = np.empty(starts[count], np.int64)
     for message in range(count):
         for term in range(starts[message], starts[message + 1]):
-            packets[term] = _get(buffer, payload_offsets[message] - TERM_SIZE * (starts[message + 1] - term), TERM_SIZE)
+            packets[term] = get_number(
+                buffer, payload_offsets[message] - TERM_SIZE * (starts[message + 1] - term), TERM_SIZE
+            )
     return kinds[:count], starts[: count + 1], packets, payload_offsets[:count], payload_sizes[:count], tally

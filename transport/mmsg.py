@@ -128,6 +128,7 @@ def _split(headers: Ints, extras: Ints) -> tuple[Ints, Ints, int]:
     for slot in range(len(headers)):
         size = headers[slot, _SIZE] & 0xFFFFFFFF
         for start in range(0, max(size, 1), segment_sizes[slot]):
-            offsets[count], sizes[count] = slot * _SLOT_SIZE + start, min(segment_sizes[slot], size - start)
+            offsets[count] = slot * _SLOT_SIZE + start
+            sizes[count] = min(segment_sizes[slot], size - start)
             count += 1
     return offsets, sizes, arrival_ns

@@ -36,19 +36,13 @@ def _index_of(interface: Interface) -> int:
 def _membership(interface: Interface, group: str, source: str) -> tuple[int, int, int, bytes]:
     """The socket level, the options that join and leave, and their argument."""
     family = family_of(group)
-    level, packed = (
-        socket.IPPROTO_IP if family == socket.AF_INET else socket.IPPROTO_IPV6,
-        socket.inet_pton(family, group),
-    )
+    level = socket.IPPROTO_IP if family == socket.AF_INET else socket.IPPROTO_IPV6
+    packed = socket.inet_pton(family, group)
     if is_source_specific(group) and sys.platform == "linux":  # Elsewhere a plain join works within one subnet.
         padding = bytes(2 if family == socket.AF_INET else 6)
         addresses = (struct.pack("H", family) + padding + part for part in (packed, socket.inet_pton(family, source)))
-        return (
-            level,
-            _JOIN_SOURCE_GROUP,
-            _LEAVE_SOURCE_GROUP,
-            struct.pack("I0P128s128s", _index_of(interface), *addresses),
-        )
+        request = struct.pack("I0P128s128s", _index_of(interface), *addresses)
+        return level, _JOIN_SOURCE_GROUP, _LEAVE_SOURCE_GROUP, request
     if family == socket.AF_INET6:
         return level, socket.IPV6_JOIN_GROUP, socket.IPV6_LEAVE_GROUP, packed + struct.pack("I", _index_of(interface))
     own = find_interface(interface.name).address if ":" in interface.address else interface.address

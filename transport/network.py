@@ -51,14 +51,19 @@ def find_interface(name_or_address: str) -> Interface:
     raise InputError(f"no interface '{printable(name_or_address)}' is up with an address. This machine has: {choices}")
 
 
+def route_to(host: str) -> tuple[str, str]:
+    """This machine's address on the way to `host`, and the host's. Nothing is sent."""
+    family, _, _, _, address = socket.getaddrinfo(host, DEFAULT_PORT, type=socket.SOCK_DGRAM)[0]
+    with socket.socket(family, socket.SOCK_DGRAM) as probe:
+        probe.connect(address)
+        return probe.getsockname()[0].partition("%")[0], probe.getpeername()[0].partition("%")[0]
+
+
 def interface_towards(*hosts: str) -> Interface:
-    """The interface that reaches the first of `hosts` that has a route. Nothing is sent."""
+    """The interface that reaches the first of `hosts` that has a route."""
     for host in hosts:
         with contextlib.suppress(OSError, UnicodeError, InputError):
-            family, _, _, _, address = socket.getaddrinfo(host, DEFAULT_PORT, type=socket.SOCK_DGRAM)[0]
-            with socket.socket(family, socket.SOCK_DGRAM) as probe:
-                probe.connect(address)
-                return find_interface(probe.getsockname()[0])
+            return find_interface(route_to(host)[0])
     raise JobError(f"no route leads to the station at {printable(hosts[0])}; try --interface")
 
 

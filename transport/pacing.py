@@ -34,7 +34,9 @@ class Allowance:
     """Permits `rate` events a second, and up to `burst` at once."""
 
     def __init__(self, rate: float, burst: int) -> None:
-        self._step_ns, self._burst, self._due_ns = round(SECOND_NS / rate), burst, 0
+        self._step_ns = round(SECOND_NS / rate)
+        self._burst = burst
+        self._due_ns = 0
 
     def permits(self, now_ns: int) -> bool:
         if is_permitted := self._due_ns < now_ns + self._burst * self._step_ns:

@@ -14,6 +14,9 @@ from ..codec.batch import Slices
 from ..codec.errors import MalformedError
 from .datagram import HEADER_SIZE, SEAL_SIZE, SEALED, VERSION
 
+WRONG_KEY = "the station has another key; copy its key file to this machine"
+MISSING_KEY = "the station needs a key; give its key file as --key-file"
+
 _ENVELOPE = struct.Struct(">BBQ")  # Version, mode, client.
 _OPEN, _SEALED, _HAS_NO_KEY, _HAS_A_KEY = range(4)
 _SALT_SIZE = 16
@@ -38,7 +41,9 @@ class DatagramCipher:
 
     def seal(self, datagrams: Slices) -> Slices:
         datagrams.buffer[datagrams.offsets + 3] |= SEALED
-        data, encrypt, parts = datagrams.buffer.data, self._cipher.encrypt, list[bytes | memoryview]()
+        data = datagrams.buffer.data
+        encrypt = self._cipher.encrypt
+        parts = list[bytes | memoryview]()
         for start, stop in zip(datagrams.offsets.tolist(), (datagrams.offsets + datagrams.sizes).tolist(), strict=True):
             header = data[start : start + HEADER_SIZE]
             parts += (header, encrypt(header[2:14], data[start + HEADER_SIZE : stop], header))
@@ -49,7 +54,10 @@ class DatagramCipher:
         """Return the datagrams as they were before sealing, and how many were not genuine."""
         from cryptography.exceptions import InvalidTag
 
-        data, decrypt, parts, sizes = datagrams.buffer.data, self._cipher.decrypt, list[bytes | memoryview](), []
+        data = datagrams.buffer.data
+        decrypt = self._cipher.decrypt
+        parts = list[bytes | memoryview]()
+        sizes = []
         for start, stop in zip(datagrams.offsets.tolist(), (datagrams.offsets + datagrams.sizes).tolist(), strict=True):
             if stop - start >= HEADER_SIZE + SEAL_SIZE:
                 header = data[start : start + HEADER_SIZE]
@@ -118,7 +126,8 @@ class Seal:
         if data[:1] != bytes([VERSION]) or len(data) <= _ENVELOPE.size or data[1] not in (_OPEN, _SEALED):
             raise MalformedError(f"a control message is not of wire version {VERSION}")
         _, mode, client = _ENVELOPE.unpack_from(data)
-        envelope, body = data[: _ENVELOPE.size], memoryview(data)[_ENVELOPE.size :]
+        envelope = data[: _ENVELOPE.size]
+        body = memoryview(data)[_ENVELOPE.size :]
         if mode == _OPEN and not self:
             return bytes(body)
         if mode == _SEALED and self:
@@ -126,15 +135,10 @@ class Seal:
             from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
             try:
-                return AESGCM(self._derive(direction, bytes(body[:_SALT_SIZE]))).decrypt(
-                    _NONCE, body[_SALT_SIZE:], envelope
-                )
+                key = self._derive(direction, bytes(body[:_SALT_SIZE]))
+                return AESGCM(key).decrypt(_NONCE, body[_SALT_SIZE:], envelope)
             except InvalidTag:
                 pass
         cause = "a key, and this side has none" if not self else "no key" if mode == _OPEN else "another key"
         answer = _ENVELOPE.pack(VERSION, _HAS_A_KEY if self else _HAS_NO_KEY, client)
         raise WrongKeyError(f"a peer has {cause}", answer, client)
-
-
-WRONG_KEY = "the station has another key; copy its key file to this machine"
-MISSING_KEY = "the station needs a key; give its key file as --key-file"

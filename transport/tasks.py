@@ -39,6 +39,13 @@ class Tasks:
         if self._failure:
             raise self._failure
 
+    async def until_within(self, timeout_s: float, condition: Callable[[], object]) -> bool:
+        """As `until`, but give up after a time. Return whether `condition` holds."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                await self.until(condition)
+        return bool(condition())
+
     def notify(self) -> None:
         for waiter, condition in self._waiters.items():
             if not waiter.done() and (self._failure or condition()):

@@ -9,11 +9,12 @@ from ...codec.batch import Slices
 from ...transport.captures.container import Capture
 from ...transport.captures.layers import address_text, find_ip
 from ...transport.captures.sifting import Control, Datagram, Sifter
-from ...transport.control import Announcement, Datagrams, Offer, Outcome
+from ...transport.control import Announcement, Datagrams, Offer, Outcome, Refusal
 from ...transport.datagram import HEADER_SIZE, SEALED, TERM_SIZE
 from ...transport.sealing import DatagramCipher, Seal, WrongKeyError
 
 KINDS = ("beacon", "direct", "cycle", "clique")
+_CYCLE = KINDS.index("cycle")
 _HOSTS_MAX, _SESSIONS_MAX, _CLIENTS_MAX = 100_000, 1000, 4096
 _WINDOW = 1 << 16
 _BUCKETS_MAX = 400
@@ -50,19 +51,23 @@ class _Session:
                 self.first = sequence
             elif sequence > self.last + 1:
                 self.gaps += 1
-                start, count = (self.last + 1) % _WINDOW, min(sequence - self.last - 1, _WINDOW)
+                start = (self.last + 1) % _WINDOW
+                count = min(sequence - self.last - 1, _WINDOW)
                 head = min(count, _WINDOW - start)
                 self.seen[start : start + head], self.seen[: count - head] = bytes(head), bytes(count - head)
             self.last = sequence
         elif self.last - sequence >= _WINDOW or self.seen[sequence % _WINDOW]:
             self.duplicates += 1
             return False
-        self.first, self.seen[sequence % _WINDOW] = min(self.first, sequence), 1
+        self.first = min(self.first, sequence)
+        self.seen[sequence % _WINDOW] = 1
         return True
 
     def record(self, number: int) -> dict[str, Any]:
         beacons, direct, cycle, clique = self.messages
-        slots, packets, is_known = direct + cycle + clique, self.terms - self.linked, not self.unread
+        slots = direct + cycle + clique
+        packets = self.terms - self.linked
+        is_known = not self.unread
         return {
             "session": f"{number:08x}",
             "source": self.source,
@@ -84,6 +89,10 @@ class _Session:
         }
 
 
+def _numbers_in(terms: bytes) -> list[int]:
+    return [int.from_bytes(terms[at : at + TERM_SIZE]) for at in range(0, len(terms) - TERM_SIZE + 1, TERM_SIZE)]
+
+
 class Inspection:
     def __init__(self, capture: Capture, seal: Seal, lister: Lister | None = None) -> None:
         self._seal, self._lister = seal, lister
@@ -96,7 +105,8 @@ class Inspection:
         least_ns = most_ns = time_ns = 0
         sifter = Sifter()
         for record in capture:
-            self.records, self.size = self.records + 1, self.size + len(record.data)
+            self.records = self.records + 1
+            self.size = self.size + len(record.data)
             if record.time_ns is not None:
                 if self._origin_ns is None:
                     self._origin_ns = record.time_ns
@@ -117,7 +127,8 @@ class Inspection:
                     self._handle_control(item, time_ns)
                 elif kind := self._handle_datagram(item, time_ns):
                     sizes[0], sizes[kind] = sizes[0] - len(item.data), sizes[kind] + len(item.data)
-        self._duration_s, self._warning = (most_ns - least_ns) / 1e9, capture.warning
+        self._duration_s = (most_ns - least_ns) / 1e9
+        self._warning = capture.warning
 
     @property
     def has_wrong_key(self) -> bool:
@@ -125,7 +136,9 @@ class Inspection:
 
     def _bucket(self, time_ns: int) -> list[int]:
         while abs(time_ns) >= _BUCKETS_MAX * self._bucket_ns:
-            old, self._buckets, self._bucket_ns = self._buckets, {}, 2 * self._bucket_ns
+            old = self._buckets
+            self._buckets = {}
+            self._bucket_ns = 2 * self._bucket_ns
             for index, sizes in old.items():
                 self._buckets[index // 2] = [
                     a + b for a, b in zip(sizes, self._buckets.get(index // 2, [0] * 4), strict=True)
@@ -135,7 +148,7 @@ class Inspection:
 
     def _session(self, number: int) -> _Session:
         if number in self._sessions or len(self._sessions) >= _SESSIONS_MAX:
-            return self._sessions.get(number) or _Session(seen=bytearray(_WINDOW))
+            return self._sessions.get(number) or _Session()
         return self._sessions.setdefault(number, _Session())
 
     def _handle_control(self, item: Control, time_ns: int) -> None:
@@ -144,7 +157,7 @@ class Inspection:
         except WrongKeyError:
             self.locked += 1
             return
-        self._opened += item.data[1:2] == b"\x01"
+        self._opened += item.is_sealed
         match message:
             case Offer():
                 session = self._session(message.session)
@@ -154,6 +167,8 @@ class Inspection:
                 names[message.client] = message.name
             case Outcome() if message.client in (session := self._session(message.session)).names:
                 session.outcomes[message.client] = "failed" if message.error else "done"
+            case Refusal() if message.client in (session := self._session(message.session)).names:
+                session.outcomes[message.client] = "failed"
             case Datagrams():
                 for data in message.datagrams:
                     if len(data) >= HEADER_SIZE and data[3] & ~SEALED < len(KINDS):
@@ -162,33 +177,37 @@ class Inspection:
     def _handle_datagram(self, item: Datagram, time_ns: int) -> int:
         session = self._session(int.from_bytes(item.data[4:8]))
         if not session.group:
-            session.source, session.group = address_text(item.packet.source), address_text(item.packet.destination)
+            session.source = address_text(item.packet.source)
+            session.group = address_text(item.packet.destination)
             session.port = item.port
         return self._count(session, item.data, time_ns)
 
     def _count(self, session: _Session, data: bytes, time_ns: int) -> int:
         """Return the datagram's kind, or 0 if it is a repeat."""
-        kind, count, sequence = data[3] & ~SEALED, data[15], int.from_bytes(data[8:14])
+        kind = data[3] & ~SEALED
+        count = data[15]
+        sequence = int.from_bytes(data[8:14])
         follows = sequence == session.last + 1
         if not session.is_new(sequence):
             return 0
         session.messages[kind] += 1
-        session.terms, session.size = session.terms + count, session.size + len(data)
+        session.terms = session.terms + count
+        session.size = session.size + len(data)
         terms: bytes | None = data[HEADER_SIZE : HEADER_SIZE + TERM_SIZE * count]
         if data[3] & SEALED:
             session.is_sealed, terms = True, None
-            if session.cipher and (kind == 2 or self._lister) and (opened := session.cipher.open(Slices.of([data]))[0]):
+            if (
+                session.cipher
+                and (kind == _CYCLE or self._lister)
+                and (opened := session.cipher.open(Slices.of([data]))[0])
+            ):
                 terms = opened[0][HEADER_SIZE : HEADER_SIZE + TERM_SIZE * count]
-        if kind == 2:
+        if kind == _CYCLE:
             session.unread += terms is None or len(terms) < 2 * TERM_SIZE
             session.linked += bool(terms and follows and terms[:TERM_SIZE] == session.link)
-        session.link = terms[TERM_SIZE:] if kind == 2 and terms else b""
+        session.link = terms[TERM_SIZE:] if kind == _CYCLE and terms else b""
         if self._lister:
-            packets = (
-                None
-                if terms is None
-                else [int.from_bytes(terms[i : i + TERM_SIZE]) for i in range(0, len(terms) - 4, TERM_SIZE)]
-            )
+            packets = None if terms is None else _numbers_in(terms)
             self._lister(time_ns / 1e9, int.from_bytes(data[4:8]), sequence, KINDS[kind], packets)
         return kind
 
@@ -208,9 +227,10 @@ class Inspection:
 
     def rates(self) -> dict[str, list[tuple[float, float]]]:
         """Megabits a second over time, for each kind of action and for all else."""
-        indexes, step_s = range(min(self._buckets, default=0), max(self._buckets, default=0) + 2), self._bucket_ns / 1e9
+        indexes = range(min(self._buckets, default=0), max(self._buckets, default=0) + 2)
+        step_s = self._bucket_ns / 1e9
         return {
             label: [(index * step_s, self._buckets.get(index, [0] * 4)[kind] * 8e-6 / step_s) for index in indexes]
-            for kind, label in ((1, "direct"), (2, "cycle"), (3, "clique"), (0, "other"))
+            for kind, label in ((1, "direct"), (2, "cycle"), (3, "clique"), (0, "headers and all else"))
             if not kind or any(sizes[kind] for sizes in self._buckets.values())
         }

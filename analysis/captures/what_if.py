@@ -21,6 +21,7 @@ _WAITING_SIZE_MAX = 2 << 30
 _PACKET_COST = 300
 _HOSTS_MAX = 1_000_000
 _SEARCH_STEPS = 2000
+_SAMPLES_MAX = 3000
 
 Link = tuple[bytes, bytes]
 
@@ -62,9 +63,15 @@ class WhatIf:
         self._size = self._delay_ns = 0
         self.savings = Savings()
         self.backlogs: list[tuple[float, float]] = []
+        """Samples of how many packets wait, by seconds from the first."""
+        self._start_ns: int | None = None
+        self._changes, self._stride = 0, 1
 
     def run(self, capture: Capture) -> Savings:
-        savings, skipped, hosts, now_ns, start_ns, stride = self.savings, Counter[str](), set[bytes](), 0, None, 1
+        savings = self.savings
+        skipped = Counter[str]()
+        hosts = set[bytes]()
+        now_ns = 0
         for record in capture:
             if isinstance(packet := find_ip(record), str):
                 skipped[packet] += 1
@@ -72,20 +79,27 @@ class WhatIf:
                 skipped["multicast or broadcast" if packet.is_to_group else "no two distinct addresses"] += 1
             else:
                 now_ns = max(now_ns, record.time_ns or 0)
-                start_ns = now_ns if start_ns is None else start_ns
+                if self._start_ns is None:
+                    self._start_ns = now_ns
                 if len(hosts) < _HOSTS_MAX:
                     hosts.update(packet[:2])
                 self._arrive(_Packet(packet[:2], packet.data, packet.size, now_ns if self._hold_ns is not None else 0))
-                if savings.uncoded_slots % stride == 0:
-                    self.backlogs.append(((now_ns - start_ns) / 1e9, savings.uncoded_slots - savings.delivered))
-                    if len(self.backlogs) > 2000:
-                        self.backlogs, stride = self.backlogs[::2], 2 * stride
+                self._note_backlog(now_ns)
         if self._hold_ns is None:
             self._clear_batch()
         self._expire(None)
         savings.mean_delay = self._delay_ns / 1e6 / max(savings.delivered, 1)
         savings.users, savings.skipped = len(hosts), dict(skipped)
         return savings
+
+    def _note_backlog(self, now_ns: int) -> None:
+        if self._changes % self._stride == 0:
+            waiting = self.savings.uncoded_slots - self.savings.delivered
+            self.backlogs.append(((now_ns - (self._start_ns or 0)) / 1e9, waiting))
+        self._changes += 1
+        if len(self.backlogs) > _SAMPLES_MAX:
+            self.backlogs = self.backlogs[::3]  # An odd step keeps both rises and falls.
+            self._stride *= 3
 
     def _arrive(self, packet: _Packet) -> None:
         if self._hold_ns is not None:
@@ -98,9 +112,8 @@ class WhatIf:
         self._waiting.setdefault(packet.link[0], {}).setdefault(packet.link[1], deque()).append(packet)
         self._by_age.append(packet)
         # In a batch, pairs are always worth taking at once; longer cycles are left to the solver.
-        if cycle := self._shortest_cycle(
-            packet.link, self._max_cycle if self._hold_ns is not None else min(self._max_cycle, 2)
-        ):
+        size_max = min(self._max_cycle, 2) if self._hold_ns is None else self._max_cycle
+        if cycle := self._shortest_cycle(packet.link, size_max):
             self._send(cycle, packet.time_ns)
         while self._by_age and self._by_age[0].has_left:
             self._by_age.popleft()
@@ -109,6 +122,8 @@ class WhatIf:
         while self._by_age and (now_ns is None or self._by_age[0].time_ns + (self._hold_ns or 0) < now_ns):
             if not (packet := self._by_age.popleft()).has_left:
                 self._send([packet.link], packet.time_ns + (self._hold_ns or 0))
+                if self._hold_ns is not None:
+                    self._note_backlog(packet.time_ns + self._hold_ns)
 
     def _shortest_cycle(self, link: Link, size_max: int) -> list[Link] | None:
         paths, reached, steps = deque([[link]]), {link[1]}, _SEARCH_STEPS
@@ -140,9 +155,9 @@ class WhatIf:
                 continue
             self.savings.optimal = False
             for link in graph.subgraph(hosts).edges:
-                while link[1] in self._waiting.get(link[0], ()) and (
-                    cycle := self._shortest_cycle(link, self._max_cycle)
-                ):
+                while link[1] in self._waiting.get(link[0], ()):
+                    if not (cycle := self._shortest_cycle(link, self._max_cycle)):
+                        break
                     self._send(cycle, 0)
 
     def _send(self, links: list[Link], now_ns: int) -> None:

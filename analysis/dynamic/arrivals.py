@@ -38,9 +38,7 @@ class Arrivals:
     def second_moments(self, slots: int) -> Floats:
         """For each flow, at least the mean square of its arrivals in this many slots."""
         firings = self.rates / self._burst
-        variances = firings * (2 * self._burst**2 - self._burst) - np.minimum(firings, 1) ** 2 * self._burst**2 * (
-            firings <= 1
-        )
+        variances = firings * (2 * self._burst**2 - self._burst) - np.where(firings <= 1, self.rates**2, 0)
         return np.asarray(slots * variances + (slots * self.rates) ** 2)
 
     def draw(self) -> tuple[Ints, Ints, Floats]:

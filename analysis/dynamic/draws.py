@@ -15,7 +15,8 @@ class Draws:
         self._chance, self._seed = 0.0, abs(seed)
         if isinstance(traffic, tuple):
             check_experiment(*traffic)
-            self._chance, traffic = traffic[1], Traffic(Flow([str(user + 1)]) for user in range(traffic[0]))
+            self._chance = traffic[1]
+            traffic = Traffic(Flow([str(user + 1)]) for user in range(traffic[0]))
         self._traffic, self.users = traffic, traffic.users
         self._random = np.random.default_rng([self._seed, 1])
         self._wanted, self._held = (

@@ -49,7 +49,9 @@ class Frames:
         self._queues = np.zeros((count, 3), np.int64)
         self._rings = np.zeros((count, 1 << max((_TIMED_MAX // count).bit_length(), 7)), np.int64)
         self._delays = np.zeros(64 << _EXACT_DELAY_BITS - 1, np.int64)
-        self.backlogs, self.counters, self.sums = np.zeros(count), np.zeros(9, np.int64), np.zeros(2)
+        self.backlogs = np.zeros(count)
+        self.counters = np.zeros(9, np.int64)
+        self.sums = np.zeros(2)
 
     def run_until(self, frames: int, table: Table) -> None:
         system = self._system
@@ -84,7 +86,8 @@ def _serve(flow: int, backlogs: Floats, queues: Ints, rings: Ints, delays: Ints,
     number, shift = queues[flow, _SERVED], queues[flow, _SHIFT]
     queues[flow, _SERVED] += 1
     if number >> shift << shift == number:
-        delay, rounding = last_slot - rings[flow, number >> shift & rings.shape[1] - 1], 0
+        delay = last_slot - rings[flow, number >> shift & rings.shape[1] - 1]
+        rounding = 0
         sums[DELAY_SUM] += delay << shift
         while delay >> rounding >> _EXACT_DELAY_BITS:
             rounding += 1
@@ -103,7 +106,9 @@ def _run(
     queues: Ints, rings: Ints, delays: Ints, counters: Ints, sums: Floats, frames: int,
 ) -> bool:  # fmt: skip
     """Return False if the block of arrivals ends first."""
-    search, size, spare = Search(*fields), rings.shape[1], np.empty(rings.shape[1], np.int64)
+    search = Search(*fields)
+    size = rings.shape[1]
+    spare = np.empty(rings.shape[1], np.int64)
     while counters[_SLOTS_OWED] or counters[FRAMES] < frames:
         cursor = counters[_CURSOR]
         if cursor == len(chances):

@@ -24,7 +24,7 @@ _GAIN_MIN = 1e-8
 _SEARCH_STEPS = 200_000_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Capacity:
     """How much of some traffic can be carried."""
 
@@ -63,7 +63,8 @@ def capacity_slice(
 
 class Region:
     def __init__(self, system: System) -> None:
-        self._system, self._search = system, Search.of(system.wanted, system.held)
+        self._system = system
+        self._search = Search.of(system.wanted, system.held)
         self._finder = CycleFinder(self._search)
         self._program = Program(np.zeros(len(system.rates)).tolist())
         self._actions: dict[FrameAction, None] = {}
@@ -77,8 +78,9 @@ class Region:
         frames = np.where(self._program.x > 1e-9, self._program.x, 0)
         shares = {action: float(n / frames.sum()) for action, n in zip(self._actions, frames, strict=True) if n}
         uncoded_slots = float(system.rates.sum()) * (1 + system.uplink)
+        scale = float(f"{1 / slots:.12g}")  # Without the solver's noise.
         by_share = dict(sorted(shares.items(), key=lambda item: -round(item[1], 12)))
-        return Capacity(float(f"{1 / slots:.12g}"), 1 / uncoded_slots, by_share, self._exact)
+        return Capacity(scale=scale, uncoded_scale=1 / uncoded_slots, actions=by_share, exact=self._exact)
 
     def slice(self, first: list[int], second: list[int], others: float) -> list[tuple[float, float]]:
         rates, flows = self._system.rates, [*first, *second]
@@ -153,10 +155,8 @@ class Region:
         for flow, users in enumerate(system.wanted | system.held):
             circles.setdefault(users.tobytes(), []).append(flow)
         for flows in circles.values():
-            disjoint = (
-                np.bitwise_count(system.wanted[flows]).sum()
-                == np.bitwise_count(np.bitwise_or.reduce(system.wanted[flows])).sum()
-            )
+            wanted = system.wanted[flows]
+            disjoint = np.bitwise_count(wanted).sum() == np.bitwise_count(np.bitwise_or.reduce(wanted)).sum()
             if disjoint and 1 < len(flows) <= system.max_clique:
                 yield _clique(flows)
 
@@ -178,7 +178,9 @@ def _clique(flows: Sequence[int]) -> FrameAction:
 @kernel(f"Tuple((i8[::1], i8[::1], b1))({SEARCH}, f8[::1], i8)")
 def _heavy_cliques(fields: tuple[Any, ...], weights: Floats, max_clique: int) -> tuple[Ints, Ints, bool]:
     """Cliques that weigh more than a slot and share no flow, and whether the last search was whole."""
-    search, flows, ends = Search(*fields), np.empty(len(weights), np.int64), np.empty(len(weights), np.int64)
+    search = Search(*fields)
+    flows = np.empty(len(weights), np.int64)
+    ends = np.empty(len(weights), np.int64)
     found, used, exact = 0, 0, True
     while exact:
         _, size, weight, exact = heaviest(search, weights, 1, max_clique, 0, RATIO, _SEARCH_STEPS)

@@ -26,7 +26,7 @@ _BATCHES, _STUDENT_95 = 20, 2.093
 _FLOW_FRAMES_PER_CALL = 2_000_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Run:
     """One simulation. Backlogs are totals over all flows at the starts of frames, and times are in slots."""
 
@@ -148,7 +148,8 @@ def _run(
     table, own_kinds = Table(system, system.actions), Counter[str]()
     if policy == Policy.RANDOMIZED:
         table = Table(system, list(capacity.actions), list(capacity.actions.values()))
-    ends, totals = np.unique(np.linspace(0, frames, _BATCHES + 1).astype(np.int64)), [0.0]
+    ends = np.unique(np.linspace(0, frames, _BATCHES + 1).astype(np.int64))
+    totals = [0.0]
     for end in ends[1:].tolist():
         while (frame := int(state.counters[FRAMES])) < end:
             note(frame / frames)
@@ -162,7 +163,9 @@ def _run(
     kinds.update(own_kinds)
     for action, uses in zip(table.actions, table.uses.tolist(), strict=True):
         kinds[action.kind] += uses
-    load, mean, slots = rate / capacity.scale, float(totals[-1] / frames), int(state.counters[SLOTS])
+    load = rate / capacity.scale
+    mean = float(totals[-1] / frames)
+    slots = int(state.counters[SLOTS])
     is_inside = load < 1 - 1e-9
     margin = _STUDENT_95 * float((np.diff(totals) / np.diff(ends)).std()) / (_BATCHES - 1) ** 0.5
     return Run(

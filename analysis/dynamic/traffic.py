@@ -31,9 +31,8 @@ class Flow:
     def __post_init__(self) -> None:
         for side in ("wanted_by", "cached_at"):
             users = getattr(self, side)
-            object.__setattr__(
-                self, side, (users,) if isinstance(users, str) else tuple(dict.fromkeys(map(str, users)))
-            )
+            names = [users] if isinstance(users, str) else map(str, users)
+            object.__setattr__(self, side, tuple(dict.fromkeys(names)))
         if not self.wanted_by:
             raise InputError("a flow must be wanted by someone")
         if both := set(self.wanted_by).intersection(self.cached_at):
@@ -79,6 +78,10 @@ class FrameAction:
 class Traffic:
     """Flows, and any `actions` of your own that may clear them beside the direct, cycle and clique ones."""
 
+    flows: tuple[Flow, ...]
+    actions: tuple[FrameAction, ...]
+    users: tuple[str, ...]
+
     def __init__(self, flows: Iterable[Flow], actions: Iterable[FrameAction] = ()) -> None:
         self.flows, self.actions = tuple(flows), tuple(actions)
         check_limit(len(self.flows), FLOWS_MAX, "flows")
@@ -107,7 +110,9 @@ class Traffic:
     def experiment(users: int, cache_probability: float) -> "Traffic":
         """The paper's experiment: rate 1 for each user, and each other user holds a packet with this probability."""
         check_experiment(users, cache_probability)
-        q, names, flows = cache_probability, [str(number + 1) for number in range(users)], []
+        q = cache_probability
+        names = [str(number + 1) for number in range(users)]
+        flows = []
         if 0 < q < 1 and users << users - 1 > FLOWS_MAX:
             raise InputError(f"{users} users make more than the limit of {FLOWS_MAX:,} flows; 11 is the most")
         for user, size in itertools.product(names, range(users)):
@@ -145,7 +150,9 @@ class System:
             if limit is not None and limit < 1:
                 raise InputError(f"{flag} must be at least 1, not {limit}")
         numbers = {user: number for number, user in enumerate(traffic.users)}
-        self.traffic, self.uplink, self.actions = traffic, int(relay), traffic.actions
+        self.traffic = traffic
+        self.uplink = int(relay)
+        self.actions = traffic.actions
         self.wanted = masks([[numbers[user] for user in flow.wanted_by] for flow in traffic.flows], len(numbers))
         self.held = masks([[numbers[user] for user in flow.cached_at] for flow in traffic.flows], len(numbers))
         groups = len(np.unique(self.wanted, axis=0))

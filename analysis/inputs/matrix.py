@@ -120,8 +120,10 @@ def _without_notes(rows: list[_Row]) -> list[_Row]:
 
 def _find_names(rows: list[_Row], margin: int) -> tuple[bool, bool]:
     """Whether the first row and the first column hold names."""
-    top, side = rows[0].cells[margin + 1 :], [row.cells[margin] if margin < len(row.cells) else "" for row in rows[1:]]
-    top, corner = [cell for cell in top if cell], rows[0].cells[margin] if margin < len(rows[0].cells) else ""
+    top = rows[0].cells[margin + 1 :]
+    side = [row.cells[margin] if margin < len(row.cells) else "" for row in rows[1:]]
+    top = [cell for cell in top if cell]
+    corner = rows[0].cells[margin] if margin < len(rows[0].cells) else ""
 
     def are_words(cells: list[str]) -> bool:
         return 2 * sum(cell not in _NOTHING and not is_number(cell) for cell in cells) > len(cells)

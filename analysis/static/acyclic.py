@@ -68,7 +68,8 @@ def _best_order(batch: Batch) -> list[int]:
     for place in range(count):
         halves = gains.reshape(count, -1, 2, 1 << place)
         halves[:, :, 1] += halves[:, :, 0]
-    best, sizes = np.zeros(1 << count, np.int64), np.bitwise_count(np.arange(1 << count))
+    best = np.zeros(1 << count, np.int64)
+    sizes = np.bitwise_count(np.arange(1 << count))
     for size in range(1, count + 1):
         layer = np.flatnonzero(sizes == size)
         for place in range(count):
@@ -88,7 +89,9 @@ def _improve(batch: Batch, order: list[int], enough: int, deadline: Deadline) ->
     wants, holds = (
         np.array([[s >> u & 1 for u in columns] for s in side], bool) for side in (batch.wanted, batch.held)
     )
-    touches, counts, coin = wants | holds, np.array(batch.counts, float), random.Random(0)
+    touches = wants | holds
+    counts = np.array(batch.counts, float)
+    coin = random.Random(0)
 
     def move(user: int) -> bool:
         old = order.index(user)

@@ -35,7 +35,8 @@ def search_cliques(batch: Batch, enough: int, deadline: Deadline) -> Code:
     """Dissolve the smallest clique and find its packets other places, again and again, down to `enough` slots."""
     packets = batch.each_packet()
     clashes = _clashes(batch.only(packets))
-    best, weights = np.empty(len(packets), np.int64), np.ones(len(packets), np.int64)
+    best = np.empty(len(packets), np.int64)
+    weights = np.ones(len(packets), np.int64)
     count, step = _first_cover(clashes, best), 0
     while count > enough:
         places, smallest = best.copy(), np.bincount(best).argmin()
@@ -66,7 +67,8 @@ def _find_clashes(wanted: Words, held: Words) -> Bools:
 def _first_cover(clashes: Bools, places: Ints) -> int:
     """Start each clique from the packet with the fewest partners, and add those that keep the most eligible."""
     size = len(places)
-    partners, eligible = np.zeros(size, np.int64), np.empty(size, np.int64)
+    partners = np.zeros(size, np.int64)
+    eligible = np.empty(size, np.int64)
     for a in range(size):
         places[a] = -1
         for b in range(size):
@@ -102,7 +104,8 @@ def _first_cover(clashes: Bools, places: Ints) -> int:
 @kernel("i8(b1[:, ::1], i8[::1], i8[::1], i8, i8, i8)")
 def _shuffle(clashes: Bools, places: Ints, weights: Ints, count: int, step: int, stop: int) -> int:
     """Put a homeless packet where it evicts the least weight. Each time that it must move, it weighs more."""
-    homeless, costs = np.empty(len(places), np.int64), np.empty(count + 1, np.int64)
+    homeless = np.empty(len(places), np.int64)
+    costs = np.empty(count + 1, np.int64)
     while step < stop:
         step += 1
         chance, waiting = step * 0x9E3779B1 >> 7 & 0xFFFFFF, 0

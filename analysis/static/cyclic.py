@@ -40,7 +40,9 @@ def best_cycles(batch: Batch, known: Code, enough: float, deadline: Deadline) ->
     packing = Packing(batch)
     if batch.is_unicast:
         packing.add(known)
-        finder, program, early = batch.cycle_finder(), packing.program, deadline.share(0.5)
+        finder = batch.cycle_finder()
+        program = packing.program
+        early = deadline.share(0.5)
         while program.solve(early):
             cycles = finder.cheaper_than(1 - TOLERANCE, program.prices + TOLERANCE / len(batch) / 10)
             if not packing.add(map(Pattern.cycle, cycles)):

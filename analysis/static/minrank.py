@@ -65,7 +65,9 @@ def _clauses(batch: Batch, fixed: int, pool: IDPool) -> Iterator[list[int]]:
             # Outside the pivots, the vector must equal the sum of the rows that its pivot entries pick.
             total = vector.get(column)
             for row in (row for row in vector if row < column):
-                picked, entry, term = vector[row], pool.id(("entry", row, column)), pool.id()
+                picked = vector[row]
+                entry = pool.id(("entry", row, column))
+                term = pool.id()
                 yield from ([-term, picked], [-term, entry], [term, -picked, -entry])
                 if total is not None:
                     a, b, term = total, term, pool.id()

@@ -54,7 +54,10 @@ class Packing:
 
     def _dive(self, deadline: Deadline) -> Code:
         """Round the fractional solution a little at a time, solving again for what is left."""
-        program, patterns, code, left = self.program, list(self.patterns), Code(), list(self._batch.counts)
+        program = self.program
+        patterns = list(self.patterns)
+        code = Code()
+        left = list(self._batch.counts)
         x = program.x
         while True:
             used = np.flatnonzero(x > TOLERANCE)

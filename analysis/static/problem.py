@@ -29,6 +29,11 @@ class Problem:
     A packet may be wanted by several users. One that nobody wants plays no part, and is dropped.
     """
 
+    users: tuple[str, ...]
+    packets: tuple[str, ...]
+    wants: Mapping[str, tuple[str, ...]]
+    has: Mapping[str, tuple[str, ...]]
+
     def __init__(self, *, wants: Mapping[str, Iterable[str]], has: Mapping[str, Iterable[str]]) -> None:
         self.users = tuple(dict.fromkeys([*wants, *has]))
         check_limit(len(self.users), USERS_MAX, "users")
@@ -90,6 +95,10 @@ class Problem:
 class RelayProblem:
     """User i sends `matrix[i][j]` packets to user j through the station. Users are "1", "2", ... unless named."""
 
+    users: tuple[str, ...]
+    links: Mapping[tuple[str, str], int]
+    """The number of packets for each `(sender, recipient)` that has any."""
+
     def __init__(self, matrix: Sequence[Sequence[int]], users: Sequence[str] | None = None) -> None:
         self.users = matrix_users(matrix, users)
         for sender, row in zip(self.users, matrix, strict=True):
@@ -105,7 +114,6 @@ class RelayProblem:
                 if n
             }
         )
-        """The number of packets for each `(sender, recipient)` that has any."""
 
     def __repr__(self) -> str:
         return f"RelayProblem({[[self.links.get((a, b), 0) for b in self.users] for a in self.users]}, {self.users})"

@@ -29,7 +29,8 @@ def search(batch: Batch, linear: bool, deadline: Deadline) -> Result:
     total.acyclic = {flows[0]: next(bits(batch.wanted[flows[0]])) for flows in components if len(flows) == 1}
     parts = sorted((flows for flows in components if len(flows) > 1), key=len)
     for number, flows in enumerate(parts):
-        part, limit = batch.only(flows), deadline.share(max(1 / (len(parts) - number), 0.2))
+        part = batch.only(flows)
+        limit = deadline.share(max(1 / (len(parts) - number), 0.2))
         # A packet that one of its users can decode from nothing goes direct, which may break more cycles.
         holders = {user for users in set(part.held) for user in bits(users)}
         bare = {f: user for f in range(len(part)) for user in bits(part.wanted[f]) if user not in holders}
@@ -103,9 +104,8 @@ def _add_cliques(batch: Batch, code: Code, enough: int, deadline: Deadline) -> C
     left = batch.left_by(mixed)
     if flows := [flow for flow in range(len(batch)) if left[flow]]:
         rest = batch.only(flows, [left[flow] for flow in flows])
-        for pattern, repeats in renumbered(
-            best_cycles(rest, shortest_first(rest), math.inf, deadline)[0], flows
-        ).items():
+        cycles, _ = best_cycles(rest, shortest_first(rest), math.inf, deadline)
+        for pattern, repeats in renumbered(cycles, flows).items():
             take(mixed, left, pattern, repeats)
     return max(code, cover, mixed, key=saving_of)
 

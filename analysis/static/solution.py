@@ -14,7 +14,7 @@ from .problem import Problem, RelayProblem
 _TRIAL_BITS = 67
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Decoding:
     """`user` gets `packet` by XORing these of its step's `messages`, and the other packets in them, which it holds."""
 
@@ -23,7 +23,7 @@ class Decoding:
     messages: tuple[int, ...]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Step:
     """One action of a code, run `repeats` times. Its `kind` is `direct`, `cycle`, `clique` or `linear`."""
 
@@ -34,7 +34,7 @@ class Step:
     repeats: int = 1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Solution:
     """A code that has decoded, and how far it can be from the best. A relay's packet is named `sender>recipient`."""
 
@@ -78,5 +78,5 @@ def tried(
             decoded = decoder.packets.get(packet, unmarked[:0])
             if decoded[:_TRIAL_BITS] != payloads[packet][:_TRIAL_BITS]:
                 raise JobError(f"a code failed its trial: {user!r} cannot decode {packet!r}; please report this bug")
-            decodings.append(Decoding(user, packet, tuple(decoded[_TRIAL_BITS:].search(1))))
-    return Step(kind, tuple(wanters), messages, tuple(decodings), repeats)
+            decodings.append(Decoding(user=user, packet=packet, messages=tuple(decoded[_TRIAL_BITS:].search(1))))
+    return Step(kind=kind, packets=tuple(wanters), messages=messages, decodings=tuple(decodings), repeats=repeats)

@@ -26,7 +26,8 @@ def solve(problem: Problem | RelayProblem, *, code: str = "linear", time_limit: 
     batch, names = _flows_of_relay(problem) if isinstance(problem, RelayProblem) else _flows_of(problem)
     load_kernels("xorcast.analysis.static", "xorcast.analysis.cheap_cycles")
     result = search(batch, code == "linear", Deadline(time_limit))
-    slots, bound = batch.packets - saving_of(result.code), size_of(batch, result.acyclic)
+    slots = batch.packets - saving_of(result.code)
+    bound = size_of(batch, result.acyclic)
     is_relay = isinstance(problem, RelayProblem)
     if slots == bound:
         proof = _theorem(problem, batch)
@@ -49,7 +50,8 @@ def solve(problem: Problem | RelayProblem, *, code: str = "linear", time_limit: 
 
 def _flows_of(problem: Problem) -> tuple[Batch, list[list[str]]]:
     """The batch, and the names of each flow's packets."""
-    wanted, held = dict.fromkeys(problem.packets, 0), dict.fromkeys(problem.packets, 0)
+    wanted = dict.fromkeys(problem.packets, 0)
+    held = dict.fromkeys(problem.packets, 0)
     for number, user in enumerate(problem.users):
         for sets, packets in ((wanted, problem.wants[user]), (held, problem.has[user])):
             for packet in packets:

@@ -18,7 +18,9 @@ from ...codec.jit import helper
 from .bitsets import has, popcount, word_count
 
 RATIO = -1.0
-DIRECT, CYCLE, CLIQUE = int(Kind.DIRECT), int(Kind.CYCLE), int(Kind.CLIQUE)
+DIRECT = int(Kind.DIRECT)
+CYCLE = int(Kind.CYCLE)
+CLIQUE = int(Kind.CLIQUE)
 _SUBSET_GROUPS_MAX = 12
 
 
@@ -76,9 +78,13 @@ def heaviest(
     first, weight = 0, weights[0]
     for flow in range(len(weights)):
         tops[groups[flow]] = max(tops[groups[flow]], weights[flow])
-        first, weight = flow if weights[flow] > weight else first, max(weight, weights[flow])
+        first = flow if weights[flow] > weight else first
+        weight = max(weight, weights[flow])
     search.members[0] = first
-    kind, size, best, exact = DIRECT, 1, worth(weight, 1 + uplink, price), True
+    kind = DIRECT
+    size = 1
+    best = worth(weight, 1 + uplink, price)
+    exact = True
     max_clique = min(max(max_clique, min(max_cycle, 2)), len(tops))  # A pair is both a cycle and a clique.
     if max_clique >= 2:
         if len(search.subsets):
@@ -135,9 +141,15 @@ def _weigh_subsets(
 def _search_cliques(
     search: Search, weights: Floats, size_max: int, uplink: int, price: float, steps: int, best: float
 ) -> tuple[int, float, bool]:
-    groups, group_count, places = search.groups, len(search.tops), search.places
+    groups = search.groups
+    group_count = len(search.tops)
+    places = search.places
     # At each depth: the flows that fit the groups chosen so far, and each group's heaviest among them.
-    top_flow, counts, chosen, fitting, top = places[0], places[1], places[2], places[3:], search.sums
+    top_flow = places[0]
+    counts = places[1]
+    chosen = places[2]
+    fitting = places[3:]
+    top = search.sums
     for group in range(group_count):
         top[0, group] = search.tops[group]
     count = 0
@@ -178,7 +190,8 @@ def _search_cliques(
         if not possible:
             continue
         if depth and worth(weight, 1 + uplink * (depth + 1), price) > best:
-            found, best = depth + 1, worth(weight, 1 + uplink * (depth + 1), price)
+            found = depth + 1
+            best = worth(weight, 1 + uplink * (depth + 1), price)
             for position in range(found):
                 search.members[position] = top_flow[chosen[position]]
         if depth + 1 < size_max:
@@ -203,8 +216,13 @@ def _cycle_may_win(tops: Floats, uplink: int, price: float, best: float) -> bool
 def _search_cycles(
     search: Search, weights: Floats, size_max: int, uplink: int, price: float, steps: int, best: float
 ) -> tuple[int, float, bool]:
-    group_count, members, places = len(search.tops), search.members, search.places
-    path, on_path, top, totals = places[0], places[1], search.sums[0], search.sums[1]
+    group_count = len(search.tops)
+    members = search.members
+    places = search.places
+    path = places[0]
+    on_path = places[1]
+    top = search.sums[0]
+    totals = search.sums[1]
     links = places[2:]  # The heaviest flow held by one group and wanted by another.
     for group in range(group_count):
         top[group], on_path[group] = 0.0, False
@@ -242,14 +260,16 @@ def _search_cycles(
             slots = depth + uplink * (depth + 1)
             closing = links[group, start]
             if depth > 1 and closing >= 0 and worth(totals[depth] + weights[closing], slots, price) > best:
-                found, best = depth + 1, worth(totals[depth] + weights[closing], slots, price)
+                found = depth + 1
+                best = worth(totals[depth] + weights[closing], slots, price)
                 members[0] = closing
                 for position in range(1, found):
                     members[position] = links[path[position - 1], path[position]]
             if depth + 1 < size_max:
                 # To win, a longer cycle must pay for each of its slots at this price, and have some left.
                 slot_price, to_beat = (best, 0.0) if price == RATIO else (price, best)
-                surplus, largest = totals[depth] + top[start] - slot_price * slots, -np.inf
+                surplus = totals[depth] + top[start] - slot_price * slots
+                largest = -np.inf
                 for other in range(start + 1, group_count):
                     if not on_path[other]:
                         margin = top[other] - slot_price * (1 + uplink)

@@ -62,5 +62,8 @@ def choose(
         for place in range(listed_starts[row], listed_starts[row + 1]):
             weight += backlogs[listed_flows[place]]
         if worth(weight, listed_slots[row], price) > best:
-            kind, size, slots, best = LISTED, row, listed_slots[row], worth(weight, listed_slots[row], price)
+            kind = LISTED
+            size = row
+            slots = listed_slots[row]
+            best = worth(weight, listed_slots[row], price)
     return kind, size, slots, exact

@@ -40,7 +40,8 @@ class Queues:
     ) -> None:
         """Queue the packets of `window`, each of which is wanted in some demand. `pressing` ones go first."""
         self._max_cycle, self._max_clique = max_cycle, max_clique
-        packets, words = window.numbers(), word_count(len(demands) + bool(pressing))
+        packets = window.numbers()
+        words = word_count(len(demands) + bool(pressing))
         changes = np.zeros((len(packets) + 1, 2 * words), np.uint64)
         for user, demand in enumerate(demands):
             _toggle(changes, packets.searchsorted(demand.wants.edges), user)
@@ -53,10 +54,11 @@ class Queues:
         urgent = np.bitwise_or.reduce(wanted & starved, axis=1) != 0
         if pressing:
             urgent |= pressing.contains(packets[firsts])
-        order = (
-            (np.bitwise_count(held).sum(axis=1) + ~urgent * (len(demands) + 2)).astype(np.uint16).argsort(kind="stable")
-        )
-        self._wanted, self._held, self._urgent = wanted[order], held[order], urgent[order]
+        ranks = np.bitwise_count(held).sum(axis=1) + ~urgent * (len(demands) + 2)  # Urgent ones, then the least held.
+        order = ranks.astype(np.uint16).argsort(kind="stable")
+        self._wanted = wanted[order]
+        self._held = held[order]
+        self._urgent = urgent[order]
         self._heads, self._lengths = heads[order], lengths[order]
         searched = slice(None if len(order) <= EXACT_FLOWS_MAX else 0)
         self._search = Search.of(self._wanted[searched], self._held[searched])
@@ -122,7 +124,8 @@ def _sort_into_flows(packets: Ints, sets: Words) -> tuple[Ints, Ints, Ints, Ints
     while capacity < 2 * change_count + 2:
         capacity *= 2
     table = np.zeros(capacity, np.int64)  # Open addressing; a flow's number plus one.
-    flows, firsts = np.empty(len(packets), np.int64), np.empty(change_count + 1, np.int64)
+    flows = np.empty(len(packets), np.int64)
+    firsts = np.empty(change_count + 1, np.int64)
     lengths = np.zeros(change_count + 1, np.int64)
     flow = flow_count = 0
     for row in range(len(packets)):
@@ -136,7 +139,8 @@ def _sort_into_flows(packets: Ints, sets: Words) -> tuple[Ints, Ints, Ints, Ints
             flow = table[place] - 1
         flows[row] = flow
         lengths[flow] += 1
-    heads, queued = np.empty(flow_count, np.int64), np.empty(len(packets), np.int64)
+    heads = np.empty(flow_count, np.int64)
+    queued = np.empty(len(packets), np.int64)
     total = 0
     for flow in range(flow_count):
         heads[flow] = total = total + lengths[flow]
@@ -210,12 +214,14 @@ def _take(
     wanted: Words, held: Words, urgent: Bools, queued: Ints, heads: Ints, lengths: Ints, rates: Floats, slots: int,
     max_cycle: int, max_clique: int, turn: int, ripe_below: int, fields: tuple[Any, ...],
 ) -> tuple[Bytes, Ints, Ints, Ints, int]:  # fmt: skip
-    kinds, starts = np.empty(slots + max_cycle, np.uint8), np.zeros(slots + max_cycle + 1, np.int64)
+    kinds = np.empty(slots + max_cycle, np.uint8)
+    starts = np.zeros(slots + max_cycle + 1, np.int64)
     packets = np.empty(len(kinds) * max(max_clique, 2), np.int64)
     search, frames = Search(*fields), np.zeros(4, np.int64)
     weights = np.empty(len(search.groups), np.float64)
     members = search.members if len(weights) else np.empty(max(max_cycle, max_clique), np.int64)
-    users, fitted = np.empty((2, wanted.shape[1]), np.uint64), np.empty(len(lengths), np.int64)
+    users = np.empty((2, wanted.shape[1]), np.uint64)
+    fitted = np.empty(len(lengths), np.int64)
     queue = np.empty((64 * wanted.shape[1] + 1, 3), np.int64)
     seed = count = taken = 0
     while count < slots:

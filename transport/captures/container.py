@@ -87,10 +87,8 @@ class Capture:
         return InputError(f"{self.name} is damaged: at byte {self._position:,}, after {self._count:,} records, {claim}")
 
     def _pcap(self, order: str, tick_ns: int, extra: int) -> Iterator[Record]:
-        link_type, header = (
-            struct.unpack(f"{order}16xI", self._read(20))[0] & 0xFFFF,
-            struct.Struct(f"{order}III{4 + extra}x"),
-        )
+        link_type = struct.unpack(f"{order}16xI", self._read(20))[0] & 0xFFFF
+        header = struct.Struct(f"{order}III{4 + extra}x")
         self._position = 24
         while start := self._file.read(header.size):
             if len(start) < header.size:
@@ -99,7 +97,8 @@ class Capture:
             if size > RECORD_SIZE_MAX:
                 raise self._damage(f"a record claims {size:,} bytes")
             data = self._read(size)
-            self._count, self._position = self._count + 1, self._position + header.size + size
+            self._count = self._count + 1
+            self._position = self._position + header.size + size
             yield Record(seconds * 1_000_000_000 + ticks * tick_ns, link_type, data)
 
     def _pcapng(self) -> Iterator[Record]:
@@ -122,7 +121,8 @@ class Capture:
                 record = _read_block(kind, block, order, interfaces)
             except (struct.error, IndexError):
                 raise self._damage("a block does not hold what it claims") from None
-            self._count, self._position = self._count + (record is not None), self._position + size
+            self._count = self._count + (record is not None)
+            self._position = self._position + size
             if record:
                 yield record
             start = self._file.read(12)

@@ -1,12 +1,17 @@
 """Finds the IP packet in a record. Common link layers are read directly, and scapy takes the rest."""
 
+import functools
 import ipaddress
 import logging
 from typing import NamedTuple
 
-from .container import Record
+from ...codec.errors import InputError
+from ...codec.extras import require
+from .container import Record, log
 
 TCP, UDP = 6, 17
+_FRAGMENT_HEADER, _NO_NEXT_HEADER = 44, 59
+_EXTENSION_HEADERS = (0, 43, _FRAGMENT_HEADER, 60)
 _IP_TYPES = (b"\x08\x00", b"\x86\xdd")
 _VLAN_TYPES = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
 _TUNNEL_TYPES = (b"\x88\x47", b"\x88\x48", b"\x88\x64")
@@ -60,13 +65,25 @@ def _from_wifi(frame: bytes) -> IpPacket | str:
         return "encrypted Wi-Fi"
     # The header's length varies with its options, and drivers may pad it.
     at = frame.find(b"\xaa\xaa\x03\x00\x00\x00", 24, 58)
-    return (
-        _parse_ip(frame[at + 8 :], bool(frame[4] & 1)) if at > 0 and frame[at + 6 : at + 8] in _IP_TYPES else "not IP"
-    )
+    if at < 0 or frame[at + 6 : at + 8] not in _IP_TYPES:
+        return "not IP"
+    return _parse_ip(frame[at + 8 :], bool(frame[4] & 1))
+
+
+@functools.cache
+def _has_scapy() -> bool:
+    logging.getLogger("scapy").setLevel(logging.ERROR)
+    try:
+        require("scapy", "Reading an unusual link layer")
+    except InputError as error:
+        log.warning("%s", error)
+        return False
+    return True
 
 
 def _ask_scapy(record: Record) -> IpPacket | str:
-    logging.getLogger("scapy").setLevel(logging.ERROR)
+    if not _has_scapy():
+        return f"link type {record.link_type}, without scapy"
     from scapy.config import conf
     from scapy.layers import dot11, inet, inet6, ppi, ppp  # noqa: F401 (they register their link types)
 
@@ -87,26 +104,23 @@ def _parse_ip(data: bytes, is_to_group: bool) -> IpPacket | str:
         return "cut short"
     if version == 4:
         # A length of 0 comes from a sender that leaves the segmenting to its network card.
-        start, size, flags = (data[0] & 15) * 4, (data[2] << 8 | data[3]) or len(data), data[6] << 8 | data[7]
+        start = (data[0] & 15) * 4
+        size = (data[2] << 8 | data[3]) or len(data)
+        flags = data[6] << 8 | data[7]
         if flags & 0x3FFF:
             fragment = data[4:6], (flags & 0x1FFF) * 8, bool(flags & 0x2000)
         is_to_group = is_to_group or data[16] >= 224
         return IpPacket(data[12:16], data[16:20], data[9], data[:size], start, size, fragment, is_to_group)
     if version != 6:
         return "not IP"
-    start, protocol, size = (
-        40,
-        data[6],
-        40 + (data[4] << 8 | data[5]) if data[4] | data[5] or data[6] == 59 else len(data),
-    )
-    while protocol in (0, 43, 44, 60) and len(data) >= start + 8 and not fragment:
-        if protocol == 44:
-            fragment = (
-                data[start + 4 : start + 8],
-                int.from_bytes(data[start + 2 : start + 4]) & ~7,
-                bool(data[start + 3] & 1),
-            )
-        protocol, start = data[start], start + 8 + (0 if fragment else 8 * data[start + 1])
+    start, protocol, length = 40, data[6], data[4] << 8 | data[5]
+    size = start + length if length or protocol == _NO_NEXT_HEADER else len(data)
+    while protocol in _EXTENSION_HEADERS and len(data) >= start + 8 and not fragment:
+        if protocol == _FRAGMENT_HEADER:
+            field = int.from_bytes(data[start + 2 : start + 4])
+            fragment = data[start + 4 : start + 8], field & ~7, bool(field & 1)
+        protocol = data[start]
+        start = start + 8 + (0 if fragment else 8 * data[start + 1])
     return IpPacket(
         data[8:24], data[24:40], protocol, data[:size], start, size, fragment, is_to_group or data[24] == 255
     )

@@ -7,25 +7,25 @@ Each batch is written at once, so a killed process leaves a file that ends at a 
 
 import ipaddress
 import os
-import socket
 import struct
 import time
 from collections.abc import Callable
-from types import TracebackType
 from typing import Self
 
 import numpy as np
 
-from ...codec.arrays import Bytes, Ints, starts_of
+from ...codec.arrays import Bytes, Ints, put_number, starts_of
 from ...codec.batch import Slices
 from ...codec.errors import InputError, JobError
-from ...codec.jit import helper, kernel
+from ...codec.jit import helper, kernel, load_kernels
 from ...codec.text import printable
 from ..mqtt.broker import Broker
+from ..network import LOOPBACK, route_to
+from .layers import TCP, UDP
 
 _BLOCK_SIZE = 32
 _SEGMENT_SIZE = 1460
-_TCP, _UDP = 6, 17
+_TCP_REST = struct.pack(">BBHI", 0x50, 0x18, 0xFFFF, 0)  # No options, PSH and ACK, the window, no checksum yet.
 _OWN_PORT = 49152
 # MQTT 3.1.1, a clean session, no login; and the broker's acceptance.
 _CONNECT, _ACCEPTED = b"\x10\x13\x00\x04MQTT\x04\x02\x00\x0f\x00\x07xorcast", b"\x20\x02\x00\x00"
@@ -45,7 +45,8 @@ _START += _block(1, struct.pack("<HHI", 1, 0, 0) + _option(9, b"\x09") + bytes(4
 
 def _headers(source: str, destination: str, protocol: int, ttl: int) -> bytes:
     """Ethernet and IP headers, whose lengths and checksums are still 0."""
-    a, b = ipaddress.ip_address(source), ipaddress.ip_address(destination)
+    a = ipaddress.ip_address(source)
+    b = ipaddress.ip_address(destination)
     target = b"\x02\x00" + b.packed[-4:]
     if b.is_multicast:
         target = b"\x33\x33" + b.packed[-4:] if b.version == 6 else b"\x01\x00\x5e" + (int(b) & 0x7FFFFF).to_bytes(3)
@@ -79,12 +80,13 @@ class Recorder:
             except OSError as error:
                 raise InputError(f"cannot record to '{printable(os.fspath(self._path))}': {error.strerror}") from None
             self._write(_START)
+            load_kernels(__name__)
             self._ends = self._find_ends()
             self._stream(_CONNECT, to_broker=True)
             self._stream(_ACCEPTED, to_broker=False)
         return self
 
-    def __exit__(self, *_: type[BaseException] | BaseException | TracebackType | None) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._descriptor is not None:
             os.close(self._descriptor)
             self._descriptor = None
@@ -92,23 +94,16 @@ class Recorder:
     def _find_ends(self) -> list[tuple[str, int]]:
         """This host's and the broker's. Nothing is sent."""
         try:
-            family, _, _, _, address = socket.getaddrinfo(self._broker.host, self._broker.port, type=socket.SOCK_DGRAM)[
-                0
-            ]
-            with socket.socket(family, socket.SOCK_DGRAM) as probe:
-                probe.connect(address)
-                hosts = [probe.getsockname()[0], probe.getpeername()[0]]
+            own, brokers = route_to(self._broker.host)
         except OSError:
-            hosts = ["127.0.0.1"] * 2
-        return [
-            (hosts[0].partition("%")[0], _OWN_PORT + (self._broker.port == _OWN_PORT)),
-            (hosts[1].partition("%")[0], self._broker.port),
-        ]
+            own = brokers = LOOPBACK.address
+        own_port = _OWN_PORT + 1 if self._broker.port == _OWN_PORT else _OWN_PORT
+        return [(own, own_port), (brokers, self._broker.port)]
 
     def use_group(self, source: str, group: str, port: int) -> None:
         if self._path is not None:
             try:
-                headers = _headers(source, group, _UDP, 1)
+                headers = _headers(source, group, UDP, 1)
             except ValueError:
                 return  # The client refuses such an offer.
             self._udp = np.frombuffer(bytearray(headers + struct.pack(">HHHH", port, port, 0, 0)), np.uint8)
@@ -125,30 +120,20 @@ class Recorder:
         while size:
             length.append(size & 0x7F | (size > 0x7F) << 7)
             size >>= 7
-        self._stream(
-            b"\x30" + length + len(topic).to_bytes(2) + topic + data, to_broker=(to_client is None) != self._is_station
-        )
+        publication = b"\x30" + length + len(topic).to_bytes(2) + topic + data
+        self._stream(publication, to_broker=(to_client is None) != self._is_station)
 
     def _stream(self, data: bytes, *, to_broker: bool) -> None:
         side = int(not to_broker)
-        (source, source_port), (target, target_port) = self._ends[side], self._ends[1 - side]
+        (source, source_port) = self._ends[side]
+        (target, target_port) = self._ends[1 - side]
+        headers = _headers(source, target, TCP, 64)
+        sequences = self._sequences
         for start in range(0, len(data), _SEGMENT_SIZE):
             segment = data[start : start + _SEGMENT_SIZE]
-            tcp = struct.pack(
-                ">HHIIBBHI",
-                source_port,
-                target_port,
-                self._sequences[side],
-                self._sequences[1 - side],
-                0x50,
-                0x18,
-                0xFFFF,
-                0,
-            )
-            self._sequences[side] = (self._sequences[side] + len(segment)) & 0xFFFFFFFF
-            self._frames(
-                np.frombuffer(bytearray(_headers(source, target, _TCP, 64) + tcp), np.uint8), 20, Slices.of([segment])
-            )
+            tcp = struct.pack(">HHII", source_port, target_port, sequences[side], sequences[1 - side]) + _TCP_REST
+            sequences[side] = (sequences[side] + len(segment)) & 0xFFFFFFFF
+            self._frames(np.frombuffer(bytearray(headers + tcp), np.uint8), len(tcp), Slices.of([segment]))
 
     def _frames(self, headers: Bytes, transport_size: int, payloads: Slices) -> None:
         starts = starts_of(_BLOCK_SIZE + (len(headers) + payloads.sizes + 3) // 4 * 4)
@@ -169,11 +154,6 @@ class Recorder:
 
 
 @helper
-def _put16(frame: Bytes, at: int, value: int) -> None:
-    frame[at], frame[at + 1] = value >> 8 & 0xFF, value & 0xFF
-
-
-@helper
 def _checksum(data: Bytes, total: int) -> int:
     for i in range(len(data)):
         total += int(np.int64(data[i])) << (0 if i & 1 else 8)
@@ -191,30 +171,31 @@ def _fill(
     sizes: Ints,
     time_ns: int,
 ) -> None:
-    transport, is_udp = len(headers) - transport_size, transport_size == 8
+    transport = len(headers) - transport_size
+    is_udp = transport_size == 8
     for index in range(len(sizes)):
-        block, size = blocks[starts[index] : starts[index + 1]], len(headers) + sizes[index]
+        block = blocks[starts[index] : starts[index + 1]]
+        size = len(headers) + sizes[index]
         words = (6, len(block), 0, time_ns >> 32, time_ns, size, size)
         for i in range(28):
             block[i] = words[i >> 2] >> 8 * (i & 3) & 0xFF
         for i in range(4):
             block[len(block) - 4 + i] = block[4 + i]
-        frame, payload = block[28 : 28 + size], buffer[offsets[index] : offsets[index] + sizes[index]]
+        frame = block[28 : 28 + size]
+        payload = buffer[offsets[index] : offsets[index] + sizes[index]]
         for i in range(len(headers)):
             frame[i] = headers[i]
         body = frame[len(headers) :]
         for i in range(len(payload)):
             body[i] = payload[i]
-        if transport == 34:
-            _put16(frame, 16, size - 14)
-            _put16(frame, 24, _checksum(frame[14:34], 0))
+        is_ipv4 = transport == 34
+        if is_ipv4:
+            put_number(frame, 16, 2, size - 14)
+            put_number(frame, 24, 2, _checksum(frame[14:34], 0))
         else:
-            _put16(frame, 18, size - transport)
+            put_number(frame, 18, 2, size - transport)
         if is_udp:
-            _put16(frame, transport + 4, size - transport)
-        addresses = frame[26 if transport == 34 else 22 :]  # They lie right before the transport header.
-        _put16(
-            frame,
-            transport + (6 if is_udp else 16),
-            _checksum(addresses, size - transport + (_UDP if is_udp else _TCP)),
-        )
+            put_number(frame, transport + 4, 2, size - transport)
+        covered = frame[26 if is_ipv4 else 22 :]  # The addresses lie right before the transport header.
+        checksum = _checksum(covered, size - transport + (UDP if is_udp else TCP))
+        put_number(frame, transport + (6 if is_udp else 16), 2, checksum)

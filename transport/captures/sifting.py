@@ -13,7 +13,9 @@ from .layers import TCP, UDP, Fragments, IpPacket
 
 _START = b"XC" + bytes([VERSION])
 _PUBLISH = re.compile(rb"[\x30-\x3f][\x80-\xff]{0,3}[\x00-\x7f]\x00.xorcast/", re.DOTALL)
-_STREAMS_MAX, _EARLY_SIZE_MAX, _BUFFERED_SIZE_MAX = 16384, 4 << 20, 256 << 20
+_STREAMS_MAX = 16384
+_EARLY_SIZE_MAX = 4 << 20
+_BUFFERED_SIZE_MAX = 256 << 20
 
 
 class Datagram(NamedTuple):
@@ -27,9 +29,13 @@ class Control(NamedTuple):
     data: bytes
     is_uplink: bool
 
+    @property
+    def is_sealed(self) -> bool:
+        return self.data[1:2] == b"\x01"
+
     def read(self, seal: Seal) -> control.Uplink | control.Downlink | None:
         """Return None if it is malformed. Raises WrongKeyError if it needs a key that `seal` is not."""
-        seal = seal if self.data[1:2] == b"\x01" else Seal()
+        seal = seal if self.is_sealed else Seal()
         try:
             if self.is_uplink:
                 return control.parse_uplink(seal.open_uplink(self.data))
@@ -60,7 +66,8 @@ class Sifter:
         if packet.protocol == TCP and len(payload) > 20:
             yield from self._from_segment(packet.source + packet.destination + payload[:4], payload)
         elif payload.startswith(_START, 8) and len(payload) >= 8 + HEADER_SIZE:
-            is_whole, port = len(packet.data) == packet.size, payload[2] << 8 | payload[3]
+            is_whole = len(packet.data) == packet.size
+            port = payload[2] << 8 | payload[3]
             size = _segment_size(payload)
             for start in range(8, len(payload), size):
                 if _is_plausible(data := payload[start : start + size], is_whole):
@@ -68,7 +75,9 @@ class Sifter:
 
     def _from_segment(self, key: bytes, segment: bytes) -> Iterator[Control]:
         """A stream is taken up at its first publication to one of our topics, and again after a gap."""
-        sequence, data, stream = int.from_bytes(segment[4:8]), segment[(segment[12] >> 4) * 4 :], self._streams.get(key)
+        sequence = int.from_bytes(segment[4:8])
+        data = segment[(segment[12] >> 4) * 4 :]
+        stream = self._streams.get(key)
         if not data:
             return
         ahead = (sequence - stream.expected + (1 << 31)) % (1 << 32) - (1 << 31) if stream else 0

@@ -27,10 +27,9 @@ class Broker:
     @staticmethod
     def parse(text: str) -> "Broker":
         """Read `HOST[:PORT]`, a station's own broker, or `mqtt[s]://[USER:PASSWORD@]HOST[:PORT][/CHANNEL]`."""
+        is_bare_ipv6 = re.fullmatch(r"[^[@]*:[^[@]*:.*", text)
         try:
-            url = urlsplit(
-                text if "://" in text else f"//[{text}]" if re.fullmatch(r"[^[@]*:[^[@]*:.*", text) else f"//{text}"
-            )
+            url = urlsplit(text if "://" in text else f"//[{text}]" if is_bare_ipv6 else f"//{text}")
             port = url.port or {"": DEFAULT_PORT, "mqtt": 1883, "mqtts": 8883}[url.scheme]
             host = (url.hostname or "").encode("idna").decode()
             valid = url.scheme in ("", "mqtt", "mqtts") and host.isprintable() and host and url.port != 0

@@ -15,7 +15,7 @@ from ...codec.text import printable
 from .broker import PASSWORD_VARIABLE, Broker
 
 _RETRY_S_MIN, _RETRY_S_MAX = 0.02, 0.2
-_TIMEOUT_S = 3
+_TIMEOUT_S, _CONNECT_TIMEOUT_S = 3, 1
 _OUTBOX_MAX = _INBOX_MAX = 10_000
 _LOGIN_REFUSED = (4, 5, 134, 135)
 
@@ -58,12 +58,12 @@ class ControlLink:
             self._outbox.put_nowait((topic, payload))
         return is_taken
 
-    async def flush(self, *, through_broker: bool = False) -> None:
-        """Wait briefly for all that was published to leave; or to pass the broker, as an empty echo shows."""
+    async def flush(self) -> None:
+        """Wait briefly for all that was published to pass the broker, as empty echoes show."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(1):
                 await self._outbox.join()
-                for _ in range(2 * through_broker):
+                for _ in range(2):
                     self._echoed.clear()
                     if self.publish(self._topic, b""):
                         await self._echoed.wait()
@@ -89,7 +89,7 @@ class ControlLink:
 
     async def _converse(self) -> None:
         broker = self._broker
-        async with aiomqtt.Client(
+        client = aiomqtt.Client(
             broker.host,
             broker.port,
             username=broker.username,
@@ -101,7 +101,10 @@ class ControlLink:
             keepalive=15,
             timeout=_TIMEOUT_S,
             logger=_quiet,
-        ) as client:
+        )
+        # Connecting blocks a thread that cannot be cancelled, so where a firewall is silent it holds up Ctrl-C.
+        client._client.connect_timeout = _CONNECT_TIMEOUT_S
+        async with client:
             await client.subscribe(self._topic)
             writer = asyncio.create_task(self._write(client), name="xorcast MQTT writer")
             try:
