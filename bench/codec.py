@@ -1,6 +1,6 @@
 """Two-packet XORs against memcpy, on 512 MiB, which no CPU cache holds."""
 
-import time
+import timeit
 from collections.abc import Callable
 
 import numpy as np
@@ -11,15 +11,13 @@ from xorcast.codec.peeling import BatchDecoder
 from xorcast.codec.ranges import Ranges
 
 _SIZE, _COUNT, _BATCH = 1360, 196_608, 512
+_ROUNDS = 40
 
 
-def _best_s(work: Callable[[], object]) -> float:
-    times = []
-    for _ in range(5):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times)
+def _best_s(*works: Callable[[], object]) -> list[float]:
+    """Each one's best time. They take turns, so that all meet the same conditions."""
+    rounds = [[timeit.timeit(work, number=1) for work in works] for _ in range(_ROUNDS)]
+    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 class _Side:
@@ -37,8 +35,8 @@ def run() -> None:
     pairs = np.stack([np.arange(_COUNT), _COUNT + np.arange(_COUNT)], axis=1).ravel()
     messages = Messages(np.full(_COUNT, Kind.CYCLE, np.uint8), np.arange(0, 2 * _COUNT + 1, 2), pairs)
     payloads = Slices.empty(np.full(_COUNT, _SIZE))
-    copy_s = _best_s(lambda: np.copyto(payloads.buffer, rows[:_COUNT].ravel()))
-    encode_s = _best_s(lambda: gather_xor(rows, messages.starts, messages.packets, payloads))
+    gather_xor(rows, messages.starts, messages.packets, payloads)
+    copy = np.ones_like(payloads.buffer)
 
     parts = np.arange(_COUNT).reshape(-1, _BATCH)
     batches = [(messages.take(part), payloads.take(part)) for part in parts]
@@ -50,6 +48,10 @@ def run() -> None:
         return decoder.decode(*batch, wants, holds, _Side(rows))[1]
 
     assert np.array_equal(decode(batches[-1]), rows[parts[-1]])
-    decode_s = _best_s(lambda: [len(decode(batch)) for batch in batches])
+    copy_s, encode_s, decode_s = _best_s(
+        lambda: np.copyto(copy, rows[:_COUNT].ravel()),
+        lambda: gather_xor(rows, messages.starts, messages.packets, payloads),
+        lambda: [len(decode(batch)) for batch in batches],
+    )
     print(f"memcpy {_COUNT * _SIZE / copy_s / 1e9:.1f} GB/s")
     print(f"encoding {copy_s / encode_s:.0%} of that; decoding, with its planning, {copy_s / decode_s:.0%}")

@@ -25,7 +25,7 @@ from .lifecycle import Phase
 from .listener import listen
 from .unread import Unread
 
-_WORK_PAUSE_S = 0.02
+_WORK_SIZE, _WORK_PAUSE_S = 4 << 20, 0.2
 _SMALL_BUFFER_SIZE = 1 << 20
 
 
@@ -114,7 +114,14 @@ class Session:
             await files.run(store.work)
             if store.has_damage:
                 driver.feed(functools.partial(core.handle_damage, *store.poll_damaged()))
-            await asyncio.sleep(_WORK_PAUSE_S if core.missing else 0)
+            await self._let_work_gather(store)
+
+    async def _let_work_gather(self, store: Store) -> None:
+        """A trip to the disk's thread costs the same for one chunk as for many."""
+        enough = store.received_size + _WORK_SIZE
+        await self._driver.tasks.until_within(
+            _WORK_PAUSE_S, lambda: store.received_size >= enough or not self._core.missing
+        )
 
     async def _send_files(self, files: Files) -> None:
         unsent = self._job.unsent

@@ -11,6 +11,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Words = NDArray[np.uint64]
 
+_MOVES_EACH = 8  # Sorting costs about this many moves for each number.
+
 
 def starts_of(counts: Ints) -> Ints:
     """Where each item starts when items of these sizes lie end to end; the total comes last."""
@@ -27,7 +29,8 @@ def spans(firsts: Ints, counts: Ints) -> Ints:
 
 def distinct(numbers: Ints) -> tuple[Ints, Ints]:
     """The different numbers in order, and the place of each given one among them: `np.unique`, but quicker."""
-    return _distinct(np.sort(numbers), numbers)
+    ordered, places = _distinct(numbers, numbers)
+    return (ordered, places) if len(ordered) else _distinct(np.sort(numbers), numbers)
 
 
 def keep_freed_memory() -> None:
@@ -36,13 +39,14 @@ def keep_freed_memory() -> None:
 
 
 @helper
-def rank(ordered: Ints, number: int, guess: int) -> int:
-    """How many of `ordered` are at most `number`. That is quick if it is `guess`, or one more."""
-    low, high = 0, len(ordered)
+def rank(ordered: Ints, size: int, number: int, guess: int) -> int:
+    """How many of the first `size` of `ordered` are at most `number`. That is quick if it is `guess`, or a little more."""
+    low, high = 0, size
     if guess <= high and (guess == 0 or ordered[guess - 1] <= number):
-        low = guess
-        if guess + 1 < high and ordered[guess + 1] > number:
-            high = guess + 1
+        low, step = guess, 1
+        while low + step < size and ordered[low + step] <= number:
+            low, step = low + step, 2 * step
+        high = min(low + step, size)
     while low < high:
         middle = (low + high) >> 1
         low, high = (middle + 1, high) if ordered[middle] <= number else (low, middle)
@@ -65,16 +69,31 @@ def get_number(buffer: Bytes, offset: int, size: int) -> int:
 
 
 @kernel("UniTuple(i8[::1], 2)(i8[::1], i8[::1])")
-def _distinct(ordered: Ints, numbers: Ints) -> tuple[Ints, Ints]:
-    count = 0
-    for number in ordered:
-        if count == 0 or number != ordered[count - 1]:
+def _distinct(gathered: Ints, numbers: Ints) -> tuple[Ints, Ints]:
+    """Gather the same numbers into runs, which are usually few. Return nothing if they should be sorted first."""
+    firsts, stops = np.empty(len(numbers), np.int64), np.empty(len(numbers), np.int64)
+    runs, run, moves_left = 0, 0, _MOVES_EACH * len(numbers)
+    for number in gathered:
+        run = rank(firsts, runs, number, run)
+        if run and number <= stops[run - 1]:
+            stops[run - 1] = max(stops[run - 1], number + 1)
+            continue
+        moves_left -= runs - run
+        if moves_left < 0:
+            return firsts[:0], firsts[:0]
+        for later in range(runs, run, -1):
+            firsts[later], stops[later] = firsts[later - 1], stops[later - 1]
+        firsts[run], stops[run] = number, number + 1
+        runs += 1
+
+    ordered, places = np.empty(len(numbers), np.int64), np.empty(len(numbers), np.int64)
+    shifts, count = stops, 0  # From a number to its place, for each run.
+    for run in range(runs):
+        for number in range(firsts[run], stops[run]):
             ordered[count] = number
             count += 1
-    ordered = ordered[:count]
-    places = np.empty(len(numbers), np.int64)
-    place = 0
+        shifts[run] = count - stops[run]
     for i in range(len(numbers)):
-        place = rank(ordered, numbers[i], place)
-        places[i] = place - 1
-    return ordered, places
+        run = rank(firsts, runs, numbers[i], run)
+        places[i] = numbers[i] + shifts[run - 1]
+    return ordered[:count], places

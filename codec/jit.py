@@ -20,7 +20,10 @@ _unregistered: list[tuple[Callable[..., Any], str | None]] = []
 
 
 def kernel(signature: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Mark a function that Python calls. It runs compiled, and without the interpreter lock."""
+    """Mark a function that Python calls. It runs compiled, and without the interpreter lock.
+
+    Like a helper, one that returns nothing cannot allocate.
+    """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         load = functools.cache(lambda: _compile(function, signature))
@@ -71,10 +74,11 @@ def _compile(function: Callable[P, R], signature: str) -> Callable[P, R]:
         if cached := _from_cache(function, signature):
             return cached
         _announce_compiling()
+        options = {"nogil": True, "_nrt": not signature.startswith("void")}
         try:
-            compiled: Callable[P, R] = numba.njit(signature, nogil=True, cache=True)(function)
+            compiled: Callable[P, R] = numba.njit(signature, cache=True, **options)(function)
         except (RuntimeError, OSError):  # There is no folder to keep the cache in, or it is full.
-            compiled = numba.njit(signature, nogil=True)(function)
+            compiled = numba.njit(signature, **options)(function)
         return compiled
 
 

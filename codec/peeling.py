@@ -8,10 +8,10 @@ when they cannot be used at once, and the newest `pending_max` of them are.
 import numpy as np
 
 from .actions import Kind
-from .arrays import Bools, Bytes, Ints, distinct
+from .arrays import Bytes, Ints, distinct
 from .batch import Messages, PacketReader, Slices
 from .jit import helper, kernel
-from .ranges import Ranges
+from .ranges import Ranges, mark_members
 
 CYCLE_MAX = 256
 """The longest cycle whose messages all fit among the pending ones, with room for reordering."""
@@ -38,7 +38,7 @@ class BatchDecoder:
             messages = self._pending + messages
         packets, terms = distinct(messages.packets)
         steps, targets, by_row, waiting, side, decoded = _peel(
-            messages.kinds, messages.starts, terms, packets, holds.contains(packets), wants.contains(packets)
+            messages.kinds, messages.starts, terms, packets, holds.edges, wants.edges
         )
         rows = np.empty((len(by_row), self._packet_size), np.uint8)
         if side:
@@ -55,17 +55,19 @@ class BatchDecoder:
         return by_row[side:decoded], rows[side:decoded]
 
 
-@kernel("Tuple((i8[::1], i8[::1], i8[::1], i8[::1], i8, i8))(u1[::1], i8[::1], i8[::1], i8[::1], b1[::1], b1[::1])")
+@kernel("Tuple((i8[::1], i8[::1], i8[::1], i8[::1], i8, i8))(u1[::1], i8[::1], i8[::1], i8[::1], i8[::1], i8[::1])")
 def _peel(
-    kinds: Bytes, starts: Ints, terms: Ints, packets: Ints, held: Bools, wanted: Bools
+    kinds: Bytes, starts: Ints, terms: Ints, packets: Ints, holds: Ints, wants: Ints
 ) -> tuple[Ints, Ints, Ints, Ints, int, int]:
     """Plan the decoding. Rows go to side information, then to wanted packets, then to stepping stones.
 
     Returns the messages to use in order, the row that each fills, each row's packet, the messages to
     keep, and where the first two groups of rows end. `terms` turns from places in `packets` into rows.
     """
-    known = np.empty(len(held), np.bool_)
-    needed = np.empty(len(held), np.bool_)
+    flags = np.empty((4, len(packets)), np.bool_)
+    held, wanted, known, needed = flags[0], flags[1], flags[2], flags[3]
+    mark_members(holds, packets, held)
+    mark_members(wants, packets, wanted)
     spent = np.empty(len(kinds), np.bool_)
     for packet in range(len(held)):
         known[packet], needed[packet] = held[packet], False
@@ -81,9 +83,9 @@ def _peel(
             if spent[message]:
                 continue
             unknowns, target = 0, 0
-            for term in terms[starts[message] : starts[message + 1]]:
-                if not known[term]:
-                    unknowns, target = unknowns + 1, term
+            for term in range(starts[message], starts[message + 1]):
+                if not known[terms[term]]:
+                    unknowns, target = unknowns + 1, terms[term]
             spent[message] = unknowns <= 1
             if unknowns == 1:
                 known[target] = progress = True
@@ -97,8 +99,8 @@ def _peel(
         if not wanted[target]:
             spent[message] = needed[target]  # If unused, it may be the start of a path to a wanted packet.
         if wanted[target] or needed[target]:
-            for term in terms[starts[message] : starts[message + 1]]:
-                needed[term] = True
+            for term in range(starts[message], starts[message + 1]):
+                needed[terms[term]] = True
             first -= 1
             steps[first], targets[first] = message, target
 

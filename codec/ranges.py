@@ -5,10 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from .arrays import Bools, Ints, rank, spans
-from .jit import kernel
+from .jit import helper, kernel
 
 # Truth tables for `_merge`: bit (in_left + 2 * in_right) says whether the result has the number.
 _UNION, _INTERSECTION, _DIFFERENCE = 0b1110, 0b1000, 0b0010
+_BEYOND = (1 << 63) - 1
 
 
 class Ranges:
@@ -100,12 +101,18 @@ class Ranges:
         return self.edges[1::2] - self.edges[::2]
 
 
+@helper
+def mark_members(edges: Ints, numbers: Ints, found: Bools) -> None:
+    place = 0
+    for i in range(len(numbers)):
+        place = rank(edges, len(edges), numbers[i], place)
+        found[i] = place & 1
+
+
 @kernel("b1[::1](i8[::1], i8[::1])")
 def _contains(edges: Ints, numbers: Ints) -> Bools:
-    found, place = np.empty(len(numbers), np.bool_), 0
-    for i in range(len(numbers)):
-        place = rank(edges, numbers[i], place)
-        found[i] = place & 1
+    found = np.empty(len(numbers), np.bool_)
+    mark_members(edges, numbers, found)
     return found
 
 
@@ -123,17 +130,37 @@ def _join(starts: Ints, stops: Ints, extra: int) -> Ints:
     return edges
 
 
+@helper
+def _pass_edges(side: Ints, start: int, limit: int, is_kept: bool, edges: Ints, count: int) -> tuple[int, int]:
+    """One side's edges below the other's next are all kept or all dropped. Return the new `start` and `count`."""
+    stop = rank(side, len(side), limit - 1, start + 1)
+    if not is_kept:
+        return stop, count
+    source, target = side[start:stop], edges[count:]
+    for i in range(len(source)):
+        target[i] = source[i]
+    return stop, count + len(source)
+
+
+@helper
+def _has(table: int, left_edges: int, right_edges: int) -> int:
+    """Whether the result has the numbers that follow this many edges of each side."""
+    return table >> ((left_edges & 1) + 2 * (right_edges & 1)) & 1
+
+
 @kernel("i8[::1](i8[::1], i8[::1], i8)")
 def _merge(left: Ints, right: Ints, table: int) -> Ints:
     edges = np.empty(len(left) + len(right), np.int64)
     i = j = count = 0
     while i < len(left) or j < len(right):
-        edge = left[i] if j == len(right) or (i < len(left) and left[i] < right[j]) else right[j]
-        if i < len(left) and left[i] == edge:
-            i += 1
-        if j < len(right) and right[j] == edge:
-            j += 1
-        if (table >> ((i & 1) + 2 * (j & 1)) & 1) != (count & 1):
-            edges[count] = edge
-            count += 1
+        left_edge = left[i] if i < len(left) else _BEYOND
+        right_edge = right[j] if j < len(right) else _BEYOND
+        if left_edge < right_edge:
+            i, count = _pass_edges(left, i, right_edge, _has(table, 0, j) != _has(table, 1, j), edges, count)
+        elif right_edge < left_edge:
+            j, count = _pass_edges(right, j, left_edge, _has(table, i, 0) != _has(table, i, 1), edges, count)
+        else:
+            i, j = i + 1, j + 1
+            edges[count] = left_edge
+            count += _has(table, i, j) != count & 1
     return edges[:count]

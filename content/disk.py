@@ -106,7 +106,7 @@ def _locate(
     stretches = np.empty((len(packets), 3), np.int64)
     chunk = count = 0
     for row in range(len(packets)):
-        chunk = rank(packet_starts, packets[row], chunk + 1) - 1
+        chunk = rank(packet_starts, len(packet_starts), packets[row], chunk + 1) - 1
         within = (packets[row] - packet_starts[chunk]) * packet_size
         found[0, row], found[1, row] = chunk_offsets[chunk] + within, min(chunk_sizes[chunk] - within, packet_size)
         found[2, row] = chunk

@@ -4,6 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 from xorcast.codec import Action
+from xorcast.codec.arrays import distinct
 from xorcast.codec.batch import MemoryPackets, Messages, Slices, gather_xor
 from xorcast.codec.peeling import CYCLE_MAX, BatchDecoder
 from xorcast.codec.ranges import Ranges
@@ -97,3 +98,13 @@ def test_a_short_payload_counts_as_padded_with_zeros():
     payloads.sizes[:] = 3, 5
     _, rows = BatchDecoder(8).decode(messages, payloads, ranges([0, 1]), ranges([2]), source)
     assert np.array_equal(rows, source.rows[:2])
+
+
+@given(st.integers(0, 400), st.sampled_from([1, 3, 50, 10**6]), st.integers(1, 5), st.integers(0, 1 << 32))
+def test_distinct_agrees_with_numpy(count, spread, streams, seed):
+    random = np.random.default_rng(seed)
+    rising = random.integers(0, spread + 1, (count, streams)).cumsum(axis=0) + random.integers(0, 500, streams)
+    for numbers in (rising.ravel(), rising.ravel()[::-1].copy(), random.permutation(rising.ravel())):
+        assert [part.tolist() for part in distinct(numbers)] == [
+            part.tolist() for part in np.unique(numbers, return_inverse=True)
+        ]
