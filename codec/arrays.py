@@ -40,7 +40,7 @@ def keep_freed_memory() -> None:
 
 @helper
 def rank(ordered: Ints, size: int, number: int, guess: int) -> int:
-    """How many of the first `size` of `ordered` are at most `number`. That is quick if it is `guess`, or a little more."""
+    """How many of the first `size` of `ordered` are at most `number`. Quick if that is `guess` or a little more."""
     low, high = 0, size
     if guess <= high and (guess == 0 or ordered[guess - 1] <= number):
         low, step = guess, 1

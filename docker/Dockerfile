@@ -7,7 +7,7 @@ FROM python:3.12-slim
 COPY --from=build /opt/xorcast /opt/xorcast
 RUN useradd --create-home --uid 1000 xorcast && chown xorcast /srv
 ENV PATH=/opt/xorcast/bin:$PATH
-USER xorcast
+USER 1000
 WORKDIR /srv
 # The demo compiles the packet loops for this CPU. On another one they are compiled again at the first start.
 RUN xorcast demo --json

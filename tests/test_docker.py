@@ -23,7 +23,7 @@ def test_the_image_has_two_stages_and_does_not_run_as_root():
     lines = [line.split() for line in (DOCKER / "Dockerfile").read_text().splitlines() if line[:1].isalpha()]
     assert {line[0] for line in lines} <= {"FROM", "COPY", "RUN", "ENV", "USER", "WORKDIR", "CMD"}
     assert [line[0] for line in lines].count("FROM") == 2
-    assert [line[1] for line in lines if line[0] == "USER"] == ["xorcast"]
+    assert [line[1] for line in lines if line[0] == "USER"] == ["1000"]
     for service in SERVICES.values():
         assert set(service.get("depends_on", {})) <= set(SERVICES)
         if build := service.get("build"):
