@@ -1,10 +1,12 @@
 """The batched codec and the sets of packet numbers, each against a plain version."""
 
+from bisect import bisect_right
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 from xorcast.codec import Action
-from xorcast.codec.arrays import distinct
+from xorcast.codec.arrays import distinct, rank
 from xorcast.codec.batch import MemoryPackets, Messages, Slices, gather_xor
 from xorcast.codec.peeling import CYCLE_MAX, BatchDecoder
 from xorcast.codec.ranges import Ranges
@@ -84,10 +86,33 @@ def test_useless_messages_reveal_nothing_and_take_bounded_memory():
 @given(number_sets, number_sets, st.integers(0, 45))
 def test_ranges_behave_as_sets(left, right, count):
     a, b = ranges(left), ranges(right)
+    assert (a == b, a == left) == (left == right, False)
     assert (a | b, a & b, a - b) == (ranges(left | right), ranges(left & right), ranges(left - right))
     assert (a.numbers().tolist(), len(a), bool(a)) == (sorted(left), len(left), bool(left))
     assert a.contains(np.arange(42)).tolist() == [number in left for number in range(42)]
     assert a.head(count) == ranges(sorted(left)[:count])
+
+
+def test_empty_pairs_add_nothing_to_a_set():
+    assert Ranges.of_pairs([(7, 9), (5, 5), (1, 3), (3, 4)]).edges.tolist() == [1, 4, 7, 9]
+
+
+@given(st.lists(st.integers(0, 20), max_size=12), st.integers(0, 12), st.integers(-1, 21), st.integers(0, 14))
+def test_a_rank_is_the_same_for_any_guess(numbers, size, number, guess):
+    ordered = sorted(numbers)[:size]
+    assert rank(sorted(numbers), len(ordered), number, guess) == bisect_right(ordered, number)
+
+
+def test_only_the_last_packet_of_a_byte_string_is_short():
+    rows = np.empty((3, 4), np.uint8)
+    assert MemoryPackets.of(b"0123456789", 4).read(np.arange(3), rows).tolist() == [4, 4, 2]
+    assert rows.tobytes() == b"0123456789\0\0"
+
+
+def test_a_used_message_does_not_wait():
+    source, decoder, messages = random_source(3, 8), BatchDecoder(8), Messages.of([Action.cycle(range(3))])
+    packets, _ = decoder.decode(messages, payloads_of(messages, source.rows), ranges([2]), ranges([0]), source)
+    assert (packets.tolist(), decoder.pending) == ([2], 0)
 
 
 def test_a_short_payload_counts_as_padded_with_zeros():

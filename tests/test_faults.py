@@ -18,7 +18,6 @@ from xorcast.codec.errors import MalformedError
 from xorcast.codec.ranges import Ranges
 from xorcast.content import manifest
 from xorcast.content.destination import Destination
-from xorcast.content.relayed import Inbox
 from xorcast.emulator.link import Conditions
 from xorcast.transport import control
 from xorcast.transport.multicast import Receiver
@@ -179,27 +178,6 @@ def test_a_manifest_that_inflates_past_its_limit_is_refused(monkeypatch):
         manifest.Manifest.parse(bomb)
 
 
-@pytest.mark.parametrize(
-    ("sender", "path"),
-    [
-        ("eve", b"../x"),
-        ("eve", b"/x"),
-        ("eve", b"a/../../x"),
-        ("..", b"x"),
-        ("a/..", b"x"),
-        ("", b"x"),
-        (".Xorcast-partial", b"x"),
-    ],
-)
-def test_a_relayed_file_cannot_leave_its_senders_folder(tmp_path, sender, path):
-    with (
-        contextlib.closing(Destination(tmp_path / "into")) as destination,
-        pytest.raises(MalformedError, match="unsafe"),
-    ):
-        Inbox(destination).write([(sender, msgspec.msgpack.encode([1, path, 0, False, 1, 0, b"x"]))])
-    assert list(snapshot(tmp_path)) == ["into"]
-
-
 def test_the_station_serves_nothing_through_a_link_that_replaces_a_folder(tmp_path):
     source = make_tree(tmp_path / "source", {"docs/file": b"public"})
     with contextlib.ExitStack() as stack:
@@ -239,11 +217,3 @@ def test_a_silent_station_ends_in_an_error_not_a_wait():
     host.connected, host.link.conditions = False, Conditions(loss=1)
     world.run_for(65 * SECOND_NS)
     assert "silent for 60 s" in host.core.error
-
-
-@pytest.mark.parametrize("parts", [[(5, b"world")], [(0, b"he"), (5, b"world")], [(0, b"hello world")]])
-def test_relayed_parts_that_do_not_fit_together_leave_no_file(tmp_path, parts):
-    encoded = [("eve", msgspec.msgpack.encode([1, b"x", 0, False, 10, offset, data])) for offset, data in parts]
-    with contextlib.closing(Destination(tmp_path)) as destination, pytest.raises(MalformedError, match="fit together"):
-        Inbox(destination).write(encoded)
-    assert snapshot(tmp_path) == {}

@@ -15,6 +15,7 @@ from trees import make_awkward_tree, make_tree, noise, snapshot
 from worlds import CLEAN
 from xorcast.codec.errors import JobError, MalformedError
 from xorcast.content import index
+from xorcast.content.chunks import CHUNK_SIZE_MAX, record_of
 from xorcast.content.destination import Destination
 from xorcast.content.index import Indexer
 from xorcast.content.library import Library
@@ -131,7 +132,7 @@ def test_nothing_is_written_through_a_link(tmp_path, obstacle):
     link = tmp_path / "into" / obstacle
     link.parent.mkdir(parents=True)
     link.symlink_to(outside)
-    assert "move it away" in deliver(source, tmp_path / "into")[0]
+    assert f"{obstacle}' is not a plain" in deliver(source, tmp_path / "into")[0]
     assert link.is_symlink()
     assert snapshot(outside) == {}
 
@@ -178,13 +179,14 @@ def test_a_station_that_restarts_with_other_content_never_mixes_the_two(tmp_path
     assert snapshot(tmp_path / "into") == snapshot(tmp_path / "new")
 
 
-def test_a_disk_that_fills_up_is_named(tmp_path, monkeypatch):
-    def full(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
+@pytest.mark.parametrize(("number", "cause"), [(errno.ENOSPC, "is full"), (errno.EIO, "Input/output error")])
+def test_a_disk_that_fills_up_or_fails_is_named(tmp_path, monkeypatch, number, cause):
+    def failing(*_):
+        raise OSError(number, os.strerror(number))
 
     source = make_tree(tmp_path / "source", {"image": noise(100_000)})
-    monkeypatch.setattr(os, "fsync", full)
-    assert "is full" in deliver(source, tmp_path / "into")[0]
+    monkeypatch.setattr(os, "fsync", failing)
+    assert cause in deliver(source, tmp_path / "into")[0]
     assert not (tmp_path / "into/image").exists()
 
 
@@ -212,6 +214,27 @@ def test_only_changed_files_are_read_again(tmp_path, monkeypatch):
 def test_a_manifest_cannot_name_an_unsafe_path(path):
     with pytest.raises(MalformedError, match="unsafe path"):
         Manifest.parse(bytes(Manifest([Folder(b"a", 0)], [File(path, 0, False, b"")])))
+
+
+@pytest.mark.parametrize(
+    ("chunks", "cause"),
+    [
+        (record_of(b"x")[:-1], "broken list"),
+        (record_of(b"x") + record_of(b""), "impossible size"),
+        (record_of(bytes(CHUNK_SIZE_MAX + 1)), "impossible size"),
+    ],
+)
+def test_a_manifest_cannot_have_impossible_chunks(chunks, cause):
+    with pytest.raises(MalformedError, match=cause):
+        Manifest.parse(bytes(Manifest([], [File(b"a", 0, False, chunks)])))
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"), [(lambda data: b"\2" + data[1:], "unknown version"), (lambda data: data[:-1], "cut off")]
+)
+def test_a_newer_or_unfinished_manifest_is_named(damage, cause):
+    with pytest.raises(MalformedError, match=cause):
+        Manifest.parse(damage(bytes(Manifest([], []))))
 
 
 @given(

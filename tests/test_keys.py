@@ -20,7 +20,7 @@ from trees import make_tree, noise, snapshot
 from xorcast.codec.batch import Slices
 from xorcast.codec.errors import InputError, MalformedError
 from xorcast.transport import keys
-from xorcast.transport.sealing import Seal
+from xorcast.transport.sealing import Seal, WrongKeyError
 
 KEY = bytes(range(32))
 needs_mosquitto = pytest.mark.skipif(not shutil.which("mosquitto"), reason="needs mosquitto")
@@ -34,7 +34,8 @@ def keyed(text):
 def test_any_changed_bit_of_a_datagram_is_noticed(bit):
     cipher = Seal(KEY).for_datagrams(bytes(16))
     sealed = cipher.seal(Slices.of([sample()]))
-    assert cipher.open(sealed)[0][0] == sample()
+    opened, forged = cipher.open(sealed)
+    assert (opened[0], forged) == (sample(), 0)
     assert Seal(KEY).for_datagrams(b"another session!").open(sealed)[1] == 1
     sealed.buffer[bit // 8] ^= 1 << bit % 8
     opened, forged = cipher.open(sealed)
@@ -55,6 +56,22 @@ def test_a_message_is_never_sealed_alike_twice_and_cannot_be_reflected():
     assert first[26:] != second[26:]
     with pytest.raises(MalformedError):
         Seal(KEY).open_downlink(first)
+
+
+@pytest.mark.parametrize(
+    ("station", "client", "logged", "told"),
+    [
+        (KEY, None, "has no key", "needs a key"),
+        (KEY, bytes(32), "has another key", "has another key"),
+        (None, KEY, "this side has none", "the station has no key"),
+    ],
+)
+def test_both_sides_learn_how_their_keys_differ(station, client, logged, told):
+    with pytest.raises(WrongKeyError, match=logged) as refusal:
+        Seal(station).open_uplink(Seal(client).seal_uplink(7, b"hello"))
+    assert refusal.value.client == 7
+    assert told in Seal(client).mismatch(refusal.value.answer)
+    assert Seal(client).mismatch(refusal.value.answer + b"more") is None
 
 
 @pytest.mark.parametrize("restarts", [False, True])

@@ -17,9 +17,9 @@ from xorcast.station.selector.max_weight import RATIO, SEARCH, Search, heaviest
 from xorcast.station.selector.queues import Demand, Queues
 
 
-@kernel(f"Tuple((i8, i8, f8, b1))({SEARCH}, f8[::1], i8, i8, i8, f8)")
-def choose(fields, weights, max_cycle, max_clique, uplink, price):
-    return heaviest(Search(*fields), weights, max_cycle, max_clique, uplink, price, 1 << 40)
+@kernel(f"Tuple((i8, i8, f8, b1))({SEARCH}, f8[::1], i8, i8, i8, f8, i8)")
+def choose(fields, weights, max_cycle, max_clique, uplink, price, steps):
+    return heaviest(Search(*fields), weights, max_cycle, max_clique, uplink, price, steps)
 
 
 @st.composite
@@ -67,13 +67,23 @@ def test_the_choice_weighs_as_much_as_the_best_of_all_actions(by_subsets, case, 
     wanted, held = (masks([flow[side] for flow in flows], 5) for side in (0, 1))
     search = Search.of(wanted, held)
     search = search._replace(subsets=np.empty(len(search.tops) << len(search.tops) if by_subsets else 0))
-    kind, size, claimed, exact = choose(tuple(search), np.array(weights, float), max_cycle, max_clique, uplink, price)
+    limits = max_cycle, max_clique, uplink, price, 1 << 40
+    kind, size, claimed, exact = choose(tuple(search), np.array(weights, float), *limits)
     members = search.members
     chosen = [flows[flow] for flow in members[:size]]
     assert is_cycle(chosen) and size <= max(max_cycle, min(max_clique, 2)) if kind == Kind.CYCLE else is_clique(chosen)
     assert exact
     assert claimed == pytest.approx(worth(members[:size], size - 1 if kind == Kind.CYCLE else 1))
     assert claimed == pytest.approx(max(worth(*action) for action in all_actions(flows, max_cycle, max_clique)))
+
+
+@pytest.mark.parametrize(("holders", "max_cycle", "max_clique"), [(1, 8, 1), (7, 1, 8)])
+def test_a_search_that_runs_out_of_steps_says_so(holders, max_cycle, max_clique):
+    held = [[(user + 1 + other) % 8 for other in range(holders)] for user in range(8)]
+    search = tuple(Search.of(masks([[user] for user in range(8)], 8), masks(held, 8)))
+    for steps in (50, 1 << 40):
+        _, size, _, exact = choose(search, np.ones(8), max_cycle, max_clique, 0, RATIO, steps)
+        assert (size == 8, exact) == (steps > 50, steps > 50)
 
 
 @settings(max_examples=40)
