@@ -8,6 +8,7 @@ import threading
 import zlib
 
 import msgspec
+import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -152,12 +153,15 @@ def test_an_interrupted_delivery_shows_no_partial_file_and_resumes(tmp_path):
 def test_a_cache_that_changes_after_it_was_announced_spoils_nothing(tmp_path, stack):
     files = {"a": noise(1_000_000, 1), "b": noise(1_000_000, 2)}
     site = Site(stack, make_tree(tmp_path / "source", files), wait=2)
-    for own, other in ("ab", "ba"):
+    spoilt, _ = (
         site.join(tmp_path / own, want=[own], cache=[make_tree(tmp_path / f"cache-{own}", {other: files[other]})])
+        for own, other in ("ab", "ba")
+    )
     site.run_for(30 * MILLISECOND_NS)
     (tmp_path / "cache-a/b").write_bytes(noise(500_000, 3))
     site.run_until_ended()
     assert site.station.summary().succeeded
+    assert spoilt.store.holds - spoilt.core._holdings.own  # It no longer offers what it found to be wrong.
     assert {name: (tmp_path / name / name).read_bytes() for name in files} == files
 
 
@@ -188,6 +192,13 @@ def test_a_disk_that_fills_up_or_fails_is_named(tmp_path, monkeypatch, number, c
     monkeypatch.setattr(os, "fsync", failing)
     assert cause in deliver(source, tmp_path / "into")[0]
     assert not (tmp_path / "into/image").exists()
+
+
+def test_folders_that_differ_in_case_alone_both_arrive_and_no_descriptor_stays_open(tmp_path):
+    source = make_tree(tmp_path / "source", {"Docs/a": noise(9000, 1), "docs/a": noise(9000, 2)})
+    assert deliver(source, tmp_path / "into")[0] is None
+    assert snapshot(tmp_path / "into") == snapshot(source)
+    assert [file.path for file in psutil.Process().open_files() if file.path.startswith(str(tmp_path))] == []
 
 
 def test_two_clients_cannot_share_a_folder(tmp_path):

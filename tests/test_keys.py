@@ -61,13 +61,13 @@ def test_a_message_is_never_sealed_alike_twice_and_cannot_be_reflected():
 @pytest.mark.parametrize(
     ("station", "client", "logged", "told"),
     [
-        (KEY, None, "has no key", "needs a key"),
-        (KEY, bytes(32), "has another key", "has another key"),
-        (None, KEY, "this side has none", "the station has no key"),
+        (KEY, None, "no key", "needs a key"),
+        (KEY, bytes(32), "another key", "has another key"),
+        (None, KEY, "a key, and this side has none", "the station has no key"),
     ],
 )
 def test_both_sides_learn_how_their_keys_differ(station, client, logged, told):
-    with pytest.raises(WrongKeyError, match=logged) as refusal:
+    with pytest.raises(WrongKeyError, match=f"^a peer has {logged}$") as refusal:
         Seal(station).open_uplink(Seal(client).seal_uplink(7, b"hello"))
     assert refusal.value.client == 7
     assert told in Seal(client).mismatch(refusal.value.answer)
