@@ -83,6 +83,15 @@ class PathState:
         return arrival_ns - burst.ended_ns - min(self._least_delays_ns)
 
 
+@dataclass(frozen=True)
+class _Experiment:
+    """A cut for one path's loss, and what to go back to if that loss is random."""
+
+    path: PathState
+    rate: float
+    calm_rounds: int
+
+
 class RateFinder:
     def __init__(self, datagram_size: int) -> None:
         self.rate = _RATE_START
@@ -90,13 +99,13 @@ class RateFinder:
         self._calm_rounds = _CALM_ROUNDS_MAX
         self._cut_at = 0
         """Datagrams below this number left before the last cut, and say nothing of its effect."""
-        self._before_experiment: tuple[float, int] | None = None
+        self._experiment: _Experiment | None = None
         self._calm_rate = 0.0
         """The highest sending rate that this round's calm reports vouch for."""
 
     @property
     def is_probing(self) -> bool:
-        return self._calm_rounds >= _CALM_ROUNDS_MAX or self._before_experiment is not None
+        return self._calm_rounds >= _CALM_ROUNDS_MAX or self._experiment is not None
 
     def handle_report(
         self, path: PathState, report: Report, burst: Burst, next_sequence: int, *, may_cut: bool
@@ -127,15 +136,15 @@ class RateFinder:
         queued = queue_ns > _QUEUE_NS_MAX + 2 * self._datagram_bits * SECOND_NS / self.rate
         path.is_congested = lossy or queued
         if old.seen < self._cut_at:
-            if lossy and not queued and self._before_experiment:
+            if lossy and not queued and self._experiment:
                 path.suspect = path.suspect or (lost, sent)
             return
         suspect, path.suspect = path.suspect, None
-        if suspect and not queued and 2 * lost / sent >= suspect[0] / suspect[1]:
+        # The loss has stayed if it is nearer to the suspected share than to the usual one.
+        if suspect and not queued and 2 * lost / sent >= suspect[0] / suspect[1] + path.usual_loss:
             path.adopt_loss(lost + suspect[0], sent + suspect[1])
-            if self._before_experiment:
-                self.rate, self._calm_rounds = self._before_experiment
-                self._before_experiment = None
+            if experiment := self._experiment:
+                self.rate, self._calm_rounds, self._experiment = experiment.rate, experiment.calm_rounds, None
             return
         send_ns = new.sent_ns - old.sent_ns
         send_rate = 8 * (new.size - old.size) * SECOND_NS / send_ns
@@ -148,10 +157,12 @@ class RateFinder:
         passed = min((sent - lost) / (sent - expected), 1.0) * send_ns / max(new.arrival_ns - old.arrival_ns, 1)
         relief = min(queue_ns / _DRAIN_NS, 0.25) if queued else 0.1
         target = min(send_rate * passed * (1 - relief), self.rate * (1 if queued else 1 - relief))
-        self._before_experiment = None
-        if not queued and target >= self.rate / 4:
+        if queued or target < self.rate / 4:
+            self._experiment = None
+        else:
+            if not (self._experiment and self._experiment.path.suspect):
+                self._experiment = _Experiment(path, self.rate, self._calm_rounds)
             path.suspect = (lost, sent)
-            self._before_experiment = (self.rate, self._calm_rounds)
         self.rate = max(target, self.rate / 4, _RATE_MIN)
         self._cut_at, self._calm_rounds, self._calm_rate = next_sequence, 0, 0.0
 
@@ -162,4 +173,7 @@ class RateFinder:
             # A rate that the station does not reach has not been tried.
             self.rate = max(self.rate, (1 + growth) * min(self.rate, _HEADROOM * self._calm_rate))
             self._calm_rounds = min(self._calm_rounds + 1, _CALM_ROUNDS_MAX)
-            self._calm_rate, self._before_experiment = 0.0, None
+            self._calm_rate = 0.0
+            # Other paths' calm says nothing of the suspect's loss, which takes a larger sample to judge.
+            if self._experiment and (not self._experiment.path.suspect or self.rate >= self._experiment.rate):
+                self._experiment = None
