@@ -133,7 +133,9 @@ def test_nothing_is_written_through_a_link(tmp_path, obstacle):
     link = tmp_path / "into" / obstacle
     link.parent.mkdir(parents=True)
     link.symlink_to(outside)
-    assert f"{obstacle}' is not a plain" in deliver(source, tmp_path / "into")[0]
+    error, _ = deliver(source, tmp_path / "into")
+    assert f"{obstacle}' is not a plain" in error
+    assert "move it away" in error
     assert link.is_symlink()
     assert snapshot(outside) == {}
 

@@ -185,18 +185,18 @@ def test_the_rate_is_kept():
     assert world.station.summary().bytes_sent * 8 / 2 == pytest.approx(50e6, rel=0.02)
 
 
+def assert_filled_but_not_flooded(link, count, seed=0):
+    world = same_file(3, count, link, rate=None, size=1400, seed=seed)
+    assert world.finish().slots < 1.12 * count / (1 - link.loss)
+    assert count * 1400 * 8 / (world.now_ns / SECOND_NS) > 0.7 * link.rate
+
+
 @pytest.mark.parametrize(("link", "loss"), [(2e6, 0.1), (100e6, 0), (100e6, 0.1), (900e6, 0)])
 def test_without_a_rate_the_link_is_filled_but_not_flooded(link, loss):
     count = int(link * (20 if link < 1e7 else 3) / 8 / 1400)
-    world = same_file(3, count, Conditions(loss=loss, rate=link, queue_ns=50 * MILLISECOND_NS), rate=None, size=1400)
-    summary = world.finish()
-    assert summary.slots < 1.12 * count / (1 - loss)
-    assert count * 1400 * 8 / (world.now_ns / SECOND_NS) > 0.7 * link
+    assert_filled_but_not_flooded(Conditions(loss=loss, rate=link, queue_ns=50 * MILLISECOND_NS), count)
 
 
 @pytest.mark.parametrize("seed", [4, 18, 53, 55])
 def test_random_loss_is_told_from_overflow_on_a_link_with_a_shallow_queue(seed):
-    count, link = 18_000, Conditions(loss=0.1, rate=100e6, queue_ns=2 * MILLISECOND_NS)
-    world = same_file(3, count, link, rate=None, size=1400, seed=seed)
-    assert world.finish().slots < 1.12 * count / 0.9
-    assert count * 1400 * 8 / (world.now_ns / SECOND_NS) > 0.7 * link.rate
+    assert_filled_but_not_flooded(Conditions(loss=0.1, rate=100e6, queue_ns=2 * MILLISECOND_NS), 18_000, seed)
