@@ -5,6 +5,22 @@ from typing import Any
 import typer
 from typer.core import TyperCommand
 
+# The flags that are named in no group come first, under "Options".
+_GROUPS = {
+    "station": {
+        "Security": ("--key-file", "--open"),
+        "Network": ("--port", "--broker", "--group", "--ttl", "--rate"),
+        "Coding": ("--policy", "--traffic", "--hold", "--max-cycle", "--max-clique"),
+        "Reporting": ("--record", "--metrics", "--log-json", "--report"),
+    },
+    "client": {
+        "Security": ("--key-file", "--open"),
+        "Network": ("--timeout", "--interface"),
+        "Coding": ("--cache", "--send", "--prefetch", "--overhear"),
+        "Reporting": ("--record", "--log-json", "--report"),
+    },
+}
+
 
 class Command(TyperCommand):
     """Shows arguments as the manual writes them, without their Python types."""
@@ -14,12 +30,14 @@ class Command(TyperCommand):
         return [*(str(p.metavar) if p.required else f"[{p.metavar}]" for p in arguments), "[OPTIONS]"]
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
+        groups = _GROUPS.get(self.name or "", {})
+        titles = {flag: title for title, flags in groups.items() for flag in flags}
+        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in ("Arguments", "Options", *groups)}
         for parameter in self.get_params(ctx):
             if parameter.param_type_name == "argument":
                 sections["Arguments"].append((str(parameter.metavar), getattr(parameter, "help", "")))
             elif record := parameter.get_help_record(ctx):
-                sections["Options"].append(record)
+                sections[titles.get(parameter.opts[0], "Options")].append(record)
         for title, rows in sections.items():
             if rows:
                 with formatter.section(title):
