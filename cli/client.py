@@ -1,5 +1,7 @@
 """`xorcast client`."""
 
+import contextlib
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,6 +13,7 @@ from . import options
 from .display import Row, showing
 from .logs import log, show_log
 from .running import check_output_path, run_until_signal, write_report
+from .text import skipped_lines
 from .units import parse_count
 
 if TYPE_CHECKING:
@@ -19,13 +22,20 @@ if TYPE_CHECKING:
 
 def client(
     address: options.Address,
-    into: Annotated[Path, Option(metavar="DIR", help="The folder to receive into.")],
+    into: Annotated[str, Option(metavar="TARGET", help="A folder or a block device; - is standard output.")],
     name: Annotated[
         str | None, Option("--name", metavar="NAME", help="This client's name; the host's by default.")
     ] = None,
     want: Annotated[
         list[str] | None, Option(metavar="GLOB", help="Receive only these files or folders. Repeatable.")
     ] = None,
+    archive: Annotated[
+        bool, Option("--archive", help="Copy exactly: owners, all mode bits, ACLs, attributes and devices.")
+    ] = False,
+    delete: Annotated[bool, Option("--delete", help="Remove what the station does not serve.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Only list what would be written and removed.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Allow writing over the block device.")] = False,
+    rehash: options.Rehash = False,
     cache: Annotated[
         list[Path] | None, Option(metavar="DIR", help="More files that count as held. Only read. Repeatable.")
     ] = None,
@@ -50,20 +60,37 @@ def client(
     \b
     Example:
       xorcast client 192.168.1.10 --into images --cache old-images
+      xorcast client 192.168.1.10 --into /dev/sdb --overwrite
     """
     from ..client import Client
+    from ..client.shell import INTERRUPTED
 
     show_log(as_json=log_json)
     check_output_path(report, "report")
+    if not into:
+        raise InputError("--into is empty; name a folder, such as . for this one")
     receiver = Client(
         address, into=into, name=name, want=want or (), cache=cache or (), stay=stay, timeout=timeout,
         send=[_parse_send(text) for text in send or ()], prefetch=prefetch,
+        archive=archive, delete=delete, dry_run=dry_run, overwrite=overwrite, rehash=rehash,
         overhear=parse_count(overhear, "--overhear"), interface=interface, key_file=key_file, open=open_, record=record,
     )  # fmt: skip
 
+    results = sys.stderr if into == "-" else sys.stdout
+
     def view() -> tuple[list[Row], str]:
-        progress = receiver.progress()
-        return [Row(progress.name, progress.outcome, progress.bytes_received, progress.bytes_needed)], ""
+        progress, activity = receiver.progress(), receiver.activity
+        is_receiving = progress.bytes_received < progress.bytes_needed and progress.outcome != "joining"
+        if activity[0] and (activity[2] or not is_receiving):
+            return [Row(progress.name, *activity)], ""
+        is_pipe = progress.outcome == "receiving" and progress.bytes_received == progress.bytes_total
+        return [
+            Row(progress.name, progress.outcome, progress.bytes_received, 0 if is_pipe else progress.bytes_needed)
+        ], ""
+
+    def show(progress: "ClientProgress") -> None:
+        if lines := _rehearsal(progress) if dry_run else describe(progress):
+            print("\n".join(lines), file=results, flush=True)
 
     async def receive() -> None:
         async with showing(view), receiver:
@@ -71,17 +98,21 @@ def client(
             if not stay:
                 await receiver.wait()
                 return
-            print(describe(await receiver.wait()), flush=True)
+            with contextlib.suppress(JobError):  # If more than some paths has failed, staying raises it again.
+                await receiver.wait()
+            show(receiver.progress())
             await receiver.stay_forever()
 
     try:
         run_until_signal(receive())
     finally:
-        write_report(report, receiver.progress())
-    if receiver.progress().outcome != "done":
-        raise JobError("interrupted; run the same command again to resume")
-    if not stay:
-        print(describe(receiver.progress()))
+        progress = receiver.progress()
+        write_report(report, progress)
+        if not stay:
+            show(progress)
+    if progress.outcome != "done":
+        is_interrupted = progress.error in (None, INTERRUPTED)
+        raise JobError("interrupted; run the same command again to resume" if is_interrupted else str(progress.error))
 
 
 def _parse_send(text: str) -> tuple[str, Path]:
@@ -91,15 +122,29 @@ def _parse_send(text: str) -> tuple[str, Path]:
     return name, Path(path).expanduser()
 
 
-def describe(progress: "ClientProgress") -> str:
-    text = (
+def _rehearsal(progress: "ClientProgress") -> list[str]:
+    lines = [f"{change.action} {printable(change.path)}" for change in progress.changes]
+    is_idle = progress.outcome == "done" and not lines
+    return [*lines, *(["Nothing would change."] if is_idle else []), *skipped_lines(progress.skipped)]
+
+
+def describe(progress: "ClientProgress") -> list[str]:
+    """Only a whole delivery is called verified."""
+    if progress.outcome != "done":
+        return ["Not everything has arrived.", *skipped_lines(progress.skipped)] if progress.skipped else []
+    lines = [
         f"Verified {counted(progress.files, 'file')} ({size_text(progress.bytes_total)}); "
-        f"{size_text(progress.bytes_received)} came from the station."
-    )
+        f"{size_text(progress.bytes_received)} came from the station.",
+        *skipped_lines(progress.skipped),
+    ]
+    if progress.paths_removed:
+        lines.append(f"Removed {counted(progress.paths_removed, 'path')}.")
     if progress.files_relayed:
-        text += f"\nOther clients sent {counted(progress.files_relayed, 'file')} ({size_text(progress.bytes_relayed)})."
+        lines.append(
+            f"Other clients sent {counted(progress.files_relayed, 'file')} ({size_text(progress.bytes_relayed)})."
+        )
     if progress.bytes_prefetched:
-        text += f"\nPrefetched {size_text(progress.bytes_prefetched)}."
+        lines.append(f"Prefetched {size_text(progress.bytes_prefetched)}.")
     if progress.dropped:
-        text += f"\nDropped: {', '.join(f'{count:,} {reason}' for reason, count in progress.dropped.items())}."
-    return text
+        lines.append(f"Dropped: {', '.join(f'{count:,} {reason}' for reason, count in progress.dropped.items())}.")
+    return lines

@@ -22,6 +22,7 @@ class Row:
     state: str
     done: int
     total: int
+    """0 if it is not known."""
     loss: float | None = None
 
 
@@ -31,20 +32,20 @@ View = Callable[[], tuple[list[Row], str]]
 
 class _Speedometer:
     def __init__(self) -> None:
-        self._history: dict[str, deque[tuple[float, int]]] = {}
+        self._history: dict[tuple[str, str], deque[tuple[float, int]]] = {}
 
     def cells(self, row: Row) -> tuple[str, str]:
         """The row's rate and time left, over the last few seconds."""
-        history = self._history.setdefault(row.name, deque())
+        history = self._history.setdefault((row.name, row.state), deque())
         now = time.monotonic()
         history.append((now, row.done))
         while len(history) > 2 and history[1][0] < now - _SPEED_S:
             history.popleft()
         then, done_then = history[0]
-        if row.done <= done_then or row.done >= row.total:
+        if row.done <= done_then or row.done >= row.total > 0:
             return "", ""
         speed = (row.done - done_then) / (now - then)
-        return rate_text(8 * speed), f"{time_text((row.total - row.done) / speed)} left"
+        return rate_text(8 * speed), f"{time_text((row.total - row.done) / speed)} left" if row.total else ""
 
 
 @contextlib.contextmanager
@@ -87,9 +88,9 @@ async def _write_lines(view: View) -> None:
         await asyncio.sleep(1)
         for row in view()[0]:
             cells = speedometer.cells(row)
-            if second % _PLAIN_S == 0 and written.get(row.name, 0) != row.done < row.total:
+            if second % _PLAIN_S == 0 and written.get(row.name, 0) != row.done != row.total:
                 written[row.name] = row.done
-                amount = f"{row.done / row.total:.0%} of {size_text(row.total)}"
+                amount = f"{row.done / row.total:.0%} of {size_text(row.total)}" if row.total else size_text(row.done)
                 log.info("%s: %s", row.name, ", ".join(filter(None, [row.state, amount, *cells])))
 
 
@@ -120,9 +121,9 @@ async def _draw(view: View) -> None:
                 table.add_row(
                     Text(row.name, "bold"),
                     Text(row.state, _COLOURS.get(row.state, "")),
-                    ProgressBar(1, share),
-                    f"{share:.0%}",
-                    size_text(row.total) if row.total else "",
+                    ProgressBar(1, share, pulse=not row.total and bool(row.done)),
+                    f"{share:.0%}" if row.total or row.state == "done" else "",
+                    size_text(row.total or row.done) if row.total or row.done else "",
                     *speedometer.cells(row),
                     "" if row.loss is None else f"{row.loss:.0%} lost",
                 )

@@ -51,6 +51,7 @@ Policy = Annotated[str, Option("--policy", metavar="POLICY", help=POLICY_HELP, a
 CaptureFile = Annotated[str, Argument(metavar="CAPTURE", help="pcap or pcapng, gzipped or not; - is standard input.")]
 LogJson = Annotated[bool, Option("--log-json", help="Log one JSON object a line.")]
 Timeout = Annotated[float, Option(metavar="SECONDS", help="How long to wait for a silent station.")]
+Rehash = Annotated[bool, Option("--rehash", help="Read every file again; trust no remembered index.")]
 Seed = Annotated[int, Option(metavar="N", help="Makes a random run repeatable.")]
 
 

@@ -8,11 +8,13 @@ from typer import Argument, Option
 
 from ..codec.errors import JobError
 from ..codec.text import counted, printable, rate_text, size_text
+from ..content.skipped import headline
 from . import options
 from .display import Row, View, showing
 from .logs import log, show_log
 from .metrics import serving_metrics
 from .running import check_output_path, run_until_signal, write_report
+from .text import skipped_lines
 from .units import parse_rate
 
 if TYPE_CHECKING:
@@ -20,7 +22,13 @@ if TYPE_CHECKING:
 
 
 def station(
-    folder: Annotated[Path, Argument(metavar="DIR", help="The folder to serve.")],
+    source: Annotated[
+        str, Argument(metavar="SOURCE", help="A folder, file, block device or FIFO; - is standard input.")
+    ],
+    exclude: Annotated[
+        list[str] | None, Option(metavar="GLOB", help="Leave out these files or folders. Repeatable.")
+    ] = None,
+    rehash: options.Rehash = False,
     interface: Annotated[
         str | None,
         Option(
@@ -58,26 +66,30 @@ def station(
     log_json: options.LogJson = False,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write the summary here, as JSON.")] = None,
 ) -> None:
-    """Serve a folder by coded multicast.
+    """Serve a folder, file, disk or pipe by coded multicast.
 
     \b
     Example:
       xorcast station images --interface eth0 --wait 20 --once
+      tar -c app | xorcast station - --interface eth0 --wait 20
     """
+    from ..content.source import is_stream
     from ..station import Station
 
     show_log(as_json=log_json)
     check_output_path(report, "report")
     server = Station(
-        folder, interface=interface, port=port, broker=broker, group=group, ttl=ttl,
-        rate=None if rate is None else parse_rate(rate), policy=policy, max_cycle=max_cycle,
+        source, exclude=exclude or (), rehash=rehash, interface=interface, port=port, broker=broker, group=group,
+        ttl=ttl, rate=None if rate is None else parse_rate(rate), policy=policy, max_cycle=max_cycle,
         max_clique=max_clique, wait=wait, hold_ms=hold, key_file=key_file, open=open_, record=record,
         traffic=None if traffic is None else options.traffic_of(traffic, None, None, None),
     )  # fmt: skip
+    is_pipe = is_stream(source)
+    once |= is_pipe
 
     async def serve() -> bool:
         async with showing(view_of(server, wait)), serving_metrics(metrics, server), server:
-            print(_invitation(server, open_), flush=True)
+            print(_invitation(server, "-" if is_pipe else "DIR", open_), flush=True)
             if interface is None:
                 log.info("Only this machine can join; --interface serves a network")
             await (server.wait() if once else server.serve_forever())
@@ -90,14 +102,16 @@ def station(
     print(describe(summary))
     write_report(report, summary)
     unfinished = [client.name for client in summary.clients if client.outcome != "done"]
+    if once and summary.skipped:
+        raise JobError(headline(summary.skipped))
     if once and unfinished:
         raise JobError(f"not every client has its files: {', '.join(unfinished)}")
     if once and not ended:
         raise JobError("interrupted before all clients had come")
 
 
-def _invitation(server: "Station", is_open: bool) -> str:
-    command = f"xorcast client {shlex.quote(server.address)} --into DIR{' --open' if is_open else ''}"
+def _invitation(server: "Station", target: str, is_open: bool) -> str:
+    command = f"xorcast client {shlex.quote(server.address)} --into {target}{' --open' if is_open else ''}"
     if server.key_path is None:
         return f"On each client, run: {command}"
     return (
@@ -108,9 +122,9 @@ def _invitation(server: "Station", is_open: bool) -> str:
 
 def view_of(server: "Station", wait: int) -> View:
     def view() -> tuple[list[Row], str]:
-        if not server.address:
-            return [Row("station", "indexing", *server.indexed)], ""
-        return table_of(server.summary(), wait)
+        own = [Row("station", *server.activity)] if server.activity[0] else []
+        rows, caption = table_of(server.summary(), wait) if server.address else ([], "")
+        return own + rows, caption
 
     return view
 
@@ -131,6 +145,7 @@ def describe(summary: "StationSummary") -> str:
         [
             f"Delivered to {done} of {counted(len(summary.clients), 'client')}.",
             *(f"  {c.name}: {c.error or 'unfinished'}" for c in summary.clients if c.outcome != "done"),
+            *skipped_lines(summary.skipped),
             f"  Sent               {size_text(summary.bytes_sent):>9}  {counted(summary.slots, 'slot')}",
             f"  Uncoded multicast  {size_text(summary.uncoded_bytes):>9}  {counted(summary.uncoded_slots, 'slot')}",
             f"  Saved by coding    {size_text(saved):>9}  {saved / max(summary.uncoded_bytes, 1):.0%}",

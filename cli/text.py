@@ -4,8 +4,10 @@ import textwrap
 from collections.abc import Sequence
 
 from ..codec.text import printable
+from ..content.skipped import Skipped
 
 WIDTH = 80
+_SKIPPED_SHOWN = 10
 
 
 def table(rows: Sequence[Sequence[str]], aligns: str) -> str:
@@ -41,3 +43,9 @@ def number(value: float) -> str:
         if value >= max(size * 0.9995, 1e4):
             return f"{value / size:.3g}{prefix}"
     return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:.3g}"
+
+
+def skipped_lines(skipped: Sequence[Skipped]) -> list[str]:
+    lines = [f"  Skipped '{printable(item.path)}': {printable(item.reason)}" for item in skipped[:_SKIPPED_SHOWN]]
+    hidden = len(skipped) - len(lines)
+    return [*lines, f"  Skipped {hidden:,} more, which --report lists"] if hidden else lines

@@ -7,6 +7,7 @@ content, into the store that the owner builds from that manifest. Payloads flow 
 import itertools
 import logging
 from collections import Counter
+from collections.abc import Mapping
 
 from blake3 import blake3
 
@@ -14,12 +15,25 @@ from ..codec.batch import MemoryPackets, Slices
 from ..codec.errors import MalformedError
 from ..codec.ranges import Ranges
 from ..codec.text import printable
+from ..content.skipped import headline, skipped_of
+from ..content.target.store import WRONG_CHECKSUM
 from ..transport import control, datagram
-from ..transport.control import Announcement, Closed, Datagrams, Farewell, Hello, Notices, Offer, Refusal, Report
+from ..transport.control import (
+    Announcement,
+    Closed,
+    Datagrams,
+    Farewell,
+    Hello,
+    Notices,
+    Offer,
+    Preparing,
+    Refusal,
+    Report,
+)
 from ..transport.pacing import MILLISECOND_NS, SECOND_NS
 from ..transport.sealing import Seal
 from .events import Event, ManifestReceived, MulticastStopped, SessionOffered, UploadEnded
-from .holdings import Holdings, Packets
+from .holdings import Holdings, Packets, Shifted
 from .lifecycle import Phase
 from .post import Post
 from .reception import Reception
@@ -50,12 +64,19 @@ class ClientCore:
         self._timer_ns = self._answered_ns = self._datagram_ns = self._multicast_ns = self._finished_ns = 0
         self._mismatch: tuple[str, int] | None = None
         self.offer: Offer | None = None
-        self._begin(1, 1, 1, 0)
+        self.preparing: Preparing | None = None
+        """What a station that has yet to make its offer is doing."""
+        self._preparing_ns = 0
+        self._begin(Shifted(MemoryPackets(1, 1), 0), 1, 1, 0)
 
-    def _begin(self, manifest_size: int, packet_size: int, packet_count: int, overhear_size: int) -> None:
-        self._manifest = MemoryPackets(manifest_size, packet_size)
-        self._holdings = Holdings(self._manifest, packet_size, packet_count, overhear_size)
-        self._holdings.want(Ranges.span(0, len(self._manifest.rows)))
+    def _begin(self, manifest: Shifted, packet_size: int, packet_count: int, overhear_size: int) -> None:
+        self._manifest = manifest
+        self._holdings = Holdings(manifest, packet_size, packet_count, overhear_size)
+        self._holdings.want(manifest.span)
+        self.shortfall: str | None = None
+        """Why the files that have come are not all that were asked for."""
+        self._failures: list[control.Failure] = []
+        self._awaits_stream = False
         self.post = Post(self._holdings, self._held)
         self._asked = Ranges()
         self._reception = Reception()
@@ -99,6 +120,9 @@ class ClientCore:
     def _dispatch(self, message: control.Downlink, now_ns: int) -> None:
         if self.phase is Phase.ENDED:
             return
+        if isinstance(message, Preparing):
+            self.preparing, self._preparing_ns = message, now_ns
+            return
         if not self.offer or message.session != self.offer.session:
             # Another station on the same channel must not take over while ours is alive.
             is_free = not self.offer or now_ns - self._heard_ns >= _QUIET_NS
@@ -125,6 +149,8 @@ class ClientCore:
                 self._collect_payloads(now_ns)
             case Closed() if message.is_final and self.phase is Phase.STAYING and not self.wishes.stay:
                 self._end(None)
+            case Closed() if self._awaits_stream and self.phase is Phase.RECEIVING:
+                self._end("the pipe is cut short: the station has closed before its end")
             case Closed():  # Look for its successor at once.
                 self._answered_ns = self._datagram_ns = now_ns - _QUIET_NS
                 self._timer_ns, self._retry_ns = now_ns, _RETRY_NS_MIN
@@ -145,7 +171,12 @@ class ClientCore:
         self.offer = offer
         self._cipher = self._seal.for_datagrams(offer.salt)
         self._answered_ns = self._datagram_ns = self._multicast_ns = now_ns
-        self._begin(offer.manifest_size, offer.packet_size, offer.packet_count, self.wishes.overhear_size)
+        self.preparing = None
+        first, size = (
+            (offer.packet_count, offer.second_manifest[0]) if offer.second_manifest else (0, offer.manifest_size)
+        )
+        manifest = Shifted(MemoryPackets(size, offer.packet_size), first)
+        self._begin(manifest, offer.packet_size, max(offer.packet_count, manifest.span.stop), self.wishes.overhear_size)
         self._events.append(SessionOffered(offer))
 
     def handle_joined(self, buffer_size: int, now_ns: int) -> None:
@@ -162,10 +193,17 @@ class ClientCore:
             self._holdings.use(store, wants, holds)
             self._announce(now_ns)
 
-    def handle_damage(self, damaged: Ranges, wanted: Ranges, now_ns: int) -> None:
-        """Take back packets that failed their hash."""
-        self._holdings.take_back(damaged, wanted)
-        self.drops["failed checksum"] += len(damaged)
+    def handle_stream(self, now_ns: int) -> None:
+        """In place of a store: the content is a pipe, and comes as payloads."""
+        self._awaits_stream = True
+        self.handle_store(MemoryPackets(0, 1), Ranges(), Ranges(), Ranges(), now_ns)
+
+    def handle_revision(self, withdrawn: Ranges, wanted: Ranges, wrong: Ranges, now_ns: int) -> None:
+        """Cease to hold or want some packets, and want others. Those that are `wrong` have failed their hash."""
+        if wrong:
+            self._holdings.distrust()
+            self.drops["failed checksum"] += len(wrong)
+        self._holdings.revise(withdrawn, wanted)
         self._announce(now_ns)
 
     def handle_datagrams(self, datagrams: Slices, arrival_ns: int, now_ns: int) -> None:
@@ -210,18 +248,18 @@ class ClientCore:
         return parsed if is_new or self.needs_unicast else None
 
     def _check_manifest(self, offer: Offer, now_ns: int) -> None:
-        manifest = bytes(self._manifest)
-        if blake3(manifest).digest() == offer.manifest_digest:
+        manifest, packets = bytes(self._manifest.packets), self._manifest.span
+        if blake3(manifest).digest() == (offer.second_manifest[1] if offer.second_manifest else offer.manifest_digest):
             self._enter(Phase.PLANNING)
             self._events.append(ManifestReceived(offer, manifest))
         else:
-            self.handle_damage(self._holdings.own, self._holdings.own, now_ns)
+            self.handle_revision(packets, packets, packets, now_ns)
 
     def _collect_payloads(self, now_ns: int) -> None:
         arrived, damaged = self.post.poll_arrived()
         self._events += arrived
         if damaged:
-            self.handle_damage(damaged, damaged, now_ns)
+            self.handle_revision(damaged, damaged, damaged, now_ns)
 
     def take(self, count: int) -> None:
         """Confirm the oldest payloads that arrived in this session, now that the owner has them safe."""
@@ -238,14 +276,28 @@ class ClientCore:
             del self._held[digest]
         self.post.notes.append(control.Hold(digest, is_held))
 
-    def upload(self, recipients: list[str], data: bytes, *, is_file: bool = False, continues: bool = False) -> int:
+    def upload(self, note: control.Upload) -> int:
         """Return the ticket that its `UploadEnded` will have. The client must have joined."""
         ticket = next(self._tickets)
-        self.post.upload(ticket, control.Upload(recipients, is_file, data, continues))
+        self.post.upload(ticket, note)
         return ticket
 
+    def note_failures(self, failed: Mapping[bytes, str]) -> None:
+        """Name all paths that have failed in this session. The outcome tells the station of the first few."""
+        # What was sent wrongly comes first, as the station acts on it.
+        worst = sorted(failed.items(), key=lambda item: (item[1] != WRONG_CHECKSUM, item[0]))[: control.SKIPPED_MAX]
+        self._failures = [
+            control.Failure(path, printable(reason)[: control.REASON_SIZE_MAX], reason == WRONG_CHECKSUM)
+            for path, reason in worst
+        ]
+        self.shortfall = headline(skipped_of(dict(worst)), len(failed)) if failed else None
+        if self.offer and self.offer.second_manifest and self.phase in (Phase.FINISHING, Phase.STAYING):
+            self._tell_outcome(self.offer)
+
     def finish(self, error: str | None, now_ns: int) -> None:
-        """Say that every file is on disk and every own one delivered; or else fail with `error`."""
+        """Say that every file is on disk and every own one delivered, but for failures; or else fail with `error`."""
+        if self.offer and not self.offer.second_manifest:  # Version 1 knows no partial success.
+            error = error or self.shortfall
         if self.phase is Phase.SEARCHING:
             self._end(error)
         elif self._enter(Phase.FINISHING if error is None else Phase.FAILING):
@@ -291,14 +343,15 @@ class ClientCore:
         if self.offer and self.phase.listens:
             self._check_multicast(self.offer, now_ns)
         if not self.phase.listens or now_ns - self._datagram_ns >= _QUIET_NS:
-            self._outbox.append(Hello(self.client))
+            self._outbox.append(Hello(self.client, control.VERSION))
             self._check_silence(now_ns)
         elif now_ns - max(self._finished_ns, self._answered_ns) > self.wishes.timeout_ns:
             self._enter(Phase.STAYING)  # If it was finishing, the broker has gone for good, but the files are here.
 
     def _tell_outcome(self, offer: Offer) -> None:
-        reason = self.error and self.error[: control.REASON_SIZE_MAX]
-        self._outbox.append(control.Outcome(self.client, offer.session, reason))
+        reason = (self.error or self.shortfall or "")[: control.REASON_SIZE_MAX] or None
+        is_partial = self.error is None and reason is not None
+        self._outbox.append(control.Outcome(self.client, offer.session, reason, self._failures, is_partial))
 
     def _check_multicast(self, offer: Offer, now_ns: int) -> None:
         if self._heard_ns < self._multicast_ns + _QUIET_NS:
@@ -316,17 +369,26 @@ class ClientCore:
     def _check_silence(self, now_ns: int) -> None:
         offer, timeout_ns = self.offer, self.wishes.timeout_ns
         silent_ns = now_ns - self._heard_ns
+        if self.preparing and self.phase not in (Phase.FINISHING, Phase.STAYING):
+            silent_ns = min(silent_ns, now_ns - self._preparing_ns)
         if self._mismatch and not offer and now_ns - self._mismatch[1] >= min(SECOND_NS, timeout_ns // 2):
             self._end(self._mismatch[0])
         elif self.phase is Phase.FINISHING and not self._expects_more and silent_ns >= _QUIET_NS:
             self._enter(Phase.STAYING)
-        elif not self.wishes.stay and silent_ns >= (max(timeout_ns, 2 * _QUIET_NS) if offer else timeout_ns):
+        elif not self.wishes.stay and silent_ns >= (
+            max(timeout_ns, 2 * _QUIET_NS) if offer or self.preparing else timeout_ns
+        ):
             if self.phase is Phase.STAYING:
                 self._end(None)
-            elif self.missing or self.phase in (Phase.SEARCHING, Phase.FINISHING) or self.post.uploads_size:
+            elif self._needs_station:
                 self.station_silent = True
-                cause = "the station has been silent for" if offer else "no station answered in"
+                cause = "the station has been silent for" if offer or self.preparing else "no station answered in"
                 self._end(f"{cause} {timeout_ns / SECOND_NS:g} s")
+
+    @property
+    def _needs_station(self) -> bool:
+        is_unanswered = self.phase in (Phase.SEARCHING, Phase.FINISHING) or bool(self.post.uploads_size)
+        return is_unanswered or bool(self.missing) or self._awaits_stream
 
     def _announce(self, now_ns: int) -> None:
         assert self.offer
@@ -336,6 +398,7 @@ class ClientCore:
                 self.client, self.offer.session, self._number, wishes.name, self._buffer_size, self.phase.is_joined,
                 self._asked, *self._holdings.poll_all(), self.post.noticed, self._is_prefetching, self.needs_unicast,
                 None if wishes.patterns is None else list(wishes.patterns), list(wishes.sends_to),
+                control.VERSION, wishes.is_visitor,
             )
         )  # fmt: skip
         self.post.notes.rewind()

@@ -9,6 +9,7 @@ from typing import Self
 
 from ..codec.batch import Slices
 from ..codec.errors import JobError, XorcastError
+from ..codec.text import printable
 from ..transport import control
 from ..transport.captures.recording import Recorder
 from ..transport.tasks import Tasks, settle, sleep_until
@@ -24,6 +25,10 @@ PATIENCE_S = 5
 
 class RestartedError(JobError):
     """An upload failed because a recipient has started again."""
+
+
+class OldRecipientError(JobError):
+    """An upload failed because a recipient speaks only version 1."""
 
 
 class Driver:
@@ -99,12 +104,10 @@ class Driver:
         if self.core.phase is Phase.ENDED:
             raise JobError("the station has closed" if self._is_open else "the client has closed")
 
-    async def upload(
-        self, recipients: list[str], data: bytes, *, is_file: bool = False, continues: bool = False
-    ) -> asyncio.Future[None]:
+    async def upload(self, note: control.Upload) -> asyncio.Future[None]:
         """Wait for room, and return the future of the delivery."""
         await self.until_joined(lambda: self.core.post.uploads_size < UPLOADS_SIZE_MAX)
-        ticket = self.core.upload(recipients, data, is_file=is_file, continues=continues)
+        ticket = self.core.upload(note)
         self._uploads[ticket] = asyncio.get_running_loop().create_future()
         self.feed_soon()
         return self._uploads[ticket]
@@ -119,11 +122,16 @@ class Driver:
         if not isinstance(event, UploadEnded):
             self._on_event(event)
         elif event.ticket in self._uploads:
-            settle(self._uploads.pop(event.ticket), event.error, RestartedError if event.has_restarted else JobError)
+            kind = RestartedError if event.has_restarted else OldRecipientError if event.needs_version_1 else JobError
+            settle(self._uploads.pop(event.ticket), event.error, kind)
 
     async def _advise(self) -> None:
         await asyncio.sleep(PATIENCE_S)
-        if self.core.phase is Phase.SEARCHING:
+        if self.core.phase is Phase.SEARCHING and self.core.preparing:
+            log.info(
+                "The station is %s; waiting for it", printable(self.core.preparing.activity) or "taking up changes"
+            )
+        elif self.core.phase is Phase.SEARCHING:
             log.info("Still looking; %s", self.access.advice(self._link))
 
     async def _keep_time(self) -> None:

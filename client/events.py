@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+from ..content import legacy
+from ..content.manifest import Manifest
+from ..content.target.store import Numbering
 from ..transport.control import Offer
 
 
@@ -21,7 +24,19 @@ class SessionOffered:
 @dataclass(frozen=True)
 class ManifestReceived:
     offer: Offer
-    manifest: bytes
+    data: bytes
+
+    @property
+    def is_legacy(self) -> bool:
+        """Whether the station speaks only version 1."""
+        return self.offer.second_manifest is None
+
+    @property
+    def numbering(self) -> Numbering:
+        return Numbering(self.offer.packet_size, self.offer.packet_count)
+
+    def parse(self) -> Manifest:
+        return legacy.parse_manifest(self.data, self.offer.packet_size) if self.is_legacy else Manifest.parse(self.data)
 
 
 @dataclass(frozen=True)
@@ -41,6 +56,7 @@ class UploadEnded:
     error: str | None
     has_restarted: bool = False
     """Whether a recipient has started again, and can be sent the files from their beginning."""
+    needs_version_1: bool = False
 
 
 Event = SessionOffered | ManifestReceived | MulticastStopped | PayloadArrived | UploadEnded

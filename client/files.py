@@ -1,24 +1,35 @@
-"""A client's disk: its indexes, its stores and the files that it relays, all worked on in one thread."""
+"""A client's disk: its target, indexes and stores, all worked on in one thread."""
 
 import asyncio
 import contextlib
 import functools
-import threading
+import os
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Self, TypeVar
 
-from ..content.destination import Destination
-from ..content.index import Indexer, Tree, user_memo_folder
-from ..content.manifest import Manifest, shown
-from ..content.patterns import Choice, select
-from ..content.prefetch import prefetch_folder, select_share
-from ..content.relayed import Inbox, parts_of
-from ..content.store import Store
-from .core import log
+from ..codec.errors import JobError
+from ..content.chunks import sizes_of
+from ..content.entries import STAGING
+from ..content.index import Index, Indexer
+from ..content.manifest import Manifest
+from ..content.memo import user_cache_folder, user_memo_folder
+from ..content.meter import Meter
+from ..content.target.choice import Choice, only_file
+from ..content.target.destination import Destination
+from ..content.target.device import Device, DeviceStore
+from ..content.target.folder import FolderStore, Options
+from ..content.target.inbox import Inbox
+from ..content.target.output import Output, OutputStore
+from ..content.target.prefetch import prefetch_folder, select_share
+from ..content.target.rehearsal import WRITE, rehearse
+from ..content.target.shortfall import Shortfall
+from ..content.target.staging import OLD, RELAYED, Staging
+from ..content.target.store import Store
 from .events import ManifestReceived
+from .target import Kind, Target
 
 _INDEX_FRESH_S = 5
 
@@ -26,78 +37,133 @@ _T = TypeVar("_T")
 
 
 class Files:
-    def __init__(self, name: str, into: Path, caches: Sequence[Path]) -> None:
-        self._name, self._into, self._caches = name, into, caches
-        self._indexer = Indexer(user_memo_folder())
+    def __init__(
+        self, name: str, target: Target, caches: Sequence[Path], own: Sequence[str | os.PathLike[str]]
+    ) -> None:
+        """`own` are the client's other files, which `--delete` must leave."""
+        self._name, self.target, self._caches, self._own = name, target, caches, own
+        self._indexer = Indexer(user_memo_folder(), rehash=target.rehash)
+        self.meter = self._indexer.meter
+        """That of the current session."""
         self._has_planned = False
         self.inbox: Inbox | None = None
+        self.outlet: Device | Output | None = None
 
     async def __aenter__(self) -> Self:
-        self._destination = Destination(self._into)
-        self.inbox = Inbox(self._destination)
+        target = self.target
+        with contextlib.ExitStack() as stack:
+            if target.kind is Kind.FOLDER:
+                self._destination, self._staging = _open_folder(stack, target.path, is_dry=target.is_dry)
+                self.inbox = Inbox(self._destination, self._staging, is_exact=target.options.archive)
+                for path in (*self._caches, *self._own, user_cache_folder()):
+                    self._destination.spare(path)
+            else:
+                self.outlet = Device(target.path, is_dry=target.is_dry) if target.kind is Kind.DEVICE else Output()
+                stack.callback(self.outlet.close)
+            self._stack = stack.pop_all()
         self._thread = ThreadPoolExecutor(1, "xorcast disk")
-        self._early_index = self._thread.submit(self._index, self._into)
+        self._early_meter = self.meter
+        self._early_index = self._thread.submit(self._index, target.path if self.inbox else None)
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._indexer.stop.set()
+        self._early_meter.stop.set()
+        self.meter.stop.set()
         await asyncio.to_thread(self._thread.shutdown)
-        self._destination.close()
+        self._stack.close()
 
     def run(self, work: Callable[[], _T]) -> asyncio.Future[_T]:
         return asyncio.get_running_loop().run_in_executor(self._thread, work)
 
-    def _index(self, first: Path) -> tuple[list[Tree], float]:
+    @contextlib.asynccontextmanager
+    async def session(self) -> AsyncIterator[None]:
+        """Slow work that is begun in this block stops when it is left."""
+        await asyncio.wait([asyncio.wrap_future(self._early_index)])
+        self.meter = self._indexer.meter = meter = Meter()
+        try:
+            yield
+        finally:
+            meter.stop.set()
+
+    def _index(self, first: Path | None) -> tuple[list[Index], float]:
         prefetched = prefetch_folder(self._name)
-        folders = [first, self._into, *self._caches, *([prefetched] if prefetched.is_dir() else [])]
-        return [self._indexer.index(folder) for folder in dict.fromkeys(folders)], time.monotonic()
+        folders = [first, self.target.path if self.inbox else None, *self._caches, prefetched]
+        indexes = [
+            self._indexer.index_folder(folder) if folder.is_dir() else Index(os.fsencode(folder))
+            for folder in dict.fromkeys(filter(None, folders))
+        ]
+        return indexes, time.monotonic()
+
+    def _indexes(self, event: ManifestReceived, first: Path | None) -> list[Index]:
+        indexes, indexed_s = self._early_index.result()
+        if self._has_planned or time.monotonic() - indexed_s > _INDEX_FRESH_S:
+            indexes = self._index(first)[0]
+        self._has_planned = True
+        for index in indexes if event.is_legacy else ():
+            self._indexer.recut_for_legacy(index)
+        return indexes
+
+    def _check_station(self, event: ManifestReceived) -> None:
+        options = self.target.options
+        if event.is_legacy and (options.archive or options.delete):
+            flag = "--archive" if options.archive else "--delete"
+            raise JobError(f"{flag} needs a newer station: xorcast 0.1 does not say what it leaves out, such as links")
+
+    def plan(self, event: ManifestReceived, choice: Choice) -> Store:
+        self._check_station(event)
+        indexes = self._indexes(event, self.target.path if self.inbox else None)
+        if isinstance(self.outlet, Device):
+            return DeviceStore(choice, event.numbering, self.outlet, indexes, self.meter)
+        if self.outlet:
+            return OutputStore(choice, event.numbering, self.outlet, indexes, self.meter)
+        place = self._destination, self._staging
+        return FolderStore(choice, event.numbering, *place, indexes, self.meter, self.target.options)
+
+    def rehearse(self, event: ManifestReceived, choice: Choice) -> tuple[list[tuple[str, bytes]], Shortfall]:
+        self._check_station(event)
+        if isinstance(self.outlet, Device):
+            self.outlet.check_size(sum(sizes_of(choice.files[only_file(choice, Kind.DEVICE.value)].content)))
+            return [(WRITE, self.outlet.path)], Shortfall()
+        index = self._indexes(event, self.target.path)[0]
+        return rehearse(choice, self._destination, index, self.meter, self.target.options)
 
     @contextlib.asynccontextmanager
-    async def store(self, event: ManifestReceived, patterns: Sequence[str] | None) -> AsyncIterator[Store]:
-        def trees() -> list[Tree]:
-            early, indexed_s = self._early_index.result()
-            is_stale = self._has_planned or time.monotonic() - indexed_s > _INDEX_FRESH_S
-            self._has_planned = True
-            return self._index(self._into)[0] if is_stale else early
-
-        async with self._open(event, functools.partial(select, patterns), self._destination, trees) as store:
-            yield store
-
-    @contextlib.asynccontextmanager
-    async def prefetch_store(self, event: ManifestReceived, fraction: float) -> AsyncIterator[Store]:
-        folder = prefetch_folder(self._name)
-        choose = functools.partial(select_share, self._name, fraction)
-        destination = await self.run(lambda: Destination(folder))
-        try:
-            async with self._open(event, choose, destination, lambda: self._index(folder)[0]) as store:
-                yield store
-        finally:
-            self._thread.submit(destination.close)
-
-    @contextlib.asynccontextmanager
-    async def _open(
-        self,
-        event: ManifestReceived,
-        choose: Callable[[Manifest], Choice],
-        destination: Destination,
-        trees: Callable[[], list[Tree]],
+    async def prefetch_store(
+        self, event: ManifestReceived, manifest: Manifest, fraction: float
     ) -> AsyncIterator[Store]:
-        stop, offer = threading.Event(), event.offer
-        try:
-            store = await self.run(
-                lambda: Store(event.manifest, offer.packet_size, offer.packet_count, choose, destination, trees(), stop)
-            )
-            try:
-                yield store
-            finally:
-                self._thread.submit(store.close)
-        finally:
-            stop.set()
+        folder, stack = prefetch_folder(self._name), contextlib.ExitStack()
 
-    async def parts(self, path: Path) -> AsyncIterator[bytes]:
-        skipped: dict[bytes, str] = {}
-        parts = parts_of(path, skipped)
-        while (part := await self.run(lambda: next(parts, None))) is not None:
-            yield part
-        for inner, reason in skipped.items():
-            log.warning("Not sending '%s': it is %s", shown(inner), reason)
+        def plan() -> Store:
+            place, choice = _open_folder(stack, folder), select_share(self._name, fraction, manifest)
+            return FolderStore(choice, event.numbering, *place, self._indexes(event, folder), self.meter, Options())
+
+        try:
+            async with self.store(plan) as store:
+                yield store
+        finally:
+            self._thread.submit(stack.close)
+
+    @contextlib.asynccontextmanager
+    async def store(self, plan: Callable[[], Store]) -> AsyncIterator[Store]:
+        planned = self._thread.submit(plan)
+        try:
+            yield await asyncio.wrap_future(planned)
+        finally:
+            self._thread.submit(functools.partial(self._close_store, planned))
+
+    def _close_store(self, planned: Future[Store]) -> None:
+        if not planned.cancelled() and not planned.exception():
+            store = planned.result()
+            store.close()
+            for root in {root for root, _ in store.disproved}:
+                self._indexer.forget(root, {path for other, path in store.disproved if other == root})
+
+
+def _open_folder(stack: contextlib.ExitStack, path: Path, *, is_dry: bool = False) -> tuple[Destination, Staging]:
+    destination = stack.enter_context(contextlib.closing(Destination(path, is_dry=is_dry)))
+    staging = Staging(destination)
+    if not is_dry:
+        staging.survey([STAGING])
+        staging.clear(RELAYED)
+        stack.callback(staging.clear, RELAYED, OLD)
+    return destination, staging

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from ..codec.arrays import Bytes, Ints
-from ..codec.batch import Messages, PacketReader, Slices
+from ..codec.batch import MemoryPackets, Messages, PacketReader, Slices
 from ..codec.peeling import BatchDecoder
 from ..codec.ranges import Ranges
 from ..codec.shelf import Shelf
@@ -50,12 +50,15 @@ class Holdings:
         self.own |= packets
         self._gained |= packets
 
-    def take_back(self, damaged: Ranges, wanted: Ranges) -> None:
-        """Forget packets that failed their hash, and all unchecked ones, which may have spoilt them."""
+    def distrust(self) -> None:
+        """Some packets have failed their hash. Forget all unchecked ones, which may have spoilt them."""
         self.overheard.clear()
         self._decoder = BatchDecoder(self.packet_size)
-        self.own -= damaged
-        self.wants |= wanted
+
+    def revise(self, withdrawn: Ranges, wanted: Ranges) -> None:
+        self.own -= withdrawn
+        self.wants -= withdrawn
+        self.want(wanted)
 
     def receive(self, messages: Messages, payloads: Slices, *, is_lossy: bool) -> None:
         """Others' files are worth overhearing only where there is loss to repair."""
@@ -111,3 +114,17 @@ class Holdings:
         """All that is wanted, and all that is held."""
         self.poll_news()
         return self.wants, self._reported
+
+
+class Shifted:
+    """Packets in memory whose numbers begin at `first`."""
+
+    def __init__(self, packets: MemoryPackets, first: int) -> None:
+        self.packets, self._first = packets, first
+        self.span = Ranges.span(first, first + len(packets.rows))
+
+    def read(self, packets: Ints, rows: Bytes) -> Ints:
+        return self.packets.read(packets - self._first, rows)
+
+    def write(self, packets: Ints, rows: Bytes) -> None:
+        self.packets.write(packets - self._first, rows)

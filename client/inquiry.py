@@ -29,7 +29,7 @@ class Inquiry:
         await self._tasks.close()
 
     async def offer(self) -> control.Offer:
-        offer: control.Offer = await self._ask(control.Hello(self._client), control.Offer)
+        offer: control.Offer = await self._ask(control.Hello(self._client, control.VERSION), control.Offer)
         return offer
 
     async def summary(self, probe_session: int | None = None) -> dict[str, Any]:
@@ -54,4 +54,6 @@ class Inquiry:
                     return self._answers[kind]
             if self._mismatch:
                 raise JobError(self._mismatch)
+        if control.Preparing in self._answers:
+            raise JobError("the station answers, but is still reading its source; try again when it is serving")
         raise JobError(f"no station answered in {self._timeout_s:g} s; {self.access.advice(self._link)}")

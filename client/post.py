@@ -94,7 +94,9 @@ class Post:
         self._upload_counts[digest] -= 1
         if not self._upload_counts[digest]:
             del self._upload_counts[digest], self._uploaded[digest]
-        return UploadEnded(ticket, receipt.error and printable(receipt.error), receipt.has_restarted)
+        return UploadEnded(
+            ticket, receipt.error and printable(receipt.error), receipt.has_restarted, receipt.needs_version_1
+        )
 
     def poll_arrived(self) -> tuple[list[PayloadArrived], Ranges]:
         """The next payloads that are whole, in order; and the packets of one that failed its hash."""

@@ -12,9 +12,10 @@ from typing import Self
 from ..codec.arrays import keep_freed_memory
 from ..codec.errors import InputError, JobError, check_range
 from ..codec.jit import load_kernels
-from ..content.index import check_folder
-from ..content.relayed import check_sendable
-from ..transport import control
+from ..codec.text import printable
+from ..content.parts import check_sendable
+from ..content.walk import check_folder
+from ..transport import control, keys
 from ..transport.captures.recording import Recorder
 from ..transport.network import find_interface
 from .access import Access, check_timeout
@@ -25,17 +26,20 @@ from .files import Files
 from .lifecycle import Phase
 from .progress import ClientProgress, progress_of
 from .session import Job, Session
+from .target import Target
 from .wishes import OVERHEAR_SIZE, Wishes
 
 _KERNELS = ("xorcast.codec", "xorcast.content", "xorcast.transport.datagram", "xorcast.transport.mmsg")
 _OVERHEAR_SIZE_MAX = 4 << 30
+INTERRUPTED = "it was interrupted"
 
 
 class Client:
     """Receives from the station at `address` for as long as its `async with` block lasts.
 
-    Files go `into` a folder, if one is given; `async for` yields payloads. The other arguments are the flags
-    of `xorcast client`: `send` holds `(name, path)` pairs, `timeout` is in seconds and `overhear` in bytes.
+    Files go `into` a folder, a block device, or the string `-` for standard output; `async for` yields payloads.
+    The other arguments are the flags of `xorcast client`: `send` holds `(name, path)` pairs, `timeout` is in
+    seconds and `overhear` in bytes.
     """
 
     def __init__(
@@ -45,6 +49,11 @@ class Client:
         into: str | os.PathLike[str] | None = None,
         name: str | None = None,
         want: Sequence[str] = (),
+        archive: bool = False,
+        delete: bool = False,
+        dry_run: bool = False,
+        overwrite: bool = False,
+        rehash: bool = False,
         cache: Sequence[str | os.PathLike[str]] = (),
         send: Iterable[tuple[str, str | os.PathLike[str]]] = (),
         prefetch: float = 0,
@@ -64,6 +73,8 @@ class Client:
             raise InputError("want and cache are lists: put a single one in brackets")
         if into is None and (want or cache or unsent or prefetch):
             raise InputError("want, cache, send and prefetch need a folder as into")
+        if into is None and (archive or delete or dry_run or overwrite):
+            raise InputError("archive, delete, dry_run and overwrite need into")
         if max(len(want), len(sends_to)) > control.LIST_SIZE_MAX:
             raise InputError(f"give at most {control.LIST_SIZE_MAX} of --want and of --send")
         check_timeout(timeout)
@@ -74,10 +85,23 @@ class Client:
             check_folder(folder)
 
         patterns = None if into is None or (prefetch and not want) else want
-        files = None if into is None else Files(name, Path(into), caches)
+        flags: dict[str, object] = {
+            "--archive": archive,
+            "--delete": delete,
+            "--dry-run": dry_run,
+            "--overwrite": overwrite,
+            "--rehash": rehash,
+            "--send": unsent,
+            "--prefetch": prefetch,
+            "--stay": stay,
+        }
+        own = [path for path in (*unsent, key_file, record, keys.stored_key_path()) if path is not None]
+        files = None if into is None else Files(name, Target.checked(into, flags), caches, own)
         self._job = Job(files, patterns, prefetch, None if interface is None else find_interface(interface), unsent)
         globs = None if patterns is None else [os.fsencode(pattern) for pattern in patterns]
-        wishes = Wishes(name, int(timeout * 1e9), stay, globs, sends_to, overhear)
+        if dry_run:  # It may run beside the client that it rehearses for.
+            name = f"{name[: control.NAME_SIZE_MAX // 2]} (dry run {secrets.token_hex(2)})"
+        wishes = Wishes(name, int(timeout * 1e9), stay, globs, sends_to, overhear, is_visitor=dry_run)
         access = Access(address, key_file, open)
         self._core = ClientCore(wishes, secrets.randbits(62), access.seal)
         self._recorder = Recorder(record, access.broker, is_station=False)
@@ -100,15 +124,17 @@ class Client:
     async def __aexit__(self, *_: object) -> None:
         async with self._stack:
             if self._job.files and self._core.phase not in (Phase.STAYING, Phase.ENDED):
-                self._driver.fail(JobError("it was interrupted"))
+                self._driver.fail(JobError(INTERRUPTED))
 
     async def wait(self) -> ClientProgress:
-        """Return once its files are on disk and its `send` is delivered. Raises XorcastError if they cannot be."""
+        """Return once its files are on disk and its `send` is delivered. Raises XorcastError if any cannot be."""
         await self._driver.until(lambda: self._core.phase is Phase.STAYING)
+        if self._core.shortfall:
+            raise JobError(self._core.shortfall)
         return self.progress()
 
     async def stay_forever(self) -> None:
-        """With `stay`, follow restarts of the station until cancelled, or until a delivery fails."""
+        """With `stay`, follow restarts of the station until cancelled. A path that fails does not end it."""
         await self._driver.until(lambda: False)
 
     def __aiter__(self) -> Self:
@@ -127,7 +153,9 @@ class Client:
 
     async def send(self, to: str | Iterable[str], payload: bytes) -> asyncio.Future[None]:
         """Relay a payload to other clients, waiting while the queue is full. Await the result for its delivery."""
-        return await self._driver.upload(control.checked_recipients(to), control.checked_payload(payload))
+        return await self._driver.upload(
+            control.Upload(control.checked_recipients(to), False, control.checked_payload(payload))
+        )
 
     async def hold(self, payload: bytes) -> None:
         """Keep these bytes as side information, in case the station sends them to anyone. Returns once it knows."""
@@ -146,6 +174,15 @@ class Client:
     def progress(self) -> ClientProgress:
         """The state of the current delivery."""
         return progress_of(self._core, self._job, self._session)
+
+    @property
+    def activity(self) -> tuple[str, int, int]:
+        """The slow work that it does or waits for now, such as `indexing`, with its bytes done and in all."""
+        if (files := self._job.files) and (meter := files.meter).activity:
+            return meter.activity, meter.done_size, meter.total_size
+        if (preparing := self._core.preparing) and preparing.activity:
+            return f"station is {printable(preparing.activity)}", preparing.done_size, preparing.total_size
+        return "", 0, 0
 
     def _handle_event(self, event: Event) -> None:
         if isinstance(event, SessionOffered):

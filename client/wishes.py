@@ -19,3 +19,5 @@ class Wishes:
     overhear_size: int = OVERHEAR_SIZE
     overhears_all: bool = False
     """Whether to keep others' files even where no loss is seen."""
+    is_visitor: bool = False
+    """It only reads the manifest."""

@@ -1,40 +1,42 @@
-"""Cuts files into content-defined chunks, so that equal data gets equal names wherever it lies."""
+"""The records that describe a file's content: one for each chunk of data, and one for each hole."""
 
-import io
 import struct
-from collections.abc import Iterator
 
 import numpy as np
 from blake3 import blake3
-from pyfastcdc import FastCDC
 
 # These are part of the wire format: a client that cuts elsewhere finds none of its side information.
 CHUNK_SIZE_MIN = 32 << 10
-_CHUNK_SIZE_TARGET = 64 << 10
+CHUNK_SIZE_TARGET = 64 << 10
 CHUNK_SIZE_MAX = 256 << 10
+HOLE_SIZE_MIN = 4096
+"""A run of zeros this long is a hole. It is the usual block size, so every hole on a disk is found."""
+FILE_SIZE_MAX = 1 << 60
 
-CHUNK = np.dtype([("size", ">u4"), ("digest", "V32")])
-"""One record of a file's list of chunks."""
+RECORD = np.dtype({"names": ["size", "digest", "hole_size"], "formats": [">u4", "V32", ">u8"], "offsets": [0, 4, 4]})
+"""A chunk's size and hash. A hole has a `size` of 0, and its own size in the place of the hash."""
 
-_RECORD = struct.Struct(">I32s")
+_CHUNK, _HOLE = struct.Struct(">I32s"), struct.Struct(">IQ24x")
 
 
 def record_of(data: bytes | memoryview) -> bytes:
-    return _RECORD.pack(len(data), blake3(data).digest())
+    return _CHUNK.pack(len(data), blake3(data).digest())
 
 
-def size_of(records: bytes) -> int:
-    return sum(size for size, _ in _RECORD.iter_unpack(records))
+def record_of_hole(size: int) -> bytes:
+    return _HOLE.pack(0, size)
 
 
-def cut(file: io.RawIOBase | io.BytesIO, size: int) -> Iterator[bytes]:
-    """Yield the record of each chunk of a file that is expected to have `size` bytes."""
-    if size <= CHUNK_SIZE_MIN:
-        data = file.read(CHUNK_SIZE_MIN + 1) or b""
-        if len(data) <= CHUNK_SIZE_MIN:
-            yield from [record_of(data)] if data else []
-            return
-        file.seek(0)
-    chunker = FastCDC(_CHUNK_SIZE_TARGET, min_size=CHUNK_SIZE_MIN, max_size=CHUNK_SIZE_MAX)
-    for chunk in chunker.cut_stream(file):
-        yield record_of(chunk.data)
+def sizes_of(records: bytes) -> tuple[int, int]:
+    """The bytes of data, and those of holes."""
+    data_size = hole_size = 0
+    for size, other in _HOLE.iter_unpack(records):
+        if size:
+            data_size += size
+        else:
+            hole_size += other
+    return data_size, hole_size
+
+
+def split_records(records: bytes) -> list[bytes]:
+    return [records[start : start + RECORD.itemsize] for start in range(0, len(records), RECORD.itemsize)]

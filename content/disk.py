@@ -1,33 +1,40 @@
 """Reads and writes packets where their chunks lie in files, with one system call for each stretch."""
 
 import contextlib
+import errno
 import os
+import resource
 import threading
 from collections import OrderedDict
+from collections.abc import Callable
 
 import numpy as np
 
 from ..codec.arrays import Bytes, Ints, rank
 from ..codec.jit import c_function, kernel
-from .index import open_to_read
+from .holes import write_at
 from .layout import Layout
+from .walk import open_to_read
 
 _OPEN_FILES_MAX = 64
+# For sockets, the event loop and the folders being walked. The rest is shared by the two threads of two stores.
+_DESCRIPTORS_RESERVED, _DISKS_MAX = 32, 4
 _VECTORS_MAX = 1024
 
 _preadv, _pwritev = c_function("preadv"), c_function("pwritev")
 
 
 class Places:
-    """Where each chunk lies: an index into `paths`, or -1, and an offset. Threads share it."""
+    """Where each chunk lies: an index into `paths`, or -1, and an offset."""
 
     def __init__(self, layout: Layout, paths: list[bytes]) -> None:
         self.layout, self.paths = layout, paths
         self.files = np.full(len(layout.chunk_sizes), -1, np.int64)
         self.offsets = np.zeros(len(layout.chunk_sizes), np.int64)
-        self.writable: set[int] = set()
-        self.moving = threading.Lock()
-        """Held while a file is renamed and its path is updated, and while one is opened."""
+        self.openers: dict[int, Callable[[], int]] = {}
+        """How to open each file that may be written. The others are opened by their paths, to be read."""
+        self.lock = threading.RLock()
+        """Where two threads share the places: one holds it to move packets, the other to change anything here."""
 
 
 class Disk:
@@ -36,54 +43,65 @@ class Disk:
     def __init__(self, places: Places) -> None:
         self._places = places
         self._open: OrderedDict[int, int] = OrderedDict()
-        self.unreadable: set[int] = set()
+        limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        share = _OPEN_FILES_MAX if limit == resource.RLIM_INFINITY else (limit - _DESCRIPTORS_RESERVED) // _DISKS_MAX
+        self._open_max = min(max(share, 1), _OPEN_FILES_MAX)
+        self.failures: dict[int, OSError] = {}
+        """The files in which packets could not be read or written."""
 
     def descriptor(self, file: int) -> int:
         if file in self._open:
             self._open.move_to_end(file)
             return self._open[file]
-        if len(self._open) >= _OPEN_FILES_MAX:
-            os.close(self._open.popitem(last=False)[1])
-        with self._places.moving:
-            path = self._places.paths[file]
-            if file in self._places.writable:
-                self._open[file] = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-            else:
-                self._open[file] = open_to_read(path)
+        if len(self._open) >= self._open_max:
+            self.release(next(iter(self._open)))
+        try:
+            self._open[file] = self._open_file(file)
+        except OSError as error:
+            if error.errno != errno.EMFILE or not self._open:
+                raise
+            self._open_max = max(len(self._open) // 2, 1)  # The program around us has many files of its own.
+            self.close()
+            self._open[file] = self._open_file(file)
         return self._open[file]
 
-    def read_chunk(self, chunk: int) -> bytes:
-        places = self._places
-        with contextlib.suppress(OSError):
-            descriptor = self.descriptor(int(places.files[chunk]))
-            return os.pread(descriptor, places.layout.chunk_sizes[chunk], places.offsets[chunk])
-        return b""
+    def _open_file(self, file: int) -> int:
+        opener = self._places.openers.get(file)
+        return opener() if opener else open_to_read(self._places.paths[file])
 
-    def write_at(self, file: int, data: bytes, offset: int) -> None:
-        while data:
-            written = os.pwrite(self.descriptor(file), data, offset)
-            data, offset = data[written:], offset + written
+    def read_at(self, file: int, size: int, offset: int) -> bytes:
+        with contextlib.suppress(OSError):
+            return os.pread(self.descriptor(file), size, offset) if file >= 0 else b""
+        return b""
 
     def read(self, packets: Ints, rows: Bytes) -> tuple[Ints, Ints]:
         """Return each packet's size and chunk."""
         offsets, sizes, chunks, stretches = self._locate(packets)
         for file, start, stop in stretches:
             try:
-                done = start if file < 0 else _move(self.descriptor(file), rows, offsets, sizes, start, stop, False)
-            except OSError:
-                done = start
-            if done < stop:
-                rows[done:stop] = 0
-                self.unreadable.add(file)
+                if file < 0 or _move(self.descriptor(file), rows, offsets, sizes, start, stop, False) < stop:
+                    raise OSError(errno.EIO, "it is shorter than it was")
+            except OSError as error:
+                rows[start:stop] = 0
+                if file not in self._places.openers:
+                    self.failures[file] = error
         return sizes, chunks
 
     def write(self, packets: Ints, rows: Bytes) -> tuple[Ints, Ints]:
+        """Packets whose place is in no file that may be written are dropped."""
         offsets, sizes, chunks, stretches = self._locate(packets)
-        for file, start, stop in stretches:
-            done = _move(self.descriptor(file), rows, offsets, sizes, start, stop, True)
-            for row in range(done, stop):  # Slowly, to learn the error.
-                self.write_at(file, rows[row, : sizes[row]].tobytes(), int(offsets[row]))
+        for file, start, stop in (stretch for stretch in stretches if stretch[0] in self._places.openers):
+            try:
+                descriptor = self.descriptor(file)
+                for row in range(_move(descriptor, rows, offsets, sizes, start, stop, True), stop):
+                    write_at(descriptor, rows[row, : sizes[row]].tobytes(), int(offsets[row]))  # To learn the error.
+            except OSError as error:
+                self.failures[file] = error
         return sizes, chunks
+
+    def release(self, file: int) -> None:
+        if file in self._open:
+            os.close(self._open.pop(file))
 
     def close(self) -> None:
         while self._open:

@@ -1,164 +1,145 @@
-"""Lists a folder tree with the chunks of each file, and remembers those of unchanged files."""
+"""Finds the records of each file in a tree: the station's source, or what a client already holds."""
 
-import contextlib
-import errno
 import os
 import stat
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import msgspec
-from blake3 import blake3
+from . import cutting, legacy
+from .chunks import sizes_of
+from .entries import Entry, joined
+from .holes import Run, read_runs
+from .linux import has_writer
+from .memo import Memo, Stamp, Stamper
+from .meter import Meter
+from .walk import Listing, check_folder, open_to_read, unreadable
 
-from ..codec.errors import InputError, JobError
-from .chunks import cut, size_of
-from .manifest import STAGING, File, Folder, Manifest, shown
+BUSY = "it is still being written"
 
-_MEMO_VERSION = 1
-# A file changed this recently could change again without a new time stamp.
-_SETTLED_NS = 2_000_000_000
-
-_Stamp = tuple[int, int, int, int]
-_Memo = dict[bytes, tuple[_Stamp, bytes]]
+Cut = Callable[[Iterable[Run]], Iterator[bytes]]
 
 
 @dataclass
-class Tree:
+class Index:
     root: bytes
-    manifest: Manifest = field(default_factory=lambda: Manifest([], []))
-    skipped: dict[bytes, str] = field(default_factory=dict)
-    """Why each path that is not in the manifest was left out."""
-    fingerprint: int = 0
-    """Changes, within one process, whenever a path's name, size or times do."""
+    records: dict[bytes, bytes] = field(default_factory=dict)
+    """By path. A root that is itself a file has the empty path."""
+    stamps: dict[bytes, Stamp] = field(default_factory=dict)
+    failures: dict[bytes, str] = field(default_factory=dict)
+    """Why each other file has no records."""
+    stagings: list[bytes] = field(default_factory=list)
+    """The staging folders that earlier runs left in it."""
+
+    @property
+    def files(self) -> list[Entry]:
+        """Enough of each file's entry to find its chunks."""
+        return [Entry(path, stat.S_IFREG, 0, records) for path, records in self.records.items()]
 
 
-@dataclass
+class _BusyError(Exception):
+    """A file may not be whole yet."""
+
+
 class Indexer:
-    """Indexes trees, in any one thread. Other threads may watch `done_size` and set `stop`."""
+    """Works in any one thread."""
 
-    memo_folder: Path | None = None
-    total_size: int = 0
-    done_size: int = 0
-    stop: threading.Event = field(default_factory=threading.Event)
+    def __init__(self, memo_folder: Path | None = None, meter: Meter | None = None, *, rehash: bool = False) -> None:
+        self._memo_folder, self._rehash = memo_folder, rehash
+        self.meter = meter or Meter()
+        self._memos: dict[bytes, Memo] = {}
 
-    def index(self, root: Path) -> Tree:
-        check_folder(root)
-        tree = Tree(os.fsencode(root.resolve()))
-        memo_path = self.memo_folder and self.memo_folder / blake3(tree.root).hexdigest(16)
-        remembered = _load_memo(memo_path)
-        memo: _Memo = {}
-        settled_ns = time.time_ns() - _SETTLED_NS
-        found = sorted(walk(tree, self._check_stop), key=lambda entry: entry[0])
-        self.total_size += sum(status.st_size for _, status in found)
-        for path, status in found:
-            stamp = (status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
-            old_stamp, chunks = remembered.get(path, (None, b""))
-            if old_stamp == stamp:
-                self.done_size += status.st_size
-            else:
+    def index_folder(self, folder: Path) -> Index:
+        check_folder(folder)
+        root = os.fsencode(folder.resolve())
+        with self.meter.measuring("indexing", 0):
+            listing = Listing(root, self.meter)
+        index = self.index(root, {path: found for path, found in listing.found.items() if stat.S_ISREG(found.st_mode)})
+        index.stagings = listing.stagings
+        return index
+
+    def index(self, root: bytes, files: dict[bytes, os.stat_result], *, waits_for_writers: bool = False) -> Index:
+        """A file that changes meanwhile is `BUSY`. With `waits_for_writers`, so is one that is open for writing."""
+        index, memo, stamper = Index(root), self._memo(root), Stamper()
+        by_inode: dict[tuple[int, int], bytes] = {}
+        with self.meter.measuring("indexing", sum(map(_stored_size, files.values()))):
+            for path, status in files.items():
+                location, inode, size = joined(root, path), (status.st_dev, status.st_ino), _stored_size(status)
+                stamp, done_size, started_ns = stamper.stamp(location, status), self.meter.done_size, time.time_ns()
+                records = by_inode.get(inode)
+                if records is None:
+                    records = memo.recall(path, stamp, is_sparse=size < status.st_size)
                 try:
-                    chunks = self._cut(tree.root + b"/" + path, status.st_size)
-                except OSError as error:
-                    tree.skipped[path] = f"unreadable ({error.strerror})"
-                    continue
-            if status.st_ctime_ns < settled_ns:
-                memo[path] = stamp, chunks
-            tree.manifest.files.append(File(path, status.st_mtime_ns, bool(status.st_mode & 0o100), chunks))
-        tree.manifest.folders.sort(key=lambda folder: folder.path)
-        if memo_path and memo != remembered:
-            _save_memo(memo_path, memo)
-        return tree
+                    if records is None:
+                        records = self._read(location, status, cutting.cut, waits_for_writers=waits_for_writers)
+                        memo.remember(path, stamp, records, started_ns)
+                except (OSError, _BusyError) as error:
+                    index.failures[path] = unreadable(error) if isinstance(error, OSError) else BUSY
+                else:
+                    index.records[path], index.stamps[path] = records, stamp
+                    if status.st_nlink > 1:
+                        by_inode[inode] = records
+                self.meter.done_size = done_size + size
+        memo.forget(memo.paths - index.records.keys())
+        memo.save()
+        return index
 
-    def _cut(self, path: bytes, size: int) -> bytes:
-        records = []
-        with open(open_to_read(path), "rb", buffering=0) as file:
-            for record in cut(file, size):
-                self._check_stop()
-                records.append(record)
-                self.done_size += size_of(record)
-        return b"".join(records)
-
-    def _check_stop(self) -> None:
-        if self.stop.is_set():
-            raise JobError("indexing was stopped")
-
-
-def walk(tree: Tree, check_stop: Callable[[], None] = lambda: None) -> Iterator[tuple[bytes, os.stat_result]]:
-    """Yield each plain file, and add the folders and all else to `tree`."""
-    prefixes = [b""]
-    while prefixes:
-        check_stop()
-        prefix = prefixes.pop()
+    def index_device(self, location: bytes) -> bytes:
+        """Raises OSError. Nothing tells whether a device has changed between runs, so it is always read."""
+        descriptor = open_to_read(location)
         try:
-            entries = list(os.scandir(tree.root + b"/" + prefix))
-        except OSError as error:
-            tree.skipped[prefix] = f"unreadable ({error.strerror})"
-            continue
-        for entry in entries:
-            path = prefix + entry.name
-            if entry.name == STAGING:
-                continue
-            try:
-                status = entry.stat(follow_symlinks=False)
-            except OSError as error:
-                tree.skipped[path] = f"unreadable ({error.strerror})"
-                continue
-            tree.fingerprint ^= hash((path, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
-            if stat.S_ISREG(status.st_mode):
-                yield path, status
-            elif stat.S_ISDIR(status.st_mode):
-                tree.manifest.folders.append(Folder(path, status.st_mtime_ns))
-                prefixes.append(path + b"/")
-            else:
-                tree.skipped[path] = "a symbolic link" if entry.is_symlink() else "a special file"
+            size = os.lseek(descriptor, 0, os.SEEK_END)
+            with self.meter.measuring("indexing", size):
+                return b"".join(cutting.cut(self._metered(read_runs(descriptor, 0, size))))
+        finally:
+            os.close(descriptor)
+
+    def recut_for_legacy(self, index: Index) -> None:
+        """Give the files with holes the records that a station of version 1 has for them."""
+        sizes = {path: sizes_of(records) for path, records in index.records.items()}
+        sparse = {path: data_size for path, (data_size, hole_size) in sizes.items() if hole_size}
+        with self.meter.measuring("indexing", sum(sparse.values())):
+            for path in sparse:
+                location = joined(index.root, path)
+                try:
+                    index.records[path] = self._read(location, os.lstat(location), legacy.cut, waits_for_writers=False)
+                except (OSError, _BusyError):
+                    del index.records[path]
+
+    def forget(self, root: bytes, paths: set[bytes]) -> None:
+        """Read these files again next time: their remembered records have proved wrong."""
+        memo = self._memo(root)
+        memo.forget(paths)
+        memo.save()
+
+    def _memo(self, root: bytes) -> Memo:
+        if root not in self._memos:
+            self._memos[root] = Memo(self._memo_folder, root, is_trusted=not self._rehash)
+        return self._memos[root]
+
+    def _read(self, location: bytes, status: os.stat_result, cut: Cut, *, waits_for_writers: bool) -> bytes:
+        descriptor = open_to_read(location)
+        try:
+            if waits_for_writers and has_writer(descriptor):
+                raise _BusyError
+            records = b"".join(cut(self._metered(read_runs(descriptor, 0, status.st_size))))
+            if version_of(os.fstat(descriptor)) != version_of(status):
+                raise _BusyError
+            return records
+        finally:
+            os.close(descriptor)
+
+    def _metered(self, runs: Iterable[Run]) -> Iterator[Run]:
+        for run in runs:
+            self.meter.advance(0 if isinstance(run, int) else len(run))
+            yield run
 
 
-def open_to_read(path: bytes) -> int:
-    """Open a file by its resolved path, never through a link that has since taken its or a folder's place."""
-    descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-    try:
-        real = os.readlink(b"/proc/self/fd/%d" % descriptor)
-    except OSError:
-        real = os.path.realpath(path)
-    if real != os.path.normpath(path).replace(b"//", b"/"):
-        os.close(descriptor)
-        raise OSError(errno.ELOOP, "a link leads elsewhere")
-    return descriptor
+def version_of(status: os.stat_result) -> tuple[int, int, int]:
+    """What changes with a file's content, but not when it gains or loses a name."""
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
-def check_folder(path: Path) -> None:
-    try:
-        os.scandir(path).close()
-    except FileNotFoundError:
-        raise InputError(f"the folder '{shown(path)}' does not exist") from None
-    except NotADirectoryError:
-        raise InputError(f"'{shown(path)}' is not a folder; name the folder that holds it") from None
-    except OSError as error:
-        raise InputError(f"cannot read the folder '{shown(path)}': {error.strerror}") from None
-
-
-def user_cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "xorcast"
-
-
-def user_memo_folder() -> Path:
-    return user_cache_folder() / "index"
-
-
-def _load_memo(path: Path | None) -> _Memo:
-    """The memo only saves time, so one that is missing, damaged or of another version is ignored."""
-    with contextlib.suppress(OSError, msgspec.DecodeError):
-        data = path.read_bytes() if path else b""
-        if data[:33] == bytes([_MEMO_VERSION]) + blake3(data[33:]).digest():
-            return msgspec.msgpack.decode(data[33:], type=_Memo)
-    return {}
-
-
-def _save_memo(path: Path, memo: _Memo) -> None:
-    body = msgspec.msgpack.encode(memo)
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(0o700, parents=True, exist_ok=True)
-        path.write_bytes(bytes([_MEMO_VERSION]) + blake3(body).digest() + body)
+def _stored_size(status: os.stat_result) -> int:
+    return min(status.st_size, 512 * status.st_blocks)

@@ -1,38 +1,58 @@
 """Numbers a manifest's chunks and packets, in the same way on the station and on every client.
 
-A chunk is a distinct piece of content; a use is one of its places in a file. Chunks are numbered in
-the order of their first uses, and each starts a new packet.
+A chunk is a distinct piece of data; a use is one of its places in a file. Chunks are numbered in
+the order of their first uses, and each starts a new packet. Holes take no numbers.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..codec.arrays import Ints, spans, starts_of
+from ..codec.errors import MalformedError
 from ..codec.ranges import Ranges
-from .chunks import CHUNK
-from .manifest import File
+from .chunks import RECORD
+from .entries import Entry
 
-_KEY = np.dtype(f"S{CHUNK.itemsize}")
+_KEY = np.dtype(f"S{RECORD.itemsize}")
 
 
 class Uses:
     """The uses in some files, in order: which file each is in, where, and its chunk's record."""
 
-    def __init__(self, files: list[File]) -> None:
-        self.keys = np.frombuffer(b"".join(file.chunks for file in files), _KEY)
-        self.sizes = self.keys.view(CHUNK)["size"].astype(np.int64)
-        self.counts = np.array([len(file.chunks) // CHUNK.itemsize for file in files], np.int64)
+    def __init__(self, files: Sequence[Entry]) -> None:
+        keys = np.frombuffer(b"".join(file.content for file in files), _KEY)
+        records = keys.view(RECORD)
+        record_counts = np.array([len(file.content) // RECORD.itemsize for file in files], np.int64)
+        is_data = records["size"] > 0
+        positions = starts_of(np.where(is_data, records["size"], records["hole_size"]).astype(np.int64))
+        file_positions = positions[starts_of(record_counts)]
+        self.keys = keys[is_data]
+        self.sizes = records["size"][is_data].astype(np.int64)
+        self.files = np.repeat(np.arange(len(files)), record_counts)[is_data]
+        self.offsets = positions[:-1][is_data] - file_positions[self.files]
+        self.counts = np.bincount(self.files, minlength=len(files))
         self.starts = starts_of(self.counts)
-        self.files = np.repeat(np.arange(len(files)), self.counts)
-        positions = starts_of(self.sizes)
-        self.offsets = positions[:-1] - positions[self.starts[self.files]]
-        self.file_sizes = np.diff(positions[self.starts])
+        self.file_sizes = np.diff(file_positions)
+        self.data_sizes = np.diff(starts_of(self.sizes)[self.starts])
+        """Each file's size, less its holes."""
 
-    def in_files(self, files: Ints) -> Ints:
-        return spans(self.starts[files], self.counts[files])
+    def in_files(self, files: Sequence[int]) -> Ints:
+        chosen = np.array(files, np.int64)
+        return spans(self.starts[chosen], self.counts[chosen])
+
+    def in_file(self, file: int) -> slice:
+        return slice(self.starts[file], self.starts[file + 1])
+
+    def holes_in(self, file: int) -> list[tuple[int, int]]:
+        """Where each starts and stops."""
+        offsets, sizes = self.offsets[self.in_file(file)], self.sizes[self.in_file(file)]
+        edges = zip([0, *(offsets + sizes).tolist()], [*offsets.tolist(), int(self.file_sizes[file])], strict=True)
+        return [(start, stop) for start, stop in edges if start < stop]
 
 
 class Layout:
-    def __init__(self, files: list[File], packet_size: int, first_packet: int) -> None:
+    def __init__(self, files: Sequence[Entry], packet_size: int, gaps: Sequence[tuple[int, int]] = ()) -> None:
         self.packet_size = packet_size
         self.uses = Uses(files)
         self._sorted_keys, firsts, sorted_of_use = np.unique(self.uses.keys, return_index=True, return_inverse=True)
@@ -41,7 +61,17 @@ class Layout:
         self.first_uses = np.sort(firsts)
         self.chunk_sizes = self.uses.sizes[self.first_uses]
         self.packet_counts = -(-self.chunk_sizes // packet_size)
-        self.packet_starts = first_packet + starts_of(self.packet_counts)
+        self.packet_starts = starts_of(self.packet_counts)
+        self.leave_gaps(gaps)
+
+    def leave_gaps(self, gaps: Sequence[tuple[int, int]]) -> None:
+        """Move each named chunk, and all later ones, up by that many packets."""
+        chunks, counts = np.array(gaps, np.int64).reshape(-1, 2).T
+        if (chunks >= len(self.packet_starts)).any() or counts.sum(dtype=float) > 1 << 40:
+            raise MalformedError("the station's manifest has an impossible gap")
+        shifts = np.zeros_like(self.packet_starts)
+        np.add.at(shifts, chunks, counts)
+        self.packet_starts += shifts.cumsum()
 
     @property
     def packet_count(self) -> int:
@@ -58,16 +88,17 @@ class Layout:
         found = found[self._sorted_keys[places[found]] == uses.keys[found]]
         return found, self._chunk_of_sorted[places[found]]
 
-    def chunks_of(self, packets: Ints) -> Ints:
-        return self.packet_starts.searchsorted(packets, "right") - 1
-
     def packets_of(self, chunks: Ints) -> Ranges:
         ordered = np.sort(chunks)
-        return Ranges.of_spans(self.packet_starts[ordered], self.packet_starts[ordered + 1])
+        starts = self.packet_starts[ordered]
+        return Ranges.of_spans(starts, starts + self.packet_counts[ordered])
 
     def size_of(self, packets: Ranges) -> int:
-        """The bytes of content in these packets."""
+        """The bytes of data in these packets."""
         edges = packets.edges.clip(self.packet_starts[0], self.packet_starts[-1])
-        chunks = self.chunks_of(edges)
-        positions = starts_of(self.chunk_sizes)[chunks] + (edges - self.packet_starts[chunks]) * self.packet_size
+        chunks = self.packet_starts.searchsorted(edges, "right") - 1
+        within = np.minimum(
+            (edges - self.packet_starts[chunks]) * self.packet_size, np.append(self.chunk_sizes, 0)[chunks]
+        )
+        positions = starts_of(self.chunk_sizes)[chunks] + within
         return int((positions[1::2] - positions[::2]).sum())

@@ -1,24 +1,36 @@
-"""What a station serves, as packets: first its manifest, then the chunks of its files."""
+"""What a station serves, as packets: the manifest of version 1, the chunks, and the manifest of version 2."""
 
+import msgspec
 import numpy as np
 
 from ..codec.arrays import Bytes, Ints
 from ..codec.batch import MemoryPackets
 from ..codec.ranges import Ranges
+from . import legacy
 from .disk import Disk, Places
-from .index import Tree
+from .entries import joined
 from .layout import Layout
+from .manifest import Shape
+from .source import Release
 
 
 class Library:
-    def __init__(self, tree: Tree, packet_size: int) -> None:
-        self.manifest = bytes(tree.manifest)
-        self.packet_size = packet_size
-        self._manifest_packets = MemoryPackets.of(self.manifest, packet_size)
-        self._files = tree.manifest.files
-        self._layout = layout = Layout(self._files, packet_size, len(self._manifest_packets.rows))
-        self.packet_count = layout.packet_count
-        places = Places(layout, [tree.root + b"/" + file.path for file in self._files])
+    def __init__(self, release: Release, packet_size: int) -> None:
+        self.release, self.packet_size = release, packet_size
+        self.unserved, self.is_stream = release.manifest.unserved, release.manifest.shape is Shape.STREAM
+        files = release.manifest.files
+        self._layout = layout = Layout(files, packet_size)
+        self.legacy = legacy.view_of(release.manifest, layout)
+        layout.leave_gaps(self.legacy.gaps)
+        self.manifest = bytes(msgspec.structs.replace(release.manifest, gaps=self.legacy.gaps))
+        self._head = MemoryPackets.of(self.legacy.manifest, packet_size)
+        self._tail = MemoryPackets.of(self.manifest, packet_size)
+        self._tail_first = layout.packet_count
+        self.packet_count = self._tail_first + len(self._tail.rows)
+        self._chunks = layout.packets_of(np.arange(len(layout.chunk_sizes)))
+        self.total_size = int(layout.uses.file_sizes.sum())
+        self.data_size = int(layout.uses.data_sizes.sum())
+        places = Places(layout, [joined(release.root, release.inner_path(file.path)) for file in files])
         places.files[:] = layout.uses.files[layout.first_uses]
         places.offsets[:] = layout.uses.offsets[layout.first_uses]
         self._disk = Disk(places)
@@ -26,17 +38,24 @@ class Library:
     @property
     def unreadable(self) -> list[bytes]:
         """The files that have shrunk or gone since they were indexed, as far as is known."""
-        return [self._files[file].path for file in sorted(self._disk.unreadable)]
+        return [self.release.manifest.files[file].path for file in sorted(self._disk.failures)]
 
     def read(self, packets: Ints, rows: Bytes) -> Ints:
-        split = int(packets.searchsorted(len(self._manifest_packets.rows)))
-        sizes, _ = self._disk.read(packets[split:], rows[split:])
-        if split:
-            return np.concatenate([self._manifest_packets.read(packets[:split], rows[:split]), sizes])
+        if (is_chunk := self._chunks.contains(packets)).all():
+            return self._disk.read(packets, rows)[0]
+        # A packet in a gap is all zeros, and the padding of a short payload supplies them.
+        rows[:], sizes = 0, np.ones(len(packets), np.int64)
+        chunk_rows = rows[is_chunk]
+        sizes[is_chunk] = self._disk.read(packets[is_chunk], chunk_rows)[0]
+        rows[is_chunk] = chunk_rows
+        head, tail = packets.searchsorted([len(self._head.rows), self._tail_first])
+        sizes[:head] = self._head.read(packets[:head], rows[:head])
+        sizes[tail:] = self._tail.read(packets[tail:] - self._tail_first, rows[tail:])
         return sizes
 
     def size_of(self, packets: Ranges) -> int:
         return self._layout.size_of(packets)
 
     def close(self) -> None:
+        """Let go of the open files, so that their disk can be unmounted. Reading opens them again."""
         self._disk.close()

@@ -1,83 +1,108 @@
-"""The list of what a station serves. Paths are bytes, relative, with '/' between their parts."""
+"""The list of what a station serves."""
 
-import os
+import stat
 import zlib
-from typing import Annotated
+from enum import IntEnum
+from typing import Annotated, TypeVar
 
 import msgspec
 import numpy as np
 
 from ..codec.errors import MalformedError
 from ..codec.text import printable
-from .chunks import CHUNK, CHUNK_SIZE_MAX
+from .chunks import CHUNK_SIZE_MAX, FILE_SIZE_MAX, RECORD
+from .entries import Entry, is_safe, parent_of, shown
 
-VERSION = 1
-STAGING = b".xorcast-partial"
-"""The folder in which a client builds files. It is never served, indexed or delivered."""
+VERSION = 2
+_INFLATED_SIZE_MAX = 512 << 20
 
-INFLATED_SIZE_MAX = 512 << 20
-_PATH_SIZE_MAX = 4096
-_UNSAFE_PARTS = frozenset([b"", b".", b"..", STAGING])
-
-Time = Annotated[int, msgspec.Meta(ge=-(1 << 63), le=(1 << 63) - 1)]
+_T = TypeVar("_T")
+_Count = Annotated[int, msgspec.Meta(ge=0, le=1 << 40)]
 
 
-class Folder(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    path: bytes
-    mtime_ns: Time
-
-
-class File(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    path: bytes
-    mtime_ns: Time
-    executable: bool
-    chunks: bytes
-    """The `CHUNK` records, end to end."""
+class Shape(IntEnum):
+    FOLDER = 0
+    FILE = 1
+    """One file or block device."""
+    STREAM = 2
+    """One file of unknown length. It has no chunks: its content follows as parts."""
 
 
 class Manifest(msgspec.Struct, frozen=True, array_like=True):
-    folders: list[Folder]
-    files: list[File]
+    shape: Shape = Shape.FOLDER
+    root: Entry | None = None
+    """The served folder's own attributes."""
+    folders: list[Entry] = []
+    files: list[Entry] = []
+    others: list[Entry] = []
+    """Symbolic links and special files."""
+    unserved: dict[bytes, str] = {}
+    """The paths that should be here but could not be read, each with the reason. That of a folder ends in '/'."""
+    excludes: list[bytes] = []
+    gaps: list[tuple[_Count, _Count]] = []
+    """Packet numbers that no chunk takes: before which chunk, and how many."""
 
     def __bytes__(self) -> bytes:
-        return bytes([VERSION]) + zlib.compress(msgspec.msgpack.encode(self), 1)
+        return deflate(VERSION, self)
 
     @staticmethod
     def parse(data: bytes) -> "Manifest":
         """Raises MalformedError unless this is a well-formed tree that stays below its root."""
-        if data[:1] != bytes([VERSION]):
-            raise MalformedError("the station's manifest has an unknown version; upgrade xorcast")
-        try:
-            inflater = zlib.decompressobj()
-            packed = inflater.decompress(data[1:], INFLATED_SIZE_MAX)
-            if not inflater.eof:
-                raise MalformedError("the station's manifest is cut off, or is larger than 512 MiB")
-            manifest = msgspec.msgpack.decode(packed, type=Manifest)
-        except (zlib.error, msgspec.DecodeError, RecursionError) as error:
-            raise MalformedError(f"the station's manifest is malformed: {printable(str(error))}") from None
-        manifest._check()
+        manifest = inflate(VERSION, data, Manifest)
+        manifest.check()
         return manifest
 
-    def _check(self) -> None:
+    @property
+    def entries(self) -> list[Entry]:
+        return [*self.folders, *self.files, *self.others]
+
+    def check(self) -> None:
         folders = {b"", *(folder.path for folder in self.folders)}
-        seen = set()
-        entries: list[Folder | File] = [*self.folders, *self.files]
-        for entry in entries:
-            if not is_safe(entry.path) or entry.path.rpartition(b"/")[0] not in folders or entry.path in seen:
-                raise MalformedError(f"the station's manifest has the unsafe path '{shown(entry.path[:200])}'")
+        seen: set[bytes] = set()
+        first_names: dict[int, Entry] = {}
+        for entry in self.entries:
+            if not is_safe(entry.path) or parent_of(entry.path) not in folders or entry.path in seen:
+                raise _fault(f"the unsafe path '{shown(entry.path[:200])}'")
             seen.add(entry.path)
-        if any(len(file.chunks) % CHUNK.itemsize for file in self.files):
-            raise MalformedError("the station's manifest has a broken list of chunks")
-        sizes = np.frombuffer(b"".join(file.chunks for file in self.files), CHUNK)["size"]
-        if ((sizes == 0) | (sizes > CHUNK_SIZE_MAX)).any():
-            raise MalformedError("the station's manifest has a chunk of an impossible size")
+            first = first_names.setdefault(entry.inode, entry) if entry.inode else entry
+            if not entry.is_well_formed or (first.kind, first.content) != (entry.kind, entry.content):
+                raise _fault(f"the impossible entry '{shown(entry.path[:200])}'")
+        if (
+            any(folder.kind != stat.S_IFDIR for folder in self.folders)
+            or any(file.kind != stat.S_IFREG for file in self.files)
+            or any(other.kind in (stat.S_IFDIR, stat.S_IFREG) for other in self.others)
+            or (self.root and (self.root.path or self.root.kind != stat.S_IFDIR or not self.root.is_well_formed))
+            or (self.shape is not Shape.FOLDER and len(seen) != len(self.files))
+            or (self.shape is Shape.STREAM and len(self.files) != 1)
+        ):
+            raise _fault("an entry in the wrong list")
+        self._check_records()
+
+    def _check_records(self) -> None:
+        if any(len(file.content) % RECORD.itemsize for file in self.files):
+            raise _fault("a broken list of chunks")
+        records = np.frombuffer(b"".join(file.content for file in self.files), RECORD)
+        holes = records["hole_size"][records["size"] == 0]
+        if (records["size"] > CHUNK_SIZE_MAX).any() or not holes.all() or holes.sum(dtype=float) > FILE_SIZE_MAX:
+            raise _fault("a chunk or hole of an impossible size")
 
 
-def is_safe(path: bytes) -> bool:
-    """Whether a path stays below its root, and out of the staging folder, also on a case-blind disk."""
-    return len(path) <= _PATH_SIZE_MAX and b"\0" not in path and _UNSAFE_PARTS.isdisjoint(path.lower().split(b"/"))
+def deflate(version: int, value: object) -> bytes:
+    return bytes([version]) + zlib.compress(msgspec.msgpack.encode(value), 1)
 
 
-def shown(path: bytes | os.PathLike[str]) -> str:
-    """A path as text that is safe to print."""
-    return printable(os.fsencode(path).decode(errors="backslashreplace"))
+def inflate(version: int, data: bytes, kind: type[_T]) -> _T:
+    if data[:1] != bytes([version]):
+        raise _fault("an unknown version; upgrade xorcast")
+    try:
+        inflater = zlib.decompressobj()
+        packed = inflater.decompress(data[1:], _INFLATED_SIZE_MAX)
+        if not inflater.eof:
+            raise MalformedError("the station's manifest is cut off, or is larger than 512 MiB")
+        return msgspec.msgpack.decode(packed, type=kind)
+    except (zlib.error, msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise MalformedError(f"the station's manifest is malformed: {printable(str(error))}") from None
+
+
+def _fault(what: str) -> MalformedError:
+    return MalformedError(f"the station's manifest has {what}")

@@ -1,50 +1,73 @@
-"""Chooses the part of a manifest that `--want` patterns name."""
+"""The globs of `--want` and `--exclude`."""
 
 import fnmatch
 import os
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from ..codec.errors import InputError
-from ..codec.text import listed, printable
-from .manifest import File, Folder, Manifest, shown
+from ..codec.text import printable
+from .entries import name_of
 
 
-class Choice(NamedTuple):
-    files: list[File]
-    """The manifest's files, perhaps followed by more that are made of the same chunks."""
-    folders: list[Folder]
-    wanted: list[int]
+class Wants:
+    """A pattern is a glob or a plain name from the root. It matches all that lies below what it matches."""
+
+    def __init__(self, patterns: Sequence[str]) -> None:
+        self._matchers = {pattern: re.compile(self._expression(pattern)) for pattern in patterns}
+
+    @staticmethod
+    def _expression(pattern: str) -> str:
+        plain = _normal(pattern) or ("*" if pattern else "")
+        return rf"{fnmatch.translate(plain)}|{fnmatch.translate(plain + '/*')}|{re.escape(plain)}(/|\Z)"
+
+    def __bool__(self) -> bool:
+        return bool(self._matchers)
+
+    def matches(self, path: bytes) -> bool:
+        """With no patterns, everything does."""
+        return not self._matchers or any(matcher.match(os.fsdecode(path)) for matcher in self._matchers.values())
+
+    def may_match_below(self, folder: bytes) -> bool:
+        """Whether anything in a folder could match. Its path ends in '/'."""
+        prefix = os.fsdecode(folder)
+        for pattern in map(_normal, self._matchers):
+            start = re.split(r"[*?\[]", pattern)[0]
+            if start.startswith(prefix) or (start != pattern and prefix.startswith(start)):
+                return True
+        return self.matches(folder.rstrip(b"/"))
+
+    def unmatched(self, paths: Sequence[bytes]) -> list[str]:
+        names = [os.fsdecode(path) for path in paths]
+        return [pattern for pattern, matcher in self._matchers.items() if not any(map(matcher.match, names))]
 
 
-def select(patterns: Sequence[str] | None, manifest: Manifest) -> Choice:
-    """Choose all that matches, with the folders above it: everything for no patterns, and nothing for None."""
-    if patterns is None:
-        return Choice(manifest.files, [], [])
-    if not patterns:
-        return Choice(manifest.files, manifest.folders, list(range(len(manifest.files))))
-    paths = [folder.path for folder in manifest.folders] + [file.path for file in manifest.files]
-    names = [os.fsdecode(path) for path in paths]
-    chosen: set[bytes] = set()
+class Excludes:
+    """A pattern without '/' matches a name at any depth; any other, a path from the root. A final '/' means folders."""
+
+    def __init__(self, patterns: Sequence[bytes]) -> None:
+        self._rules = []
+        for pattern in map(os.fsdecode, patterns):
+            plain = _normal(pattern)
+            matcher = re.compile(rf"{fnmatch.translate(plain)}|{re.escape(plain)}\Z")
+            self._rules.append((matcher.match, "/" in pattern.rstrip("/"), pattern.endswith("/")))
+
+    def matches(self, path: bytes, *, is_folder: bool) -> bool:
+        return any(
+            match(os.fsdecode(path if is_anchored else name_of(path)))
+            for match, is_anchored, needs_folder in self._rules
+            if is_folder or not needs_folder
+        )
+
+
+def checked_excludes(patterns: Sequence[str]) -> list[bytes]:
+    if isinstance(patterns, str):
+        raise InputError("exclude is a list: put a single glob in brackets")
     for pattern in patterns:
-        matches = _matcher(pattern).match
-        matched = [path for path, name in zip(paths, names, strict=True) if matches(name)]
-        if not matched:
-            offered = listed(sorted(shown(path) for path in paths if b"/" not in path), 5)
-            raise InputError(f"--want '{printable(pattern)}' matches nothing; the station has {offered or 'no files'}")
-        chosen.update(matched)
-    for path in list(chosen):
-        while (path := path.rpartition(b"/")[0]) and path not in chosen:
-            chosen.add(path)
-    return Choice(
-        manifest.files,
-        [folder for folder in manifest.folders if folder.path in chosen],
-        [index for index, file in enumerate(manifest.files) if file.path in chosen],
-    )
+        if not _normal(pattern):
+            raise InputError(f"--exclude '{printable(pattern)}' names nothing; give a glob such as '*.pyc'")
+    return [os.fsencode(pattern) for pattern in patterns]
 
 
-def _matcher(pattern: str) -> re.Pattern[str]:
-    """Match the pattern as a glob or as a plain name, and all that lies below what it matches."""
-    plain = "/".join(part for part in pattern.split("/") if part not in ("", ".")) or ("*" if pattern else "")
-    return re.compile(rf"{fnmatch.translate(plain)}|{fnmatch.translate(plain + '/*')}|{re.escape(plain)}(/|\Z)")
+def _normal(pattern: str) -> str:
+    return "/".join(part for part in pattern.split("/") if part not in ("", "."))

@@ -12,9 +12,12 @@ from ..codec.ranges import Ranges
 class MemorySource:
     """Packet 0 is a token manifest; the content is numbered from 1."""
 
+    legacy, is_stream = None, False
+
     def __init__(self, count: int, packet_size: int, random: np.random.Generator, spare_bits: int = 0) -> None:
         self.rows = random.integers(0, 256, (count + 1, packet_size), np.uint8)
         self.rows[:, -1] &= 0xFF >> spare_bits << spare_bits
+        self.unserved: dict[bytes, str] = {}
         self.manifest = self.rows[0].tobytes()
         self.packet_size, self.packet_count = packet_size, count + 1
 

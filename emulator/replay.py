@@ -1,37 +1,44 @@
 """Feeds a capture to the real client core, and rebuilds one client's files."""
 
 import contextlib
-import functools
 import logging
 import os
 import select
-import threading
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import msgspec
+
 from ..client.core import ClientCore
-from ..client.events import ManifestReceived, PayloadArrived, SessionOffered
+from ..client.events import ManifestReceived, Payload, PayloadArrived, SessionOffered
 from ..client.lifecycle import Phase
 from ..client.wishes import Wishes
 from ..codec.batch import Slices
 from ..codec.errors import InputError, JobError, MalformedError
 from ..codec.ranges import Ranges
 from ..codec.text import counted, listed, printable, size_text
-from ..content import patterns
-from ..content.destination import Destination
-from ..content.index import Indexer, check_folder, user_memo_folder
-from ..content.manifest import shown
-from ..content.prefetch import prefetch_folder
-from ..content.relayed import Inbox
-from ..content.store import Store
+from ..content.entries import shown
+from ..content.index import Indexer
+from ..content.manifest import Shape
+from ..content.memo import user_memo_folder
+from ..content.parts import Part
+from ..content.skipped import headline, skipped_of
+from ..content.target.choice import select as choose
+from ..content.target.destination import Destination
+from ..content.target.folder import FolderStore, Options
+from ..content.target.inbox import Inbox
+from ..content.target.prefetch import prefetch_folder
+from ..content.target.staging import OLD, PART, RELAYED, Staging
+from ..content.target.store import Store
+from ..content.walk import check_folder
 from ..transport import control
 from ..transport.captures.container import Capture
 from ..transport.captures.layers import find_ip
 from ..transport.captures.sifting import Control, Datagram, Sifter
-from ..transport.control import Announcement, Datagrams, Hold, Notes, Notices, Offer
+from ..transport.control import Announcement, Datagrams, Notes, Notices, Offer, Upload
 from ..transport.multicast import Receiver
 from ..transport.network import Interface
 from ..transport.sealing import Seal, WrongKeyError
@@ -77,14 +84,17 @@ class Replay:
         self._early: list[Notices] = []
         self._batch: list[bytes] = []
         self._recent: deque[bytes] = deque(maxlen=_RECENT_MAX)
+        self._awaits_pipe = False
+        self._piped_size: int | None = None
         self._locked = self._cut = self._payloads = self._noted = 0
 
     def run(self, capture: Capture, live: tuple[Interface, tuple[str, int] | None, float] | None = None) -> Replayed:
         """With `live`, only control comes from the capture: datagrams come from a group, until it falls silent."""
         with contextlib.ExitStack() as self._stack:
             self._destination = self._stack.enter_context(contextlib.closing(Destination(self._into)))
-            self._stack.callback(self._destination.clear_staging)
-            self._inbox = Inbox(self._destination)
+            self._staging = Staging(self._destination)
+            self._stack.callback(self._staging.clear, PART, OLD, RELAYED)
+            self._inbox = Inbox(self._destination, self._staging)
             for _, item in own_traffic(capture):
                 if isinstance(item, Control):
                     self._handle_control(item)
@@ -130,10 +140,10 @@ class Replay:
             case Notes() if is_own and core:
                 for note in fresh(self._noted, message.first, message.notes):
                     self._noted += 1
-                    if isinstance(note, Hold):
-                        core.post.notes.append(note)
+                    if isinstance(note, Upload):
+                        core.upload(note)
                     else:
-                        core.upload(note.recipients, note.data)
+                        core.post.notes.append(note)
             case Notices() | Datagrams() if is_own and core:
                 self._flush()
                 if isinstance(message, Datagrams) or core.phase.is_joined:
@@ -150,7 +160,8 @@ class Replay:
         self._announced = announcement
         self._noted = 0
         self._early = []
-        self._tell(core, offer)
+        is_legacy = announcement.version < control.VERSION
+        self._tell(core, msgspec.structs.replace(offer, second_manifest=None) if is_legacy else offer)
         self._batch = [*self._recent]
         self._recent.clear()
 
@@ -178,25 +189,31 @@ class Replay:
             elif isinstance(event, ManifestReceived):
                 self._plan(core, event)
             elif isinstance(event, PayloadArrived) and event.is_file:
-                self._inbox.write([(event.payload.sender or "", event.payload.data)])
+                self._take_part(event.payload)
             elif isinstance(event, PayloadArrived):
                 self._payloads += 1
         while self._store and self._store.has_work:
             self._store.work()
-        if self._store and self._store.has_damage:
-            core.handle_damage(*self._store.poll_damaged(), 0)
+        if self._store and self._store.is_revised:
+            core.handle_revision(*self._store.poll_revision(), 0)
         core.poll_control()
+
+    def _take_part(self, payload: Payload) -> None:
+        if self._inbox.write([(payload.sender, payload.data)]) and payload.sender is None:
+            last = Part.parse(payload.data)
+            self._awaits_pipe, self._piped_size = False, last.offset + last.size
 
     def _plan(self, core: ClientCore, event: ManifestReceived) -> None:
         globs = None if core.wishes.patterns is None else [*map(os.fsdecode, core.wishes.patterns)]
-        trees = [Indexer(user_memo_folder()).index(folder) for folder in self._folders]
-        offer = event.offer
-        choose = functools.partial(patterns.select, globs)
-        never = threading.Event()
+        indexer = Indexer(user_memo_folder())
+        indexes = [indexer.index_folder(folder) for folder in self._folders]
+        for index in indexes if event.is_legacy else ():
+            indexer.recut_for_legacy(index)
         try:
-            store = Store(
-                event.manifest, offer.packet_size, offer.packet_count, choose, self._destination, trees, never
-            )
+            manifest = event.parse()
+            self._awaits_pipe = manifest.shape is Shape.STREAM and globs is not None
+            choice, place = choose(None if self._awaits_pipe else globs, manifest), (self._destination, self._staging)
+            store = FolderStore(choice, event.numbering, *place, indexes, indexer.meter, Options())
         except MalformedError as error:
             raise JobError(f"the session has no files to rebuild, as with one from the emulator: {error}") from None
         self._store = self._stack.enter_context(contextlib.closing(store))
@@ -214,7 +231,8 @@ class Replay:
                 self._feed(core, receiver.receive()[0])
 
     def _is_complete(self, core: ClientCore) -> bool:
-        return bool(self._store and self._store.complete and not core.missing and not self._inbox.unfinished)
+        is_pending = core.missing or self._inbox.unfinished or self._awaits_pipe
+        return bool(self._store and self._store.complete and not is_pending)
 
     def _conclude(self, capture: Capture) -> Replayed:
         core, store, name = self._core, self._store, printable(self._name)
@@ -225,9 +243,11 @@ class Replay:
             others = f"; it has {printable(', '.join(self._names))}" if self._names else ""
             raise JobError(f"{capture.name} does not show '{name}' joining a station{others}")
         if store and self._is_complete(core):
-            files = store.file_count + self._inbox.file_count
-            size = store.total_size + self._inbox.size
-            return Replayed(files, size, store.received_size + self._inbox.size, self._payloads)
+            if failed := store.shortfall.failed | self._inbox.shortfall.failed:
+                raise JobError(headline(skipped_of(failed)))
+            files = store.file_count + self._inbox.file_count + (self._piped_size is not None)
+            in_parts = self._inbox.size + (self._piped_size or 0)
+            return Replayed(files, store.total_size + in_parts, store.received_size + in_parts, self._payloads)
         lacking = self._announced.holds - store.holds if store and self._announced else Ranges()
         causes = []
         if self._cut:

@@ -14,8 +14,9 @@ from ..client.lifecycle import Phase
 from ..client.wishes import OVERHEAR_SIZE, Wishes
 from ..codec.batch import Slices
 from ..codec.errors import JobError, XorcastError
-from ..content.store import Store
-from ..station.core import Identity, StationCore
+from ..content.target.store import Store
+from ..station.core import StationCore
+from ..station.door import Identity
 from ..station.transmitter import Schedule, Source
 from ..transport import control
 from ..transport.captures.recording import Recorder
@@ -110,7 +111,7 @@ class Emulator:
     def upload(self, host: Host, names: list[str], data: bytes) -> int:
         """Return the ticket under which the outcome will be in the host's `receipts`."""
         self._at(self.now_ns, partial(self._feed, host, lambda _: None))
-        return host.core.upload(names, data)
+        return host.core.upload(control.Upload(names, False, data))
 
     def hold(self, host: Host, data: bytes, is_held: bool = True) -> None:
         host.core.hold(data, is_held)
@@ -232,7 +233,9 @@ class Emulator:
         if isinstance(store, Store):
             while store.has_work:
                 store.work()
-            if store.has_damage:
-                core.handle_damage(*store.poll_damaged(), self.now_ns)
+            if store.is_revised:
+                core.handle_revision(*store.poll_revision(), self.now_ns)
+            if store.complete:
+                core.note_failures(store.shortfall.failed)
         if store.complete:
             core.finish(None, self.now_ns)

@@ -26,7 +26,7 @@ class Attendance:
             self._first_join_ns = now_ns
         self.has_started |= self._count_come() >= self._wait
         # Clients that start together share one sending of the manifest.
-        self.serves_manifest |= len(roster) >= self._wait or now_ns >= self._first_join_ns + _MANIFEST_HOLD_NS
+        self.serves_manifest |= len(roster.clients) >= self._wait or now_ns >= self._first_join_ns + _MANIFEST_HOLD_NS
         self.present = [member for member in roster if member.state is not State.GONE]
         due = [member for member in self.present if member.is_listening and self._is_due(member)]
         has_quick = any(self.lacks_files(m) and not m.is_slow and not m.is_prefetching for m in due)
@@ -34,7 +34,7 @@ class Attendance:
         return [member for member in due if member not in self.benched]
 
     def _count_come(self) -> int:
-        return sum(member.has_manifest or member.has_ended for member in self._roster)
+        return sum(member.has_manifest or member.has_ended for member in self._roster.clients)
 
     def log_join(self, member: Member) -> None:
         awaited = 0 if self.has_started else self._wait - self._count_come()

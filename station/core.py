@@ -1,17 +1,21 @@
 """The station's protocol, with no socket and no clock: who is served, and what each client is told."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Set
+from dataclasses import asdict, replace
 
-from blake3 import blake3
+import msgspec
 
 from ..codec.batch import Slices
 from ..codec.errors import InputError, MalformedError
 from ..codec.ranges import Ranges
+from ..codec.text import listed, printable
 from ..transport import control, datagram
-from ..transport.control import Announcement, Farewell, Hello, Left, Notes, Offer, Outcome, Query, Report, Vanished
+from ..transport.control import Announcement, Farewell, Hello, Left, Notes, Outcome, Query, Report, Vanished
 from ..transport.pacing import MILLISECOND_NS, Allowance
 from ..transport.sealing import Seal, WrongKeyError
 from .attendance import Attendance, misconduct, silence
+from .audience import TOO_LATE, Audience
+from .door import Door, Identity, offer_of
 from .post import Post
 from .roster import Member, RefusedError, Roster, State, log
 from .summary import StationSummary, continued, summarise
@@ -20,39 +24,30 @@ from .transmitter import Schedule, Source, Transmitter
 _CHECK_NS = 250 * MILLISECOND_NS
 
 
-@dataclass(frozen=True)
-class Identity:
-    """One run of a station, and where its datagrams go. `session` and `salt` are random."""
-
-    session: int
-    salt: bytes
-    address: str
-    group: str
-    port: int
-
-
 class StationCore:
     def __init__(
         self, source: Source, schedule: Schedule, identity: Identity, seal: Seal, previous: "StationCore | None" = None
     ) -> None:
         """A session that follows a `previous` one carries its counts on."""
         self._source, self._session, self._seal = source, identity.session, seal
-        self._offer_fields = (
-            identity.session, identity.address, identity.group, identity.port, source.packet_size,
-            source.packet_count, len(source.manifest), blake3(source.manifest).digest(), identity.salt,
-        )  # fmt: skip
+        self._offer = offer_of(source, identity)
+        self.door: Door = previous.door if previous else Door()
         self._library = Ranges.span(0, source.packet_count)
         self._roster = Roster()
         wait = 1 if previous and previous.has_started else schedule.wait
         self._attendance = Attendance(self._roster, wait, source.packet_count)
         self.post = Post(self._roster, source.packet_size, source.packet_count, schedule.hold_ns)
         self._transmitter = Transmitter(source, self.post, schedule, self._session, seal.for_datagrams(identity.salt))
+        self.audience = Audience(self.post) if source.is_stream else None
+        self.doubted: set[bytes] = set()
+        """The files that clients have found not to match the manifest. The owner empties this."""
         self._outbox: list[tuple[int, bytes]] = []
         self._check_ns = self._malformed = 0
         self._strangers = Allowance(1000, 5000)
         self._queries = Allowance(10, 20)
         self._probings = Allowance(1, 3)
         self._warnings = Allowance(0.1, 1)
+        self._refusals = Allowance(1, 20)
         self._probe_size = datagram.size_for(source.packet_size, schedule.max_clique)
         self._owes_probes = False
         self._before = previous.summary() if previous else None
@@ -65,7 +60,7 @@ class StationCore:
     @property
     def is_finished(self) -> bool:
         """Whether the awaited clients have come, every client has ended, and no payload is on its way."""
-        return self.has_started and not self.post.count and all(member.has_ended for member in self._roster)
+        return self.has_started and not self.post.count and all(member.has_ended for member in self._roster.clients)
 
     @property
     def is_busy(self) -> bool:
@@ -93,15 +88,15 @@ class StationCore:
                 member.vanish()
                 self._regroup(now_ns)
         elif isinstance(message, Hello) or message.session != self._session:
-            self._offer(message.client, now_ns)
+            self._send_offer(message.client, now_ns, message.version if isinstance(message, Hello) else 1)
         elif isinstance(message, Announcement):
             self._handle_announcement(member, message, now_ns)
         elif member is None:
-            self._offer(message.client, now_ns)
+            self._send_offer(message.client, now_ns)
         elif isinstance(message, Report):
             self._handle_report(member, message, now_ns)
         elif isinstance(message, Outcome):
-            self._handle_outcome(member, message.error, now_ns)
+            self._handle_outcome(member, message, now_ns)
         elif member.state is State.GONE:
             return
         elif isinstance(message, Notes):
@@ -113,13 +108,25 @@ class StationCore:
                 member.succeed()
             self._remove(member, "it left", now_ns)
 
-    def _offer(self, client: int, now_ns: int) -> None:
-        if self._roster.find(client) or self._strangers.permits(now_ns):
-            self._tell(Offer(client, *self._offer_fields))
+    def _send_offer(self, client: int, now_ns: int, version: int = 1) -> None:
+        is_member = self._roster.find(client) is not None
+        if not is_member and not self._strangers.permits(now_ns):
+            return
+        if is_member or self.door.lets_in(client, now_ns):
+            self._tell(msgspec.structs.replace(self._offer, client=client))
+        else:
+            self._tell(*self.door.excuse(client, version))
+
+    def admit(self, clients: Set[int], now_ns: int) -> None:
+        """What is served is known to be current for these, who wait at the door."""
+        self.door.admit(clients, now_ns)
+        self._tell(*(msgspec.structs.replace(self._offer, client=client) for client in sorted(clients)))
 
     def _handle_query(self, query: Query, now_ns: int) -> None:
         if self._queries.permits(now_ns):
-            self._tell(control.Status(query.client, self._session, asdict(self.summary())))
+            summary = self.summary()
+            brief = replace(summary, skipped=summary.skipped[: control.SKIPPED_MAX])
+            self._tell(control.Status(query.client, self._session, asdict(brief)))
         if query.probe == self._session and self._probings.permits(now_ns):
             self._owes_probes = True
 
@@ -139,6 +146,8 @@ class StationCore:
             control.check_name(message.name)
             if member and not member.may_return:
                 raise RefusedError(f"the station gave this client up: {member.error or 'it was silent'}")
+            if member is None:
+                self._check_newcomer(message, previous, now_ns)
             if member is None and self._strangers.permits(now_ns):
                 member = self._roster.admit(message.client, message.name, now_ns)
                 if member and previous and previous.state is not State.GONE:
@@ -148,12 +157,32 @@ class StationCore:
             self._tell(control.Refusal(message.client, self._session, str(refusal)))
             return
         if member:
-            is_joining = message.has_manifest and not member.has_manifest
+            is_joining = message.has_manifest and not member.has_manifest and not message.is_visitor
             member.announce(message, self._library, now_ns)
             if is_joining:
                 self._attendance.log_join(member)
+                self._warn_of_losses(member)
             self.post.handle_announced(member, message.noticed)
             self._regroup(now_ns)
+
+    def _check_newcomer(self, message: Announcement, previous: Member | None, now_ns: int) -> None:
+        """Raises RefusedError if it wants what cannot be given to it."""
+        legacy, cause = self._source.legacy, None
+        if message.version < control.VERSION and legacy and legacy.obstacle:
+            cause = f"the station serves {legacy.obstacle}, which xorcast 0.1 cannot receive; upgrade this client"
+        elif self.audience and self.audience.has_begun and not message.is_visitor:
+            cause = TOO_LATE
+        if cause and message.patterns is not None:
+            if self._refusals.permits(now_ns):
+                log.warning("Refused %s: %s", message.name, cause)
+            if previous and previous.state is State.ABSENT:
+                self._remove(previous, "it restarted", now_ns)
+            raise RefusedError(cause)
+
+    def _warn_of_losses(self, member: Member) -> None:
+        legacy = self._source.legacy
+        if member.version < control.VERSION and member.wants_files and legacy and legacy.losses:
+            log.warning("%s runs xorcast 0.1, so it will get no %s", member.name, listed(legacy.losses, None))
 
     def _handle_report(self, member: Member, message: Report, now_ns: int) -> None:
         transmitter, attendance = self._transmitter, self._attendance
@@ -161,7 +190,7 @@ class StationCore:
             return
         member.heard_ns = now_ns
         if message.number > member.number + 1 or not member.is_connected:
-            self._offer(member.client, now_ns)  # Something was missed, so ask for everything again.
+            self._send_offer(member.client, now_ns)  # Something was missed, so ask for everything again.
             return
         if message.seen > transmitter.flight.sequence or message.noticed > member.notices.count:
             raise MalformedError("a report names what was never sent")
@@ -184,7 +213,14 @@ class StationCore:
             self._regroup(now_ns)
         self._dismiss(member)
 
-    def _handle_outcome(self, member: Member, error: str | None, now_ns: int) -> None:
+    def _handle_outcome(self, member: Member, message: Outcome, now_ns: int) -> None:
+        error = None if message.is_partial else message.error
+        if member.state is not State.GONE:
+            member.shortfall = printable(message.error or "") or None if message.is_partial else None
+            unserved = {path.rstrip(b"/") for path in self._source.unserved} if message.failures else set()
+            fresh = [f for f in message.failures if f.path not in member.failures and f.path not in unserved]
+            self.doubted.update(failure.path for failure in fresh if failure.is_wrong)
+            member.failures = {f.path: f.reason for f in message.failures if f.path not in unserved}
         if error is not None or member.is_done:
             self._tell(Farewell(member.client, self._session))
             if error is not None and member.state is not State.GONE:
@@ -201,9 +237,10 @@ class StationCore:
 
     def _dismiss(self, member: Member) -> None:
         """A client that has its files may go, once nobody is still to send it anything."""
-        if not member.has_finished or member.is_done or not self.has_started or self.post.expects(member):
+        if not member.has_finished or member.is_done or self.post.expects(member):
             return
-        if not any(member.name in other.sends_to for other in self._attendance.present):
+        is_awaited = any(member.name in other.sends_to for other in self._attendance.present)
+        if member.is_visitor or (self.has_started and not is_awaited):
             member.succeed()
             self._tell(Farewell(member.client, self._session))
 
@@ -218,6 +255,12 @@ class StationCore:
         self._transmitter.serve(served, now_ns)
         for member in self._attendance.present:
             self._dismiss(member)
+        self._gather_audience(now_ns)
+
+    def _gather_audience(self, now_ns: int) -> None:
+        if self.audience and self.has_started:
+            for member in self.audience.gather(self._attendance.present, now_ns):
+                self._expel(member, TOO_LATE, now_ns)
 
     def _check_clients(self, now_ns: int) -> None:
         attendance = self._attendance
@@ -232,6 +275,7 @@ class StationCore:
                 self.post.touched.add(member)
         self.post.retry_stuck(now_ns, has_started=self.has_started)
         lags_ns = {member: self._transmitter.lag_ns(member, now_ns) for member in self._transmitter.followed}
+        self._gather_audience(now_ns)
         if attendance.mark_stalled(lags_ns) or not attendance.serves_manifest:
             self._regroup(now_ns)
 
@@ -284,5 +328,5 @@ class StationCore:
         return min(self._check_ns, self._transmitter.poll_deadline_ns()) if self._attendance.present else None
 
     def summary(self) -> StationSummary:
-        summary = summarise(list(self._roster), self._source, self._transmitter, self._malformed)
+        summary = summarise(self._roster.clients, self._source, self._transmitter, self.audience, self._malformed)
         return continued(self._before, summary) if self._before else summary

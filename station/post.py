@@ -14,7 +14,7 @@ from ..codec.errors import MalformedError
 from ..codec.ranges import Ranges
 from ..codec.shelf import Shelf
 from ..transport import control
-from ..transport.control import PAYLOAD_COST, Coming, Held, Hold, Notes, Notices, Receipt, Settled, Upload
+from ..transport.control import PAYLOAD_COST, Coming, Declined, Held, Hold, Notes, Notices, Receipt, Settled, Upload
 from ..transport.datagram import PACKET_COUNT_MAX
 from ..transport.pacing import MILLISECOND_NS, SECOND_NS
 from ..transport.stream import fresh
@@ -39,8 +39,8 @@ class _Parcel:
     stop: int
     cost: int
     sender: Member | None
-    ticket: int
-    """The program's number for it, or the sender's note."""
+    ticket: int | None
+    """The program's number for it, or the sender's note, if either awaits it."""
     pending: int
     holders: list[Member]
     errors: list[str]
@@ -73,7 +73,7 @@ class PayloadEnded:
 
 
 def _weight(message: Notes) -> int:
-    return sum(PAYLOAD_COST + (0 if isinstance(note, Hold) else len(note.data)) for note in message.notes)
+    return sum(PAYLOAD_COST + (len(note.data) if isinstance(note, Upload) else 0) for note in message.notes)
 
 
 class Post:
@@ -105,18 +105,23 @@ class Post:
     def expects(self, member: Member) -> bool:
         return bool(self._account(member).coming)
 
+    def pending_size(self, member: Member) -> int:
+        account = self._accounts.get(member)
+        return sum(parcel.cost - PAYLOAD_COST for parcel, _ in account.coming) if account else 0
+
     def submit(
         self,
         names: list[str],
         data: bytes,
-        ticket: int,
+        ticket: int | None,
         now_ns: int,
         sender: Member | None = None,
         upload: Upload | None = None,
+        *,
+        is_file: bool = False,
     ) -> None:
         """Queue a payload of the station's program, or a client's `upload`."""
         digest = control.digest_of(data)
-        is_file = bool(upload and upload.is_file)
         errors = {name: cause for name in names if (cause := self.absence(name))}
         restarted = self._restarted(sender, names, upload) if sender and upload and is_file else []
         errors |= {name: f"'{name}' missed the start: it restarted" for name in restarted}
@@ -189,6 +194,8 @@ class Post:
             member.notices.append(Settled(parcel.first))
         self.touched.update(parcel.holders)
         errors = "; ".join(parcel.errors)[: control.REASON_SIZE_MAX] or None
+        if parcel.ticket is None:
+            return
         if parcel.sender:
             parcel.sender.notices.append(Receipt(parcel.ticket, errors, parcel.has_restarted))
             self.touched.add(parcel.sender)
@@ -205,6 +212,9 @@ class Post:
         for note in fresh(account.noted, message.first, message.notes):
             if isinstance(note, Hold):
                 self._set_held(member, note)
+            elif isinstance(note, Declined):
+                if 0 <= (place := note.taken - account.taken) < len(account.coming):
+                    account.coming[place][0].errors.append(f"'{member.name}' could not write {note.reason}")
             else:
                 if not has_started or not account.stuck:
                     account.stuck_ns = now_ns
@@ -212,10 +222,17 @@ class Post:
                 if is_full or (now_ns - account.stuck_ns < GRACE_NS and any(map(self.absence, note.recipients))):
                     account.stuck = message
                     return
-                self.submit(list(dict.fromkeys(note.recipients)), note.data, account.noted, now_ns, member, note)
+                self._relay(member, note, account.noted, now_ns)
             account.noted += 1
         if account.stuck and account.stuck.first + len(account.stuck.notes) <= account.noted:
             account.stuck = None
+
+    def _relay(self, sender: Member, note: Upload, number: int, now_ns: int) -> None:
+        names = list(dict.fromkeys(note.recipients))
+        if any(run.version < note.version for run in map(self._roster.named, names) if run):
+            sender.notices.append(Receipt(number, "a recipient runs xorcast 0.1", needs_version_1=True))
+        else:
+            self.submit(names, note.data, number, now_ns, sender, note, is_file=note.is_file)
 
     def retry_stuck(self, now_ns: int, *, has_started: bool) -> None:
         for member, account in list(self._accounts.items()):

@@ -47,6 +47,12 @@ class Member:
     has_had_payloads: bool = False
     error: str | None = None
     number: int = -1
+    version: int = 1
+    is_visitor: bool = False
+    wants_files: bool = False
+    shortfall: str | None = None
+    """Why it has not got all its files, though it has come to the end."""
+    failures: dict[bytes, str] = field(default_factory=dict)
     has_manifest: bool = False
     is_prefetching: bool = False
     needs_unicast: bool = False
@@ -87,7 +93,7 @@ class Member:
     @property
     def outcome(self) -> str:
         if self.has_ended:
-            return "done" if self.is_done else "failed"
+            return "done" if self.is_done and not self.shortfall else "failed"
         return "slow" if self.is_slow and self.state is State.RECEIVING else self.state.value
 
     @property
@@ -109,7 +115,7 @@ class Member:
 
     def vanish(self) -> None:
         self.state = State.ABSENT
-        if not self.is_done:
+        if not self.is_done and not self.is_visitor:
             log.warning("%s has lost its connection", self.name)
 
     def revive(self) -> None:
@@ -131,6 +137,8 @@ class Member:
             log.warning("Multicast does not reach %s, so it gets its own copy by unicast", self.name)
         self.number, self.has_manifest, self.buffer_size = message.number, message.has_manifest, message.buffer_size
         self.is_prefetching, self.needs_unicast = message.is_prefetching, message.needs_unicast
+        self.version, self.is_visitor = message.version, message.is_visitor
+        self.wants_files = message.patterns is not None
         self.sends_to = frozenset(() if self.has_finished else message.sends_to)
         self.update(message.wants, message.holds)
         if self.state is not State.STALLED or self.needs_unicast:
@@ -157,12 +165,15 @@ class Member:
 
     def succeed(self) -> None:
         self.is_done = True
-        log.info("%s has all its files", self.name)
+        if self.shortfall:
+            log.warning("%s has ended, but %s", self.name, self.shortfall)
+        elif not self.is_visitor:
+            log.info("%s has all its files", self.name)
 
     def go(self, cause: str) -> None:
         self.state = State.GONE
         self.update(self.wants, Ranges())
-        if not self.is_done:
+        if not self.is_done and not self.is_visitor:
             self.error = printable(cause)
             log.warning("%s failed: %s", self.name, self.error)
 
@@ -180,8 +191,10 @@ class Roster:
     def __iter__(self) -> Iterator[Member]:
         return iter(self._by_name.values())
 
-    def __len__(self) -> int:
-        return len(self._by_name)
+    @property
+    def clients(self) -> list[Member]:
+        """All but the visitors."""
+        return [member for member in self if not member.is_visitor]
 
     def find(self, client: int) -> Member | None:
         return self._by_client.get(client)

@@ -6,7 +6,7 @@ import itertools
 import os
 import secrets
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -14,8 +14,11 @@ from ..codec.arrays import keep_freed_memory
 from ..codec.batch import Slices
 from ..codec.errors import InputError, JobError, check_range
 from ..codec.jit import load_kernels
-from ..content.index import check_folder
+from ..codec.text import counted
+from ..content.entries import shown
 from ..content.library import Library
+from ..content.patterns import checked_excludes
+from ..content.source import Release, is_stream
 from ..transport import control, keys
 from ..transport.captures.recording import Recorder
 from ..transport.mqtt.broker import Broker
@@ -25,9 +28,11 @@ from ..transport.multicast import Sender
 from ..transport.network import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_PORT, LOOPBACK, find_interface, parse_group
 from ..transport.sealing import Seal
 from ..transport.tasks import Tasks, settle, sleep_until
-from .core import Identity, StationCore
-from .folder import ServedFolder
+from .core import StationCore
+from .door import Identity
+from .pipe import Pipe
 from .post import GRACE_NS, OWN_SIZE_MAX
+from .publisher import Candidate, Publisher, describe
 from .roster import log
 from .selector.planning import KnownTraffic
 from .settings import Settings
@@ -35,6 +40,7 @@ from .summary import StationSummary
 
 _BROKER_TIMEOUT_S = 10
 _IPV6_EXTRA = 20
+_PATHS_SHOWN = 5
 _KERNELS = (
     "xorcast.codec",
     "xorcast.content",
@@ -45,10 +51,11 @@ _KERNELS = (
 
 
 class Station:
-    """Serves the files under `folder`, and the payloads given to `send`, for as long as its `async with` block lasts.
+    """Serves `folder`, and the payloads given to `send`, for as long as its `async with` block lasts.
 
-    The arguments are the flags of `xorcast station`. `rate` is in bits a second; `slot_rate`, in its place,
-    is in datagrams a second whatever their size. `traffic` is an `xorcast.analysis.Traffic`.
+    `folder` may also be a file, a block device, a FIFO, or the string `-` for standard input. The other arguments
+    are the flags of `xorcast station`. `rate` is in bits a second; `slot_rate`, in its place, is in datagrams a
+    second whatever their size. `traffic` is an `xorcast.analysis.Traffic`.
     """
 
     address: str
@@ -60,6 +67,8 @@ class Station:
         self,
         folder: str | os.PathLike[str] | None = None,
         *,
+        exclude: Sequence[str] = (),
+        rehash: bool = False,
         interface: str | None = None,
         port: int = DEFAULT_PORT,
         broker: str | None = None,
@@ -77,8 +86,9 @@ class Station:
         open: bool = False,
         record: str | os.PathLike[str] | None = None,
     ) -> None:
-        if folder is not None:
-            check_folder(Path(folder))
+        self._pipe = Pipe(folder) if folder is not None and is_stream(folder) else None
+        if (excludes := checked_excludes(exclude)) and (folder is None or not os.path.isdir(folder)):
+            raise InputError("--exclude needs a folder to serve")
         self._interface = LOOPBACK if interface is None else find_interface(interface)
         self._ttl = int(not self._interface.is_loopback) if ttl is None else ttl
         check_range("--port", port, 0, 65535)
@@ -95,7 +105,10 @@ class Station:
         if key is None and not open and not self._interface.is_loopback:
             key, self.key_path = keys.stored_key(), keys.stored_key_path()
         self._seal = Seal(key)
-        self._folder = ServedFolder(None if folder is None else Path(folder), packet_size)
+        self._publisher = None
+        if folder is not None and not self._pipe:
+            self._publisher = Publisher(Path(folder), excludes, packet_size, rehash=rehash)
+        self._packet_size, self._watching = packet_size, asyncio.Lock()
         self._tasks, self._wake = Tasks(), asyncio.Event()
         self._tickets = itertools.count()
         self._deliveries: dict[int, asyncio.Future[None]] = {}
@@ -117,20 +130,43 @@ class Station:
             stack.callback(self._sender.close)
             self._recorder = stack.enter_context(Recorder(self._record, broker, is_station=True))
             self._recorder.use_group(self._sender.address, *self._destination)
-            stack.callback(self._folder.close)
-            library, _ = await asyncio.gather(
-                asyncio.to_thread(self._folder.load), asyncio.to_thread(load_kernels, *_KERNELS)
-            )
-            keep_freed_memory()
-            self._begin(library)
             stack.push_async_callback(self._tasks.close)
-            if embedded:
-                await embedded.wait_ready()
-            await self._connect(broker)
-            self._tasks.start("sender", self._send_forever())
+            await self._start(stack, broker, embedded)
             self.address = str(broker).removesuffix(f":{DEFAULT_PORT}") if embedded else broker.url
             self._stack, self._is_open = stack.pop_all(), True
         return self
+
+    async def _start(self, stack: contextlib.AsyncExitStack, broker: Broker, embedded: EmbeddedBroker | None) -> None:
+        """Clients are answered while the source is indexed, so that they wait for it."""
+        publisher, found = self._publisher, list[Candidate]()
+
+        async def index(publisher: Publisher) -> None:
+            found.append(await asyncio.to_thread(publisher.first))
+            self._tasks.notify()
+
+        if publisher:
+            stack.callback(publisher.close)
+            self._tasks.start("indexer", index(publisher))
+        if self._pipe:
+            self._pipe.open()
+            stack.callback(self._pipe.close)
+        await asyncio.to_thread(load_kernels, *_KERNELS)
+        keep_freed_memory()
+        self._begin(Library(self._pipe.release if self._pipe else Release(), self._packet_size), None)
+        stack.callback(self._close_library)
+        self._core.door.is_guarded, self._core.door.activity = bool(publisher), lambda: self.activity
+        if embedded:
+            await embedded.wait_ready()
+        await self._connect(broker)
+        if publisher:
+            await self._tasks.until(lambda: found)
+            self._publish(publisher, found[0])
+            self._stop_guarding()
+        else:
+            self._log_serving()
+        self._tasks.start("sender", self._send_forever())
+        if self._pipe:
+            self._tasks.start("pipe", self._pump(self._pipe))
 
     async def __aexit__(self, *_: object) -> None:
         async with self._stack:
@@ -164,24 +200,18 @@ class Station:
     async def wait(self) -> StationSummary:
         """Return once the awaited clients have come, each has its files or has failed, and no payload is left."""
         self._check_entered()
-        await self._tasks.until(lambda: self._core.is_finished or self._has_closed)
+        watcher = self._tasks.start("watcher", self._watch(lambda: self._core.has_started))
+        try:
+            await self._tasks.until(lambda: self._is_finished or self._has_closed)
+        finally:
+            watcher.cancel()
         return self.summary()
 
     async def serve_forever(self) -> None:
-        """Serve until cancelled. Whenever the station is idle, it takes up changes to its folder."""
+        """Serve until cancelled, and take up changes to the source. A pipe is served only to its end."""
         self._check_entered()
-        while True:
-            await self._tasks.until_within(self._folder.pause_s, lambda: False)
-            if not self._core.is_busy and await asyncio.to_thread(self._folder.has_changed):
-                try:
-                    tree = await asyncio.to_thread(self._folder.index)
-                except InputError as error:  # It is being replaced.
-                    log.warning("Keeping the old list of files: %s", error)
-                    continue
-                await self._tasks.until(lambda: not self._core.is_busy)
-                self._core.close(time.monotonic_ns(), is_final=False)
-                self._pass_on()
-                self._begin(self._folder.load(tree), self._core)
+        await self._watch(lambda: False)
+        await self._tasks.until(lambda: self._pipe and self._is_finished)
 
     def summary(self) -> StationSummary:
         """The clients and the traffic so far."""
@@ -190,17 +220,97 @@ class Station:
 
     @property
     def indexed(self) -> tuple[int, int]:
-        """How many of the folder's bytes are indexed, and how many there are. Entering takes as long as this."""
-        return self._folder.indexer.done_size, self._folder.indexer.total_size
+        """How many of the source's bytes are indexed, and how many there are. Entering takes as long as this."""
+        return self.activity[1:]
+
+    @property
+    def activity(self) -> tuple[str, int, int]:
+        """The slow work that the source needs now, such as `indexing`, with its bytes done and in all."""
+        meter = self._publisher.meter if self._publisher else None
+        return (meter.activity, meter.done_size, meter.total_size) if meter else ("", 0, 0)
+
+    @property
+    def _is_finished(self) -> bool:
+        if self._pipe and not self._pipe.has_ended:  # Only failures can end a pipe early.
+            return self._core.is_finished and not self._core.summary().succeeded
+        return self._core.is_finished
 
     def _check_entered(self) -> None:
         if not self.address:
             raise JobError("the station is not open; use it inside `async with`")
 
-    def _begin(self, library: Library, previous: StationCore | None = None) -> None:
+    def _begin(self, library: Library, previous: StationCore | None) -> None:
         identity = Identity(secrets.randbits(32), secrets.token_bytes(16), self._sender.address, *self._destination)
-        self._core = StationCore(library, self._schedule, identity, self._seal, previous)
-        log.info("Serving %s to %s port %d on %s", self._folder, *self._destination, self._interface.name)
+        self._library, self._core = library, StationCore(library, self._schedule, identity, self._seal, previous)
+
+    def _publish(self, publisher: Publisher, candidate: Candidate) -> None:
+        self._core.close(time.monotonic_ns(), is_final=False)
+        self._pass_on()
+        self._close_library()
+        self._begin(candidate.library, self._core)
+        publisher.adopt(candidate)
+        self._log_serving()
+
+    def _log_serving(self) -> None:
+        log.info("Serving %s to %s port %d on %s", describe(self._library), *self._destination, self._interface.name)
+
+    def _close_library(self) -> None:
+        for path in self._library.unreadable[:_PATHS_SHOWN]:
+            log.warning("'%s' shrank or vanished while it was served", shown(path))
+        self._library.close()
+
+    async def _watch(self, is_over: Callable[[], bool]) -> None:
+        """Look at the source for each newcomer, and from time to time while no client is busy."""
+        if not (publisher := self._publisher):
+            return
+        async with self._watching:
+            door = self._core.door
+            door.is_guarded = True
+            try:
+                while not is_over():
+                    await self._tasks.until_within(
+                        publisher.pause_s, lambda: is_over() or (door.waiting and not publisher.is_postponing)
+                    )
+                    if not self._core.is_busy:
+                        self._library.close()
+                    if not is_over() and (door.waiting or self._may_restart):
+                        await self._look(publisher, is_over)
+            finally:
+                self._stop_guarding()
+
+    @property
+    def _may_restart(self) -> bool:
+        return not self._core.is_busy or not (self._core.has_started or self._core.post.count)
+
+    async def _look(self, publisher: Publisher, is_over: Callable[[], bool]) -> None:
+        newcomers = frozenset(self._core.door.waiting)
+        candidate, is_current = await asyncio.to_thread(publisher.poll), True
+        if candidate:
+            is_current = self._may_restart
+            await self._tasks.until(lambda: self._may_restart or is_over())
+            if is_over():
+                return
+            self._publish(publisher, candidate)
+        if is_current and not publisher.is_postponing:
+            self._core.admit(newcomers, time.monotonic_ns())
+            self._pass_on()
+
+    def _stop_guarding(self) -> None:
+        self._core.door.is_guarded = False
+        if not self._has_closed:
+            self._core.admit(frozenset(self._core.door.waiting), time.monotonic_ns())
+            self._pass_on()
+
+    async def _pump(self, pipe: Pipe) -> None:
+        """Read the pipe as fast as its slowest recipient takes it."""
+        audience = self._core.audience
+        assert audience
+        await self._tasks.until(lambda: audience.has_begun)
+        log.info("Sending the pipe to %s", counted(len(audience.members), "client"))
+        while not pipe.has_ended and audience.remaining:
+            audience.hand_out(await asyncio.to_thread(pipe.read_part), pipe.size, time.monotonic_ns())
+            self._wake.set()
+            await self._tasks.until(lambda: audience.has_room)
 
     async def _connect(self, broker: Broker) -> None:
         def handle_control(data: bytes) -> None:
@@ -222,6 +332,9 @@ class Station:
         for client, payload in self._core.poll_control(time.monotonic_ns()):
             if self._link.publish(self._broker.downlink_topic(client), payload):
                 self._recorder.control(payload, client)
+        if self._publisher and self._core.doubted:
+            self._publisher.doubt(self._core.doubted)
+            self._core.doubted.clear()
         for event in self._core.post.poll_events():
             settle(self._deliveries.pop(event.ticket), event.error)
         self._tasks.notify()

@@ -1,10 +1,12 @@
 """What a station has done so far, as its table, closing summary and `--report` show it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..codec.actions import Kind
 from ..codec.ranges import Ranges
+from ..content.skipped import Skipped, skipped_of
+from .audience import Audience
 from .roster import Member
 from .transmitter import Source, Transmitter
 
@@ -42,24 +44,32 @@ class StationSummary:
     frames: dict[str, int]
     """Counts under `direct`, `cycle` and `clique`."""
     malformed_messages: int
+    skipped: list[Skipped] = field(default_factory=list)
+    """What the station could not read, and then what clients could not write."""
 
     @property
     def succeeded(self) -> bool:
         """Whether every client has all its files."""
-        return all(client.outcome == "done" for client in self.clients)
+        return all(client.outcome == "done" for client in self.clients) and not self.skipped
 
 
-def summarise(members: list[Member], source: Source, transmitter: Transmitter, malformed: int) -> StationSummary:
+def summarise(
+    members: list[Member], source: Source, transmitter: Transmitter, audience: Audience | None, malformed: int
+) -> StationSummary:
     size_of, sent_size = source.size_of, transmitter.flight.sent_size
     never_sent = Ranges.union(member.asked for member in members) - Ranges.union(m.needed for m in members)
+    streamed = audience.sizes() if audience else {}
+    skipped = skipped_of(source.unserved)
+    for member in members:
+        skipped += skipped_of({path: f"on {member.name}, {reason}" for path, reason in member.failures.items()})
     return StationSummary(
         clients=[
             ClientSummary(
                 name=member.name,
                 outcome=member.outcome,
-                error=member.error,
-                bytes_needed=size_of(member.needed),
-                bytes_missing=size_of(member.wants & member.needed),
+                error=member.error or member.shortfall,
+                bytes_needed=size_of(member.needed) + streamed.get(member, (0, 0))[0],
+                bytes_missing=size_of(member.wants & member.needed) + streamed.get(member, (0, 0))[1],
                 loss=max(member.lost, 0) / max(member.datagrams, 1),
             )
             for member in members
@@ -73,6 +83,7 @@ def summarise(members: list[Member], source: Source, transmitter: Transmitter, m
         uncoded_slots=transmitter.uncoded_slots,
         frames={kind.name.lower(): int(transmitter.frames[kind]) for kind in Kind},
         malformed_messages=malformed,
+        skipped=skipped,
     )
 
 

@@ -6,6 +6,7 @@ it, and it is queued again. Clients report whenever the `poll` byte of the datag
 station alone sets the cost of control.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -15,6 +16,7 @@ from ..codec.actions import Kind
 from ..codec.arrays import Bytes, Ints
 from ..codec.batch import Messages, PacketReader, Slices
 from ..codec.ranges import Ranges
+from ..content.legacy import View
 from ..transport import datagram
 from ..transport.control import Report
 from ..transport.pacing import MILLISECOND_NS, SECOND_NS, Pacer
@@ -43,11 +45,20 @@ _TRIAL_NS = 1500 * MILLISECOND_NS
 
 
 class Source(PacketReader, Protocol):
-    """Numbered packets, of which the first carry `manifest`."""
+    """Numbered packets. `manifest` takes the first of them; or the last, if `legacy` has one for the first."""
 
     manifest: bytes
     packet_size: int
     packet_count: int
+
+    @property
+    def legacy(self) -> View | None: ...
+
+    @property
+    def unserved(self) -> Mapping[bytes, str]: ...
+
+    @property
+    def is_stream(self) -> bool: ...
 
     def size_of(self, packets: Ranges) -> int: ...
 

@@ -17,9 +17,12 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.analysis.captures.inspection import Inspection
     from xorcast.codec.batch import Slices
     from xorcast.codec.errors import InputError, MalformedError
+    from xorcast.content import legacy
     from xorcast.content.index import Indexer
     from xorcast.content.layout import Layout
     from xorcast.content.manifest import Manifest
+    from xorcast.content.parts import Outbox, Part
+    from xorcast.content.source import Source
     from xorcast.emulator.replay import own_traffic
     from xorcast.transport import control, datagram
     from xorcast.transport.captures.container import Capture
@@ -29,6 +32,11 @@ with atheris.instrument_imports(include=["xorcast"]):
 ROOT = Path(__file__).parent.parent
 SESSION = ROOT / "tests/data/formats/session-1.pcapng"
 TRAFFIC = [item for _, item in own_traffic(Capture(SESSION))]
+EXAMPLES = Source(ROOT / "examples", [], Indexer())
+MANIFESTS = [
+    zlib.decompress(data[1:])
+    for data in (bytes(EXAMPLES.index(EXAMPLES.look()).manifest), SESSION.with_name("manifest-1").read_bytes())
+]
 
 
 def parse_datagram(data):
@@ -46,7 +54,12 @@ def parse_control(data):
 
 def parse_manifest(data):
     with contextlib.suppress(MalformedError):
-        Layout(Manifest.parse(b"\x01" + zlib.compress(data, 1)).files, 1400, 1)
+        manifest = Manifest.parse(b"\x02" + zlib.compress(data, 1))
+        Layout(manifest.files, 1400, manifest.gaps)
+    with contextlib.suppress(MalformedError):
+        Layout(legacy.parse_manifest(b"\x01" + zlib.compress(data, 1), 1400).files, 1400)
+    with contextlib.suppress(MalformedError):
+        Part.parse(data)
 
 
 def parse_file(*readers):
@@ -62,7 +75,7 @@ def parse_file(*readers):
 PARSERS = {
     "datagram": (parse_datagram, [item.data[:80] for item in TRAFFIC if not isinstance(item, Control)]),
     "control": (parse_control, [item.data[:400] for item in TRAFFIC if isinstance(item, Control)]),
-    "manifest": (parse_manifest, [zlib.decompress(bytes(Indexer().index(ROOT / "examples").manifest)[1:])]),
+    "manifest": (parse_manifest, [*MANIFESTS, *Outbox(ROOT / "examples")]),
     "input": (
         parse_file(read_problem, read_traffic),
         [

@@ -4,6 +4,7 @@ import contextlib
 import socket
 import subprocess
 import sys
+import time
 import urllib.request
 from pathlib import Path
 
@@ -17,9 +18,10 @@ def run(*arguments, **options):
 
 
 @contextlib.contextmanager
-def started(*arguments, program=XORCAST):
+def started(*arguments, program=XORCAST, **options):
     command = [program, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, **options}
+    with subprocess.Popen(command, **options) as process:
         try:
             yield process
         finally:
@@ -34,6 +36,20 @@ def ended(process):
 def address_of(station):
     """Read the command that the station prints for its clients."""
     return station.stdout.readline().partition("xorcast client ")[2].split()[0]
+
+
+def await_line(process, text):
+    """Read its log up to a line with this text."""
+    while text not in (line := process.stderr.readline()):
+        assert line, f"it ended without saying: {text}"
+    return line
+
+
+def await_true(condition):
+    deadline = time.monotonic() + TIMEOUT_S
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
 
 
 def metrics_at(port):

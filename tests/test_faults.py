@@ -9,15 +9,15 @@ import zlib
 import msgspec
 import pytest
 from campaign import weather
-from test_files import Site, deliver
+from sites import Site, deliver
 from test_payloads import gathered
-from trees import make_tree, noise, snapshot
+from trees import make_sparse, make_tree, noise, snapshot
 from worlds import World, same_file
 from xorcast.client.lifecycle import Phase
 from xorcast.codec.errors import MalformedError
 from xorcast.codec.ranges import Ranges
 from xorcast.content import manifest
-from xorcast.content.destination import Destination
+from xorcast.content.target.placing import Placer
 from xorcast.emulator.link import Conditions
 from xorcast.transport import control
 from xorcast.transport.multicast import Receiver
@@ -83,24 +83,12 @@ def test_sequence_numbers_pass_32_bits():
 
 
 def test_offsets_pass_32_bits(tmp_path):
-    with open(make_tree(tmp_path / "source", {}) / "huge", "wb") as file:
-        file.seek((1 << 32) + 12_345)
-        file.write(tail := noise(400_000))
-    with contextlib.ExitStack() as stack:
-        site = Site(stack, tmp_path / "source")
-        store, plan = None, site.planner(tmp_path / "into")
-
-        def stop_before_the_copying(event):
-            nonlocal store
-            store = plan(event)
-            store._deliver = lambda files: None  # Writing 4 GiB of repeated zeros would prove nothing more.
-            return store
-
-        site.add_client("c", stop_before_the_copying, Conditions(loss=0.1))
-        site.run_until(lambda: store and store._verified.all())
-        with open(next((tmp_path / "into/.xorcast-partial").iterdir()), "rb") as file:
-            file.seek((1 << 32) + 12_345)
-            assert file.read() == tail
+    offset, tail = (1 << 32) + 12_345, noise(400_000)
+    source = make_sparse(tmp_path / "huge", offset + len(tail), {offset: tail})
+    assert deliver(source, tmp_path / "into", conditions=Conditions(loss=0.1))[0] is None
+    with open(tmp_path / "into/huge", "rb") as file:
+        file.seek(offset)
+        assert file.read() == tail
 
 
 def test_a_client_that_reports_but_never_gains_is_given_up():
@@ -172,8 +160,8 @@ def test_control_past_its_limits_is_refused_in_little_memory(data):
 
 
 def test_a_manifest_that_inflates_past_its_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(manifest, "INFLATED_SIZE_MAX", 1 << 20)
-    bomb = b"\x01" + zlib.compress(bytes(100 << 20))
+    monkeypatch.setattr(manifest, "_INFLATED_SIZE_MAX", 1 << 20)
+    bomb = b"\x02" + zlib.compress(bytes(100 << 20))
     with memory_cap(4 << 20), pytest.raises(MalformedError, match="larger than"):
         manifest.Manifest.parse(bomb)
 
@@ -188,15 +176,16 @@ def test_the_station_serves_nothing_through_a_link_that_replaces_a_folder(tmp_pa
         site.recorder.datagrams = lambda datagrams: sent.append(datagrams.buffer.tobytes())
         host = site.join(tmp_path / "into")
         site.run_until_ended()
-    assert "checksum" in host.core.error
+    assert "checksum" in host.core.shortfall
     assert b"secret" not in b"".join(sent)
 
 
 def test_names_that_collide_on_a_case_blind_disk_are_reported(tmp_path, monkeypatch):
     source = make_tree(tmp_path / "source", {"README": b"1", "Readme": b"2"})
     assert deliver(source, tmp_path / "exact")[0] is None
-    monkeypatch.setattr(Destination, "_confuses", lambda self, name, other: name.lower() == other.lower())
-    assert "'README' and 'Readme' are one name" in deliver(source, tmp_path / "blind")[0]
+    monkeypatch.setattr(Placer, "_confuses", lambda self, name, other: name.lower() == other.lower())
+    assert "'Readme' was not delivered: it and 'README' are one name" in deliver(source, tmp_path / "blind")[0]
+    assert list(snapshot(tmp_path / "blind")) == ["README"]
 
 
 def test_a_refused_group_address_is_bound_the_portable_way(monkeypatch):

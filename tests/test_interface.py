@@ -14,13 +14,12 @@ from pathlib import Path
 
 import typer
 from programs import address_of, ended, free_port, metrics_at, run, started
-from test_files import deliver
+from sites import deliver
 from trees import make_tree, noise
 from xorcast.analysis import read_problem, read_traffic
 from xorcast.cli.app import app
-from xorcast.content import index
-from xorcast.content.manifest import Manifest
-from xorcast.content.prefetch import prefetch_folder, select_share
+from xorcast.content import legacy, memo
+from xorcast.content.target.prefetch import prefetch_folder, select_share
 
 DATA = Path(__file__).parent / "data"
 FORMATS, PINNED = DATA / "formats", DATA / "interface.txt"
@@ -136,10 +135,9 @@ def test_input_files_of_version_1_still_read():
 
 
 def test_client_state_of_version_1_is_still_used():
-    manifest = Manifest.parse((FORMATS / "manifest-1").read_bytes())
-    assert {path: chunks for path, (_, chunks) in index._load_memo(FORMATS / "index-1").items()} == {
-        file.path: file.chunks for file in manifest.files
-    }
+    manifest = legacy.parse_manifest((FORMATS / "manifest-1").read_bytes(), 1400)
+    remembered = memo._load(FORMATS / "index-1", 1, memo._LegacyRecords)
+    assert {path: chunks for path, (_, chunks) in remembered.items()} == {f.path: f.content for f in manifest.files}
     shutil.copytree(FORMATS / "prefetch-1", prefetch_folder("alice").parent)
     stored, share = sorted(os.listdir(prefetch_folder("alice"))), select_share("alice", 0.5, manifest)
     assert stored == sorted(share.files[number].path.decode() for number in share.wanted) != []

@@ -18,6 +18,15 @@ def make_tree(root, files):
     return root
 
 
+def make_sparse(path, size, pieces):
+    """Create a file that is one hole, but for `pieces` at their offsets."""
+    with open(path, "wb") as file:
+        file.truncate(size)
+        for offset, data in pieces.items():
+            os.pwrite(file.fileno(), data, offset)
+    return path
+
+
 def make_awkward_tree(root):
     make_tree(
         root,

@@ -12,12 +12,15 @@ from ..codec.ranges import Ranges
 from ..codec.text import printable
 from .datagram import PACKET_COUNT_MAX
 
+VERSION = 2
+"""What a client says that it speaks. Version 2 only adds to the ends of version 1's messages."""
 PAYLOAD_SIZE_MAX = 16 << 20
 MESSAGE_SIZE_MAX = PAYLOAD_SIZE_MAX + (4 << 20)
 NAME_SIZE_MAX = 64
 REASON_SIZE_MAX = 1000
 MANIFEST_SIZE_MAX = 512 << 20
 LIST_SIZE_MAX = 4096
+SKIPPED_MAX = 256
 DIGEST_SIZE = 16
 EDGES_MAX = 4 << 20
 PAYLOAD_COST = 1024
@@ -31,6 +34,8 @@ Name = Annotated[str, msgspec.Meta(min_length=1, max_length=NAME_SIZE_MAX)]
 Digest = Annotated[bytes, msgspec.Meta(min_length=DIGEST_SIZE, max_length=DIGEST_SIZE)]
 Packet = Annotated[int, msgspec.Meta(ge=0, le=PACKET_COUNT_MAX - PAYLOAD_SIZE_MAX)]
 Size = Annotated[int, msgspec.Meta(ge=0, le=PAYLOAD_SIZE_MAX)]
+ManifestSize = Annotated[int, msgspec.Meta(ge=1, le=MANIFEST_SIZE_MAX)]
+ManifestDigest = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 _SHORT = msgspec.Meta(max_length=LIST_SIZE_MAX)
 
 
@@ -53,6 +58,15 @@ class Upload(_Item, frozen=True, tag=2):
     data: Annotated[bytes, msgspec.Meta(max_length=PAYLOAD_SIZE_MAX)]
     continues: bool = False
     """It makes sense only to the runs of its recipients that got the file part before it."""
+    version: Count = 1
+    """What its recipients must speak."""
+
+
+class Declined(_Item, frozen=True, tag=3):
+    """The payload that the client takes after `taken` others could not all be written. Its sender is told why."""
+
+    taken: Count
+    reason: Reason
 
 
 class Coming(_Item, frozen=True, tag=1):
@@ -86,9 +100,11 @@ class Receipt(_Item, frozen=True, tag=4):
     error: Reason | None
     has_restarted: bool = False
     """A recipient failed by starting again, so files can be sent to it from their beginning."""
+    needs_version_1: bool = False
+    """Nobody got it, as a recipient cannot read it."""
 
 
-Note = Hold | Upload
+Note = Hold | Upload | Declined
 Notice = Coming | Held | Settled | Receipt
 
 
@@ -100,6 +116,8 @@ class _Message(msgspec.Struct, frozen=True, array_like=True):
 
 class Hello(_Message, frozen=True, tag=1):
     """Asks for an offer."""
+
+    version: Count = 1
 
 
 class Announcement(_Message, frozen=True, tag=2):
@@ -118,6 +136,9 @@ class Announcement(_Message, frozen=True, tag=2):
     needs_unicast: bool = False
     patterns: Annotated[list[bytes], _SHORT] | None = None
     sends_to: Annotated[list[Name], _SHORT] = []
+    version: Count = 1
+    is_visitor: bool = False
+    """It only reads the manifest, and does not count as a client."""
 
 
 class Report(_Message, frozen=True, tag=3):
@@ -135,11 +156,23 @@ class Report(_Message, frozen=True, tag=3):
     taken: Count
 
 
+class Failure(_Item, frozen=True):
+    """A path that a client does not have as it should."""
+
+    path: Annotated[bytes, msgspec.Meta(max_length=8192)]
+    reason: Reason
+    is_wrong: bool
+    """What the station sent for it failed its hash."""
+
+
 class Outcome(_Message, frozen=True, tag=4):
     """The client has its files and has sent its own, if `error` is None; or else it has failed."""
 
     session: Session
     error: Reason | None
+    failures: Annotated[list[Failure], msgspec.Meta(max_length=SKIPPED_MAX)] = []
+    is_partial: bool = False
+    """It has all but what failed, and goes on as one that has succeeded."""
 
 
 class Vanished(_Message, frozen=True, tag=5):
@@ -176,9 +209,11 @@ class Offer(_Message, frozen=True, tag=16):
     port: Annotated[int, msgspec.Meta(ge=1, le=65535)]
     packet_size: Annotated[int, msgspec.Meta(ge=1, le=9000)]
     packet_count: Annotated[int, msgspec.Meta(ge=1, le=PACKET_COUNT_MAX)]
-    manifest_size: Annotated[int, msgspec.Meta(ge=1, le=MANIFEST_SIZE_MAX)]
-    manifest_digest: Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
+    manifest_size: ManifestSize
+    manifest_digest: ManifestDigest
     salt: Annotated[bytes, msgspec.Meta(min_length=16, max_length=16)]
+    second_manifest: tuple[ManifestSize, ManifestDigest] | None = None
+    """That of version 2, which takes the packets from `packet_count`."""
 
 
 class Refusal(_Message, frozen=True, tag=17):
@@ -224,8 +259,16 @@ class Status(_Message, frozen=True, tag=22):
     summary: dict[str, Any]
 
 
+class Preparing(_Message, frozen=True, tag=23):
+    """The answer to a hello while the station has nothing current to offer. An offer follows."""
+
+    activity: Annotated[str, msgspec.Meta(max_length=NAME_SIZE_MAX)]
+    done_size: Count
+    total_size: Count
+
+
 Uplink = Hello | Announcement | Report | Outcome | Vanished | Notes | Left | Query
-Downlink = Offer | Refusal | Farewell | Notices | Closed | Datagrams | Status
+Downlink = Offer | Refusal | Farewell | Notices | Closed | Datagrams | Status | Preparing
 
 
 def digest_of(payload: bytes) -> bytes:

@@ -7,14 +7,16 @@ contains a smaller one, and different clients' shares are independent, as coded 
 import contextlib
 import os
 import re
+import stat
 from pathlib import Path
 
 from blake3 import blake3
 
-from .chunks import CHUNK
-from .index import user_cache_folder
-from .manifest import File, Manifest
-from .patterns import Choice
+from ..chunks import sizes_of, split_records
+from ..entries import Entry
+from ..manifest import Manifest
+from ..memo import user_cache_folder
+from .choice import Choice
 
 _VERSION = 1
 
@@ -25,14 +27,17 @@ def prefetch_folder(name: str) -> Path:
 
 def select_share(name: str, fraction: float, manifest: Manifest) -> Choice:
     """Choose the share, and clear the folder of chunks that are no longer in it."""
-    key, size, share = blake3(name.encode()).digest(), CHUNK.itemsize, {}
+    key, share = blake3(name.encode()).digest(), {}
     for file in manifest.files:
-        for record in (file.chunks[start : start + size] for start in range(0, len(file.chunks), size)):
-            if int.from_bytes(blake3(record, key=key).digest(6)) < fraction * (1 << 48):
+        for record in split_records(file.content):
+            if sizes_of(record)[0] and int.from_bytes(blake3(record, key=key).digest(6)) < fraction * (1 << 48):
                 share[record[4:20].hex()] = record
     for entry in os.scandir(prefetch_folder(name)):
         if entry.name not in share and re.fullmatch("[0-9a-f]{32}", entry.name):
             with contextlib.suppress(OSError):
                 os.unlink(entry)
-    files = [*manifest.files, *(File(path.encode(), 0, False, record) for path, record in share.items())]
-    return Choice(files, [], list(range(len(manifest.files), len(files))))
+    files = [
+        *manifest.files,
+        *(Entry(path.encode(), stat.S_IFREG | 0o600, 0, record) for path, record in share.items()),
+    ]
+    return Choice(manifest, files, list(range(len(manifest.files), len(files))))

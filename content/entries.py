@@ -1,0 +1,98 @@
+"""One entry of a tree. Paths are bytes, relative, with '/' between their parts."""
+
+import os
+import stat
+from collections.abc import Iterator
+from typing import Annotated
+
+import msgspec
+
+from ..codec.text import printable
+
+STAGING = b".xorcast-partial"
+"""The folder in which a client builds files. It is never served, indexed or delivered."""
+
+PATH_SIZE_MAX = 4096
+_UNSAFE_PARTS = frozenset([b"", b".", b"..", STAGING])
+_TIME_MIN, _TIME_MAX = -(1 << 63), (1 << 63) - 1
+_KINDS = {
+    stat.S_IFREG: "file",
+    stat.S_IFDIR: "folder",
+    stat.S_IFLNK: "symbolic link",
+    stat.S_IFIFO: "FIFO",
+    stat.S_IFSOCK: "socket",
+    stat.S_IFCHR: "character device",
+    stat.S_IFBLK: "block device",
+}
+
+Time = Annotated[int, msgspec.Meta(ge=_TIME_MIN, le=_TIME_MAX)]
+Owner = Annotated[int, msgspec.Meta(ge=0, lt=(1 << 32) - 1)]
+_DevicePart = Annotated[int, msgspec.Meta(ge=0, lt=1 << 31)]
+
+
+class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False, omit_defaults=True):
+    path: bytes
+    mode: Annotated[int, msgspec.Meta(ge=0, lt=1 << 16)]
+    """Its kind and its permission bits, as in `st_mode`."""
+    mtime_ns: Time
+    content: bytes = b""
+    """A file's records, end to end; or the text of a symbolic link."""
+    owner: tuple[Owner, Owner] | None = None
+    """Its user and group. If these are unknown, then so are its permission bits, but for the executable one."""
+    inode: Annotated[int, msgspec.Meta(ge=0)] = 0
+    """Entries that share a number other than 0 are hard links to each other."""
+    xattrs: dict[bytes, bytes] | None = None
+    device: tuple[_DevicePart, _DevicePart] | None = None
+
+    @property
+    def kind(self) -> int:
+        return stat.S_IFMT(self.mode)
+
+    @property
+    def is_special(self) -> bool:
+        return self.kind not in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
+
+    @property
+    def is_well_formed(self) -> bool:
+        """Whether the system can be asked to create it."""
+        if self.kind not in _KINDS or (self.xattrs and any(b"\0" in name for name in self.xattrs)):
+            return False
+        return self.kind != stat.S_IFLNK or (0 < len(self.content) <= PATH_SIZE_MAX and b"\0" not in self.content)
+
+
+def kind_text(mode: int) -> str:
+    return _KINDS.get(stat.S_IFMT(mode), "special file")
+
+
+def clamped(time_ns: int) -> int:
+    """The nearest time that can travel: from the year 1677 to 2262."""
+    return min(max(time_ns, _TIME_MIN), _TIME_MAX)
+
+
+def parent_of(path: bytes) -> bytes:
+    return path.rpartition(b"/")[0]
+
+
+def name_of(path: bytes) -> bytes:
+    """The root's own name is '.'."""
+    return path.rpartition(b"/")[2] or b"."
+
+
+def joined(parent: bytes, name: bytes) -> bytes:
+    return parent + b"/" + name if parent and name else parent or name
+
+
+def ancestors_of(path: bytes) -> Iterator[bytes]:
+    """The folders above a path, nearest first, without the root."""
+    while path := parent_of(path):
+        yield path
+
+
+def is_safe(path: bytes) -> bool:
+    """Whether a path stays below its root, and out of the staging folder, also on a case-blind disk."""
+    return len(path) <= PATH_SIZE_MAX and b"\0" not in path and _UNSAFE_PARTS.isdisjoint(path.lower().split(b"/"))
+
+
+def shown(path: bytes | os.PathLike[str]) -> str:
+    """A path as text that is safe to print."""
+    return printable(os.fsencode(path).decode(errors="backslashreplace")) or "."

@@ -1,0 +1,102 @@
+"""What Linux can say or do about files beyond POSIX. Elsewhere each function gives a cautious answer."""
+
+import contextlib
+import ctypes
+import errno
+import fcntl
+import os
+import signal
+import struct
+import sys
+from pathlib import Path
+
+libc = ctypes.CDLL(None, use_errno=True) if sys.platform == "linux" else None
+
+_SYNC_FILE_RANGE_WRITE = 2
+_AT_FDCWD, _AT_SYMLINK_NOFOLLOW = -100, 0x100
+_STATX_MNT_ID, _STATX_MNT_ID_UNIQUE = 0x1000, 0x4000
+_STATX = struct.Struct("=I140xQ104x")  # The mask of the fields that were filled, and the mount's number.
+
+
+def mount_number(path: bytes, folder: int = _AT_FDCWD) -> tuple[int, bool]:
+    """The number of the mount that a path is on, or 0; and whether no later mount can get the same."""
+    result = ctypes.create_string_buffer(_STATX.size)
+    statx = getattr(libc, "statx", None)
+    if not statx or statx(folder, path, _AT_SYMLINK_NOFOLLOW, _STATX_MNT_ID | _STATX_MNT_ID_UNIQUE, result):
+        return 0, False
+    mask, number = _STATX.unpack(result.raw)
+    return number if mask & (_STATX_MNT_ID | _STATX_MNT_ID_UNIQUE) else 0, bool(mask & _STATX_MNT_ID_UNIQUE)
+
+
+def boot_id() -> bytes:
+    return _read("/proc/sys/kernel/random/boot_id") or os.urandom(16)
+
+
+def read_only_devices() -> set[int]:
+    """The file systems that are read-only as a whole, not just through one of their mounts."""
+    mounts = [line.split() for line in _read("/proc/self/mountinfo").splitlines()]
+    return {os.makedev(*map(int, fields[2].split(b":"))) for fields in mounts if fields[-1].startswith(b"ro")}
+
+
+def device_activity(device: int) -> bytes:
+    """Changes whenever a block device is written to, is resized, or gets another medium."""
+    folder = f"/sys/dev/block/{os.major(device)}:{os.minor(device)}"
+    counters = _read(f"{folder}/stat").split()
+    written_and_discarded = counters[6:7] + counters[13:14]
+    return b" ".join([*written_and_discarded, _read(f"{folder}/size"), _read(f"{folder}/diskseq")])
+
+
+def _read(path: str) -> bytes:
+    with contextlib.suppress(OSError):
+        return Path(path).read_bytes()
+    return b""
+
+
+def has_writer(descriptor: int) -> bool:
+    """Whether any process has this file open for writing. Only its owner and root can find out."""
+    if sys.platform != "linux":
+        return False
+    try:
+        # A writer that came during the lease would cause SIGIO, which ends a process. SIGURG is ignored.
+        fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
+        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+    except OSError as error:
+        return error.errno == errno.EAGAIN and not _is_remote(descriptor)
+    return False
+
+
+def _is_remote(descriptor: int) -> bool:
+    """NFS and SMB refuse a lease that their server has not delegated, with the same error as for a writer."""
+    device = os.fstat(descriptor).st_dev
+    name = b"%d:%d" % (os.major(device), os.minor(device))
+    mounts = [line.split() for line in _read("/proc/self/mountinfo").splitlines()]
+    return any(f[2] == name and f[f.index(b"-") + 1].startswith((b"nfs", b"cifs", b"smb")) for f in mounts)
+
+
+def flush_file_system(descriptor: int) -> bool:
+    """Return False if the files must be flushed one by one instead."""
+    if libc and libc.syncfs(descriptor):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return bool(libc)
+
+
+def write_behind(descriptor: int, done_size: int) -> None:
+    """Have the disk work while the network does, and give back the memory of the file's first `done_size` bytes."""
+    if libc:
+        libc.sync_file_range(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
+        if done_size > 0:
+            os.posix_fadvise(descriptor, 0, done_size, os.POSIX_FADV_DONTNEED)
+
+
+def read_xattrs(path: bytes) -> dict[bytes, bytes]:
+    """A path's extended attributes, which include its ACLs. A link is not followed."""
+    if sys.platform != "linux":
+        return {}
+    try:
+        names = os.listxattr(path, follow_symlinks=False)
+    except OSError as error:
+        if error.errno in (errno.ENOTSUP, errno.ENOSYS):
+            return {}
+        raise
+    return {os.fsencode(name): os.getxattr(path, name, follow_symlinks=False) for name in sorted(names)}

@@ -1,0 +1,28 @@
+"""Lets other threads watch slow work on the disk, and stop it."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+
+from ..codec.errors import JobError
+
+
+class Meter:
+    def __init__(self) -> None:
+        self.activity = ""
+        """A word such as `indexing`, or nothing between activities."""
+        self.done_size = self.total_size = 0
+        self.stop = threading.Event()
+
+    @contextlib.contextmanager
+    def measuring(self, activity: str, total_size: int) -> Iterator[None]:
+        self.activity, self.done_size, self.total_size = activity, 0, total_size
+        try:
+            yield
+        finally:
+            self.activity = ""
+
+    def advance(self, size: int = 0) -> None:
+        if self.stop.is_set():
+            raise JobError("it was stopped")
+        self.done_size += size

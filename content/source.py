@@ -1,0 +1,167 @@
+"""What a station is given to serve, and the manifest of it."""
+
+import glob
+import os
+import stat
+import time
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..codec.errors import InputError
+from .entries import Entry, ancestors_of, clamped, joined, shown
+from .index import BUSY, Indexer
+from .linux import device_activity, has_writer
+from .manifest import Manifest, Shape
+from .memo import Stamper
+from .walk import Describer, Listing, open_to_read, own_name, unreadable
+
+STANDARD_STREAM = "-"
+_PRIVATE_FILE = stat.S_IFREG | 0o600
+
+
+@dataclass
+class Look:
+    """How a source lay on the disk at one moment. The source's own path is the empty one."""
+
+    root: bytes = b""
+    found: dict[bytes, os.stat_result] = field(default_factory=dict)
+    unreadable: dict[bytes, str] = field(default_factory=dict)
+    ignored: list[bytes] = field(default_factory=list)
+    states: dict[bytes, int] = field(default_factory=dict)
+    """A number for each path that changes, within one process, whenever the path does."""
+
+    def has_changed_within(self, path: bytes, seconds: float) -> bool:
+        """A device's times do not tell, so it may have."""
+        if not (status := self.found.get(path)):
+            return False
+        return (stat.S_ISBLK(status.st_mode) and not path) or time.time() - status.st_ctime < seconds
+
+    def has_writer(self, path: bytes) -> bool:
+        if not (status := self.found.get(path)) or not stat.S_ISREG(status.st_mode):
+            return False
+        try:
+            with open(open_to_read(joined(self.root, path)), "rb", buffering=0) as file:
+                return has_writer(file.fileno())
+        except OSError:
+            return False
+
+
+@dataclass(frozen=True)
+class Release:
+    """One state of the source."""
+
+    root: bytes = b""
+    manifest: Manifest = field(default_factory=Manifest)
+
+    def inner_path(self, path: bytes) -> bytes:
+        return path if self.manifest.shape is Shape.FOLDER else b""
+
+    @property
+    def busy(self) -> set[bytes]:
+        return {self.inner_path(path) for path, reason in self.manifest.unserved.items() if reason == BUSY}
+
+
+def is_stream(path: str | os.PathLike[str]) -> bool:
+    """Raises InputError unless `path` is something that a station can serve."""
+    if path == STANDARD_STREAM:
+        if os.isatty(0):
+            raise InputError("standard input is a terminal; pipe something into xorcast, or name a file")
+        return True
+    try:
+        mode = os.stat(path).st_mode
+        if stat.S_ISDIR(mode):
+            os.scandir(path).close()
+        elif stat.S_ISREG(mode) or stat.S_ISBLK(mode):
+            os.close(os.open(path, os.O_RDONLY))
+        elif not stat.S_ISFIFO(mode):
+            raise InputError(f"'{shown(Path(path))}' is not a folder, file, block device or FIFO")
+    except FileNotFoundError:
+        raise InputError(f"'{shown(Path(path))}' does not exist") from None
+    except OSError as error:
+        raise InputError(f"cannot read '{shown(Path(path))}': {error.strerror}") from None
+    return stat.S_ISFIFO(mode)
+
+
+def stream_release(path: str | os.PathLike[str]) -> Release:
+    """What comes through a pipe may be a whole disk, so it arrives as a private file."""
+    name = b"stdin" if path == STANDARD_STREAM else own_name(Path(path))
+    return Release(manifest=Manifest(Shape.STREAM, files=[Entry(name, _PRIVATE_FILE, 0, owner=(0, 0))]))
+
+
+class Source:
+    """A folder, a file or a block device. Its path is resolved afresh at each look, so it may be a link that moves."""
+
+    def __init__(self, path: Path, excludes: Sequence[bytes], indexer: Indexer) -> None:
+        self._path, self._excludes, self._indexer = path, list(excludes), indexer
+
+    def look(self) -> Look:
+        """Raises InputError if the source is gone."""
+        if is_stream(self._path):
+            raise InputError(f"'{shown(self._path)}' has become a FIFO")
+        root = os.fsencode(os.path.realpath(self._path))
+        try:
+            look = Look(root, {b"": os.stat(root)})
+        except OSError as error:
+            raise InputError(f"cannot read '{shown(self._path)}': {error.strerror}") from None
+        if stat.S_ISDIR(look.found[b""].st_mode):
+            listing = Listing(root, self._indexer.meter, self._excludes)
+            look = Look(root, look.found | listing.found, listing.unreadable, listing.ignored)
+        stamper = Stamper()
+        for path, status in look.found.items():
+            activity = device_activity(status.st_rdev) if stat.S_ISBLK(status.st_mode) and not path else b""
+            look.states[path] = hash((stamper.stamp(joined(root, path), status), activity))
+        look.states |= {path: hash(reason) for path, reason in look.unreadable.items()}
+        return look
+
+    def index(self, look: Look, unsettled: Collection[bytes] = ()) -> Release:
+        """The files that are `unsettled` are named as busy, without being read."""
+        status = look.found[b""]
+        if stat.S_ISBLK(status.st_mode):
+            return self._index_device(look.root, status, is_busy=b"" in unsettled)
+        files = {path: status for path, status in look.found.items() if stat.S_ISREG(status.st_mode)}
+        busy = {path: BUSY for path in unsettled if path in files}
+        settled = {path: status for path, status in files.items() if path not in busy}
+        index = self._indexer.index(look.root, settled, waits_for_writers=True)
+        unserved = look.unreadable | busy | index.failures
+        describer, entries = Describer(look.found), []
+        for path, status in look.found.items():
+            if unserved and (path in unserved or any(parent + b"/" in unserved for parent in ancestors_of(path))):
+                continue
+            try:
+                name = path if path or stat.S_ISDIR(status.st_mode) else own_name(self._path)
+                entries.append(describer.describe(name, joined(look.root, path), status, index.records.get(path, b"")))
+            except OSError as error:
+                unserved[path + b"/" if stat.S_ISDIR(status.st_mode) else path] = unreadable(error)
+        if b"" in files:
+            return self._single(look.root, entries, unserved)
+        manifest = Manifest(
+            root=next((entry for entry in entries[:1] if not entry.path), None),
+            folders=[entry for entry in entries if entry.kind == stat.S_IFDIR and entry.path],
+            files=[entry for entry in entries if entry.kind == stat.S_IFREG],
+            others=[entry for entry in entries if entry.kind not in (stat.S_IFDIR, stat.S_IFREG)],
+            unserved=dict(sorted(unserved.items())),
+            excludes=self._excludes + [b"/" + glob.escape(path) for path in sorted(look.ignored)],
+        )
+        return Release(look.root, manifest)
+
+    def _index_device(self, root: bytes, status: os.stat_result, *, is_busy: bool) -> Release:
+        if is_busy:
+            return self._single(root, [], {b"": BUSY})
+        activity = device_activity(status.st_rdev)
+        try:
+            records = self._indexer.index_device(root)
+        except OSError as error:
+            return self._single(root, [], {b"": unreadable(error)})
+        if device_activity(status.st_rdev) != activity:
+            return self._single(root, [], {b"": BUSY})
+        owner = status.st_uid, status.st_gid
+        entry = Entry(own_name(self._path), _PRIVATE_FILE, clamped(status.st_mtime_ns), records, owner)
+        return self._single(root, [entry], {})
+
+    def _single(self, root: bytes, files: list[Entry], unserved: dict[bytes, str]) -> Release:
+        named = {own_name(self._path): reason for reason in unserved.values()}
+        return Release(root, Manifest(Shape.FILE, files=files, unserved=named))
+
+    def forget(self, release: Release, paths: Collection[bytes]) -> None:
+        self._indexer.forget(release.root, {release.inner_path(path) for path in paths})

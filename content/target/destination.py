@@ -1,0 +1,186 @@
+"""The `--into` folder, and the only way to anything in it.
+
+Each path is walked from the root's descriptor, one name at a time and never through a link. Whoever changes
+anything does so by a `Spot`: a folder's descriptor and one name in it. So nothing outside is ever touched.
+"""
+
+import contextlib
+import errno
+import fcntl
+import os
+import stat
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from ...codec.errors import InputError, JobError
+from ..entries import name_of, parent_of, shown
+from ..linux import flush_file_system, mount_number
+
+# With O_PATH, a folder can be passed through by one who may not list it.
+_PASSING = getattr(os, "O_PATH", os.O_RDONLY) | os.O_DIRECTORY | os.O_NOFOLLOW
+_READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+# Flushing a whole file system costs about as much as flushing a few files one by one.
+_SINGLE_FLUSHES_MAX = 8
+
+
+class Spot(NamedTuple):
+    folder: int
+    name: bytes
+
+    @property
+    def location(self) -> bytes:
+        """A path for the calls that take no folder's descriptor."""
+        return b"/proc/self/fd/%d/%s" % self
+
+    def status(self) -> os.stat_result | None:
+        try:
+            return os.stat(self.name, dir_fd=self.folder, follow_symlinks=False)
+        except FileNotFoundError:
+            return None
+
+    def chmod(self, mode: int) -> None:
+        try:
+            os.chmod(self.name, mode, dir_fd=self.folder, follow_symlinks=False)
+        except (NotImplementedError, ValueError):  # It is a link, or the C library cannot promise not to follow one.
+            if (status := self.status()) and not stat.S_ISLNK(status.st_mode):
+                os.chmod(self.name, mode, dir_fd=self.folder)
+
+
+class Destination:
+    def __init__(self, root: Path, *, is_dry: bool = False) -> None:
+        """Create the folder if need be, and lock it against other clients. A dry one is only looked at."""
+        self.root, self.is_dry = os.fsencode(os.path.realpath(root)), is_dry
+        self.is_new = not os.path.lexists(self.root)
+        self.spared: set[bytes] = set()
+        """Paths that `--delete` leaves, though the station does not serve them."""
+        self._modes: dict[bytes, int] = {}
+        self._descriptor: int | None = None
+        try:
+            if not is_dry:
+                root.mkdir(parents=True, exist_ok=True)
+            if not (is_dry and self.is_new):
+                self._descriptor = os.open(self.root, _READING | os.O_DIRECTORY)
+        except OSError as error:
+            cause = "it is not a folder" if error.errno in (errno.EEXIST, errno.ENOTDIR) else error.strerror
+            raise InputError(f"cannot receive into '{shown(root)}': {cause}") from None
+        if self._descriptor is not None and not is_dry:
+            try:
+                fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                os.close(self._descriptor)
+                raise JobError(f"another xorcast client is writing to '{shown(root)}'; let it finish") from None
+            except OSError:
+                pass  # Some network file systems cannot lock a folder.
+
+    def spare(self, path: str | os.PathLike[str]) -> None:
+        """Keep `--delete` from a path, if it lies inside."""
+        inner = os.path.relpath(os.fsencode(os.path.realpath(path)), self.root)
+        if inner != b"." and inner.split(b"/")[0] != b"..":
+            self.spared.add(inner)
+
+    @contextlib.contextmanager
+    def folder(self, path: bytes) -> Iterator[int]:
+        if self._descriptor is None:
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
+        descriptor = os.dup(self._descriptor)
+        try:
+            for name in path.split(b"/") if path else ():
+                child = os.open(name, _PASSING, dir_fd=descriptor)
+                os.close(descriptor)
+                descriptor = child
+            yield descriptor
+        finally:
+            os.close(descriptor)
+
+    @contextlib.contextmanager
+    def spot(self, path: bytes) -> Iterator[Spot]:
+        with self.folder(parent_of(path)) as folder:
+            yield Spot(folder, name_of(path))
+
+    def status(self, path: bytes) -> os.stat_result | None:
+        """None if nothing is there, or if the way to it is not all folders."""
+        try:
+            with self.spot(path) as spot:
+                return spot.status()
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+                return None
+            raise
+
+    def open(self, path: bytes, flags: int = _READING) -> int:
+        """A file that this creates is private."""
+        with self.spot(path) as spot:
+            return os.open(spot.name, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600, dir_fd=spot.folder)
+
+    def contents(self, path: bytes) -> dict[bytes, os.stat_result]:
+        descriptor = self.open(path, _READING | os.O_DIRECTORY)
+        try:
+            found = {name: Spot(descriptor, name).status() for name in sorted(map(os.fsencode, os.listdir(descriptor)))}
+        finally:
+            os.close(descriptor)
+        return {name: status for name, status in found.items() if status}
+
+    def mount_of(self, folder: bytes) -> tuple[int, int]:
+        """Files can be renamed and linked between folders for which this is the same. Its first item is the disk."""
+        with self.folder(folder) as descriptor:
+            return os.fstat(descriptor).st_dev, mount_number(b".", descriptor)[0]
+
+    def free_size(self, folder: bytes) -> int | None:
+        with self.folder(folder) as descriptor:
+            status = os.statvfs(descriptor)
+        return (status.f_bavail if os.geteuid() else status.f_bfree) * status.f_frsize if status.f_blocks else None
+
+    def remove(self, path: bytes) -> None:
+        """Remove one entry. A folder must be empty."""
+        with self.spot(path) as spot:
+            if status := spot.status():
+                (os.rmdir if stat.S_ISDIR(status.st_mode) else os.unlink)(spot.name, dir_fd=spot.folder)
+        self._modes.pop(path, None)
+
+    def rename(self, path: bytes, new_path: bytes) -> None:
+        with self.spot(path) as old, self.spot(new_path) as new:
+            os.rename(old.name, new.name, src_dir_fd=old.folder, dst_dir_fd=new.folder)
+
+    def link(self, path: bytes, new_path: bytes) -> None:
+        with self.spot(path) as old, self.spot(new_path) as new:
+            os.link(old.name, new.name, src_dir_fd=old.folder, dst_dir_fd=new.folder, follow_symlinks=False)
+
+    def unlock(self, folder: bytes, status: os.stat_result) -> None:
+        """Open a read-only folder of our own to ourselves, until `relock`."""
+        if ~status.st_mode & stat.S_IRWXU and status.st_uid == os.geteuid() and not self.is_dry:
+            with contextlib.suppress(OSError), self.spot(folder) as spot:
+                spot.chmod(stat.S_IMODE(status.st_mode) | stat.S_IRWXU)
+                self._modes[folder] = stat.S_IMODE(status.st_mode)
+
+    def relock(self, folders: Iterable[bytes] | None = None) -> None:
+        for folder in sorted(self._modes.keys() if folders is None else self._modes.keys() & folders, reverse=True):
+            mode = self._modes.pop(folder)
+            with contextlib.suppress(OSError), self.spot(folder) as spot:
+                spot.chmod(mode)
+
+    def flush(self, paths: Iterable[bytes]) -> None:
+        """Have these files or folders on the disk, where their file system can say so."""
+        paths, flushed = list(paths), set[int]()
+        for path in paths:
+            try:
+                descriptor = self.open(path)
+            except (PermissionError, FileNotFoundError):
+                continue
+            try:
+                if (device := os.fstat(descriptor).st_dev) in flushed:
+                    continue
+                if len(paths) > _SINGLE_FLUSHES_MAX and flush_file_system(descriptor):
+                    flushed.add(device)
+                else:
+                    os.fsync(descriptor)
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EROFS):
+                    raise
+            finally:
+                os.close(descriptor)
+
+    def close(self) -> None:
+        self.relock()
+        if self._descriptor is not None:
+            os.close(self._descriptor)

@@ -1,0 +1,262 @@
+"""Delivers a tree into a folder.
+
+The order is: folders; files, as many at a time as the disk has room for; links and special files; removals;
+and last the folders' own times and modes. A path that fails goes into the shortfall, and the others go on.
+"""
+
+import functools
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...codec.arrays import Ints
+from ...codec.errors import JobError
+from ..chunks import HOLE_SIZE_MIN, RECORD
+from ..entries import Entry, joined, parent_of, shown
+from ..holes import clear
+from ..index import Index, Indexer, version_of
+from ..manifest import Shape
+from ..meter import Meter
+from .choice import Choice
+from .destination import Destination
+from .placing import Placer, refuse
+from .plan import Plan
+from .pruning import Pruner
+from .room import Need, Room
+from .shortfall import ObstacleError, Shortfall
+from .staging import OLD, PART, Staging
+from .store import Numbering, Store
+
+
+@dataclass(frozen=True)
+class Options:
+    archive: bool = False
+    delete: bool = False
+
+
+class FolderStore(Store):
+    def __init__(
+        self,
+        choice: Choice,
+        numbering: Numbering,
+        destination: Destination,
+        staging: Staging,
+        indexes: Sequence[Index],
+        meter: Meter,
+        options: Options,
+    ) -> None:
+        """Plan the delivery, and make its folders. The first of `indexes` is the destination's own."""
+        super().__init__(choice, numbering, meter, Shortfall(destination.root))
+        self._destination, self._staging, self._choice = destination, staging, choice
+        self._pruner = pruner_for(choice, destination, self.shortfall, meter, options)
+        way = self._make_way if self._pruner else refuse
+        self._placer = Placer(staging, destination, self.shortfall, is_exact=options.archive, make_way=way)
+        self._find_local(indexes)
+        self._olds = {path: file for file, (root, path) in self._locals.items() if root == destination.root}
+        held = np.flatnonzero(self._verified)
+        self._held = held[self._places.files[held].argsort()]
+        self._holders = self._places.files[self._held]
+        self._spares: dict[int, bytes] = {}
+        self.removed_count = 0
+        staging.survey(indexes[0].stagings)
+        staging.clear(OLD)
+        self._folders = self._make_folders()
+        for entry in [*(self._files[file] for file in choice.wanted), *choice.others]:
+            with self.shortfall.trying(entry.path):
+                self._placer.check_name(entry.path)
+        check = self._pruner.way_for if self._pruner else refuse
+        self._plan = Plan(choice, destination, indexes[0], self.shortfall, check, is_exact=options.archive)
+        self._prepare()
+        self._admit_fitting()
+        self._start()
+
+    def _make_folders(self) -> list[Entry]:
+        root = self._choice.manifest.root if self._choice.wants is not None else None
+        made = []
+        for folder in [*filter(None, [root]), *self._choice.folders]:
+            if not self.shortfall.covers(folder.path):
+                with self.shortfall.trying(folder.path):
+                    self._placer.check_name(folder.path)
+                    self._placer.make_folder(folder)
+                    made.append(folder)
+        return made
+
+    def _prepare(self) -> None:
+        """Find each file's stage, what earlier runs have left, and the room."""
+        self._stages: dict[int, bytes] = {}
+        for file in self._plan.builds:
+            with self.shortfall.trying(self._files[file].path):
+                self._stages[file] = self._staging.part_for(self._files[file])
+        left = self._staging.left_parts()
+        self._room = Room(self._destination, {file: self._need_of(file, left) for file in self._stages})
+        self._resumed = {file for file, stage in self._stages.items() if left.pop(stage, None)}
+        if not self._stages or len(self._room.fitting(self._stages)) < len(self._stages):
+            while left:
+                self._staging.discard(left.popitem()[0])
+        for file, reason in self._room.hopeless().items():
+            self.shortfall.failed[self._files[file].path] = reason
+            del self._stages[file]
+        self._resumed &= self._stages.keys()
+        # What was staged for another version of a file is likely to have much of this one.
+        self._find_local([Indexer(None, self._meter).index(self._destination.root, left)])
+        self._pending = sorted(self._stages, key=lambda file: file not in self._resumed)
+        self._expect(self._pending, {file: functools.partial(self._open, file) for file in self._resumed})
+
+    def _need_of(self, file: int, left: dict[bytes, os.stat_result]) -> Need:
+        uses, entry, stage = self._layout.uses, self._files[file], self._stages[file]
+        hole_count = len(entry.content) // RECORD.itemsize - uses.counts[file]
+        size = int(-(-uses.data_sizes[file] // HOLE_SIZE_MIN) + hole_count * bool(uses.counts[file])) * HOLE_SIZE_MIN
+        old, staged = self._plan.present.get(entry.path), left.get(stage)
+        freed_size = 512 * old.st_blocks if old and old.st_nlink == 1 else 0
+        return Need(stage, max(size - (512 * staged.st_blocks if staged else 0), 0), freed_size)
+
+    def _open(self, file: int) -> int:
+        return self._destination.open(self._stages[file], os.O_RDWR | os.O_CREAT)
+
+    def _admit_fitting(self) -> None:
+        fitting = self._room.fitting(self._pending)
+        if not fitting and self._pending and self._spares:
+            self._release_spares(is_forced=True)
+            fitting = self._room.fitting(self._pending)
+        self._pending = sorted(set(self._pending).difference(fitting))
+        while not fitting and self._pending:
+            file = self._pending.pop()
+            self.shortfall.failed[self._files[file].path] = self._room.complaint(file)
+        self._admit({file: functools.partial(self._open, file) for file in fitting})
+
+    def _fail(self, file: int, error: OSError) -> None:
+        self.shortfall.note(self._files[file].path, error)
+        self._drop(file)
+        self._staging.discard(self._stages[file])
+
+    def _deliver(self, files: list[int]) -> None:
+        for file in (whole := self._assemble(files)):
+            try:
+                self._close_holes(file)
+            except OSError as error:
+                self._fail(file, error)
+        self._flush([self._stages[file] for file in whole if file in self._building])
+        for file in whole:
+            if file not in self._building or self._waiting[file]:
+                continue
+            entry = self._files[file]
+            try:
+                with self._places.lock:
+                    self._keep_old(entry.path, beside=entry.path, but_for=file)
+                    self._placer.place(entry, self._stages[file])
+                    self._settle(file, joined(self._destination.root, entry.path))
+            except OSError as error:
+                self._fail(file, error)
+        self._release_spares()
+
+    def _close_holes(self, file: int) -> None:
+        descriptor = self._work_disk.descriptor(file)
+        os.ftruncate(descriptor, self._layout.uses.file_sizes[file])
+        if file in self._resumed:
+            for start, stop in self._layout.uses.holes_in(file):
+                clear(descriptor, start, stop, lambda _: self._meter.advance())
+
+    def _flush(self, paths: list[bytes]) -> None:
+        try:
+            with self._meter.measuring("flushing", 0):
+                self._destination.flush(paths)
+        except OSError as error:
+            self.shortfall.note(b"", error)
+            raise JobError(f"cannot write '{shown(self._destination.root)}': {error.strerror}") from None
+
+    def _chunks_in(self, old: int) -> Ints:
+        chunks: Ints = self._held[slice(*self._holders.searchsorted([old, old + 1]))]
+        return chunks[np.flatnonzero(self._places.files[chunks] == old)]
+
+    def _keep_old(self, path: bytes, *, beside: bytes, but_for: int | None = None) -> None:
+        """Give a file that is about to go a second name, if it has chunks that the file `but_for` will not have."""
+        if (old := self._olds.pop(path, None)) is None:
+            return
+        self._close(old)  # An open file would keep its room.
+        chunks = self._chunks_in(old)
+        if len(chunks) and but_for is not None:
+            chunks = np.setdiff1d(chunks, self._layout.chunk_of_use[self._layout.uses.in_file(but_for)])
+        if not len(chunks):
+            return
+        try:
+            self._destination.link(path, spare := self._staging.spare_for(beside))
+        except OSError:  # Without hard links, those chunks are fetched instead.
+            self._evict(chunks)
+        else:
+            self._spares[old] = spare
+            self._places.paths[old] = joined(self._destination.root, spare)
+
+    def _release_spares(self, *, is_forced: bool = False) -> None:
+        for old in list(self._spares):
+            if is_forced or not len(self._chunks_in(old)):
+                self._evict(self._chunks_in(old))
+                self._close(old)
+                self._staging.discard(self._spares.pop(old))
+
+    def _make_way(self, path: bytes, status: os.stat_result) -> None:
+        assert self._pruner
+        for doomed in self._pruner.way_for(path, status):
+            self._keep_old(doomed, beside=path)
+            self._destination.remove(doomed)
+            self.removed_count += 1
+
+    def _go_on(self) -> None:
+        if not self._building and self._pending:
+            self._admit_fitting()
+        if not self._building:
+            self._release_spares(is_forced=True)
+            self._olds.clear()
+            self._finish()
+            self.complete = True
+
+    def _finish(self) -> None:
+        plan, placer, shortfall = self._plan, self._placer, self.shortfall
+        for entry in plan.kept:
+            with shortfall.trying(entry.path):
+                self._confirm(entry)
+        for entry in plan.creations:
+            with shortfall.trying(entry.path):
+                placer.create(entry)
+        for entry, first_path in plan.links:
+            with shortfall.trying(entry.path):
+                placer.link(entry, first_path)
+        self._staging.clear(PART, OLD)
+        self._prune()
+        folders = {folder.path for folder in self._folders}
+        changed = [self._files[file] for file in self._stages] + plan.creations + [entry for entry, _ in plan.links]
+        placer.settle_folders(self._folders)
+        self._destination.relock()
+        self._flush(
+            sorted(folders.union(parent_of(entry.path) for entry in changed if not shortfall.covers(entry.path)))
+        )
+        shortfall.failed = placer.unset | shortfall.failed
+
+    def _confirm(self, entry: Entry) -> None:
+        """What was found to be right when the delivery began must still be."""
+        before, now = self._plan.present[entry.path], self._destination.status(entry.path)
+        if not now or version_of(now) != version_of(before) or (self._destination.root, entry.path) in self.disproved:
+            raise ObstacleError("it was changed here during the delivery; run again")
+        if not self._plan.has_attributes(entry):
+            self._placer.retouch(entry)
+
+    def _prune(self) -> None:
+        if not self._pruner or self._choice.manifest.shape is not Shape.FOLDER:
+            return
+        if self.shortfall.failed.keys() - self._choice.unserved.keys():
+            self.shortfall.passed_over[b""] = "--delete has removed nothing more, as not all has arrived"
+            return
+        with self._meter.measuring("deleting", 0):
+            for path in self._pruner.extras():
+                with self.shortfall.trying(path, "removed"):
+                    self._destination.remove(path)
+                    self.removed_count += 1
+
+
+def pruner_for(
+    choice: Choice, destination: Destination, shortfall: Shortfall, meter: Meter, options: Options
+) -> Pruner | None:
+    if options.delete and choice.wants is not None:
+        return Pruner(destination, choice.manifest, choice.wants, shortfall, meter)
+    return None

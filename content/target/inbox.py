@@ -1,0 +1,168 @@
+"""Writes the parts that arrive into a folder: those of other clients into `SENDER/`, a station's at the top."""
+
+import os
+import stat
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import msgspec
+
+from ...codec.errors import JobError, MalformedError
+from ..entries import Entry, is_safe, joined, kind_text, parent_of, shown
+from ..holes import write_at
+from ..parts import Part
+from .destination import Destination
+from .placing import Placer
+from .shortfall import Shortfall
+from .staging import RELAYED, Staging
+
+
+class Arrival(NamedTuple):
+    """A file or folder that was sent has ended."""
+
+    part: int
+    """Which of the parts given to `write` was its last."""
+    path: bytes
+    is_whole: bool
+    failure: str | None
+    """What of it could not be written here."""
+
+
+@dataclass
+class _Unfinished:
+    path: bytes
+    stage: bytes | None
+    """None once it has failed."""
+    size: int = 0
+
+
+class Inbox:
+    def __init__(self, destination: Destination, staging: Staging, *, is_exact: bool = False) -> None:
+        self._destination, self._staging, self._is_exact = destination, staging, is_exact
+        self.shortfall = Shortfall(destination.root)
+        self._placer = Placer(staging, destination, self.shortfall, is_exact=is_exact)
+        self._unfinished: dict[str | None, _Unfinished] = {}
+        self._unsent: set[bytes] = set()
+        self._whole: list[tuple[Entry, bytes]] = []
+        self._unflushed: set[bytes] = set()
+        self.file_count = self.size = 0
+        """Of what other clients have sent."""
+
+    @property
+    def unfinished(self) -> list[bytes]:
+        return [file.path for file in self._unfinished.values()]
+
+    def write(self, parts: list[tuple[str | None, bytes]]) -> list[Arrival]:
+        """Take parts with their senders' names. On return, all that is whole is on the disk under its name."""
+        ended = []
+        for index, (sender, data) in enumerate(parts):
+            part, top = Part.parse(data), b"" if sender is None else os.fsencode(sender)
+            if sender is not None and ("/" in sender or not is_safe(top)):
+                raise MalformedError(f"a sender has the unsafe name '{shown(top)}'")
+            entry = msgspec.structs.replace(part.entry, path=joined(top, part.entry.path))
+            self._destination.spared.add(joined(top, part.entry.path.split(b"/")[0]))
+            self._take(sender, entry, part)
+            if part.is_last and b"/" not in part.entry.path:
+                ended.append((index, entry.path))
+        self._place_whole()
+        self._flush(self._unflushed)
+        self._unflushed.clear()
+        self.shortfall.failed |= self._placer.unset
+        self._placer.unset.clear()
+        return [self._arrival(index, path) for index, path in ended]
+
+    def _arrival(self, index: int, top: bytes) -> Arrival:
+        failed = {path: why for path, why in self.shortfall.failed.items() if (path + b"/").startswith(top + b"/")}
+        ours = (f"'{shown(path)}': {reason}" for path, reason in failed.items() if path not in self._unsent)
+        return Arrival(index, top, not failed, next(ours, None))
+
+    def _take(self, sender: str | None, entry: Entry, part: Part) -> None:
+        path, placer = entry.path, self._placer
+        unfinished = self._unfinished.pop(sender, None)
+        if part.offset:
+            if not unfinished or (unfinished.path, unfinished.size) != (path, part.offset):
+                raise MalformedError(f"the parts of '{shown(path)}' do not fit together")
+            self._write_runs(sender, unfinished, entry, part)
+            return
+        if unfinished and unfinished.stage:  # Its sender has restarted, or has given it up.
+            self._staging.discard(unfinished.stage)
+        if part.failure is not None:
+            self.shortfall.failed[path] = f"on {shown(os.fsencode(sender or 'the station'))}, {part.failure[:200]}"
+            self._unsent.add(path)
+            return
+        if entry.kind == stat.S_IFDIR and part.is_last:
+            self._end_folder(entry)
+            return
+        self.shortfall.failed.pop(path, None)
+        self._unsent.discard(path)
+        unfinished = _Unfinished(path, None)
+        if entry.is_special and not self._is_exact:
+            self.shortfall.passed_over[path] = f"it is a {kind_text(entry.mode)}, which needs --archive"
+        elif not self.shortfall.covers(path):
+            with self.shortfall.trying(path):
+                placer.make_parents(path)
+                placer.check_name(path)
+                unfinished.stage = self._begin(entry, part, os.fsencode(sender or ""))
+                self._unflushed.add(parent_of(path))
+        if entry.kind == stat.S_IFREG and part.same_as is None:
+            self._write_runs(sender, unfinished, entry, part)
+
+    def _begin(self, entry: Entry, part: Part, top: bytes) -> bytes | None:
+        """Return the stage, if content is to follow."""
+        if entry.kind == stat.S_IFDIR:
+            self._placer.make_folder(entry)
+        elif part.same_as is not None:
+            self._place_whole()
+            self._placer.link(entry, joined(top, part.same_as))
+            self.file_count += entry.kind == stat.S_IFREG
+        elif entry.kind != stat.S_IFREG:
+            self._placer.create(entry)
+        else:
+            return self._staging.spare_for(entry.path, RELAYED)
+        return None
+
+    def _end_folder(self, entry: Entry) -> None:
+        self._place_whole()
+        if not self.shortfall.covers(entry.path):
+            self._staging.clear(within=entry.path)
+            with self.shortfall.trying(entry.path):
+                self._placer.make_parents(entry.path)
+                self._placer.make_folder(entry)
+                self._placer.settle_folders([entry])
+                self._unflushed.add(entry.path)
+
+    def _write_runs(self, sender: str | None, file: _Unfinished, entry: Entry, part: Part) -> None:
+        offset, file.size = file.size, file.size + part.size
+        if file.stage:
+            try:
+                with open(self._destination.open(file.stage, os.O_WRONLY | os.O_CREAT), "wb", buffering=0) as staged:
+                    for run in part.runs:
+                        if isinstance(run, bytes):
+                            write_at(staged.fileno(), run, offset)
+                        offset += run if isinstance(run, int) else len(run)
+                    staged.truncate(offset)
+                self.size += 0 if sender is None else part.size
+            except OSError as error:
+                self._staging.discard(file.stage)
+                file.stage = None
+                self.shortfall.note(entry.path, error)
+        if not part.is_last:
+            self._unfinished[sender] = file
+        elif file.stage:
+            self._whole.append((entry, file.stage))
+
+    def _place_whole(self) -> None:
+        whole, self._whole = self._whole, []
+        self._flush([stage for _, stage in whole])
+        for entry, stage in whole:
+            with self.shortfall.trying(entry.path):
+                self._placer.place(entry, stage)
+                self.file_count += bool(parent_of(entry.path))
+            self._staging.discard(stage)
+
+    def _flush(self, paths: Iterable[bytes]) -> None:
+        try:
+            self._destination.flush(paths)
+        except OSError as error:
+            raise JobError(f"cannot write '{shown(self._destination.root)}': {error.strerror}") from None

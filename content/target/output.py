@@ -1,0 +1,148 @@
+"""Writes one file to standard output, in order and in bounded memory. Only verified bytes are written."""
+
+import contextlib
+import dataclasses
+import fcntl
+import functools
+import itertools
+import os
+import select
+import sys
+import tempfile
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+
+from ...codec.errors import InputError, JobError
+from ..chunks import RECORD
+from ..entries import Entry, shown
+from ..holes import READ_SIZE, Run, read_runs, zeros_of
+from ..index import Index
+from ..meter import Meter
+from .choice import Choice, only_file
+from .shortfall import Shortfall, reason_of
+from .store import Numbering, Store
+
+# The window moves a segment at a time, and each move costs an announcement.
+_SEGMENT_SIZE, _SEGMENTS_MAX = 16 << 20, 4
+_STOP_CHECK_MS = 100
+
+
+class Output:
+    def __init__(self, descriptor: int = 1) -> None:
+        if os.isatty(descriptor):
+            raise InputError("standard output is a terminal; pipe it into a program, or give a folder as --into")
+        try:
+            self._was_blocking = os.get_blocking(descriptor)
+        except OSError:
+            raise InputError("standard output is closed") from None
+        self._descriptor = descriptor
+        self.size, self.is_finished = 0, False
+        os.set_blocking(descriptor, False)  # So that a reader which has stopped cannot keep the client from ending.
+        if sys.platform == "linux":
+            with contextlib.suppress(OSError):
+                fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, READ_SIZE)
+
+    def check_unused(self) -> None:
+        if self.size:
+            raise JobError(f"the output is cut short after {self.size:,} bytes, as the station has started again")
+
+    def put(self, runs: Sequence[Run], offset: int, meter: Meter) -> None:
+        for run in runs:
+            for data in zeros_of(run) if isinstance(run, int) else [run]:
+                self._write(memoryview(data), meter)
+
+    def _write(self, data: memoryview, meter: Meter) -> None:
+        while data:
+            meter.advance()
+            try:
+                written = os.write(self._descriptor, data)
+            except BlockingIOError:
+                poll = select.poll()
+                poll.register(self._descriptor, select.POLLOUT)
+                poll.poll(_STOP_CHECK_MS)
+            except OSError as error:
+                cause = "its reader has ended" if isinstance(error, BrokenPipeError) else error.strerror
+                raise JobError(f"standard output took only {self.size:,} bytes: {cause}") from None
+            else:
+                data, self.size = data[written:], self.size + written
+
+    def finish(self) -> None:
+        self.is_finished = True
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            os.set_blocking(self._descriptor, self._was_blocking)
+
+
+class OutputStore(Store):
+    """The file is built as a row of segments, a few at a time and in memory."""
+
+    def __init__(
+        self, choice: Choice, numbering: Numbering, output: Output, caches: Sequence[Index], meter: Meter
+    ) -> None:
+        segments = _segments_of(choice.files[only_file(choice, "standard output")])
+        output.check_unused()
+        super().__init__(dataclasses.replace(choice, files=choice.files + segments), numbering, meter, Shortfall())
+        self._output = output
+        self._next = self._admitted = len(choice.files)
+        self._memory: dict[int, int] = {}
+        self._find_local(caches)
+        self._expect(list(range(self._next, len(self._files))), {})
+        for _ in range(_SEGMENTS_MAX):
+            self._admit_next()
+        self._start()
+
+    def _fail(self, file: int, error: OSError) -> None:
+        path, reason = self._files[file].path, reason_of(error, "buffered")
+        self.shortfall.failed[path] = reason
+        raise JobError(f"'{shown(path)}' was not delivered: {reason}")
+
+    def _deliver(self, files: list[int]) -> None:
+        file = self._next
+        if file not in self._building or self._waiting[file] or not self._assemble([file]):
+            return
+        uses, position = self._layout.uses, 0
+        size = int(uses.file_sizes[file])
+        for start, stop in [*uses.holes_in(file), (size, size)]:
+            for run in read_runs(self._memory[file], position, start):
+                self._output.put([run], self._output.size, self._meter)
+            self._output.put([stop - start], self._output.size, self._meter)
+            position = stop
+        self._admit_next()  # First, so that it can take over the chunks that it repeats.
+        self._drop(file)
+        os.close(self._memory.pop(file))
+        self._next += 1
+        if self._next in self._building and not self._waiting[self._next]:
+            self._ready.add(self._next)
+
+    def _admit_next(self) -> None:
+        if self._admitted < len(self._files):
+            file, self._admitted = self._admitted, self._admitted + 1
+            self._memory[file] = _memory_file()
+            self._admit({file: functools.partial(os.dup, self._memory[file])})
+
+    def _go_on(self) -> None:
+        if not self._building:
+            self._output.finish()
+            self.complete = True
+
+    def close(self) -> None:
+        super().close()
+        while self._memory:
+            os.close(self._memory.popitem()[1])
+
+
+def _segments_of(file: Entry) -> list[Entry]:
+    sizes = np.frombuffer(file.content, RECORD)["size"].astype(np.int64)
+    starts = np.unique((sizes.cumsum() - sizes) // _SEGMENT_SIZE, return_index=True)[1] * RECORD.itemsize
+    edges = [*starts.tolist(), len(file.content)]
+    return [msgspec.structs.replace(file, content=file.content[a:b]) for a, b in itertools.pairwise(edges)]
+
+
+def _memory_file() -> int:
+    if sys.platform == "linux":
+        return os.memfd_create("xorcast segment")
+    with tempfile.TemporaryFile() as file:
+        return os.dup(file.fileno())

@@ -1,0 +1,189 @@
+"""Puts entries in their places. Each method raises OSError if its one entry cannot be delivered."""
+
+import errno
+import os
+import stat
+import unicodedata
+from collections.abc import Callable, Iterable
+
+from ..entries import Entry, joined, name_of, parent_of, shown
+from ..holes import read_runs, write_at
+from . import attributes
+from .attributes import Attributes
+from .destination import Destination, Spot
+from .shortfall import ObstacleError, Shortfall, in_the_way
+from .staging import OLD, Staging
+
+_CANNOT_RENAME = (errno.EACCES, errno.EPERM, errno.EBUSY, errno.EXDEV)
+_CANNOT_LINK = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EMLINK, errno.EXDEV)
+
+
+def refuse(path: bytes, status: os.stat_result) -> None:
+    raise in_the_way(status.st_mode)
+
+
+class Placer:
+    def __init__(
+        self,
+        staging: Staging,
+        destination: Destination,
+        shortfall: Shortfall,
+        *,
+        is_exact: bool,
+        make_way: Callable[[bytes, os.stat_result], None] = refuse,
+    ) -> None:
+        """`make_way` removes an entry of another kind, or raises."""
+        self._staging, self._destination, self._shortfall = staging, destination, shortfall
+        self._is_exact, self._make_way = is_exact, make_way
+        self._spellings: dict[str, bytes] = {}
+        self.unset: dict[bytes, str] = {}
+        """The entries that are there, but not as exactly as was asked."""
+
+    def check_name(self, path: bytes) -> None:
+        """Refuse a name that this disk takes for an earlier one, which it would silently replace."""
+        other = self._spellings.setdefault(folded(path), path)
+        if name_of(other) != name_of(path) and self._confuses(other, path):
+            raise ObstacleError(f"it and '{shown(other)}' are one name on this disk; rename one at the source")
+
+    def _confuses(self, other: bytes, path: bytes) -> bool:
+        trial = self._staging.spare_for(path)
+        with self._destination.spot(trial) as spot:
+            os.mkdir(spot.name, 0o700, dir_fd=spot.folder)
+        try:
+            os.close(self._destination.open(joined(trial, name_of(other)), os.O_WRONLY | os.O_CREAT))
+            return self._destination.status(joined(trial, name_of(path))) is not None
+        finally:
+            self._staging.discard(joined(trial, name_of(other)))
+            self._staging.discard(trial)
+
+    def make_folder(self, entry: Entry) -> None:
+        """A new folder is as private as its source from the start, but open to us until `settle_folders`."""
+        with self._destination.spot(entry.path) as spot:
+            status = spot.status()
+            if status and not stat.S_ISDIR(status.st_mode):
+                self._make_way(entry.path, status)
+                status = None
+            if not status:
+                os.mkdir(spot.name, 0o700, dir_fd=spot.folder)
+            if not status or (not entry.path and self._destination.is_new):
+                self._destination.is_new &= bool(entry.path)
+                self._give_first_mode(entry, spot)
+            if status := spot.status():
+                self._destination.unlock(entry.path, status)
+
+    def _give_first_mode(self, entry: Entry, spot: Spot) -> None:
+        status, mode = os.stat(spot.name, dir_fd=spot.folder), attributes.for_new(entry).mode or 0
+        if self._is_exact and entry.owner:  # Until it has its group, its mode could let the wrong one in.
+            mode = 0o700
+        attributes.apply(Attributes(status.st_mtime_ns, mode | status.st_mode & stat.S_ISGID), spot)
+
+    def settle_folders(self, folders: Iterable[Entry]) -> None:
+        """Give them their times and modes, now that nothing more moves into them."""
+        for entry in sorted(folders, key=lambda folder: folder.path, reverse=True):
+            self._destination.relock([entry.path])
+            with self._shortfall.trying(entry.path):
+                self.retouch(entry)
+
+    def retouch(self, entry: Entry) -> None:
+        """Set the attributes of an entry that is already there."""
+        with self._destination.spot(entry.path) as spot:
+            status = os.stat(spot.name, dir_fd=spot.folder, follow_symlinks=False)
+            if stat.S_IFMT(status.st_mode) != entry.kind:
+                raise in_the_way(status.st_mode)
+            self._apply(entry, attributes.for_kept(entry, status), spot)
+
+    def _apply(self, entry: Entry, usual: Attributes, spot: Spot) -> None:
+        if not (self._is_exact and entry.owner):
+            attributes.apply(usual, spot)
+        elif refused := attributes.apply(attributes.exact(entry), spot):
+            self.unset[entry.path] = f"its {', '.join(refused)} could not be set"
+
+    def place(self, entry: Entry, stage: bytes) -> None:
+        """Give what was built at `stage` its attributes and its name."""
+        with self._destination.spot(entry.path) as spot, self._destination.spot(stage) as staged:
+            status = self._clear_spot(entry, spot)
+            usual = attributes.for_replacement(entry, spot, status) if status else attributes.for_new(entry)
+            self._apply(entry, usual, staged)
+            try:
+                os.rename(staged.name, spot.name, src_dir_fd=staged.folder, dst_dir_fd=spot.folder)
+            except OSError as error:
+                is_lone_file = status and stat.S_ISREG(status.st_mode) and status.st_nlink == 1
+                if error.errno not in _CANNOT_RENAME or not is_lone_file:
+                    raise
+                # Its folder is another user's, or it is a mount point. As with cp, the file itself may be writable.
+                self._copy(stage, entry.path, os.O_TRUNC)
+                self._staging.discard(stage)
+                self.retouch(entry)
+
+    def _clear_spot(self, entry: Entry, spot: Spot) -> os.stat_result | None:
+        """Return the status of what will be replaced, which is of the entry's kind."""
+        status = spot.status()
+        if status and stat.S_IFMT(status.st_mode) != entry.kind:
+            self._make_way(entry.path, status)
+            return None
+        return status
+
+    def _copy(self, path: bytes, new_path: bytes, flags: int) -> None:
+        with (
+            open(self._destination.open(path), "rb", buffering=0) as source,
+            open(self._destination.open(new_path, os.O_WRONLY | flags), "wb", buffering=0) as copy,
+        ):
+            offset = 0
+            for run in read_runs(source.fileno(), 0, os.fstat(source.fileno()).st_size):
+                if isinstance(run, bytes):
+                    write_at(copy.fileno(), run, offset)
+                offset += run if isinstance(run, int) else len(run)
+            copy.truncate(offset)
+            os.fsync(copy.fileno())
+
+    def create(self, entry: Entry) -> None:
+        """Make a symbolic link or a special file."""
+        stage = self._staging.spare_for(entry.path)
+        with self._destination.spot(stage) as spot:
+            if entry.kind == stat.S_IFLNK:
+                os.symlink(entry.content, spot.name, dir_fd=spot.folder)
+            else:
+                os.mknod(spot.name, entry.kind | 0o600, os.makedev(*entry.device or (0, 0)), dir_fd=spot.folder)
+        self.place(entry, stage)
+
+    def link(self, entry: Entry, first_path: bytes) -> None:
+        """Give a delivered entry another name. Where the disk cannot, make a copy."""
+        destination = self._destination
+        first, present = destination.status(first_path), destination.status(entry.path)
+        if not first or stat.S_IFMT(first.st_mode) != entry.kind or self._shortfall.covers(first_path):
+            raise ObstacleError(f"it is a hard link to '{shown(first_path)}', which was not delivered")
+        if present and os.path.samestat(first, present):
+            return
+        stage = self._staging.spare_for(entry.path, OLD)
+        try:
+            destination.link(first_path, stage)
+        except OSError as error:
+            if error.errno not in _CANNOT_LINK:
+                raise
+            if entry.kind == stat.S_IFREG:
+                self._copy(first_path, stage, os.O_CREAT | os.O_EXCL)
+                self.place(entry, stage)
+            else:
+                self.create(entry)
+            reason = f"it is a copy of '{shown(first_path)}', as no hard link can be made ({error.strerror})"
+            (self.unset if self._is_exact else self._shortfall.passed_over)[entry.path] = reason
+            return
+        with destination.spot(entry.path) as spot:
+            self._clear_spot(entry, spot)
+        destination.rename(stage, entry.path)
+
+    def make_parents(self, path: bytes) -> None:
+        """Make the folders above a path that has come without them."""
+        if (parent := parent_of(path)) and not ((status := self._destination.status(parent)) and _is_folder(status)):
+            names = parent.split(b"/")
+            for depth in range(len(names)):
+                self.make_folder(Entry(b"/".join(names[: depth + 1]), stat.S_IFDIR | 0o777, 0))
+
+
+def _is_folder(status: os.stat_result) -> bool:
+    return stat.S_ISDIR(status.st_mode)
+
+
+def folded(path: bytes) -> str:
+    """A path as a disk that ignores case and Unicode's forms would see it."""
+    return unicodedata.normalize("NFC", os.fsdecode(path)).casefold()

@@ -1,0 +1,120 @@
+"""The private folders in which entries are built, before a rename gives them their names.
+
+One at the top of `--into` serves most trees. Another is made wherever that one would not do: on another mount,
+below a folder that we cannot write to, and in a folder that hands its own group or ACL down to new files.
+"""
+
+import contextlib
+import os
+import re
+import stat
+import sys
+from collections.abc import Iterable
+
+from blake3 import blake3
+
+from ..entries import STAGING, Entry, joined, parent_of
+from .destination import Destination, Spot
+
+PART, OLD, RELAYED = b"part", b"old", b"relay"
+_OWN_NAME = re.compile(rb"[0-9a-f]{32}\.(part|old|relay)")
+
+
+class Staging:
+    def __init__(self, destination: Destination) -> None:
+        self._destination = destination
+        self._homes: dict[bytes, tuple[bytes | None, object]] = {}
+        self._used: set[bytes] = set()
+        self._open: set[bytes] = set()
+
+    def survey(self, left: Iterable[bytes] = ()) -> None:
+        """Forget what is known of the folders, and take over the staging folders that an earlier run `left`."""
+        self._homes.clear()
+        self._open.clear()
+        self._used.update(left)
+
+    def part_for(self, file: Entry) -> bytes:
+        """The name depends on the content, so that a later run can resume it."""
+        return self._path(file.path, blake3(file.path + b"\0" + file.content).hexdigest(16), PART)
+
+    def spare_for(self, path: bytes, kind: bytes = OLD) -> bytes:
+        """A new name, from which a rename leads to `path`."""
+        return self._path(path, os.urandom(16).hex(), kind)
+
+    def _path(self, path: bytes, name: str, kind: bytes) -> bytes:
+        home = self._home_of(parent_of(path))
+        staging = joined(b"" if home is None else home, STAGING)
+        if staging not in self._open:
+            self._make(staging)
+        return b"%s/%s.%s" % (staging, name.encode(), kind)
+
+    def _home_of(self, folder: bytes) -> bytes | None:
+        """The highest folder that makes files as this one does, if we can write to any."""
+        unknown = [folder]
+        while unknown[-1] and unknown[-1] not in self._homes:
+            unknown.append(parent_of(unknown[-1]))
+        for path in (path for path in reversed(unknown) if path not in self._homes):
+            with self._destination.folder(path) as descriptor:
+                traits = self._destination.mount_of(path), _inheritance(Spot(descriptor, b"."))
+                is_writable = os.access(b".", os.W_OK | os.X_OK, dir_fd=descriptor)
+            home, parents_traits = self._homes.get(parent_of(path), (None, None))
+            if home is None or traits != parents_traits:
+                home = path if is_writable else None
+            self._homes[path] = home, traits
+        return self._homes[folder][0]
+
+    def _make(self, staging: bytes) -> None:
+        with self._destination.spot(staging) as spot:
+            status = spot.status()
+            if status and stat.S_ISLNK(status.st_mode):
+                os.unlink(spot.name, dir_fd=spot.folder)
+            if not status or not stat.S_ISDIR(status.st_mode):
+                os.mkdir(spot.name, 0o700, dir_fd=spot.folder)
+            elif status.st_uid != os.geteuid() or status.st_mode & 0o777 != 0o700:
+                with contextlib.suppress(PermissionError):  # Some file systems have one owner and mode for all.
+                    os.chown(spot.name, os.geteuid(), -1, dir_fd=spot.folder, follow_symlinks=False)
+                    spot.chmod(status.st_mode & stat.S_ISGID | 0o700)
+        self._used.add(staging)
+        self._open.add(staging)
+
+    def left_parts(self) -> dict[bytes, os.stat_result]:
+        """The unfinished files of earlier runs. Anything else under such a name could lead outside, and is removed."""
+        parts = {}
+        for path, status in self._own(PART):
+            if stat.S_ISREG(status.st_mode) and status.st_nlink == 1:
+                parts[path] = status
+            else:
+                self.discard(path)
+        return parts
+
+    def _own(self, *kinds: bytes) -> list[tuple[bytes, os.stat_result]]:
+        found = []
+        for staging in sorted(self._used):
+            with contextlib.suppress(OSError):
+                for name, status in self._destination.contents(staging).items():
+                    if (match := _OWN_NAME.fullmatch(name)) and match[1] in kinds:
+                        found.append((joined(staging, name), status))
+        return found
+
+    def discard(self, path: bytes) -> None:
+        with contextlib.suppress(OSError):
+            self._destination.remove(path)
+
+    def clear(self, *kinds: bytes, within: bytes = b"") -> None:
+        """Remove our own files of these kinds, and each staging folder `within` a folder that is then empty."""
+        for path, _ in self._own(*kinds) if kinds else ():
+            self.discard(path)
+        for staging in sorted(path for path in self._used if not within or path.startswith(within + b"/")):
+            self._open.discard(staging)
+            with contextlib.suppress(OSError), self._destination.spot(staging) as spot:
+                os.rmdir(spot.name, dir_fd=spot.folder)
+                self._used.remove(staging)
+
+
+def _inheritance(folder: Spot) -> tuple[int | None, bytes | None]:
+    """The group and the ACL that a folder gives to what is made in it."""
+    status, acl = os.fstat(folder.folder), None
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            acl = os.getxattr(folder.location, b"system.posix_acl_default")
+    return status.st_gid if status.st_mode & stat.S_ISGID else None, acl

@@ -1,0 +1,354 @@
+"""A client's side of one manifest: what it holds, where packets go, and when a file is whole.
+
+A missing chunk is written straight to its home, which is its first place in a file that is being built. Once all
+its packets are there it is read back and hashed. When every chunk of a file is verified somewhere, those that lie
+elsewhere are copied in, and hashed again on the way. So each byte of a whole file has matched the manifest.
+
+Only the chunks of admitted files are wanted, so a subclass can keep within a disk's room or a pipe's window. It
+says how files are opened, and what becomes of whole ones.
+
+`read`, `write` and `poll_revision` belong to the network's thread. All else may run in one other.
+"""
+
+from abc import ABC, abstractmethod
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...codec.arrays import Bytes, Ints, spans, starts_of
+from ...codec.errors import MalformedError
+from ...codec.jit import kernel
+from ...codec.ranges import Ranges
+from ..chunks import record_of
+from ..disk import Disk, Places
+from ..entries import joined
+from ..holes import write_at
+from ..index import Index
+from ..layout import Layout, Uses
+from ..linux import write_behind
+from ..meter import Meter
+from .choice import Choice
+from .shortfall import ObstacleError, Shortfall
+
+WRONG_CHECKSUM = "it keeps failing its checksum, so it has changed on the station or cannot be read there"
+
+_FAILURES_MAX = 6
+_WRITEBACK_SIZE = 8 << 20
+# Repairs are decoded with packets this recent. Keeping older ones would only crowd out other programs' caches.
+_CACHED_SIZE = 48 << 20
+_FILES_PER_FLUSH = 2048
+
+
+class Numbering(NamedTuple):
+    """From the station's offer."""
+
+    packet_size: int
+    packet_count: int
+
+
+class Revision(NamedTuple):
+    withdrawn: Ranges
+    """The packets that are no longer held, nor wanted unless they are among `wanted`."""
+    wanted: Ranges
+    wrong: Ranges
+    """Those of the withdrawn that failed their hash."""
+
+
+class Store(ABC):
+    def __init__(self, choice: Choice, numbering: Numbering, meter: Meter, shortfall: Shortfall) -> None:
+        self._files, self._meter, self.shortfall = choice.files, meter, shortfall
+        self._layout = layout = Layout(self._files, numbering.packet_size, choice.manifest.gaps)
+        if layout.packet_count != numbering.packet_count:
+            raise MalformedError("the station's manifest does not match its offer")
+        shortfall.failed |= {path: f"on the station, {reason}" for path, reason in choice.unserved.items()}
+        # The first paths are those of the choice's files, the others are local files.
+        self._places = Places(layout, [b""] * len(self._files))
+        self._network_disk, self._work_disk = Disk(self._places), Disk(self._places)
+        self._locals: dict[int, tuple[bytes, bytes]] = {}
+        self.disproved: set[tuple[bytes, bytes]] = set()
+        """The root and path of each local file that did not hold what its index said."""
+        self._verified = np.zeros(len(layout.chunk_sizes), bool)
+        self._consulted = np.zeros_like(self._verified)
+        self._is_right = np.zeros(len(layout.chunk_of_use), bool)
+        self._missing = layout.packet_counts.copy()
+        self._uses_by_chunk, self._use_starts = np.zeros(0, np.int64), np.zeros_like(layout.packet_starts)
+        """The uses in the files to be built, chunk after chunk, and where each chunk's begin."""
+        self._waiting = np.zeros(len(self._files), np.int64)
+        """For each file to be built, how many of its uses are of chunks that are not verified."""
+        self._failures = Counter[int]()
+        self._building: set[int] = set()
+        self._ready: set[int] = set()
+        self._completed: deque[list[int]] = deque()
+        self._revised: deque[tuple[Ints, bool, bool]] = deque()
+        self._unflushed_size = self.received_size = 0
+        self.complete = False
+        self.asked = layout.packets_of(layout.chunk_of_use[layout.uses.in_files(choice.wanted)])
+        self.file_count = len(choice.wanted)
+        self.total_size = int(layout.uses.file_sizes[choice.wanted].sum())
+
+    @abstractmethod
+    def _deliver(self, files: list[int]) -> None:
+        """Take files whose chunks are all verified. Each ends in `_settle` or `_drop`, or becomes ready again."""
+
+    @abstractmethod
+    def _fail(self, file: int, error: OSError) -> None:
+        """Give a file up with `_drop`, or raise."""
+
+    @abstractmethod
+    def _go_on(self) -> None:
+        """Admit more files, or finish and set `complete`."""
+
+    def _find_local(self, indexes: Sequence[Index]) -> None:
+        """Point each chunk that has no place yet at a local copy."""
+        places, first = self._places, len(self._places.paths)
+        names = [(index.root, path) for index in indexes for path in index.records]
+        self._locals |= enumerate(names, first)
+        places.paths += [joined(*name) for name in names]
+        uses = Uses([file for index in indexes for file in index.files])
+        found, chunks = self._layout.find(uses)
+        found, chunks = found[~self._verified[chunks]], chunks[~self._verified[chunks]]
+        chunks, firsts = np.unique(chunks, return_index=True)
+        places.files[chunks], places.offsets[chunks] = first + uses.files[found[firsts]], uses.offsets[found[firsts]]
+        self._verified[chunks] = True
+
+    def _expect(self, files: list[int], resumed: dict[int, Callable[[], int]]) -> None:
+        """Name all files that will be built. Those that can be opened already are searched for what is right."""
+        layout, uses = self._layout, self._layout.uses.in_files(sorted(files))
+        self._uses_by_chunk = uses[layout.chunk_of_use[uses].argsort(kind="stable")]
+        self._use_starts = starts_of(np.bincount(layout.chunk_of_use[uses], minlength=len(self._verified)))
+        self._places.openers |= resumed
+        with self._meter.measuring("checking", int(layout.uses.data_sizes[list(resumed)].sum())):
+            for use in layout.uses.in_files(list(resumed)).tolist():
+                chunk, size = layout.chunk_of_use[use], int(layout.uses.sizes[use])
+                data = self._work_disk.read_at(int(layout.uses.files[use]), size, int(layout.uses.offsets[use]))
+                if record_of(data) == layout.record(chunk):
+                    self._is_right[use] = self._verified[chunk] = True
+                    self._point(chunk, use)
+                self._meter.advance(size)
+        lacking = uses[~self._verified[layout.chunk_of_use[uses]]]
+        self._waiting = np.bincount(layout.uses.files[lacking], minlength=len(self._files))
+        self.needed_size = int(layout.chunk_sizes[np.unique(layout.chunk_of_use[lacking])].sum())
+        self.holds = layout.packets_of(np.flatnonzero(self._verified))
+
+    def _start(self) -> None:
+        """Call this last in planning, when the first files are admitted."""
+        self.wants = self.poll_revision().wanted
+
+    def _point(self, chunks: Ints | int, uses: Ints | int) -> None:
+        with self._places.lock:
+            self._places.files[chunks] = self._layout.uses.files[uses]
+            self._places.offsets[chunks] = self._layout.uses.offsets[uses]
+
+    def _admit(self, openers: dict[int, Callable[[], int]]) -> None:
+        uses = self._layout.uses.in_files(sorted(openers))
+        uses = uses[self._places.files[self._layout.chunk_of_use[uses]] < 0]
+        homeless, firsts = np.unique(self._layout.chunk_of_use[uses], return_index=True)
+        with self._places.lock:
+            self._places.openers |= openers
+            self._point(homeless, uses[firsts])
+        self._building.update(openers)
+        self._ready.update(file for file in openers if not self._waiting[file])
+        self._revise(homeless, is_wanted=True)
+
+    def _revise(self, chunks: Ints, *, is_wanted: bool, is_wrong: bool = False) -> None:
+        if len(chunks):
+            self._revised.append((chunks, is_wanted, is_wrong))
+
+    def read(self, packets: Ints, rows: Bytes) -> Ints:
+        with self._places.lock:
+            sizes, chunks = self._network_disk.read(packets, rows)
+        self._consulted[chunks] = True
+        return sizes
+
+    def write(self, packets: Ints, rows: Bytes) -> None:
+        with self._places.lock:
+            completed, size = _count_off(self._missing, *self._network_disk.write(packets, rows))
+        self.received_size += size
+        if len(completed):
+            self._completed.append(completed.tolist())
+
+    @property
+    def is_revised(self) -> bool:
+        return bool(self._revised)
+
+    def poll_revision(self) -> Revision:
+        withdrawn = wanted = wrong = Ranges()
+        while self._revised:
+            chunks, is_wanted, is_wrong = self._revised.popleft()
+            packets = self._layout.packets_of(chunks)
+            self._missing[chunks] = self._layout.packet_counts[chunks]
+            withdrawn, wanted = withdrawn | packets, wanted | packets if is_wanted else wanted - packets
+            wrong |= packets if is_wrong else Ranges()
+        self.needed_size = max(self.needed_size, self.received_size + self.size_of(wanted))
+        return Revision(withdrawn, wanted, wrong)
+
+    @property
+    def has_work(self) -> bool:
+        return not self.complete and bool(self._completed or self._ready or not self._building)
+
+    @property
+    def unfinished(self) -> list[bytes]:
+        return [self._files[file].path for file in sorted(self._building)]
+
+    def size_of(self, packets: Ranges) -> int:
+        return self._layout.size_of(packets)
+
+    def work(self) -> None:
+        """Verify what has arrived and deliver whole files. This blocks on the disk."""
+        completed = [chunk for _ in range(len(self._completed)) for chunk in self._completed.popleft()]
+        with self._places.lock:
+            failures = {file: error for file, error in self._network_disk.failures.items() if file in self._building}
+        for file, error in failures.items():
+            self._fail(file, error)
+        self._verify([chunk for chunk in completed if self._places.files[chunk] >= 0])
+        self._deliver(sorted(self._ready.pop() for _ in range(min(len(self._ready), _FILES_PER_FLUSH))))
+        self._go_on()
+
+    def _verify(self, chunks: list[int]) -> None:
+        good, bad = [], []
+        for chunk in chunks:
+            if (data := self._read_verified(chunk)) is None:
+                bad.append(chunk)
+                continue
+            good.append(chunk)
+            self._write_behind(int(self._places.files[chunk]), int(self._places.offsets[chunk]), len(data))
+        self._mark(np.array(good, np.int64), verified=True)
+        if not bad:
+            return
+        # A cache file that changed after it was announced spoils whatever is decoded with it.
+        suspects = np.flatnonzero(self._consulted & self._verified)
+        self._consulted[suspects] = False
+        for chunk in bad + [chunk for chunk in suspects.tolist() if self._read_verified(chunk) is None]:
+            self._discard(chunk)
+
+    def _write_behind(self, file: int, offset: int, size: int) -> None:
+        self._unflushed_size += size
+        if self._unflushed_size >= _WRITEBACK_SIZE:
+            self._unflushed_size = 0
+            write_behind(self._work_disk.descriptor(file), offset - _CACHED_SIZE)
+
+    def _read_verified(self, chunk: int) -> bytes | None:
+        self._meter.advance()
+        places = self._places
+        data = self._work_disk.read_at(int(places.files[chunk]), self._layout.chunk_sizes[chunk], places.offsets[chunk])
+        return data if record_of(data) == self._layout.record(chunk) else None
+
+    def _uses_of(self, chunks: Ints) -> Ints:
+        starts = self._use_starts[chunks]
+        return self._uses_by_chunk[spans(starts, self._use_starts[chunks + 1] - starts)]
+
+    def _next_use(self, chunk: int) -> int | None:
+        uses = self._uses_by_chunk[self._use_starts[chunk] : self._use_starts[chunk + 1]]
+        return next((int(use) for use in uses if self._layout.uses.files[use] in self._building), None)
+
+    def _mark(self, chunks: Ints, *, verified: bool) -> None:
+        chunks = np.unique(chunks[self._verified[chunks] != verified])
+        self._verified[chunks] = verified
+        files = self._layout.uses.files[self._uses_of(chunks)]
+        np.add.at(self._waiting, files, -1 if verified else 1)
+        if verified:
+            self._ready.update(self._building.intersection(files[self._waiting[files] == 0].tolist()))
+        else:
+            self._ready.difference_update(files.tolist())
+
+    def _discard(self, chunk: int) -> None:
+        """Take back a chunk that is not what it should be."""
+        if (file := int(self._places.files[chunk])) < 0:
+            return
+        if file in self._locals:
+            self.disproved.add(self._locals[file])
+        self._is_right[self._uses_of(np.array([chunk]))] = False
+        self._evict(np.array([chunk]), is_wrong=True)
+        self._failures[chunk] += 1
+        while self._failures[chunk] >= _FAILURES_MAX and (use := self._next_use(chunk)) is not None:
+            self._fail(int(self._layout.uses.files[use]), ObstacleError(WRONG_CHECKSUM))
+
+    def _evict(self, chunks: Ints, *, is_wrong: bool = False) -> None:
+        """Cease to hold these chunks where they lie, and want again those that an admitted file needs."""
+        self._mark(chunks, verified=False)
+        with self._places.lock:
+            self._places.files[chunks] = -1
+            for chunk in chunks.tolist():
+                if (use := self._next_use(chunk)) is not None:
+                    self._point(chunk, use)
+        has_home = self._places.files[chunks] >= 0
+        self._revise(chunks[has_home], is_wanted=True, is_wrong=is_wrong)
+        self._revise(chunks[~has_home], is_wanted=False, is_wrong=is_wrong)
+
+    def _assemble(self, files: Collection[int]) -> list[int]:
+        """Copy in the chunks that lie elsewhere. Return the files that are then whole."""
+        layout, places, uses = self._layout, self._places, self._layout.uses
+        due = uses.in_files(list(files))
+        chunks = layout.chunk_of_use[due]
+        is_home = (places.files[chunks] == uses.files[due]) & (places.offsets[chunks] == uses.offsets[due])
+        due = due[~is_home & ~self._is_right[due]]
+        with self._meter.measuring("copying", int(uses.sizes[due].sum())):
+            for use, file, chunk in zip(
+                *(a.tolist() for a in (due, uses.files[due], layout.chunk_of_use[due])), strict=True
+            ):
+                if file in self._building and self._verified[chunk]:
+                    self._copy(chunk, use)
+                self._meter.advance(int(uses.sizes[use]))
+        return [file for file in files if file in self._building and not self._waiting[file]]
+
+    def _copy(self, chunk: int, use: int) -> bool:
+        file, offset = int(self._layout.uses.files[use]), int(self._layout.uses.offsets[use])
+        if (data := self._read_verified(chunk)) is None:
+            self._discard(chunk)
+            return False
+        try:
+            write_at(self._work_disk.descriptor(file), data, offset)
+            self._write_behind(file, offset, len(data))
+        except OSError as error:
+            self._fail(file, error)
+            return False
+        self._is_right[use] = True
+        return True
+
+    def _settle(self, file: int, path: bytes) -> None:
+        """A whole file now lies at `path`, and serves as side information from there."""
+        own = self._layout.uses.in_file(file)
+        chunks = self._layout.chunk_of_use[own]
+        with self._places.lock:
+            self._places.paths[file] = path
+            self._close(file)
+            if len(chunks):
+                self._point(chunks, np.arange(own.start, own.stop))
+        self._building.remove(file)
+
+    def _drop(self, file: int) -> None:
+        """Let go of an admitted file. The verified chunks in it move to other files that need them."""
+        self._building.remove(file)
+        self._ready.discard(file)
+        chunks = np.unique(self._layout.chunk_of_use[self._layout.uses.in_file(file)])
+        for chunk in chunks[(self._places.files[chunks] == file) & self._verified[chunks]].tolist():
+            if (use := self._next_use(chunk)) is not None and self._copy(chunk, use):
+                self._point(chunk, use)
+        self._evict(chunks[self._places.files[chunks] == file])
+        self._close(file)
+
+    def _close(self, file: int) -> None:
+        with self._places.lock:
+            self._places.openers.pop(file, None)
+            self._network_disk.release(file)
+            self._work_disk.release(file)
+
+    def close(self) -> None:
+        with self._places.lock:
+            self._network_disk.close()
+            self._work_disk.close()
+
+
+@kernel("Tuple((i8[::1], i8))(i8[::1], i8[::1], i8[::1])")
+def _count_off(missing: Ints, sizes: Ints, chunks: Ints) -> tuple[Ints, int]:
+    """Return the chunks that these packets complete, and the packets' total size."""
+    count = size = 0
+    for row in range(len(chunks)):
+        size += sizes[row]
+        missing[chunks[row]] -= 1
+        if not missing[chunks[row]]:
+            chunks[count] = chunks[row]
+            count += 1
+    return chunks[:count], size

@@ -1,0 +1,127 @@
+"""Lists a tree as it lies on the disk, without following a link or reading a file."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from ..codec.errors import InputError
+from .entries import STAGING, Entry, clamped, is_safe, joined, name_of, shown
+from .linux import read_xattrs
+from .meter import Meter
+from .patterns import Excludes
+
+LOST_AND_FOUND = b"lost+found"
+
+
+class Listing:
+    def __init__(self, root: bytes, meter: Meter, excludes: Sequence[bytes] = ()) -> None:
+        """`root` is a folder, named without any link on the way."""
+        self.root = root
+        self.found: dict[bytes, os.stat_result] = {}
+        """In the order of their paths, which puts each folder before all that is in it."""
+        self.unreadable: dict[bytes, str] = {}
+        """The reason for each path that could not be listed. That of a folder ends in '/'."""
+        self.stagings: list[bytes] = []
+        self.ignored: list[bytes] = []
+        """Each `lost+found` that is closed to this user. It belongs to the disk, not to the tree."""
+        self._excludes = Excludes(excludes)
+        folders = [b""]
+        while folders:
+            meter.advance()
+            folders += self._list(folders.pop())
+        self.found = dict(sorted(self.found.items()))
+
+    def _list(self, folder: bytes) -> Iterator[bytes]:
+        try:
+            with os.scandir(self.root + b"/" + folder) as listed:
+                items = list(listed)
+        except OSError as error:
+            self.found.pop(folder, None)
+            if name_of(folder) == LOST_AND_FOUND and isinstance(error, PermissionError):
+                self.ignored.append(folder)
+            elif not folder or not isinstance(error, FileNotFoundError):
+                self.unreadable[folder + b"/"] = unreadable(error)
+            return
+        for item in items:
+            path = joined(folder, item.name)
+            if item.name == STAGING:
+                self.stagings.append(path)
+                continue
+            try:
+                if self._excludes.matches(path, is_folder=item.is_dir(follow_symlinks=False)):
+                    continue
+                if item.name.lower() == STAGING:
+                    raise OSError(errno.EINVAL, "xorcast keeps this name for itself")
+                self.found[path] = status = item.stat(follow_symlinks=False)
+            except FileNotFoundError:
+                continue
+            except OSError as error:
+                self.unreadable[path] = unreadable(error)
+                continue
+            if stat.S_ISDIR(status.st_mode):
+                yield path
+
+
+class Describer:
+    """Makes the entries of one tree, and numbers its hard links."""
+
+    def __init__(self, found: dict[bytes, os.stat_result]) -> None:
+        self._inodes: dict[tuple[int, int], int] = {}
+        seen: set[tuple[int, int]] = set()
+        for status in found.values():
+            if status.st_nlink > 1 and not stat.S_ISDIR(status.st_mode):
+                if (inode := (status.st_dev, status.st_ino)) in seen:
+                    self._inodes.setdefault(inode, len(self._inodes) + 1)
+                seen.add(inode)
+
+    def describe(self, path: bytes, location: bytes, status: os.stat_result, content: bytes = b"") -> Entry:
+        """Raises OSError if what lies at `location` cannot be read."""
+        is_device = stat.S_ISCHR(status.st_mode) or stat.S_ISBLK(status.st_mode)
+        return Entry(
+            path,
+            status.st_mode,
+            clamped(status.st_mtime_ns),
+            os.readlink(location) if stat.S_ISLNK(status.st_mode) else content,
+            (status.st_uid, status.st_gid),
+            self._inodes.get((status.st_dev, status.st_ino), 0),
+            read_xattrs(location) or None,
+            (os.major(status.st_rdev), os.minor(status.st_rdev)) if is_device else None,
+        )
+
+
+def unreadable(error: OSError) -> str:
+    return f"it cannot be read ({error.strerror})"
+
+
+def open_to_read(path: bytes) -> int:
+    """Open a file by its resolved path, never through a link that has since taken its or a folder's place."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+    try:
+        real = os.readlink(b"/proc/self/fd/%d" % descriptor)
+    except OSError:
+        real = os.path.realpath(path)
+    if real != os.path.normpath(path).replace(b"//", b"/"):
+        os.close(descriptor)
+        raise OSError(errno.ELOOP, "a link leads elsewhere")
+    return descriptor
+
+
+def own_name(path: Path) -> bytes:
+    """The name under which a path arrives: the one that was typed, even if it is a link's."""
+    name = os.fsencode(os.path.basename(os.path.abspath(path)))
+    if not is_safe(name):
+        raise InputError(f"cannot send '{shown(path)}': it has no name to arrive under")
+    return name
+
+
+def check_folder(path: Path) -> None:
+    try:
+        os.scandir(path).close()
+    except FileNotFoundError:
+        raise InputError(f"the folder '{shown(path)}' does not exist") from None
+    except NotADirectoryError:
+        raise InputError(f"'{shown(path)}' is not a folder; name the folder that holds it") from None
+    except OSError as error:
+        raise InputError(f"cannot read the folder '{shown(path)}': {error.strerror}") from None
