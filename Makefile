@@ -3,7 +3,7 @@ BIN := .venv/bin
 # As root, long runs get a network of their own, with nothing but loopback.
 ISOLATED := $(if $(filter 0,$(shell id -u)),unshare --net sh -c 'ip link set lo up && exec "$$@"' isolated)
 
-.PHONY: setup demo test lint format figure bench fuzz campaign soak check-install check-oldest pin
+.PHONY: setup released demo test lint format figure bench fuzz campaign soak check-install check-oldest pin
 
 setup: .venv/.ready
 
@@ -14,6 +14,19 @@ setup: .venv/.ready
 	@echo "Compiling the packet loops, once..."
 	@$(BIN)/python -m compileall -q $(dir $(wildcard */__init__.py))
 	@$(BIN)/python -P -c 'import xorcast.analysis, xorcast.client, xorcast.station, xorcast.codec.jit as jit; jit.load_kernels()'
+	@touch $@
+
+# The tests deliver to and from the last release, if this has installed it.
+RELEASE := 5a5ea89
+released: build/released/.ready
+
+build/released/.ready:
+	rm -rf build/released && mkdir -p build/released/source
+	git archive --output build/released/source.tar $(RELEASE)
+	tar -xf build/released/source.tar -C build/released/source
+	$(PYTHON) -m venv build/released
+	cd build/released && bin/pip install --quiet --disable-pip-version-check --constraint source/constraints.txt ./source
+	build/released/bin/python -P -c 'import xorcast.client, xorcast.station, xorcast.codec.jit as jit; jit.load_kernels()'
 	@touch $@
 
 demo: setup
