@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import errno
 import fcntl
+import functools
 import os
 import signal
 import struct
@@ -15,6 +16,10 @@ libc = ctypes.CDLL(None, use_errno=True) if sys.platform == "linux" else None
 _SYNC_FILE_RANGE_WRITE = 2
 _AT_FDCWD, _AT_SYMLINK_NOFOLLOW = -100, 0x100
 _STATX_MNT_ID, _STATX_MNT_ID_UNIQUE = 0x1000, 0x4000
+_OPENAT2 = 437  # On all processors but Alpha and MIPS.
+_OPEN_HOW, _RESOLVE_BENEATH_NO_SYMLINKS, _PATH_MAX = struct.Struct("=3Q"), 0x0C, 4096
+# With O_PATH, a folder can be passed through by one who may not list it.
+_PASSING = getattr(os, "O_PATH", os.O_RDONLY) | os.O_DIRECTORY | os.O_NOFOLLOW
 _STATX = struct.Struct("=I140xQ104x")  # The mask of the fields that were filled, and the mount's number.
 
 
@@ -26,6 +31,42 @@ def mount_number(path: bytes, folder: int = _AT_FDCWD) -> tuple[int, bool]:
         return 0, False
     mask, number = _STATX.unpack(result.raw)
     return number if mask & (_STATX_MNT_ID | _STATX_MNT_ID_UNIQUE) else 0, bool(mask & _STATX_MNT_ID_UNIQUE)
+
+
+def _open_beneath(folder: int, path: bytes, flags: int, mode: int) -> int:
+    assert libc
+    how = _OPEN_HOW.pack(flags | os.O_CLOEXEC, mode if flags & os.O_CREAT else 0, _RESOLVE_BENEATH_NO_SYMLINKS)
+    arguments = ctypes.c_long(_OPENAT2), ctypes.c_long(folder), path, how, ctypes.c_size_t(len(how))
+    while (descriptor := libc.syscall(*arguments)) < 0:
+        if (number := ctypes.get_errno()) != errno.EINTR:
+            raise OSError(number, os.strerror(number))
+    return int(descriptor)
+
+
+@functools.cache
+def _has_openat2() -> bool:
+    try:
+        if libc and not os.uname().machine.startswith(("alpha", "mips")):
+            os.close(_open_beneath(_AT_FDCWD, b".", _PASSING, 0))
+            return True
+    except OSError:
+        pass
+    return False
+
+
+def open_beneath(folder: int, path: bytes, flags: int = _PASSING, mode: int = 0o600) -> int:
+    """Open a path from a folder without following any link. By default it is a folder, to find other paths from."""
+    if _has_openat2() and len(path) < _PATH_MAX:
+        return _open_beneath(folder, path or b".", flags | os.O_NOFOLLOW, mode)
+    *parents, name = (path or b".").split(b"/")
+    descriptor = os.dup(folder)
+    try:
+        for parent in parents:
+            descriptor, passed = os.open(parent, _PASSING, dir_fd=descriptor), descriptor
+            os.close(passed)
+        return os.open(name, flags | os.O_NOFOLLOW, mode, dir_fd=descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def boot_id() -> bytes:
@@ -74,11 +115,9 @@ def _is_remote(descriptor: int) -> bool:
     return any(f[2] == name and f[f.index(b"-") + 1].startswith((b"nfs", b"cifs", b"smb")) for f in mounts)
 
 
-def flush_file_system(descriptor: int) -> bool:
-    """Return False if the files must be flushed one by one instead."""
+def flush_file_system(descriptor: int) -> None:
     if libc and libc.syncfs(descriptor):
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-    return bool(libc)
 
 
 def write_behind(descriptor: int, done_size: int) -> None:

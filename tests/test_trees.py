@@ -12,6 +12,7 @@ from privileges import mounted, needs_root, tmpfs
 from random_trees import NAMES, build, differences, exact_state, specs
 from sites import Site, deliver, delivered, release_of
 from trees import make_sparse, make_tree, noise, snapshot
+from xorcast.content import linux
 from xorcast.content.index import Indexer
 from xorcast.content.target.choice import select
 from xorcast.content.target.destination import Destination
@@ -19,6 +20,8 @@ from xorcast.content.target.folder import Options
 from xorcast.content.target.rehearsal import rehearse
 from xorcast.emulator.link import Conditions
 from xorcast.transport.pacing import MILLISECOND_NS
+
+HAS_OPENAT2 = linux._has_openat2
 
 
 def mode_of(path):
@@ -52,8 +55,9 @@ def test_archive_and_delete_turn_any_older_tree_into_an_exact_copy(tmp_path_fact
 
 
 @needs_root
-@given(st.data(), st.booleans(), st.booleans())
-def test_nothing_outside_ever_changes(tmp_path_factory, data, archive, delete):
+@given(st.data(), st.booleans(), st.booleans(), st.booleans())
+def test_nothing_outside_ever_changes(tmp_path_factory, monkeypatch, data, archive, delete, is_portable):
+    monkeypatch.setattr(linux, "_has_openat2", (lambda: False) if is_portable else HAS_OPENAT2)
     scratch = tmp_path_factory.mktemp("fence")
     outside = make_tree(scratch / "outside", {"a": b"x", "b/a": b"x", "b/b/a": b"", "c/c": b"x"})
     ways_out = [str(outside), "../outside", "../outside/a", "../../outside/b"] * 2

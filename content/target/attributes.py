@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..entries import Entry
+from ..entries import Entry, clamped
 from ..linux import read_xattrs
 from .destination import Spot
 
@@ -70,44 +70,54 @@ def for_replacement(entry: Entry, spot: Spot, status: os.stat_result) -> Attribu
     return Attributes(entry.mtime_ns, mode, (status.st_uid, status.st_gid), xattrs)
 
 
-def apply(attributes: Attributes, spot: Spot) -> list[str]:
+def apply(attributes: Attributes, spot: Spot, status: os.stat_result | None = None) -> list[str]:
     """Set all that can be set, and return what could not. A change of owner clears privileges, so it comes first."""
-    refused: list[str] = []
-
-    @contextlib.contextmanager
-    def setting(what: str) -> Iterator[None]:
-        try:
-            yield
-        except OSError:
-            refused.append(what)
-
-    status, mode = os.stat(spot.name, dir_fd=spot.folder, follow_symlinks=False), attributes.mode
-    if attributes.owner not in (None, (status.st_uid, status.st_gid)) and attributes.owner:
-        user, group = attributes.owner
-        for what, ids in (("group", (-1, group)), ("owner", (user, -1))):
-            with setting(what):
-                os.chown(spot.name, *ids, dir_fd=spot.folder, follow_symlinks=False)
+    status = status or os.stat(spot.name, dir_fd=spot.folder, follow_symlinks=False)
+    mode, refused = attributes.mode, list[str]()
+    if attributes.owner and attributes.owner != (status.st_uid, status.st_gid):
+        refused += _set_owner(spot, *attributes.owner)
         if refused and mode is not None and not stat.S_ISDIR(status.st_mode):
             mode &= ~_SET_ID  # It would run as the wrong user.
     if attributes.xattrs is not None:
-        with setting("extended attributes"):
-            present = read_xattrs(spot.location)
-            for name in sorted((present.keys() - {_LABEL}) | attributes.xattrs.keys()):
-                if (value := attributes.xattrs.get(name)) != present.get(name):
-                    with setting(f"attribute {os.fsdecode(name)}"):
-                        _set_xattr(spot, name, value)
+        refused += _set_xattrs(spot, attributes.xattrs)
     if attributes.owner or attributes.xattrs is not None:
         status = os.stat(spot.name, dir_fd=spot.folder, follow_symlinks=False)
     if mode is not None and mode != stat.S_IMODE(status.st_mode):
-        with setting("mode"):
+        try:
             spot.chmod(mode)
             if mode & stat.S_ISGID and (now := spot.status()) and stat.S_IMODE(now.st_mode) != mode:
                 refused.append("set-group-ID bit")  # The kernel drops it silently for one who is not in the group.
+        except OSError:
+            refused.append("mode")
     if status.st_mtime_ns != attributes.mtime_ns:
-        with setting("time"):
-            times = attributes.mtime_ns if abs(status.st_atime_ns) >> 62 else status.st_atime_ns, attributes.mtime_ns
+        try:
+            times = clamped(status.st_atime_ns), attributes.mtime_ns
             os.utime(spot.name, ns=times, dir_fd=spot.folder, follow_symlinks=False)
+        except OSError:
+            refused.append("time")
     return refused
+
+
+def _set_owner(spot: Spot, user: int, group: int) -> Iterator[str]:
+    for what, ids in (("group", (-1, group)), ("owner", (user, -1))):
+        try:
+            os.chown(spot.name, *ids, dir_fd=spot.folder, follow_symlinks=False)
+        except OSError:
+            yield what
+
+
+def _set_xattrs(spot: Spot, wanted: dict[bytes, bytes]) -> Iterator[str]:
+    try:
+        present = read_xattrs(spot.location)
+    except OSError:
+        yield "extended attributes"
+        return
+    for name in sorted((present.keys() - {_LABEL}) | wanted.keys()):
+        if wanted.get(name) != present.get(name):
+            try:
+                _set_xattr(spot, name, wanted.get(name))
+            except OSError:
+                yield f"attribute {os.fsdecode(name)}"
 
 
 def _set_xattr(spot: Spot, name: bytes, value: bytes | None) -> None:

@@ -1,6 +1,6 @@
 """The `--into` folder, and the only way to anything in it.
 
-Each path is walked from the root's descriptor, one name at a time and never through a link. Whoever changes
+Each path is found afresh from the root's descriptor, and never through a link. Whoever changes
 anything does so by a `Spot`: a folder's descriptor and one name in it. So nothing outside is ever touched.
 """
 
@@ -9,16 +9,14 @@ import errno
 import fcntl
 import os
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from ...codec.errors import InputError, JobError
 from ..entries import name_of, parent_of, shown
-from ..linux import flush_file_system, mount_number
+from ..linux import flush_file_system, libc, mount_number, open_beneath
 
-# With O_PATH, a folder can be passed through by one who may not list it.
-_PASSING = getattr(os, "O_PATH", os.O_RDONLY) | os.O_DIRECTORY | os.O_NOFOLLOW
 _READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 # Flushing a whole file system costs about as much as flushing a few files one by one.
 _SINGLE_FLUSHES_MAX = 8
@@ -27,6 +25,12 @@ _SINGLE_FLUSHES_MAX = 8
 class Spot(NamedTuple):
     folder: int
     name: bytes
+
+    def __enter__(self) -> "Spot":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        os.close(self.folder)
 
     @property
     def location(self) -> bytes:
@@ -79,24 +83,18 @@ class Destination:
         if inner != b"." and inner.split(b"/")[0] != b"..":
             self.spared.add(inner)
 
-    @contextlib.contextmanager
-    def folder(self, path: bytes) -> Iterator[int]:
+    def folder(self, path: bytes) -> Spot:
+        """The spot of a folder as seen from inside it. Use it in a `with` block."""
+        return Spot(open_beneath(self._opened(), path), b".")
+
+    def spot(self, path: bytes) -> Spot:
+        """Use it in a `with` block."""
+        return Spot(open_beneath(self._opened(), parent_of(path)), name_of(path))
+
+    def _opened(self) -> int:
         if self._descriptor is None:
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
-        descriptor = os.dup(self._descriptor)
-        try:
-            for name in path.split(b"/") if path else ():
-                child = os.open(name, _PASSING, dir_fd=descriptor)
-                os.close(descriptor)
-                descriptor = child
-            yield descriptor
-        finally:
-            os.close(descriptor)
-
-    @contextlib.contextmanager
-    def spot(self, path: bytes) -> Iterator[Spot]:
-        with self.folder(parent_of(path)) as folder:
-            yield Spot(folder, name_of(path))
+        return self._descriptor
 
     def status(self, path: bytes) -> os.stat_result | None:
         """None if nothing is there, or if the way to it is not all folders."""
@@ -110,8 +108,7 @@ class Destination:
 
     def open(self, path: bytes, flags: int = _READING) -> int:
         """A file that this creates is private."""
-        with self.spot(path) as spot:
-            return os.open(spot.name, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600, dir_fd=spot.folder)
+        return open_beneath(self._opened(), path, flags | os.O_NONBLOCK)
 
     def contents(self, path: bytes) -> dict[bytes, os.stat_result]:
         descriptor = self.open(path, _READING | os.O_DIRECTORY)
@@ -123,12 +120,12 @@ class Destination:
 
     def mount_of(self, folder: bytes) -> tuple[int, int]:
         """Files can be renamed and linked between folders for which this is the same. Its first item is the disk."""
-        with self.folder(folder) as descriptor:
-            return os.fstat(descriptor).st_dev, mount_number(b".", descriptor)[0]
+        with self.folder(folder) as spot:
+            return os.fstat(spot.folder).st_dev, mount_number(b".", spot.folder)[0]
 
     def free_size(self, folder: bytes) -> int | None:
-        with self.folder(folder) as descriptor:
-            status = os.statvfs(descriptor)
+        with self.folder(folder) as spot:
+            status = os.statvfs(spot.folder)
         return (status.f_bavail if os.geteuid() else status.f_bfree) * status.f_frsize if status.f_blocks else None
 
     def remove(self, path: bytes) -> None:
@@ -159,21 +156,21 @@ class Destination:
             with contextlib.suppress(OSError), self.spot(folder) as spot:
                 spot.chmod(mode)
 
-    def flush(self, paths: Iterable[bytes]) -> None:
-        """Have these files or folders on the disk, where their file system can say so."""
-        paths, flushed = list(paths), set[int]()
-        for path in paths:
+    def flush(self, paths: Collection[bytes], folders: Iterable[bytes]) -> None:
+        """Have these paths on the disk, where it can say so. `folders` has one on each disk that they are on."""
+        is_wholesale = len(paths) > _SINGLE_FLUSHES_MAX and libc is not None
+        flushed = set[int]()
+        for path in set(folders) if is_wholesale else paths:
             try:
                 descriptor = self.open(path)
             except (PermissionError, FileNotFoundError):
                 continue
             try:
-                if (device := os.fstat(descriptor).st_dev) in flushed:
-                    continue
-                if len(paths) > _SINGLE_FLUSHES_MAX and flush_file_system(descriptor):
-                    flushed.add(device)
-                else:
+                if not is_wholesale:
                     os.fsync(descriptor)
+                elif (device := os.fstat(descriptor).st_dev) not in flushed:
+                    flush_file_system(descriptor)
+                    flushed.add(device)
             except OSError as error:
                 if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EROFS):
                     raise

@@ -62,12 +62,15 @@ class FolderStore(Store):
         self.removed_count = 0
         staging.survey(indexes[0].stagings)
         staging.clear(OLD)
+        self._empty: set[bytes] = set()
         self._folders = self._make_folders()
         for entry in [*(self._files[file] for file in choice.wanted), *choice.others]:
-            with self.shortfall.trying(entry.path):
+            try:
                 self._placer.check_name(entry.path)
+            except OSError as error:
+                self.shortfall.note(entry.path, error)
         check = self._pruner.way_for if self._pruner else refuse
-        self._plan = Plan(choice, destination, indexes[0], self.shortfall, check, is_exact=options.archive)
+        self._plan = Plan(choice, destination, indexes[0], self.shortfall, check, self._empty, is_exact=options.archive)
         self._prepare()
         self._admit_fitting()
         self._start()
@@ -79,7 +82,8 @@ class FolderStore(Store):
             if not self.shortfall.covers(folder.path):
                 with self.shortfall.trying(folder.path):
                     self._placer.check_name(folder.path)
-                    self._placer.make_folder(folder)
+                    if self._placer.make_folder(folder) and folder.path:
+                        self._empty.add(folder.path)
                     made.append(folder)
         return made
 
@@ -161,7 +165,7 @@ class FolderStore(Store):
     def _flush(self, paths: list[bytes]) -> None:
         try:
             with self._meter.measuring("flushing", 0):
-                self._destination.flush(paths)
+                self._destination.flush(paths, self._staging.homes)
         except OSError as error:
             self.shortfall.note(b"", error)
             raise JobError(f"cannot write '{shown(self._destination.root)}': {error.strerror}") from None

@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -161,8 +161,8 @@ class Inbox:
                 self.file_count += bool(parent_of(entry.path))
             self._staging.discard(stage)
 
-    def _flush(self, paths: Iterable[bytes]) -> None:
+    def _flush(self, paths: Collection[bytes]) -> None:
         try:
-            self._destination.flush(paths)
+            self._destination.flush(paths, self._staging.homes)
         except OSError as error:
             raise JobError(f"cannot write '{shown(self._destination.root)}': {error.strerror}") from None

@@ -1,5 +1,6 @@
 """Puts entries in their places. Each method raises OSError if its one entry cannot be delivered."""
 
+import contextlib
 import errno
 import os
 import stat
@@ -56,26 +57,30 @@ class Placer:
             self._staging.discard(joined(trial, name_of(other)))
             self._staging.discard(trial)
 
-    def make_folder(self, entry: Entry) -> None:
-        """A new folder is as private as its source from the start, but open to us until `settle_folders`."""
+    def make_folder(self, entry: Entry) -> bool:
+        """Return whether it is new. If so it is as private as its source, but open to us until `settle_folders`."""
         with self._destination.spot(entry.path) as spot:
             status = spot.status()
             if status and not stat.S_ISDIR(status.st_mode):
                 self._make_way(entry.path, status)
                 status = None
-            if not status:
-                os.mkdir(spot.name, 0o700, dir_fd=spot.folder)
-            if not status or (not entry.path and self._destination.is_new):
-                self._destination.is_new &= bool(entry.path)
-                self._give_first_mode(entry, spot)
-            if status := spot.status():
+            if status and (entry.path or not self._destination.is_new):
                 self._destination.unlock(entry.path, status)
-
-    def _give_first_mode(self, entry: Entry, spot: Spot) -> None:
-        status, mode = os.stat(spot.name, dir_fd=spot.folder), attributes.for_new(entry).mode or 0
-        if self._is_exact and entry.owner:  # Until it has its group, its mode could let the wrong one in.
-            mode = 0o700
-        attributes.apply(Attributes(status.st_mtime_ns, mode | status.st_mode & stat.S_ISGID), spot)
+                return False
+            # An exact one is closed until it has its group, as its mode could let the wrong one in.
+            mode = 0o700 if self._is_exact and entry.owner else attributes.for_new(entry).mode or 0
+            if not status:
+                os.mkdir(spot.name, mode, dir_fd=spot.folder)
+            self._destination.is_new &= bool(entry.path)
+            status = os.stat(spot.name, dir_fd=spot.folder, follow_symlinks=False)
+            if stat.S_IMODE(status.st_mode) != (mode := mode | status.st_mode & stat.S_ISGID):
+                with contextlib.suppress(OSError):  # Some file systems have no modes.
+                    spot.chmod(mode)
+                status = os.stat(spot.name, dir_fd=spot.folder, follow_symlinks=False)
+        self._destination.unlock(entry.path, status)
+        if entry.path and not entry.mode & stat.S_ISGID:
+            self._staging.note_like_parent(entry.path)
+        return True
 
     def settle_folders(self, folders: Iterable[Entry]) -> None:
         """Give them their times and modes, now that nothing more moves into them."""
@@ -90,12 +95,12 @@ class Placer:
             status = os.stat(spot.name, dir_fd=spot.folder, follow_symlinks=False)
             if stat.S_IFMT(status.st_mode) != entry.kind:
                 raise in_the_way(status.st_mode)
-            self._apply(entry, attributes.for_kept(entry, status), spot)
+            self._apply(entry, attributes.for_kept(entry, status), spot, status)
 
-    def _apply(self, entry: Entry, usual: Attributes, spot: Spot) -> None:
+    def _apply(self, entry: Entry, usual: Attributes, spot: Spot, status: os.stat_result | None = None) -> None:
         if not (self._is_exact and entry.owner):
-            attributes.apply(usual, spot)
-        elif refused := attributes.apply(attributes.exact(entry), spot):
+            attributes.apply(usual, spot, status)
+        elif refused := attributes.apply(attributes.exact(entry), spot, status):
             self.unset[entry.path] = f"its {', '.join(refused)} could not be set"
 
     def place(self, entry: Entry, stage: bytes) -> None:

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 from ..entries import Entry, clamped, kind_text, parent_of
 from ..index import Index
@@ -24,10 +24,11 @@ class Plan:
         index: Index,
         shortfall: Shortfall,
         way: Check,
+        empty: Container[bytes] = (),
         *,
         is_exact: bool,
     ) -> None:
-        """`way` raises OSError unless an entry of another kind may be removed."""
+        """`way` raises OSError unless an entry of another kind may be removed. The folders in `empty` are new."""
         self._destination, self._index, self._is_exact = destination, index, is_exact
         self.builds: list[int] = []
         """The files to build, by their places in the choice."""
@@ -46,7 +47,8 @@ class Plan:
                 shortfall.passed_over[entry.path] = f"it is a {kind_text(entry.mode)}, which needs --archive"
             elif not shortfall.covers(entry.path):
                 with shortfall.trying(entry.path):
-                    self._look_at(entry, way)
+                    if parent_of(entry.path) not in empty:
+                        self._look_at(entry, way)
                     groups.setdefault(self._group_of(entry), []).append((number, entry))
         self._claimed: set[tuple[int, int]] = set()
         for group in groups.values():

@@ -33,6 +33,16 @@ class Staging:
         self._open.clear()
         self._used.update(left)
 
+    def note_like_parent(self, folder: bytes) -> None:
+        """A folder that we have just made needs no looking at."""
+        if self._home_of(parent_of(folder)) is not None:
+            self._homes[folder] = self._homes[parent_of(folder)]
+
+    @property
+    def homes(self) -> set[bytes]:
+        """The root, and a folder on each other disk that has been staged on."""
+        return {b"", *(home for home, _ in self._homes.values() if home)}
+
     def part_for(self, file: Entry) -> bytes:
         """The name depends on the content, so that a later run can resume it."""
         return self._path(file.path, blake3(file.path + b"\0" + file.content).hexdigest(16), PART)
@@ -50,13 +60,15 @@ class Staging:
 
     def _home_of(self, folder: bytes) -> bytes | None:
         """The highest folder that makes files as this one does, if we can write to any."""
+        if folder in self._homes:
+            return self._homes[folder][0]
         unknown = [folder]
         while unknown[-1] and unknown[-1] not in self._homes:
             unknown.append(parent_of(unknown[-1]))
         for path in (path for path in reversed(unknown) if path not in self._homes):
-            with self._destination.folder(path) as descriptor:
-                traits = self._destination.mount_of(path), _inheritance(Spot(descriptor, b"."))
-                is_writable = os.access(b".", os.W_OK | os.X_OK, dir_fd=descriptor)
+            with self._destination.folder(path) as spot:
+                traits = self._destination.mount_of(path), _inheritance(spot)
+                is_writable = os.access(spot.name, os.W_OK | os.X_OK, dir_fd=spot.folder)
             home, parents_traits = self._homes.get(parent_of(path), (None, None))
             if home is None or traits != parents_traits:
                 home = path if is_writable else None
