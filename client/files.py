@@ -15,7 +15,7 @@ from ..content.chunks import sizes_of
 from ..content.entries import STAGING
 from ..content.index import Index, Indexer
 from ..content.manifest import Manifest
-from ..content.memo import user_cache_folder, user_memo_folder
+from ..content.memo import user_memo_folder
 from ..content.meter import Meter
 from ..content.target.choice import Choice, only_file
 from ..content.target.destination import Destination
@@ -28,6 +28,7 @@ from ..content.target.rehearsal import WRITE, rehearse
 from ..content.target.shortfall import Shortfall
 from ..content.target.staging import OLD, RELAYED, Staging
 from ..content.target.store import Store
+from ..content.walk import own_outputs
 from .events import ManifestReceived
 from .target import Kind, Target
 
@@ -55,7 +56,7 @@ class Files:
             if target.kind is Kind.FOLDER:
                 self._destination, self._staging = _open_folder(stack, target.path, is_dry=target.is_dry)
                 self.inbox = Inbox(self._destination, self._staging, is_exact=target.options.archive)
-                for path in (*self._caches, *self._own, user_cache_folder()):
+                for path in own_outputs(*self._caches, *self._own):
                     self._destination.spare(path)
             else:
                 self.outlet = Device(target.path, is_dry=target.is_dry) if target.kind is Kind.DEVICE else Output()

@@ -4,7 +4,7 @@ import glob
 import os
 import stat
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -27,7 +27,7 @@ class Look:
     root: bytes = b""
     found: dict[bytes, os.stat_result] = field(default_factory=dict)
     unreadable: dict[bytes, str] = field(default_factory=dict)
-    ignored: list[bytes] = field(default_factory=list)
+    ignored: dict[bytes, str] = field(default_factory=dict)
     states: dict[bytes, int] = field(default_factory=dict)
     """A number for each path that changes, within one process, whenever the path does."""
 
@@ -92,7 +92,8 @@ def stream_release(path: str | os.PathLike[str]) -> Release:
 class Source:
     """A folder, a file or a block device. Its path is resolved afresh at each look, so it may be a link that moves."""
 
-    def __init__(self, path: Path, excludes: Sequence[bytes], indexer: Indexer) -> None:
+    def __init__(self, path: Path, excludes: Sequence[bytes], indexer: Indexer, own: Container[bytes] = ()) -> None:
+        self._own = own
         self._path, self._excludes, self._indexer = path, list(excludes), indexer
 
     def look(self) -> Look:
@@ -105,7 +106,7 @@ class Source:
         except OSError as error:
             raise InputError(f"cannot read '{shown(self._path)}': {error.strerror}") from None
         if stat.S_ISDIR(look.found[b""].st_mode):
-            listing = Listing(root, self._indexer.meter, self._excludes)
+            listing = Listing(root, self._indexer.meter, self._excludes, self._own)
             look = Look(root, look.found | listing.found, listing.unreadable, listing.ignored)
         stamper = Stamper()
         for path, status in look.found.items():

@@ -3,12 +3,13 @@
 import errno
 import os
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 
 from ..codec.errors import InputError
 from .entries import STAGING, Entry, clamped, is_safe, joined, name_of, shown
 from .linux import read_xattrs
+from .memo import user_cache_folder
 from .meter import Meter
 from .patterns import Excludes
 
@@ -16,16 +17,17 @@ LOST_AND_FOUND = b"lost+found"
 
 
 class Listing:
-    def __init__(self, root: bytes, meter: Meter, excludes: Sequence[bytes] = ()) -> None:
-        """`root` is a folder, named without any link on the way."""
+    def __init__(self, root: bytes, meter: Meter, excludes: Sequence[bytes] = (), own: Container[bytes] = ()) -> None:
+        """`root` is a folder, and `own` are this program's own files. All are named without any link on the way."""
         self.root = root
         self.found: dict[bytes, os.stat_result] = {}
         """In the order of their paths, which puts each folder before all that is in it."""
         self.unreadable: dict[bytes, str] = {}
         """The reason for each path that could not be listed. That of a folder ends in '/'."""
         self.stagings: list[bytes] = []
-        self.ignored: list[bytes] = []
-        """Each `lost+found` that is closed to this user. It belongs to the disk, not to the tree."""
+        self.ignored: dict[bytes, str] = {}
+        """What lies in the tree but is no part of it, with the reason."""
+        self._own = own
         self._excludes = Excludes(excludes)
         folders = [b""]
         while folders:
@@ -40,7 +42,7 @@ class Listing:
         except OSError as error:
             self.found.pop(folder, None)
             if name_of(folder) == LOST_AND_FOUND and isinstance(error, PermissionError):
-                self.ignored.append(folder)
+                self.ignored[folder] = "it belongs to the disk, and is closed to this user"
             elif not folder or not isinstance(error, FileNotFoundError):
                 self.unreadable[folder + b"/"] = unreadable(error)
             return
@@ -51,6 +53,9 @@ class Listing:
                 continue
             try:
                 if self._excludes.matches(path, is_folder=item.is_dir(follow_symlinks=False)):
+                    continue
+                if self._own and os.path.join(self.root, path) in self._own:
+                    self.ignored[path] = "xorcast itself writes to it"
                     continue
                 if item.name.lower() == STAGING:
                     raise OSError(errno.EINVAL, "xorcast keeps this name for itself")
@@ -106,6 +111,12 @@ def open_to_read(path: bytes) -> int:
         os.close(descriptor)
         raise OSError(errno.ELOOP, "a link leads elsewhere")
     return descriptor
+
+
+def own_outputs(*others: str | os.PathLike[str] | None) -> set[bytes]:
+    """Where this process writes: its standard streams, such as `nohup.out`, its cache, and these others."""
+    paths = ["/proc/self/fd/1", "/proc/self/fd/2", user_cache_folder(), *others]
+    return {os.fsencode(os.path.realpath(path)) for path in paths if path is not None}
 
 
 def own_name(path: Path) -> bytes:

@@ -7,7 +7,7 @@ still being written. A file that is already so named holds nothing up.
 
 import threading
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,11 +39,13 @@ class Candidate:
 class Publisher:
     """`first` and `poll` block on the disk, and run in another thread."""
 
-    def __init__(self, path: Path, excludes: Sequence[bytes], packet_size: int, *, rehash: bool) -> None:
+    def __init__(
+        self, path: Path, excludes: Sequence[bytes], own: Container[bytes], packet_size: int, *, rehash: bool
+    ) -> None:
         self._path, self._packet_size = path, packet_size
         self._indexer = Indexer(user_memo_folder(), rehash=rehash)
         self.meter = self._indexer.meter
-        self._source = Source(path, excludes, self._indexer)
+        self._source = Source(path, excludes, self._indexer, own)
         self._look, self._release = Look(), Release()
         self._changes: dict[bytes, tuple[int | None, float]] = {}
         """Each changed path's state, and when it was first seen in it."""
@@ -123,14 +125,16 @@ class Publisher:
         return Candidate(look, library)
 
     def adopt(self, candidate: Candidate) -> None:
+        ignored = self._look.ignored
         self._look, self._release = candidate.look, candidate.library.release
         unserved = self._release.manifest.unserved
         for path in list(unserved)[:_PATHS_SHOWN]:
             log.warning("Not serving '%s': %s", shown(path.rstrip(b"/") or self._path), unserved[path])
         if len(unserved) > _PATHS_SHOWN:
             log.warning("Not serving %s like these", counted(len(unserved) - _PATHS_SHOWN, "more path"))
-        for path in candidate.look.ignored:
-            log.info("Leaving out '%s', which is closed to this user", shown(path))
+        for path, reason in candidate.look.ignored.items():
+            if path not in ignored:
+                log.info("Leaving out '%s': %s", shown(path), reason)
 
     def doubt(self, paths: Collection[bytes]) -> None:
         """These files have failed their hashes at a client, so their remembered chunks are wrong."""

@@ -19,6 +19,7 @@ from ..content.entries import shown
 from ..content.library import Library
 from ..content.patterns import checked_excludes
 from ..content.source import Release, is_stream
+from ..content.walk import own_outputs
 from ..transport import control, keys
 from ..transport.captures.recording import Recorder
 from ..transport.mqtt.broker import Broker
@@ -107,7 +108,7 @@ class Station:
         self._seal = Seal(key)
         self._publisher = None
         if folder is not None and not self._pipe:
-            self._publisher = Publisher(Path(folder), excludes, packet_size, rehash=rehash)
+            self._publisher = Publisher(Path(folder), excludes, own_outputs(record), packet_size, rehash=rehash)
         self._packet_size, self._watching = packet_size, asyncio.Lock()
         self._tasks, self._wake = Tasks(), asyncio.Event()
         self._tickets = itertools.count()

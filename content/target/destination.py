@@ -77,9 +77,9 @@ class Destination:
             except OSError:
                 pass  # Some network file systems cannot lock a folder.
 
-    def spare(self, path: str | os.PathLike[str]) -> None:
+    def spare(self, resolved_path: bytes) -> None:
         """Keep `--delete` from a path, if it lies inside."""
-        inner = os.path.relpath(os.fsencode(os.path.realpath(path)), self.root)
+        inner = os.path.relpath(resolved_path, self.root)
         if inner != b"." and inner.split(b"/")[0] != b"..":
             self.spared.add(inner)
 
