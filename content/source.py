@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..codec.errors import InputError
+from .chunks import split_records
 from .entries import Entry, ancestors_of, clamped, joined, shown
 from .index import BUSY, Indexer
 from .linux import device_activity, has_writer
@@ -164,5 +165,10 @@ class Source:
         named = {own_name(self._path): reason for reason in unserved.values()}
         return Release(root, Manifest(Shape.FILE, files=files, unserved=named))
 
-    def forget(self, release: Release, paths: Collection[bytes]) -> None:
-        self._indexer.forget(release.root, {release.inner_path(path) for path in paths})
+    def forget(self, release: Release, paths: Collection[bytes]) -> set[bytes]:
+        """Have files read again, and all that share a chunk with them, as it may have been read from those."""
+        files = release.manifest.files
+        records = {record for file in files if file.path in paths for record in split_records(file.content)}
+        suspects = {release.inner_path(f.path) for f in files if not records.isdisjoint(split_records(f.content))}
+        self._indexer.forget(release.root, suspects)
+        return suspects

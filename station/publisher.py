@@ -141,11 +141,9 @@ class Publisher:
         self._doubts.update(paths)
 
     def _drop_doubted(self) -> bool:
-        doubts = [self._doubts.pop() for _ in range(len(self._doubts))]
-        if doubts:
-            self._source.forget(self._release, doubts)
-            for path in map(self._release.inner_path, doubts):
-                self._look.states.pop(path, None)
+        doubts = {self._doubts.pop() for _ in range(len(self._doubts))}
+        for path in self._source.forget(self._release, doubts) if doubts else ():
+            self._look.states.pop(path, None)
         return bool(doubts)
 
     def close(self) -> None:

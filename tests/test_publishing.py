@@ -171,11 +171,11 @@ async def test_clients_wait_past_their_timeout_for_a_station_that_is_indexing(tm
 
 @live
 async def test_a_remembered_index_that_proves_wrong_is_dropped(tmp_path, monkeypatch):
-    source = make_tree(tmp_path / "source", {"a": b"old"})
+    source = make_tree(tmp_path / "source", {"a": b"old", "b": b"old"})
     monkeypatch.setattr(memo.Stamper, "stamp", lambda self, location, status: (3, 1, 1, status.st_ino, 0))
     async with Station(source, port=0):
         (source / "a").write_bytes(b"new")
     async with serving(source) as station:
-        assert "checksum" in (await fetch(station.address, tmp_path / "first")).error
+        assert "checksum" in (await fetch(station.address, tmp_path / "first", want=["b"])).error
         assert (await fetch(station.address, tmp_path / "second")).outcome == "done"
     assert (os.listdir(tmp_path / "first"), (tmp_path / "second/a").read_bytes()) == ([], b"new")
