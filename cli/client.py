@@ -82,7 +82,7 @@ def client(
         progress, activity = receiver.progress(), receiver.activity
         is_receiving = progress.bytes_received < progress.bytes_needed and progress.outcome != "joining"
         if activity[0] and (activity[2] or not is_receiving):
-            return [Row(progress.name, *activity)], ""
+            return [Row(progress.name, *activity, is_work=True)], ""
         is_pipe = progress.outcome == "receiving" and progress.bytes_received == progress.bytes_total
         return [
             Row(progress.name, progress.outcome, progress.bytes_received, 0 if is_pipe else progress.bytes_needed)

@@ -24,6 +24,8 @@ class Row:
     total: int
     """0 if it is not known."""
     loss: float | None = None
+    is_work: bool = False
+    """Whether its state is local work, which is worth a log line even if it has no size."""
 
 
 View = Callable[[], tuple[list[Row], str]]
@@ -83,14 +85,17 @@ async def showing(view: View) -> AsyncIterator[None]:
 
 
 async def _write_lines(view: View) -> None:
-    speedometer, written = _Speedometer(), dict[str, int]()
+    speedometer, written = _Speedometer(), dict[str, tuple[str, int]]()
     for second in itertools.count(1):
         await asyncio.sleep(1)
         for row in view()[0]:
             cells = speedometer.cells(row)
-            if second % _PLAIN_S == 0 and written.get(row.name, 0) != row.done != row.total:
-                written[row.name] = row.done
-                amount = f"{row.done / row.total:.0%} of {size_text(row.total)}" if row.total else size_text(row.done)
+            has_news = written.get(row.name) != (row.state, row.done) and (row.is_work or 0 != row.done != row.total)
+            if second % _PLAIN_S == 0 and has_news:
+                written[row.name] = row.state, row.done
+                amount = size_text(row.done) if row.done else ""
+                if row.total:
+                    amount = f"{row.done / row.total:.0%} of {size_text(row.total)}"
                 log.info("%s: %s", row.name, ", ".join(filter(None, [row.state, amount, *cells])))
 
 

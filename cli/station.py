@@ -122,7 +122,7 @@ def _invitation(server: "Station", target: str, is_open: bool) -> str:
 
 def view_of(server: "Station", wait: int) -> View:
     def view() -> tuple[list[Row], str]:
-        own = [Row("station", *server.activity)] if server.activity[0] else []
+        own = [Row("station", *server.activity, is_work=True)] if server.activity[0] else []
         rows, caption = table_of(server.summary(), wait) if server.address else ([], "")
         return own + rows, caption
 

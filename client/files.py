@@ -79,7 +79,7 @@ class Files:
     @contextlib.asynccontextmanager
     async def session(self) -> AsyncIterator[None]:
         """Slow work that is begun in this block stops when it is left."""
-        await asyncio.wait([asyncio.wrap_future(self._early_index)])
+        await self.run(lambda: None)  # The early index keeps its own meter.
         self.meter = self._indexer.meter = meter = Meter()
         try:
             yield
@@ -146,7 +146,11 @@ class Files:
 
     @contextlib.asynccontextmanager
     async def store(self, plan: Callable[[], Store]) -> AsyncIterator[Store]:
-        planned = self._thread.submit(plan)
+        def measured() -> Store:
+            with self.meter.measuring("planning", 0):
+                return plan()
+
+        planned = self._thread.submit(measured)
         try:
             yield await asyncio.wrap_future(planned)
         finally:

@@ -53,7 +53,7 @@ class Indexer:
     def index_folder(self, folder: Path) -> Index:
         check_folder(folder)
         root = os.fsencode(folder.resolve())
-        with self.meter.measuring("indexing", 0):
+        with self.meter.measuring("listing", 0):
             listing = Listing(root, self.meter)
         index = self.index(root, {path: found for path, found in listing.found.items() if stat.S_ISREG(found.st_mode)})
         index.stagings = listing.stagings

@@ -16,11 +16,14 @@ class Meter:
 
     @contextlib.contextmanager
     def measuring(self, activity: str, total_size: int) -> Iterator[None]:
+        outer = self.activity, self.done_size, self.total_size
         self.activity, self.done_size, self.total_size = activity, 0, total_size
         try:
             yield
         finally:
             self.activity = ""
+            if outer[0]:
+                self.activity, self.done_size, self.total_size = outer
 
     def advance(self, size: int = 0) -> None:
         if self.stop.is_set():

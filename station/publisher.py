@@ -66,7 +66,8 @@ class Publisher:
 
     def first(self) -> Candidate:
         """Index the source. Files that are being written are waited for, but not for long."""
-        look = self._source.look()
+        with self.meter.measuring("listing", 0):
+            look = self._source.look()
         release = self._source.index(look)
         if busy := release.busy:
             log.info("Waiting for '%s', which is still being written", shown(min(release.busy) or self._path))
@@ -74,6 +75,7 @@ class Publisher:
             with self.meter.measuring("waiting for a writer", 0):
                 while busy and time.monotonic() < deadline_s:
                     self.meter.stop.wait(_QUIET_S / 2)
+                    self.meter.advance()
                     before, look = look, self._source.look()
                     busy = {p for p in busy if look.states.get(p) != before.states.get(p) or look.has_writer(p)}
             release = self._source.index(look, busy)

@@ -212,7 +212,8 @@ class FolderStore(Store):
         if not self._building:
             self._release_spares(is_forced=True)
             self._olds.clear()
-            self._finish()
+            with self._meter.measuring("finishing", 0):
+                self._finish()
             self.complete = True
 
     def _finish(self) -> None:
