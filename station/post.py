@@ -24,7 +24,7 @@ OWN_SIZE_MAX = 64 << 20
 GRACE_NS = 5 * SECOND_NS
 """How long a payload waits for a recipient that has not joined."""
 _CLIENT_SIZE_MAX, _TOTAL_SIZE_MAX = 32 << 20, 512 << 20
-_HOLDS_MAX = 1 << 20
+_HOLDS_MAX, _ERRORS_MAX = 1 << 20, 16
 # Holders usually confirm the numbers within a round trip. Past this, a payload goes without their help.
 _CONFIRM_NS = 50 * MILLISECOND_NS
 # Clients that exchange files upload at uneven speeds. The one that is ahead waits this long for the others.
@@ -214,7 +214,8 @@ class Post:
                 self._set_held(member, note)
             elif isinstance(note, Declined):
                 if 0 <= (place := note.taken - account.taken) < len(account.coming):
-                    account.coming[place][0].errors.append(f"'{member.name}' could not write {note.reason}")
+                    errors = account.coming[place][0].errors
+                    errors[:] = [f"'{member.name}' could not write {note.reason}", *errors[:_ERRORS_MAX]]
             else:
                 if not has_started or not account.stuck:
                     account.stuck_ns = now_ns
