@@ -316,3 +316,18 @@ def test_a_file_too_large_for_the_disk_fails_alone_and_a_tree_too_large_is_not_b
         )
         error, fetched = deliver(many, into)
         assert ("too full: 3.6 MB are needed" in error, fetched, paths_in(into)) == (True, 0, ["small"])
+
+
+@needs_root
+def test_a_partial_file_outlasts_a_run_that_lacks_room(tmp_path):
+    source = make_tree(tmp_path / "source", {"image": noise(3_000_000)})
+    with tmpfs(tmp_path / "into", "4M") as into:
+        with contextlib.ExitStack() as stack:
+            site = Site(stack, source)
+            site.join(into)
+            site.run_for(300 * MILLISECOND_NS)
+        (into / "filler").write_bytes(noise(2_000_000, 1))
+        assert "too full" in deliver(source, into)[0]
+        (into / "filler").unlink()
+        error, fetched = deliver(source, into)
+    assert (error, fetched < 1_700_000) == (None, True)

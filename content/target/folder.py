@@ -90,6 +90,8 @@ class FolderStore(Store):
     def _prepare(self) -> None:
         """Find each file's stage, what earlier runs have left, and the room."""
         self._stages: dict[int, bytes] = {}
+        self._postponed: set[bytes] = set()
+        """The stages of files that lack room. What they have is kept for a run with more."""
         for file in self._plan.builds:
             with self.shortfall.trying(self._files[file].path):
                 self._stages[file] = self._staging.part_for(self._files[file])
@@ -101,7 +103,7 @@ class FolderStore(Store):
                 self._staging.discard(left.popitem()[0])
         for file, reason in self._room.hopeless().items():
             self.shortfall.failed[self._files[file].path] = reason
-            del self._stages[file]
+            self._postponed.add(self._stages.pop(file))
         self._resumed &= self._stages.keys()
         # What was staged for another version of a file is likely to have much of this one.
         self._find_local([Indexer(None, self._meter).index(self._destination.root, left)])
@@ -128,6 +130,7 @@ class FolderStore(Store):
         while not fitting and self._pending:
             file = self._pending.pop()
             self.shortfall.failed[self._files[file].path] = self._room.complaint(file)
+            self._postponed.add(self._stages[file])
         self._admit({file: functools.partial(self._open, file) for file in fitting})
 
     def _fail(self, file: int, error: OSError) -> None:
@@ -227,7 +230,7 @@ class FolderStore(Store):
         for entry, first_path in plan.links:
             with shortfall.trying(entry.path):
                 placer.link(entry, first_path)
-        self._staging.clear(PART, OLD)
+        self._staging.clear(PART, OLD, keep=self._postponed)
         self._prune()
         folders = {folder.path for folder in self._folders}
         changed = [self._files[file] for file in self._stages] + plan.creations + [entry for entry, _ in plan.links]

@@ -9,7 +9,7 @@ import os
 import re
 import stat
 import sys
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 from blake3 import blake3
 
@@ -112,10 +112,11 @@ class Staging:
         with contextlib.suppress(OSError):
             self._destination.remove(path)
 
-    def clear(self, *kinds: bytes, within: bytes = b"") -> None:
+    def clear(self, *kinds: bytes, within: bytes = b"", keep: Container[bytes] = ()) -> None:
         """Remove our own files of these kinds, and each staging folder `within` a folder that is then empty."""
         for path, _ in self._own(*kinds) if kinds else ():
-            self.discard(path)
+            if path not in keep:
+                self.discard(path)
         for staging in sorted(path for path in self._used if not within or path.startswith(within + b"/")):
             self._open.discard(staging)
             with contextlib.suppress(OSError), self._destination.spot(staging) as spot:
