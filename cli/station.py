@@ -1,6 +1,7 @@
 """`xorcast station`."""
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -88,7 +89,7 @@ def station(
     once |= is_pipe
 
     async def serve() -> bool:
-        async with showing(view_of(server, wait)), serving_metrics(metrics, server), server:
+        async with showing(view_of(server, wait, is_pipe=is_pipe)), serving_metrics(metrics, server), server:
             print(_invitation(server, "-" if is_pipe else "DIR", open_), flush=True)
             if interface is None:
                 log.info("Only this machine can join; --interface serves a network")
@@ -120,11 +121,11 @@ def _invitation(server: "Station", target: str, is_open: bool) -> str:
     )
 
 
-def view_of(server: "Station", wait: int) -> View:
+def view_of(server: "Station", wait: int, *, is_pipe: bool = False) -> View:
     def view() -> tuple[list[Row], str]:
         own = [Row("station", *server.activity, is_work=True)] if server.activity[0] else []
         rows, caption = table_of(server.summary(), wait) if server.address else ([], "")
-        return own + rows, caption
+        return own + [replace(row, total=0) if is_pipe else row for row in rows], caption
 
     return view
 

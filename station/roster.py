@@ -64,7 +64,9 @@ class Member:
     lacks: Ranges = field(default_factory=Ranges)
     """Its wants, less what it overheard before it knew that it wanted them."""
     needed: Ranges = field(default_factory=Ranges)
-    """All of the files' packets that it has ever wanted."""
+    """All of the files' packets that it has needed."""
+    deferred: Ranges = field(default_factory=Ranges)
+    """Those of them that it will want only when it has room."""
     asked: Ranges = field(default_factory=Ranges)
     sends_to: frozenset[str] = frozenset()
     has_finished: bool = False
@@ -131,7 +133,10 @@ class Member:
         self.gained_ns = self.gained_ns or now_ns
         self.notices.confirm(message.noticed, now_ns)
         if message.has_manifest:
-            self.needed |= message.wants & library
+            if not self.has_manifest:
+                self.deferred = message.asked & library
+            self.deferred -= message.wants | message.holds
+            self.needed |= (message.wants & library) | self.deferred
             self.asked = message.asked
         if message.needs_unicast and not self.needs_unicast:
             log.warning("Multicast does not reach %s, so it gets its own copy by unicast", self.name)

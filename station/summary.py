@@ -69,7 +69,8 @@ def summarise(
                 outcome=member.outcome,
                 error=member.error or member.shortfall,
                 bytes_needed=size_of(member.needed) + streamed.get(member, (0, 0))[0],
-                bytes_missing=size_of(member.wants & member.needed) + streamed.get(member, (0, 0))[1],
+                bytes_missing=size_of((member.wants & member.needed) | member.deferred)
+                + streamed.get(member, (0, 0))[1],
                 loss=max(member.lost, 0) / max(member.datagrams, 1),
             )
             for member in members

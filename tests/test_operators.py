@@ -143,7 +143,9 @@ def test_neither_side_trips_over_its_own_log(tmp_path):
     source, into = make_tree(tmp_path / "source", {"a": b"1"}), make_tree(tmp_path / "into", {})
     with open(source / "nohup.out", "w") as served_log, open(into / "client.log", "w") as log:
         serving = "station", source, "--port=0", "--once", "--record", source / "capture"
-        with started(*serving, stderr=served_log) as station:
-            with started("client", address_of(station), "--into", into, "--delete", stderr=log) as client:
-                assert (ended(client).returncode, ended(station).returncode) == (0, 0)
+        with (
+            started(*serving, stderr=served_log) as station,
+            started("client", address_of(station), "--into", into, "--delete", stderr=log) as client,
+        ):
+            assert (ended(client).returncode, ended(station).returncode) == (0, 0)
     assert sorted(os.listdir(into)) == ["a", "client.log"]

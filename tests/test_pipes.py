@@ -22,6 +22,7 @@ from xorcast.content.target.output import Output, OutputStore
 from xorcast.emulator.link import Conditions
 
 BLOCK = noise(1 << 20)
+RUNS = [noise(200_000, 1), noise(70_000, 2), b"x", 5000, 400_000]
 
 
 @contextlib.contextmanager
@@ -120,8 +121,9 @@ def test_a_file_goes_to_standard_output_and_a_folder_needs_a_choice(tmp_path):
 
 
 @settings(max_examples=25)
-@given(st.lists(st.sampled_from([noise(200_000, 1), noise(70_000, 2), b"x", 5000, 400_000]), max_size=14))
-def test_any_file_passes_through_a_small_window_under_loss(tmp_path_factory, monkeypatch, runs):
+@given(st.lists(st.integers(0, len(RUNS) - 1), max_size=14))
+def test_any_file_passes_through_a_small_window_under_loss(tmp_path_factory, monkeypatch, choices):
+    runs = [RUNS[choice] for choice in choices]
     monkeypatch.setattr(output, "_SEGMENT_SIZE", 100_000)
     scratch = make_tree(tmp_path_factory.mktemp("window"), {"image": spelt_out(runs)})
     with contextlib.ExitStack() as stack:
@@ -135,6 +137,7 @@ def test_any_file_passes_through_a_small_window_under_loss(tmp_path_factory, mon
             )
         site.run_until_ended()
         assert site.station.summary().succeeded
+        assert [client.bytes_missing for client in site.station.summary().clients] == [0, 0]
     assert (scratch / "a").read_bytes() == (scratch / "b").read_bytes() == spelt_out(runs)
 
 
