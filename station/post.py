@@ -123,6 +123,7 @@ class Post:
         """Queue a payload of the station's program, or a client's `upload`."""
         digest = control.digest_of(data)
         errors = {name: cause for name in names if (cause := self.absence(name))}
+        is_piped = is_file and not sender  # It would outrun its notices, and what a client cannot keep is sent again.
         restarted = self._restarted(sender, names, upload) if sender and upload and is_file else []
         errors |= {name: f"'{name}' missed the start: it restarted" for name in restarted}
         recipients = [member for name in names if name not in errors and (member := self._roster.named(name))]
@@ -142,12 +143,12 @@ class Post:
             number = member.notices.append(notice)
             account.coming.append((parcel, number))
             account.new_wants.append(span)
-            if member in knowing:
+            if member in knowing or is_piped:
                 awaited.append((member, number))
         self.touched.update(recipients, holders)
 
         is_exchanged = is_file and sender and self._leads_to(sender, recipients)
-        hold_ns = max(self._hold_ns, _FILE_HOLD_NS if is_exchanged else 0)
+        hold_ns = max(self._hold_ns, _FILE_HOLD_NS if is_exchanged or is_piped else 0)
         if awaited:
             self._unconfirmed.append((parcel, now_ns + max(_CONFIRM_NS, hold_ns), awaited))
         if holders and hold_ns:
