@@ -19,6 +19,7 @@ from trees import make_tree, noise
 from xorcast.analysis import read_problem, read_traffic
 from xorcast.cli.app import app
 from xorcast.content import legacy, memo
+from xorcast.content.cutting import cut
 from xorcast.content.target.prefetch import prefetch_folder, select_share
 
 DATA = Path(__file__).parent / "data"
@@ -141,6 +142,19 @@ def test_client_state_of_version_1_is_still_used():
     shutil.copytree(FORMATS / "prefetch-1", prefetch_folder("alice").parent)
     stored, share = sorted(os.listdir(prefetch_folder("alice"))), select_share("alice", 0.5, manifest)
     assert stored == sorted(share.files[number].path.decode() for number in share.wanted) != []
+
+
+def test_a_recording_and_an_index_of_version_2_still_open(tmp_path):
+    assert run("replay", FORMATS / "session-2.pcapng", "--as=alice", "--into", tmp_path).returncode == 0
+    image = b"head".ljust(500_000, b"\0") + noise(2000, "image")[:-1] + b"x" + bytes(498_000)
+    assert [(tmp_path / name).read_bytes() for name in ("image", "link", "bob/notes/latest")] == [
+        image,
+        noise(3000, "tool"),
+        b"hello",
+    ]
+    assert ((tmp_path / "tool").samefile(tmp_path / "bin/tool"), (tmp_path / "tool").stat().st_mode) == (True, 0o100750)
+    remembered = memo._load(FORMATS / "index-2", 2, memo._Records)
+    assert remembered[b"image"][1] == b"".join(cut([image]))
 
 
 def test_a_partial_file_of_version_1_is_resumed(tmp_path):

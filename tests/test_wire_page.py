@@ -61,3 +61,29 @@ def test_the_page_is_enough_to_decode_a_session(name, key):
         for n, start in enumerate(range(0, 5000, size)):
             known[places[held] + n] = int.from_bytes(noise(5000, held)[start : start + size].ljust(size, b"\0"))
     assert [read(places[wanted], 5000) for wanted in "ADG"] == [noise(5000, wanted) for wanted in "ADG"]
+
+
+def test_the_page_is_enough_to_read_a_manifest_of_version_2():
+    frames = rdpcap(str(FORMATS / "session-2.pcapng"))
+    _, _, _, _, _, _, size, packet_count, _, _, _, (manifest_size, digest) = find_offer(frames, None)
+    datagrams = [bytes(frame[UDP].payload) for frame in frames if UDP in frame]
+    packets = {int.from_bytes(data[16:21]): data[21:].ljust(size, b"\0") for data in datagrams if data[3] == 1}
+
+    def read(first, length):
+        return b"".join(packets[first + n] for n in range(-(-length // size)))[:length]
+
+    manifest = read(packet_count, manifest_size)
+    assert (blake3(manifest).digest(), manifest[0]) == (digest, 2)
+    _, _, _, files, others, _, _, gaps = msgpack.decode(zlib.decompress(manifest[1:]))
+    chunks, contents, first = {}, {}, 0
+    for path, _, _, records, *_ in files:
+        contents[path] = b""
+        for record in (records[at : at + 36] for at in range(0, len(records), 36)):
+            if (length := int.from_bytes(record[:4])) and record not in chunks:
+                first += sum(count for chunk, count in gaps if chunk == len(chunks))
+                chunks[record] = read(first, length)
+                first += -(-length // size)
+            contents[path] += chunks[record] if length else bytes(int.from_bytes(record[4:12]))
+    assert (contents[b"tool"], len(contents[b"image"])) == (noise(3000, "tool"), 1_000_000)
+    assert contents[b"image"][500_000:501_999] == noise(2000, "image")[:-1]
+    assert [(path, text) for path, _, _, text, *_ in others] == [(b"link", b"bin/tool")]
