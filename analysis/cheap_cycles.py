@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..codec.arrays import Floats, Ints, Words
-from ..codec.jit import helper, kernel
+from ..base.arrays import Floats, Ints, Words
+from ..base.jit import helper, kernel
 from ..station.selector.bitsets import has
 from ..station.selector.max_weight import Search
 

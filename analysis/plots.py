@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
-from ..codec.text import printable
+from ..base.text import printable
 from .dynamic.simulation import Run
 from .static.problem import Problem, RelayProblem
 from .static.solution import Solution, Step

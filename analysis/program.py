@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..codec.arrays import Floats, starts_of
+from ..base.arrays import Floats, starts_of
 
 TOLERANCE = 1e-6
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4

@@ -4,11 +4,11 @@ import timeit
 from collections.abc import Callable
 
 import numpy as np
+from xorcast.base.arrays import Bytes, Ints, keep_freed_memory
+from xorcast.base.ranges import Ranges
 from xorcast.codec import Kind
-from xorcast.codec.arrays import Bytes, Ints, keep_freed_memory
 from xorcast.codec.batch import Messages, Slices, gather_xor
 from xorcast.codec.peeling import BatchDecoder
-from xorcast.codec.ranges import Ranges
 
 _SIZE, _COUNT, _BATCH = 1360, 196_608, 512
 _ROUNDS = 40

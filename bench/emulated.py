@@ -3,7 +3,7 @@
 import time
 
 import numpy as np
-from xorcast.codec.ranges import Ranges
+from xorcast.base.ranges import Ranges
 from xorcast.emulator.link import Conditions
 from xorcast.emulator.memory import CheckedStore, MemorySource
 from xorcast.emulator.world import Emulator

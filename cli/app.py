@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from ..codec.errors import InputError, XorcastError
-from ..codec.text import printable
+from ..base.errors import InputError, XorcastError
+from ..base.text import printable
 from .capacity import capacity
 from .client import client
 from .demo import demo

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from ..codec.errors import InputError
-from ..codec.text import listed
+from ..base.errors import InputError
+from ..base.text import listed
 from . import options
 from .running import writing
 from .text import paragraph, table

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from ..codec.errors import InputError, JobError
-from ..codec.text import counted, printable, size_text
+from ..base.errors import InputError, JobError
+from ..base.text import counted, printable, size_text
 from . import options
 from .display import Row, showing
 from .logs import log, show_log

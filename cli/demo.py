@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..codec.errors import JobError
+from ..base.errors import JobError
 from .display import showing
 from .options import AsJson
 from .running import run_until_signal

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass
 
-from ..codec.text import rate_text, size_text, time_text
+from ..base.text import rate_text, size_text, time_text
 from .logs import is_live, log
 
 _REFRESH_S, _PLAIN_S, _SPEED_S = 0.2, 5, 3

@@ -4,7 +4,7 @@ import dataclasses
 import json
 from typing import TYPE_CHECKING
 
-from ..codec.errors import JobError
+from ..base.errors import JobError
 from . import options
 from .running import run_until_signal
 from .text import labelled
@@ -27,10 +27,10 @@ def doctor(
     Example:
       xorcast doctor 192.168.1.10 --key-file key
     """
+    from ..base.jit import load_kernels
     from ..client.access import Access
     from ..client.diagnosis import diagnose
     from ..client.inquiry import Inquiry
-    from ..codec.jit import load_kernels
     from ..transport.network import find_interface
 
     access = Access(address, key_file, open_)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ..codec.errors import InputError, JobError, check_range
+from ..base.errors import InputError, JobError, check_range
 from . import emulate_capture, options
 from .display import progress_bar
 from .running import writing

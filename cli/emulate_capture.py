@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
-from ..codec.errors import JobError
-from ..codec.text import counted, size_text
+from ..base.errors import JobError
+from ..base.text import counted, size_text
 from .running import writing
 from .text import paragraph, table
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from ..codec.errors import InputError
-from ..codec.text import counted, listed, size_text
+from ..base.errors import InputError
+from ..base.text import counted, listed, size_text
 from . import options
 from .running import writing
 from .text import labelled, paragraph, table

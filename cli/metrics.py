@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import AsyncIterator, Iterator
 from typing import TYPE_CHECKING
 
-from ..codec.errors import InputError, JobError
-from ..codec.text import printable
+from ..base.errors import InputError, JobError
+from ..base.text import printable
 
 if TYPE_CHECKING:
     from prometheus_client import Metric

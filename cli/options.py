@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ..codec.errors import InputError
-from ..codec.extras import require
+from ..base.errors import InputError
+from ..base.extras import require
 from .running import check_output_path
 
 if TYPE_CHECKING:

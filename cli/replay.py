@@ -7,8 +7,8 @@ from typing import Annotated
 
 from typer import Option
 
-from ..codec.errors import InputError, JobError
-from ..codec.text import counted, size_text
+from ..base.errors import InputError, JobError
+from ..base.text import counted, size_text
 from . import options
 
 

@@ -10,8 +10,8 @@ from collections.abc import Coroutine, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..codec.errors import InputError, JobError
-from ..codec.text import printable
+from ..base.errors import InputError, JobError
+from ..base.text import printable
 
 _REPORT_VERSION = 1
 

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from ..codec.errors import InputError, JobError
-from ..codec.extras import require
-from ..codec.text import printable
+from ..base.errors import InputError, JobError
+from ..base.extras import require
+from ..base.text import printable
 from . import options
 from .display import progress_bar
 from .running import check_output_path, writing

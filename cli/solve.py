@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from ..codec.text import counted, listed
+from ..base.text import counted, listed
 from .options import AsJson, Encoding, Plot, check_plot_path
 from .running import writing
 from .text import paragraph

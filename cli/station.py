@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ..codec.errors import JobError
-from ..codec.text import counted, printable, rate_text, size_text
+from ..base.errors import JobError
+from ..base.text import counted, printable, rate_text, size_text
 from ..content.skipped import headline
 from . import options
 from .display import Row, View, showing

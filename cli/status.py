@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from ..codec.errors import JobError
-from ..codec.text import printable, size_text
+from ..base.errors import JobError
+from ..base.text import printable, size_text
 from . import options
 from .display import showing
 from .logs import log

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 
-from ..codec.text import printable
+from ..base.text import printable
 from ..content.skipped import Skipped
 
 WIDTH = 80

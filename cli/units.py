@@ -3,8 +3,8 @@
 import re
 from decimal import Decimal
 
-from ..codec.errors import InputError
-from ..codec.text import printable
+from ..base.errors import InputError
+from ..base.text import printable
 
 
 def _power(prefix: str) -> int:

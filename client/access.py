@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 
-from ..codec.errors import InputError
+from ..base.errors import InputError
 from ..transport import keys
 from ..transport.mqtt.broker import Broker
 from ..transport.mqtt.link import ControlLink

@@ -11,10 +11,10 @@ from collections.abc import Mapping
 
 from blake3 import blake3
 
+from ..base.errors import MalformedError
+from ..base.ranges import Ranges
+from ..base.text import printable
 from ..codec.batch import MemoryPackets, Slices
-from ..codec.errors import MalformedError
-from ..codec.ranges import Ranges
-from ..codec.text import printable
 from ..content.skipped import headline, skipped_of
 from ..content.target.store import WRONG_CHECKSUM
 from ..transport import control, datagram

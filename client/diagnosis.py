@@ -5,8 +5,8 @@ import contextlib
 import time
 from dataclasses import dataclass
 
-from ..codec.errors import JobError
-from ..codec.text import printable
+from ..base.errors import JobError
+from ..base.text import printable
 from ..transport.control import Offer
 from ..transport.datagram import PROBE, PROBE_COUNT
 from ..transport.multicast import BUFFER_ADVICE, Receiver

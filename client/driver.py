@@ -7,9 +7,9 @@ import time
 from collections.abc import Callable
 from typing import Self
 
+from ..base.errors import JobError, XorcastError
+from ..base.text import printable
 from ..codec.batch import Slices
-from ..codec.errors import JobError, XorcastError
-from ..codec.text import printable
 from ..transport import control
 from ..transport.captures.recording import Recorder
 from ..transport.tasks import Tasks, settle, sleep_until

@@ -10,7 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Self, TypeVar
 
-from ..codec.errors import JobError
+from ..base.errors import JobError
 from ..content.chunks import sizes_of
 from ..content.entries import STAGING
 from ..content.index import Index, Indexer

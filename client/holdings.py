@@ -8,12 +8,12 @@ from typing import Protocol
 
 import numpy as np
 
-from ..codec.arrays import Bytes, Ints
+from ..base.arrays import Bytes, Ints
+from ..base.ranges import Ranges
 from ..codec.batch import MemoryPackets, Messages, PacketReader, Slices
 from ..codec.peeling import BatchDecoder
-from ..codec.ranges import Ranges
-from ..codec.shelf import Shelf
 from ..transport.datagram import PACKET_COUNT_MAX
+from ..transport.payload_buffer import Shelf
 from .overheard import Overheard
 
 

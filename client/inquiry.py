@@ -4,7 +4,7 @@ import contextlib
 import secrets
 from typing import Any, Self
 
-from ..codec.errors import JobError, MalformedError
+from ..base.errors import JobError, MalformedError
 from ..transport import control
 from ..transport.tasks import Tasks
 from .access import Access, check_timeout

@@ -6,8 +6,8 @@ were planned with it can still be decoded while that news travels.
 
 import numpy as np
 
-from ..codec.arrays import Bytes, Ints
-from ..codec.ranges import Ranges
+from ..base.arrays import Bytes, Ints
+from ..base.ranges import Ranges
 
 
 class Overheard:

@@ -4,10 +4,10 @@ from collections import Counter, deque
 
 import numpy as np
 
+from ..base.errors import MalformedError
+from ..base.ranges import Ranges
+from ..base.text import printable
 from ..codec.batch import MemoryPackets
-from ..codec.errors import MalformedError
-from ..codec.ranges import Ranges
-from ..codec.text import printable
 from ..transport.control import PAYLOAD_COST, Coming, Held, Hold, Note, Notices, Receipt, Settled, Upload, digest_of
 from ..transport.stream import Outgoing, fresh
 from .events import Payload, PayloadArrived, UploadEnded

@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from pathlib import Path
 
-from ..codec.errors import JobError
+from ..base.errors import JobError
 from ..content import legacy, parts
 from ..content.entries import joined, shown
 from ..content.parts import Outbox

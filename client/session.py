@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ..base.errors import JobError, MalformedError, XorcastError
+from ..base.ranges import Ranges
+from ..base.text import counted, printable, size_text
 from ..codec.batch import MemoryPackets
-from ..codec.errors import JobError, MalformedError, XorcastError
-from ..codec.ranges import Ranges
-from ..codec.text import counted, printable, size_text
 from ..content.entries import shown
 from ..content.manifest import Manifest, Shape
 from ..content.target.choice import Choice, select

@@ -9,10 +9,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
-from ..codec.arrays import keep_freed_memory
-from ..codec.errors import InputError, JobError, check_range
-from ..codec.jit import load_kernels
-from ..codec.text import printable
+from ..base.arrays import keep_freed_memory
+from ..base.errors import InputError, JobError, check_range
+from ..base.jit import load_kernels
+from ..base.text import printable
 from ..content.parts import check_sendable
 from ..content.walk import check_folder
 from ..transport import control, keys
@@ -29,7 +29,7 @@ from .session import Job, Session
 from .target import Target
 from .wishes import OVERHEAR_SIZE, Wishes
 
-_KERNELS = ("xorcast.codec", "xorcast.content", "xorcast.transport.datagram", "xorcast.transport.mmsg")
+_KERNELS = ("xorcast.base", "xorcast.codec", "xorcast.content", "xorcast.transport.datagram", "xorcast.transport.mmsg")
 _OVERHEAR_SIZE_MAX = 4 << 30
 INTERRUPTED = "it was interrupted"
 

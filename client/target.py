@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
 
-from ..codec.errors import InputError
+from ..base.errors import InputError
 from ..content.entries import shown
 from ..content.source import STANDARD_STREAM
 from ..content.target.device import is_device

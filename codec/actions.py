@@ -6,7 +6,7 @@ from enum import IntEnum
 from itertools import pairwise
 from typing import Generic, TypeVar
 
-from .errors import InputError
+from ..base.errors import InputError
 
 Name = TypeVar("Name", bound=Hashable)
 

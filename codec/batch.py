@@ -9,9 +9,9 @@ from typing import Protocol
 
 import numpy as np
 
+from ..base.arrays import Bytes, Ints, spans, starts_of
+from ..base.jit import kernel
 from .actions import Action
-from .arrays import Bytes, Ints, spans, starts_of
-from .jit import kernel
 
 
 @dataclass(frozen=True)

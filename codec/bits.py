@@ -8,8 +8,8 @@ from typing import Generic
 
 from bitarray import bitarray, frozenbitarray
 
+from ..base.errors import InputError
 from .actions import Name
-from .errors import InputError
 
 _COLUMNS_MIN = 256
 

@@ -7,11 +7,11 @@ when they cannot be used at once, and the newest `pending_max` of them are.
 
 import numpy as np
 
+from ..base.arrays import Bytes, Ints, distinct
+from ..base.jit import helper, kernel
+from ..base.ranges import Ranges, mark_members
 from .actions import Kind
-from .arrays import Bytes, Ints, distinct
 from .batch import Messages, PacketReader, Slices
-from .jit import helper, kernel
-from .ranges import Ranges, mark_members
 
 CYCLE_MAX = 256
 """The longest cycle whose messages all fit among the pending ones, with room for reordering."""

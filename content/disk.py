@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..codec.arrays import Bytes, Ints, rank
-from ..codec.jit import c_function, kernel
+from ..base.arrays import Bytes, Ints, rank
+from ..base.jit import c_function, kernel
 from .holes import write_at
 from .layout import Layout
 from .walk import open_to_read

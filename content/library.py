@@ -3,9 +3,9 @@
 import msgspec
 import numpy as np
 
-from ..codec.arrays import Bytes, Ints
+from ..base.arrays import Bytes, Ints
+from ..base.ranges import Ranges
 from ..codec.batch import MemoryPackets
-from ..codec.ranges import Ranges
 from . import legacy
 from .disk import Disk, Places
 from .entries import joined

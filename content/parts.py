@@ -8,7 +8,7 @@ from typing import Annotated
 
 import msgspec
 
-from ..codec.errors import InputError, MalformedError
+from ..base.errors import InputError, MalformedError
 from . import legacy
 from .chunks import FILE_SIZE_MAX, HOLE_SIZE_MIN
 from .entries import Entry, ancestors_of, is_safe, joined, shown

@@ -5,8 +5,8 @@ import os
 import re
 from collections.abc import Sequence
 
-from ..codec.errors import InputError
-from ..codec.text import printable
+from ..base.errors import InputError
+from ..base.text import printable
 from .entries import name_of
 
 

@@ -8,7 +8,7 @@ from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..codec.errors import InputError
+from ..base.errors import InputError
 from .chunks import split_records
 from .entries import Entry, ancestors_of, clamped, joined, shown
 from .index import BUSY, Indexer

@@ -6,7 +6,7 @@ import stat
 from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 
-from ..codec.errors import InputError
+from ..base.errors import InputError
 from .entries import STAGING, Entry, clamped, is_safe, joined, name_of, shown
 from .linux import read_xattrs
 from .memo import user_cache_folder

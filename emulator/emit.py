@@ -4,8 +4,8 @@ import contextlib
 import select
 import time
 
+from ..base.errors import InputError, JobError
 from ..codec.batch import Slices
-from ..codec.errors import InputError, JobError
 from ..transport.captures.container import Capture
 from ..transport.captures.layers import address_text
 from ..transport.captures.sifting import Datagram

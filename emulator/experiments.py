@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..base.arrays import Bools, Ints
+from ..base.errors import InputError, JobError, check_range
+from ..base.ranges import Ranges
 from ..client.events import Payload
-from ..codec.arrays import Bools, Ints
-from ..codec.errors import InputError, JobError, check_range
-from ..codec.ranges import Ranges
 from ..station.settings import Settings
 from ..transport.captures.recording import Recorder
 from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK

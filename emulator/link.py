@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..codec.arrays import Bools, Ints
+from ..base.arrays import Bools, Ints
 from ..codec.batch import Slices
 from ..transport.datagram import LINK_OVERHEAD
 from ..transport.pacing import MILLISECOND_NS, SECOND_NS

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..codec.arrays import Bytes, Ints
-from ..codec.errors import JobError
-from ..codec.ranges import Ranges
+from ..base.arrays import Bytes, Ints
+from ..base.errors import JobError
+from ..base.ranges import Ranges
 
 
 class MemorySource:

@@ -12,14 +12,14 @@ from pathlib import Path
 
 import msgspec
 
+from ..base.errors import InputError, JobError, MalformedError
+from ..base.ranges import Ranges
+from ..base.text import counted, listed, printable, size_text
 from ..client.core import ClientCore
 from ..client.events import ManifestReceived, Payload, PayloadArrived, SessionOffered
 from ..client.lifecycle import Phase
 from ..client.wishes import Wishes
 from ..codec.batch import Slices
-from ..codec.errors import InputError, JobError, MalformedError
-from ..codec.ranges import Ranges
-from ..codec.text import counted, listed, printable, size_text
 from ..content.entries import shown
 from ..content.index import Indexer
 from ..content.manifest import Shape

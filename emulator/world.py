@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
+from ..base.errors import JobError, XorcastError
 from ..client.core import ClientCore
 from ..client.events import ManifestReceived, Payload, PayloadArrived, SessionOffered, UploadEnded
 from ..client.lifecycle import Phase
 from ..client.wishes import OVERHEAR_SIZE, Wishes
 from ..codec.batch import Slices
-from ..codec.errors import JobError, XorcastError
 from ..content.target.store import Store
 from ..station.core import StationCore
 from ..station.door import Identity

@@ -5,10 +5,10 @@ from dataclasses import asdict, replace
 
 import msgspec
 
+from ..base.errors import InputError, MalformedError
+from ..base.ranges import Ranges
+from ..base.text import listed, printable
 from ..codec.batch import Slices
-from ..codec.errors import InputError, MalformedError
-from ..codec.ranges import Ranges
-from ..codec.text import listed, printable
 from ..transport import control, datagram
 from ..transport.control import Announcement, Farewell, Hello, Left, Notes, Outcome, Query, Report, Vanished
 from ..transport.pacing import MILLISECOND_NS, Allowance

@@ -3,7 +3,7 @@
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 
-from ..codec.ranges import Ranges
+from ..base.ranges import Ranges
 
 
 @dataclass(slots=True)

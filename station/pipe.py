@@ -10,7 +10,7 @@ import time
 
 import msgspec
 
-from ..codec.errors import InputError, JobError
+from ..base.errors import InputError, JobError
 from ..content import parts
 from ..content.entries import shown
 from ..content.holes import READ_SIZE

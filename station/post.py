@@ -9,14 +9,14 @@ second run of a client, which could deliver it twice.
 from collections import deque
 from dataclasses import dataclass, field
 
+from ..base.errors import MalformedError
+from ..base.ranges import Ranges
 from ..codec.batch import MemoryPackets
-from ..codec.errors import MalformedError
-from ..codec.ranges import Ranges
-from ..codec.shelf import Shelf
 from ..transport import control
 from ..transport.control import PAYLOAD_COST, Coming, Declined, Held, Hold, Notes, Notices, Receipt, Settled, Upload
 from ..transport.datagram import PACKET_COUNT_MAX
 from ..transport.pacing import MILLISECOND_NS, SECOND_NS
+from ..transport.payload_buffer import Shelf
 from ..transport.stream import fresh
 from .roster import Member, Roster, State
 

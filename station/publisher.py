@@ -11,8 +11,8 @@ from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..codec.errors import InputError
-from ..codec.text import counted, size_text
+from ..base.errors import InputError
+from ..base.text import counted, size_text
 from ..content.entries import shown
 from ..content.index import Indexer
 from ..content.library import Library

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from ..codec.ranges import Ranges
-from ..codec.text import printable
+from ..base.ranges import Ranges
+from ..base.text import printable
 from ..transport.control import Announcement, Notice, Report, Uplink
 from ..transport.pacing import SECOND_NS, Allowance
 from ..transport.stream import Outgoing

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..codec.errors import InputError, check_range
+from ..base.errors import InputError, check_range
 from ..codec.peeling import CYCLE_MAX
 from ..transport import datagram
 from ..transport.pacing import MILLISECOND_NS

@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
-from ..codec.arrays import keep_freed_memory
+from ..base.arrays import keep_freed_memory
+from ..base.errors import InputError, JobError, check_range
+from ..base.jit import load_kernels
+from ..base.text import counted
 from ..codec.batch import Slices
-from ..codec.errors import InputError, JobError, check_range
-from ..codec.jit import load_kernels
-from ..codec.text import counted
 from ..content.entries import shown
 from ..content.library import Library
 from ..content.patterns import checked_excludes
@@ -43,6 +43,7 @@ _BROKER_TIMEOUT_S = 10
 _IPV6_EXTRA = 20
 _PATHS_SHOWN = 5
 _KERNELS = (
+    "xorcast.base",
     "xorcast.codec",
     "xorcast.content",
     "xorcast.transport.datagram",

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ..base.ranges import Ranges
 from ..codec.actions import Kind
-from ..codec.ranges import Ranges
 from ..content.skipped import Skipped, skipped_of
 from .audience import Audience
 from .roster import Member

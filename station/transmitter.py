@@ -12,10 +12,10 @@ from typing import Protocol
 
 import numpy as np
 
+from ..base.arrays import Bytes, Ints
+from ..base.ranges import Ranges
 from ..codec.actions import Kind
-from ..codec.arrays import Bytes, Ints
 from ..codec.batch import Messages, PacketReader, Slices
-from ..codec.ranges import Ranges
 from ..content.legacy import View
 from ..transport import datagram
 from ..transport.control import Report

@@ -5,8 +5,8 @@ import random
 import sys
 
 from worlds import CLEAN, World
+from xorcast.base.ranges import Ranges
 from xorcast.client.lifecycle import Phase
-from xorcast.codec.ranges import Ranges
 from xorcast.emulator.link import Conditions
 from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS
 

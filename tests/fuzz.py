@@ -15,8 +15,8 @@ import atheris
 with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.analysis import read_problem, read_traffic
     from xorcast.analysis.captures.inspection import Inspection
+    from xorcast.base.errors import InputError, MalformedError
     from xorcast.codec.batch import Slices
-    from xorcast.codec.errors import InputError, MalformedError
     from xorcast.content import legacy
     from xorcast.content.index import Indexer
     from xorcast.content.layout import Layout

@@ -5,11 +5,11 @@ from bisect import bisect_right
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from xorcast.base.arrays import distinct, rank
+from xorcast.base.ranges import Ranges
 from xorcast.codec import Action
-from xorcast.codec.arrays import distinct, rank
 from xorcast.codec.batch import MemoryPackets, Messages, Slices, gather_xor
 from xorcast.codec.peeling import CYCLE_MAX, BatchDecoder
-from xorcast.codec.ranges import Ranges
 
 number_sets = st.sets(st.integers(0, 40))
 

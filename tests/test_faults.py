@@ -13,9 +13,9 @@ from sites import Site, deliver
 from test_payloads import gathered
 from trees import make_sparse, make_tree, noise, snapshot
 from worlds import World, same_file
+from xorcast.base.errors import MalformedError
+from xorcast.base.ranges import Ranges
 from xorcast.client.lifecycle import Phase
-from xorcast.codec.errors import MalformedError
-from xorcast.codec.ranges import Ranges
 from xorcast.content import manifest
 from xorcast.content.target.placing import Placer
 from xorcast.emulator.link import Conditions

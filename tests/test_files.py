@@ -8,7 +8,7 @@ import psutil
 import pytest
 from sites import Site, deliver
 from trees import make_awkward_tree, make_tree, noise, snapshot
-from xorcast.codec.errors import JobError
+from xorcast.base.errors import JobError
 from xorcast.content.target.destination import Destination
 from xorcast.emulator.link import Conditions
 from xorcast.transport.pacing import MILLISECOND_NS

@@ -17,8 +17,8 @@ from programs import address_of, assert_refused, ended, free_port, run, started
 from test_payloads import gathered, join
 from test_wire import sample
 from trees import make_tree, noise, snapshot
+from xorcast.base.errors import InputError, MalformedError
 from xorcast.codec.batch import Slices
-from xorcast.codec.errors import InputError, MalformedError
 from xorcast.transport import keys
 from xorcast.transport.sealing import Seal, WrongKeyError
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from sites import PACKET_SIZE, release_of
 from test_index import RUNS, spelt_out
 from trees import make_sparse, make_tree
-from xorcast.codec.errors import MalformedError
+from xorcast.base.errors import MalformedError
 from xorcast.content import legacy
 from xorcast.content.chunks import CHUNK_SIZE_MAX, record_of, record_of_hole
 from xorcast.content.entries import Entry

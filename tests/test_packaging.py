@@ -10,7 +10,15 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-LAYERS = [["codec"], ["content", "transport"], ["client", "station"], ["analysis", "emulator"], ["cli"]]
+LAYERS = [
+    ["base"],
+    ["codec"],
+    ["content", "transport"],
+    ["client", "station"],
+    ["analysis", "emulator"],
+    ["captures"],
+    ["cli"],
+]
 PACKAGES = sorted({path.parent.name for path in ROOT.glob("*/__init__.py")} - {"bench"})
 
 

@@ -10,8 +10,8 @@ from test_sessions import conditions
 from worlds import CLEAN, World, one_part_each
 from xorcast.analysis import Traffic, simulate
 from xorcast.analysis.dynamic.draws import Draws
+from xorcast.base.ranges import Ranges
 from xorcast.client.overheard import Overheard
-from xorcast.codec.ranges import Ranges
 from xorcast.emulator.experiments import Experiment
 from xorcast.emulator.link import Conditions
 from xorcast.station.settings import Settings

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_batch import ranges
+from xorcast.base.ranges import Ranges
 from xorcast.codec import Action, Kind
-from xorcast.codec.ranges import Ranges
 from xorcast.station.selector import queues as queues_module
 from xorcast.station.selector.planning import Plan
 from xorcast.station.selector.policies import Policy

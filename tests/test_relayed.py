@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from privileges import needs_root
 from random_trees import build, differences, specs
 from trees import make_awkward_tree, make_sparse, make_tree, noise, snapshot
-from xorcast.codec.errors import MalformedError
+from xorcast.base.errors import MalformedError
 from xorcast.content.parts import Outbox
 from xorcast.content.target.destination import Destination
 from xorcast.content.target.inbox import Arrival, Inbox

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_batch import payloads_of, random_source, ranges
+from xorcast.base.jit import kernel
+from xorcast.base.ranges import Ranges
 from xorcast.codec import Kind
-from xorcast.codec.jit import kernel
 from xorcast.codec.peeling import BatchDecoder
-from xorcast.codec.ranges import Ranges
 from xorcast.station.selector.bitsets import masks
 from xorcast.station.selector.max_weight import RATIO, SEARCH, Search, heaviest
 from xorcast.station.selector.queues import Demand, Queues

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from worlds import CLEAN, World, one_part_each, same_file, scattered
-from xorcast.codec.ranges import Ranges
+from xorcast.base.ranges import Ranges
 from xorcast.emulator.link import Conditions
 from xorcast.emulator.memory import CheckedStore
 from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from test_batch import ranges
+from xorcast.base.errors import MalformedError
 from xorcast.codec import Action
 from xorcast.codec.batch import MemoryPackets, Messages, Slices
-from xorcast.codec.errors import MalformedError
 from xorcast.transport import control, datagram
 
 SOURCE = MemoryPackets.of(bytes(range(195)), 10)

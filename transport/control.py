@@ -7,9 +7,9 @@ import msgspec
 import numpy as np
 from blake3 import blake3
 
-from ..codec.errors import InputError, MalformedError
-from ..codec.ranges import Ranges
-from ..codec.text import printable
+from ..base.errors import InputError, MalformedError
+from ..base.ranges import Ranges
+from ..base.text import printable
 from .datagram import PACKET_COUNT_MAX
 
 VERSION = 2

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..base.arrays import Bytes, Ints, distinct, get_number, put_number
+from ..base.jit import helper, kernel
 from ..codec.actions import Kind
-from ..codec.arrays import Bytes, Ints, distinct, get_number, put_number
 from ..codec.batch import Messages, PacketReader, Slices, gather_xor
-from ..codec.jit import helper, kernel
 
 VERSION = 1
 HEADER_SIZE = 16

@@ -5,8 +5,8 @@ import os
 import re
 from pathlib import Path
 
-from ..codec.errors import InputError, JobError
-from ..codec.text import printable
+from ..base.errors import InputError, JobError
+from ..base.text import printable
 
 VARIABLE = "XORCAST_KEY"
 _PREFIX = "xorcast-key-1:"

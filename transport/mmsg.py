@@ -11,9 +11,9 @@ import sys
 
 import numpy as np
 
-from ..codec.arrays import Ints
+from ..base.arrays import Ints
+from ..base.jit import kernel
 from ..codec.batch import Slices
-from ..codec.jit import kernel
 
 AVAILABLE = sys.platform == "linux" and sys.byteorder == "little" and sys.maxsize > 1 << 32
 

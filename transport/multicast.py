@@ -7,9 +7,9 @@ import struct
 import sys
 import time
 
+from ..base.errors import InputError, JobError
+from ..base.text import printable
 from ..codec.batch import Slices
-from ..codec.errors import InputError, JobError
-from ..codec.text import printable
 from . import mmsg
 from .network import Interface, family_of, find_interface, is_group, is_source_specific
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import psutil
 
-from ..codec.errors import InputError, JobError
-from ..codec.text import printable
+from ..base.errors import InputError, JobError
+from ..base.text import printable
 
 DEFAULT_PORT = 7767
 DEFAULT_GROUP, DEFAULT_GROUP_6 = "239.255.88.67", "ff15::7767"

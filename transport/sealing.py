@@ -10,8 +10,8 @@ import struct
 import numpy as np
 from blake3 import blake3
 
+from ..base.errors import MalformedError
 from ..codec.batch import Slices
-from ..codec.errors import MalformedError
 from .datagram import HEADER_SIZE, SEAL_SIZE, SEALED, VERSION
 
 WRONG_KEY = "the station has another key; copy its key file to this machine"

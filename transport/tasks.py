@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from ..codec.errors import JobError
+from ..base.errors import JobError
 
 
 class Tasks:

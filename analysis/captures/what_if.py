@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 
 from bitarray import bitarray
 
+from ...base.errors import InputError
 from ...codec.actions import Action
 from ...codec.bits import Decoder, encode
-from ...codec.errors import InputError
 from ...transport.captures.container import Capture
 from ...transport.captures.layers import find_ip
 from ..static.problem import MATRIX_USERS_MAX, RelayProblem

@@ -4,8 +4,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ...codec.arrays import Floats, Ints, starts_of
-from ...codec.errors import InputError
+from ...base.arrays import Floats, Ints, starts_of
+from ...base.errors import InputError
 from .traffic import Traffic
 
 _DRAWS_PER_BLOCK = 1 << 16

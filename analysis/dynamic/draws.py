@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...codec.arrays import Bools
+from ...base.arrays import Bools
 from .arrivals import Arrivals
 from .traffic import Flow, Traffic, check_experiment
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...codec.arrays import Floats, Ints, starts_of
-from ...codec.jit import helper, kernel
+from ...base.arrays import Floats, Ints, starts_of
+from ...base.jit import helper, kernel
 from ...station.selector.max_weight import SEARCH, Search
 from ...station.selector.policies import LISTED, choose
 from .arrivals import Arrivals

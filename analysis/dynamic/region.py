@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from ...base.arrays import Floats, Ints
+from ...base.errors import InputError, JobError
+from ...base.jit import kernel
 from ...codec.actions import Kind
-from ...codec.arrays import Floats, Ints
-from ...codec.errors import InputError, JobError
-from ...codec.jit import kernel
 from ...station.selector.max_weight import RATIO, SEARCH, Search, heaviest
 from ..cheap_cycles import CycleFinder
 from ..program import Program

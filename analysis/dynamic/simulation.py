@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...base.arrays import Ints
+from ...base.errors import InputError, JobError
 from ...codec.actions import Kind
-from ...codec.arrays import Ints
-from ...codec.errors import InputError, JobError
 from ...station.selector.policies import Policy
 from .arrivals import Arrivals
 from .frames import BACKLOG, BACKLOG_SUM, FRAMES, INEXACT, SLOTS, Frames, Table

@@ -8,9 +8,9 @@ from numbers import Integral
 
 import numpy as np
 
+from ...base.errors import InputError
+from ...base.text import printable
 from ...codec.actions import Action, Kind
-from ...codec.errors import InputError
-from ...codec.text import printable
 from ...station.selector.bitsets import masks
 from ..static.problem import USERS_MAX, check_limit, matrix_users
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ...codec.errors import InputError
-from ...codec.text import printable
+from ...base.errors import InputError
+from ...base.text import printable
 from .numbers import parse_number
 from .text import clean_name, quoted
 

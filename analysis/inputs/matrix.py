@@ -5,7 +5,7 @@ import io
 import re
 from dataclasses import dataclass
 
-from ...codec.errors import InputError
+from ...base.errors import InputError
 from ..dynamic.traffic import RATE_MAX
 from ..static.problem import LINK_PACKETS_MAX, MATRIX_USERS_MAX, check_limit
 from .numbers import is_number, parse_number

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from ...codec.errors import InputError
+from ...base.errors import InputError
 from .text import quoted
 
 _NUMBER = re.compile(r"([-+]?)(\d[\d.,' ]{0,40}|[.,]\d{1,40})([eE][-+]?\d{1,3})?(?: ?(%)|/([1-9]\d{0,20}))?")

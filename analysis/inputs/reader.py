@@ -6,8 +6,8 @@ import re
 import sys
 from collections.abc import Iterator
 
-from ...codec.errors import InputError
-from ...codec.text import printable
+from ...base.errors import InputError
+from ...base.text import printable
 from ..dynamic.traffic import FLOWS_MAX, Flow, FrameAction, Traffic
 from ..static.problem import PACKETS_MAX, USERS_MAX, Problem, RelayProblem, check_limit
 from .document import Node

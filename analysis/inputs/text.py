@@ -5,8 +5,8 @@ import logging
 import re
 import unicodedata
 
-from ...codec.errors import InputError
-from ...codec.text import printable
+from ...base.errors import InputError
+from ...base.text import printable
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

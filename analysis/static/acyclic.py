@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...codec.arrays import Floats
+from ...base.arrays import Floats
 from ..program import TOLERANCE, Deadline, Program, whole_ceiling
 from .batch import Batch, Code, bits, union
 

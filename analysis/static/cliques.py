@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...codec.arrays import Bools, Ints, Words
-from ...codec.jit import kernel
+from ...base.arrays import Bools, Ints, Words
+from ...base.jit import kernel
 from ...station.selector.bitsets import within, words_of
 from ..program import Deadline
 from .batch import Batch, Code, Pattern, bits, union

@@ -6,8 +6,8 @@ from numbers import Integral
 from types import MappingProxyType
 from typing import TYPE_CHECKING
 
-from ...codec.errors import InputError
-from ...codec.text import printable
+from ...base.errors import InputError
+from ...base.text import printable
 
 if TYPE_CHECKING:
     from networkx import DiGraph

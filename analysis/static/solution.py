@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from bitarray import bitarray
 from bitarray.util import int2ba
 
+from ...base.errors import JobError
 from ...codec.bits import Decoder, encode
-from ...codec.errors import JobError
 from .problem import Problem, RelayProblem
 
 _TRIAL_BITS = 67

@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from ...codec.errors import InputError
-from ...codec.jit import load_kernels
-from ...codec.text import printable
+from ...base.errors import InputError
+from ...base.jit import load_kernels
+from ...base.text import printable
 from ..program import Deadline
 from .acyclic import size_of
 from .batch import Batch, Pattern, bits, saving_of

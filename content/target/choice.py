@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from ...codec.errors import InputError, JobError
-from ...codec.text import listed, printable
+from ...base.errors import InputError, JobError
+from ...base.text import listed, printable
 from ..entries import Entry, ancestors_of, shown
 from ..manifest import Manifest, Shape
 from ..patterns import Wants

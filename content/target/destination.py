@@ -13,7 +13,7 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from ...codec.errors import InputError, JobError
+from ...base.errors import InputError, JobError
 from ..entries import name_of, parent_of, shown
 from ..linux import flush_file_system, libc, mount_number, open_beneath
 

@@ -8,8 +8,8 @@ import stat
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from ...codec.errors import InputError, JobError
-from ...codec.text import size_text
+from ...base.errors import InputError, JobError
+from ...base.text import size_text
 from ..entries import shown
 from ..holes import Run, clear, write_at
 from ..index import Index

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...codec.arrays import Ints
-from ...codec.errors import JobError
+from ...base.arrays import Ints
+from ...base.errors import JobError
 from ..chunks import HOLE_SIZE_MIN, RECORD
 from ..entries import Entry, joined, parent_of, shown
 from ..holes import clear

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from ...codec.errors import JobError, MalformedError
+from ...base.errors import JobError, MalformedError
 from ..entries import Entry, is_safe, joined, kind_text, parent_of, shown
 from ..holes import write_at
 from ..parts import Part

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from ...codec.errors import InputError, JobError
+from ...base.errors import InputError, JobError
 from ..chunks import RECORD
 from ..entries import Entry, shown
 from ..holes import READ_SIZE, Run, read_runs, zeros_of

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ...codec.text import size_text
+from ...base.text import size_text
 from ..entries import parent_of
 from .destination import Destination
 

@@ -5,7 +5,7 @@ import errno
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from ...codec.errors import JobError
+from ...base.errors import JobError
 from ..entries import ancestors_of, kind_text, shown
 
 

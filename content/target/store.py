@@ -17,10 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...codec.arrays import Bytes, Ints, spans, starts_of
-from ...codec.errors import MalformedError
-from ...codec.jit import kernel
-from ...codec.ranges import Ranges
+from ...base.arrays import Bytes, Ints, spans, starts_of
+from ...base.errors import MalformedError
+from ...base.jit import kernel
+from ...base.ranges import Ranges
 from ..chunks import record_of
 from ..disk import Disk, Places
 from ..entries import joined

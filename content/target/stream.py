@@ -1,6 +1,6 @@
 """Passes the parts of a station's pipe on to the target, and knows whether the last has come."""
 
-from ...codec.errors import MalformedError
+from ...base.errors import MalformedError
 from ..meter import Meter
 from ..parts import Part
 from .device import Device

@@ -6,8 +6,8 @@ among those the least widely held. For repairs of one file every partner ties, s
 with the most widely missed packet first.
 """
 
-from ...codec.arrays import Ints, Words
-from ...codec.jit import helper
+from ...base.arrays import Ints, Words
+from ...base.jit import helper
 from .bitsets import popcount, within
 from .max_weight import CLIQUE, CYCLE, DIRECT
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ...codec.arrays import Words
-from ...codec.jit import helper
+from ...base.arrays import Words
+from ...base.jit import helper
 
 
 def masks(sets: Sequence[Iterable[int]], user_count: int) -> Words:

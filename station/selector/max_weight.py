@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.arrays import Floats, Ints, Words
+from ...base.jit import helper
 from ...codec.actions import Kind
-from ...codec.arrays import Floats, Ints, Words
-from ...codec.jit import helper
 from .bitsets import has, popcount, word_count
 
 RATIO = -1.0

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
+from ...base.arrays import Ints
 from ...codec.actions import Action, Kind
-from ...codec.arrays import Ints
 from ...codec.batch import Messages
 from .policies import Policy
 from .queues import Queues

@@ -2,10 +2,10 @@
 
 from enum import StrEnum
 
-from ...codec.arrays import Floats, Ints
-from ...codec.errors import InputError
-from ...codec.jit import helper
-from ...codec.text import printable
+from ...base.arrays import Floats, Ints
+from ...base.errors import InputError
+from ...base.jit import helper
+from ...base.text import printable
 from .max_weight import CYCLE, RATIO, Search, heaviest, worth
 
 LISTED = 0

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ...codec.arrays import Bools, Bytes, Floats, Ints, Words
+from ...base.arrays import Bools, Bytes, Floats, Ints, Words
+from ...base.jit import helper, kernel
+from ...base.ranges import Ranges
 from ...codec.batch import Messages
-from ...codec.jit import helper, kernel
-from ...codec.ranges import Ranges
 from .best_fit import best_fit
 from .bitsets import masks, word_count
 from .max_weight import CYCLE, DIRECT, RATIO, SEARCH, Search, heaviest

@@ -14,11 +14,11 @@ from typing import Self
 
 import numpy as np
 
-from ...codec.arrays import Bytes, Ints, put_number, starts_of
+from ...base.arrays import Bytes, Ints, put_number, starts_of
+from ...base.errors import InputError, JobError
+from ...base.jit import helper, kernel, load_kernels
+from ...base.text import printable
 from ...codec.batch import Slices
-from ...codec.errors import InputError, JobError
-from ...codec.jit import helper, kernel, load_kernels
-from ...codec.text import printable
 from ..mqtt.broker import Broker
 from ..network import LOOPBACK, route_to
 from .layers import TCP, UDP

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ...codec.errors import MalformedError
+from ...base.errors import MalformedError
 from .. import control
 from ..datagram import HEADER_SIZE, SEAL_SIZE, SEALED, TERM_SIZE, VERSION
 from ..sealing import Seal, WrongKeyError

@@ -5,8 +5,8 @@ import re
 from dataclasses import dataclass, field, replace
 from urllib.parse import unquote, urlsplit
 
-from ...codec.errors import InputError
-from ...codec.text import printable
+from ...base.errors import InputError
+from ...base.text import printable
 from ..network import DEFAULT_PORT
 
 PASSWORD_VARIABLE = "XORCAST_BROKER_PASSWORD"

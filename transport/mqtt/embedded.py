@@ -7,7 +7,7 @@ import socket
 import subprocess
 import sys
 
-from ...codec.errors import JobError
+from ...base.errors import JobError
 from ..network import family_of
 from .broker import Broker
 

@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import aiomqtt
 
-from ...codec.errors import JobError
-from ...codec.text import printable
+from ...base.errors import JobError
+from ...base.text import printable
 from .broker import PASSWORD_VARIABLE, Broker
 
 _RETRY_S_MIN, _RETRY_S_MAX = 0.02, 0.2

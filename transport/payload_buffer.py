@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .arrays import Bytes, Ints
-from .batch import MemoryPackets
+from ..base.arrays import Bytes, Ints
+from ..codec.batch import MemoryPackets
 
 
 class Shelf:
