@@ -14,11 +14,11 @@ from .running import writing
 from .text import paragraph, table
 
 if TYPE_CHECKING:
-    from ..analysis.captures.what_if import Savings
+    from ..captures.what_if import Savings
 
 
 def is_capture(file: str) -> bool:
-    from ..transport.captures.container import looks_like_capture
+    from ..captures.container import looks_like_capture
 
     if file == "-":
         return looks_like_capture(cast(io.BufferedReader, sys.stdin.buffer).peek(4))
@@ -34,10 +34,10 @@ def is_capture(file: str) -> bool:
 def run(
     file: str, *, batch: bool, hold_ms: float, policy: str, max_cycle: int | None, plot: Path | None, as_json: bool
 ) -> None:
-    from ..analysis.captures.what_if import WhatIf
+    from ..captures.container import Capture
+    from ..captures.what_if import WhatIf
     from ..station.selector.policies import Policy
     from ..station.settings import Settings
-    from ..transport.captures.container import Capture
 
     is_coded = Policy.parse(policy) is not Policy.UNCODED
     schedule, _ = Settings(policy="ratio" if is_coded else policy, max_cycle=max_cycle, hold_ms=hold_ms).resolve(1500)

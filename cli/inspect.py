@@ -29,8 +29,8 @@ def inspect(
     Example:
       xorcast inspect session.pcapng --plot session.png
     """
-    from ..analysis.captures.inspection import Inspection
-    from ..transport.captures.container import Capture
+    from ..captures.container import Capture
+    from ..captures.inspection import Inspection
     from ..transport.keys import given_key
     from ..transport.sealing import Seal
 
@@ -55,7 +55,7 @@ def dissector() -> None:
     Example:
       xorcast dissector > ~/.local/lib/wireshark/plugins/xorcast.lua
     """
-    print(resources.files("xorcast.transport").joinpath("xorcast.lua").read_text(), end="")
+    print(resources.files("xorcast.captures").joinpath("xorcast.lua").read_text(), end="")
 
 
 def _list(time_s: float, session: int, sequence: int, kind: str, packets: list[int] | None) -> None:

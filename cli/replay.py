@@ -32,10 +32,10 @@ def replay(
     Example:
       xorcast replay session.pcapng --as alice --into copy --cache old-images
     """
+    from ..captures import emit as emitting
+    from ..captures.container import Capture
+    from ..captures.replay import Replay
     from ..client.access import check_timeout
-    from ..emulator import emit as emitting
-    from ..emulator.replay import Replay
-    from ..transport.captures.container import Capture
     from ..transport.keys import given_key
     from ..transport.network import DEFAULT_PORT, LOOPBACK, find_interface, parse_group
     from ..transport.sealing import Seal

@@ -11,7 +11,7 @@ from ..base.errors import JobError, XorcastError
 from ..base.text import printable
 from ..codec.batch import Slices
 from ..transport import control
-from ..transport.captures.recording import Recorder
+from ..transport.recording import Recorder
 from ..transport.tasks import Tasks, settle, sleep_until
 from .access import Access
 from .core import ClientCore, log

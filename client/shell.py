@@ -16,8 +16,8 @@ from ..base.text import printable
 from ..content.parts import check_sendable
 from ..content.walk import check_folder
 from ..transport import control, keys
-from ..transport.captures.recording import Recorder
 from ..transport.network import find_interface
+from ..transport.recording import Recorder
 from .access import Access, check_timeout
 from .core import ClientCore
 from .driver import Driver

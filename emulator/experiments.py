@@ -12,9 +12,9 @@ from ..base.errors import InputError, JobError, check_range
 from ..base.ranges import Ranges
 from ..client.events import Payload
 from ..station.settings import Settings
-from ..transport.captures.recording import Recorder
 from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
 from ..transport.pacing import SECOND_NS
+from ..transport.recording import Recorder
 from .link import Conditions
 from .memory import CheckedStore, MemorySource
 from .world import BROKER, Emulator, Host

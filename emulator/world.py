@@ -19,10 +19,10 @@ from ..station.core import StationCore
 from ..station.door import Identity
 from ..station.transmitter import Schedule, Source
 from ..transport import control
-from ..transport.captures.recording import Recorder
 from ..transport.mqtt.broker import Broker
 from ..transport.multicast import RECEIVE_BUFFER_SIZE
 from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
+from ..transport.recording import Recorder
 from ..transport.sealing import Seal
 from .link import Conditions, Link
 from .memory import CheckedStore

@@ -21,12 +21,12 @@ from ..content.patterns import checked_excludes
 from ..content.source import Release, is_stream
 from ..content.walk import own_outputs
 from ..transport import control, keys
-from ..transport.captures.recording import Recorder
 from ..transport.mqtt.broker import Broker
 from ..transport.mqtt.embedded import EmbeddedBroker
 from ..transport.mqtt.link import ControlLink
 from ..transport.multicast import Sender
 from ..transport.network import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_PORT, LOOPBACK, find_interface, parse_group
+from ..transport.recording import Recorder
 from ..transport.sealing import Seal
 from ..transport.tasks import Tasks, settle, sleep_until
 from .core import StationCore

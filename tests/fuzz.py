@@ -14,8 +14,11 @@ import atheris
 
 with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.analysis import read_problem, read_traffic
-    from xorcast.analysis.captures.inspection import Inspection
     from xorcast.base.errors import InputError, MalformedError
+    from xorcast.captures.container import Capture
+    from xorcast.captures.inspection import Inspection
+    from xorcast.captures.replay import own_traffic
+    from xorcast.captures.sifting import Control
     from xorcast.codec.batch import Slices
     from xorcast.content import legacy
     from xorcast.content.index import Indexer
@@ -23,10 +26,7 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.content.manifest import Manifest
     from xorcast.content.parts import Outbox, Part
     from xorcast.content.source import Source
-    from xorcast.emulator.replay import own_traffic
     from xorcast.transport import control, datagram
-    from xorcast.transport.captures.container import Capture
-    from xorcast.transport.captures.sifting import Control
     from xorcast.transport.sealing import Seal
 
 ROOT = Path(__file__).parent.parent

@@ -26,14 +26,14 @@ from test_analysis_commands import is_picture, record
 from test_lan import needs_lan, receive, serve, start
 from test_wire import mutated
 from trees import make_tree, noise, snapshot
-from xorcast.analysis.captures.inspection import Inspection
-from xorcast.analysis.captures.what_if import WhatIf
+from xorcast.captures.container import Capture
+from xorcast.captures.inspection import Inspection
+from xorcast.captures.replay import own_traffic
+from xorcast.captures.sifting import Datagram
+from xorcast.captures.what_if import WhatIf
 from xorcast.codec import InputError
 from xorcast.codec.batch import Slices
-from xorcast.emulator.replay import own_traffic
 from xorcast.transport import datagram
-from xorcast.transport.captures.container import Capture
-from xorcast.transport.captures.sifting import Datagram
 from xorcast.transport.scapy_layer import Xorcast
 from xorcast.transport.sealing import Seal
 

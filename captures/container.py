@@ -14,8 +14,8 @@ import zlib
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple, cast
 
-from ...base.errors import InputError
-from ...base.text import printable
+from ..base.errors import InputError
+from ..base.text import printable
 
 RECORD_SIZE_MAX = 1 << 20
 _BLOCK_SIZE_MAX = 16 << 20

@@ -35,14 +35,14 @@ from ..content.target.staging import OLD, PART, RELAYED, Staging
 from ..content.target.store import Store
 from ..content.walk import check_folder
 from ..transport import control
-from ..transport.captures.container import Capture
-from ..transport.captures.layers import find_ip
-from ..transport.captures.sifting import Control, Datagram, Sifter
 from ..transport.control import Announcement, Datagrams, Notes, Notices, Offer, Upload
 from ..transport.multicast import Receiver
 from ..transport.network import Interface
 from ..transport.sealing import Seal, WrongKeyError
 from ..transport.stream import fresh
+from .container import Capture
+from .layers import find_ip
+from .sifting import Control, Datagram, Sifter
 
 _BATCH = 512
 _PATHS_SHOWN = 5

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...codec.batch import Slices
-from ...transport.captures.container import Capture
-from ...transport.captures.layers import address_text, find_ip
-from ...transport.captures.sifting import Control, Datagram, Sifter
-from ...transport.control import Announcement, Datagrams, Offer, Outcome, Refusal
-from ...transport.datagram import HEADER_SIZE, SEALED, TERM_SIZE
-from ...transport.sealing import DatagramCipher, Seal, WrongKeyError
+from ..codec.batch import Slices
+from ..transport.control import Announcement, Datagrams, Offer, Outcome, Refusal
+from ..transport.datagram import HEADER_SIZE, SEALED, TERM_SIZE
+from ..transport.sealing import DatagramCipher, Seal, WrongKeyError
+from .container import Capture
+from .layers import address_text, find_ip
+from .sifting import Control, Datagram, Sifter
 
 KINDS = ("beacon", "direct", "cycle", "clique")
 _CYCLE = KINDS.index("cycle")

@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 
 from bitarray import bitarray
 
-from ...base.errors import InputError
-from ...codec.actions import Action
-from ...codec.bits import Decoder, encode
-from ...transport.captures.container import Capture
-from ...transport.captures.layers import find_ip
-from ..static.problem import MATRIX_USERS_MAX, RelayProblem
-from ..static.solver import solve
+from ..analysis.static.problem import MATRIX_USERS_MAX, RelayProblem
+from ..analysis.static.solver import solve
+from ..base.errors import InputError
+from ..codec.actions import Action
+from ..codec.bits import Decoder, encode
+from .container import Capture
+from .layers import find_ip
 
 _WAITING_SIZE_MAX = 2 << 30
 _PACKET_COST = 300

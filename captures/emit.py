@@ -6,12 +6,12 @@ import time
 
 from ..base.errors import InputError, JobError
 from ..codec.batch import Slices
-from ..transport.captures.container import Capture
-from ..transport.captures.layers import address_text
-from ..transport.captures.sifting import Datagram
 from ..transport.multicast import Sender
 from ..transport.network import DEFAULT_GROUP, Interface, is_group
+from .container import Capture
+from .layers import address_text
 from .replay import log, own_traffic
+from .sifting import Datagram
 
 GAP_S_MAX = 1.0
 _BATCH = 64

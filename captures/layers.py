@@ -5,8 +5,8 @@ import ipaddress
 import logging
 from typing import NamedTuple
 
-from ...base.errors import InputError
-from ...base.extras import require
+from ..base.errors import InputError
+from ..base.extras import require
 from .container import Record, log
 
 TCP, UDP = 6, 17

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ...base.errors import MalformedError
-from .. import control
-from ..datagram import HEADER_SIZE, SEAL_SIZE, SEALED, TERM_SIZE, VERSION
-from ..sealing import Seal, WrongKeyError
+from ..base.errors import MalformedError
+from ..transport import control
+from ..transport.datagram import HEADER_SIZE, SEAL_SIZE, SEALED, TERM_SIZE, VERSION
+from ..transport.sealing import Seal, WrongKeyError
 from .layers import TCP, UDP, Fragments, IpPacket
 
 _START = b"XC" + bytes([VERSION])

@@ -14,15 +14,15 @@ from typing import Self
 
 import numpy as np
 
-from ...base.arrays import Bytes, Ints, put_number, starts_of
-from ...base.errors import InputError, JobError
-from ...base.jit import helper, kernel, load_kernels
-from ...base.text import printable
-from ...codec.batch import Slices
-from ..mqtt.broker import Broker
-from ..network import LOOPBACK, route_to
-from .layers import TCP, UDP
+from ..base.arrays import Bytes, Ints, put_number, starts_of
+from ..base.errors import InputError, JobError
+from ..base.jit import helper, kernel, load_kernels
+from ..base.text import printable
+from ..codec.batch import Slices
+from .mqtt.broker import Broker
+from .network import LOOPBACK, route_to
 
+TCP, UDP = 6, 17
 _BLOCK_SIZE = 32
 _SEGMENT_SIZE = 1460
 _TCP_REST = struct.pack(">BBHI", 0x50, 0x18, 0xFFFF, 0)  # No options, PSH and ACK, the window, no checksum yet.
