@@ -7,7 +7,7 @@ from xorcast.base.ranges import Ranges
 from xorcast.emulator.link import Conditions
 from xorcast.emulator.memory import CheckedStore, MemorySource
 from xorcast.emulator.world import Emulator
-from xorcast.station.transmitter import Schedule
+from xorcast.station.core.transmitter import Schedule
 
 _COUNT, _LOSS = 40_000, 0.05
 _CONTROL_HEADERS = 2 * 66 + 22  # TCP/IP on Ethernet, its acknowledgement, and MQTT.

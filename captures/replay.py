@@ -15,10 +15,10 @@ import msgspec
 from ..base.errors import InputError, JobError, MalformedError
 from ..base.ranges import Ranges
 from ..base.text import counted, listed, printable, size_text
-from ..client.core import ClientCore
-from ..client.events import ManifestReceived, Payload, PayloadArrived, SessionOffered
-from ..client.lifecycle import Phase
-from ..client.wishes import Wishes
+from ..client.core.events import ManifestReceived, Payload, PayloadArrived, SessionOffered
+from ..client.core.lifecycle import Phase
+from ..client.core.protocol import ClientCore
+from ..client.core.request import Wishes
 from ..codec.batch import Slices
 from ..content.entries import shown
 from ..content.index import Indexer

@@ -63,7 +63,7 @@ def client(
       xorcast client 192.168.1.10 --into /dev/sdb --overwrite
     """
     from ..client import Client
-    from ..client.shell import INTERRUPTED
+    from ..client.shell.client import INTERRUPTED
 
     show_log(as_json=log_json)
     check_output_path(report, "report")

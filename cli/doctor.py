@@ -10,7 +10,7 @@ from .running import run_until_signal
 from .text import labelled
 
 if TYPE_CHECKING:
-    from ..client.diagnosis import Check
+    from ..client.shell.diagnosis import Check
 
 
 def doctor(
@@ -28,9 +28,9 @@ def doctor(
       xorcast doctor 192.168.1.10 --key-file key
     """
     from ..base.jit import load_kernels
-    from ..client.access import Access
-    from ..client.diagnosis import diagnose
-    from ..client.inquiry import Inquiry
+    from ..client.shell.access import Access
+    from ..client.shell.diagnosis import diagnose
+    from ..client.shell.inquiry import Inquiry
     from ..transport.network import find_interface
 
     access = Access(address, key_file, open_)

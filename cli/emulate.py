@@ -53,7 +53,7 @@ def emulate(
     from ..analysis.dynamic.draws import Draws
     from ..emulator.experiments import Experiment
     from ..emulator.link import Conditions
-    from ..station.settings import Settings
+    from ..station.core.settings import Settings
 
     options.check_plot_path(plot)
     logging.getLogger("xorcast.station").disabled = logging.getLogger("xorcast.client").disabled = True

@@ -36,8 +36,8 @@ def run(
 ) -> None:
     from ..captures.container import Capture
     from ..captures.what_if import WhatIf
+    from ..station.core.settings import Settings
     from ..station.selector.policies import Policy
-    from ..station.settings import Settings
 
     is_coded = Policy.parse(policy) is not Policy.UNCODED
     schedule, _ = Settings(policy="ratio" if is_coded else policy, max_cycle=max_cycle, hold_ms=hold_ms).resolve(1500)

@@ -35,7 +35,7 @@ def replay(
     from ..captures import emit as emitting
     from ..captures.container import Capture
     from ..captures.replay import Replay
-    from ..client.access import check_timeout
+    from ..client.shell.access import check_timeout
     from ..transport.keys import given_key
     from ..transport.network import DEFAULT_PORT, LOOPBACK, find_interface, parse_group
     from ..transport.sealing import Seal

@@ -37,8 +37,8 @@ def status(
     Example:
       xorcast status 192.168.1.10 --key-file key
     """
-    from ..client.access import Access
-    from ..client.inquiry import Inquiry
+    from ..client.shell.access import Access
+    from ..client.shell.inquiry import Inquiry
 
     access = Access(address, key_file, open_)
     is_live = not once and not as_json and sys.stdout.isatty() and sys.stderr.isatty()

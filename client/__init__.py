@@ -1,8 +1,8 @@
 """The client: receives a station's files and payloads, and relays its own."""
 
 from ..content.skipped import Skipped
-from .events import Payload
-from .progress import Change, ClientProgress
-from .shell import Client
+from .core.events import Payload
+from .shell.client import Client
+from .shell.progress import Change, ClientProgress
 
 __all__ = ["Change", "Client", "ClientProgress", "Payload", "Skipped"]

@@ -10,8 +10,8 @@ import numpy as np
 from ..base.arrays import Bools, Ints
 from ..base.errors import InputError, JobError, check_range
 from ..base.ranges import Ranges
-from ..client.events import Payload
-from ..station.settings import Settings
+from ..client.core.events import Payload
+from ..station.core.settings import Settings
 from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
 from ..transport.pacing import SECOND_NS
 from ..transport.recording import Recorder

@@ -9,15 +9,15 @@ from functools import partial
 import numpy as np
 
 from ..base.errors import JobError, XorcastError
-from ..client.core import ClientCore
-from ..client.events import ManifestReceived, Payload, PayloadArrived, SessionOffered, UploadEnded
-from ..client.lifecycle import Phase
-from ..client.wishes import OVERHEAR_SIZE, Wishes
+from ..client.core.events import ManifestReceived, Payload, PayloadArrived, SessionOffered, UploadEnded
+from ..client.core.lifecycle import Phase
+from ..client.core.protocol import ClientCore
+from ..client.core.request import OVERHEAR_SIZE, Wishes
 from ..codec.batch import Slices
 from ..content.target.store import Store
-from ..station.core import StationCore
-from ..station.door import Identity
-from ..station.transmitter import Schedule, Source
+from ..station.core.admission import Identity
+from ..station.core.protocol import StationCore
+from ..station.core.transmitter import Schedule, Source
 from ..transport import control
 from ..transport.mqtt.broker import Broker
 from ..transport.multicast import RECEIVE_BUFFER_SIZE

@@ -1,7 +1,7 @@
 """The station: serves a folder, file, device or pipe by coded multicast."""
 
 from ..content.skipped import Skipped
-from .shell import Station
-from .summary import ClientSummary, StationSummary
+from .core.summary import ClientSummary, StationSummary
+from .shell.station import Station
 
 __all__ = ["ClientSummary", "Skipped", "Station", "StationSummary"]

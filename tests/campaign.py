@@ -6,7 +6,7 @@ import sys
 
 from worlds import CLEAN, World
 from xorcast.base.ranges import Ranges
-from xorcast.client.lifecycle import Phase
+from xorcast.client.core.lifecycle import Phase
 from xorcast.emulator.link import Conditions
 from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS
 

@@ -10,10 +10,11 @@ from pathlib import Path
 
 import pytest
 from trees import make_tree, noise, snapshot
-from xorcast.client import Client, unread
+from xorcast.client import Client
+from xorcast.client.shell import unread
 from xorcast.codec import InputError, JobError
 from xorcast.station import Station
-from xorcast.station import shell as station_shell
+from xorcast.station.shell import station as station_shell
 from xorcast.transport import mmsg, multicast
 
 

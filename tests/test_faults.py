@@ -15,7 +15,7 @@ from trees import make_sparse, make_tree, noise, snapshot
 from worlds import World, same_file
 from xorcast.base.errors import MalformedError
 from xorcast.base.ranges import Ranges
-from xorcast.client.lifecycle import Phase
+from xorcast.client.core.lifecycle import Phase
 from xorcast.content import manifest
 from xorcast.content.target.placing import Placer
 from xorcast.emulator.link import Conditions

@@ -11,10 +11,10 @@ from worlds import CLEAN, World, one_part_each
 from xorcast.analysis import Traffic, simulate
 from xorcast.analysis.dynamic.draws import Draws
 from xorcast.base.ranges import Ranges
-from xorcast.client.overheard import Overheard
+from xorcast.client.core.overheard import Overheard
 from xorcast.emulator.experiments import Experiment
 from xorcast.emulator.link import Conditions
-from xorcast.station.settings import Settings
+from xorcast.station.core.settings import Settings
 from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS
 
 

@@ -11,7 +11,8 @@ from trees import make_tree, noise
 from xorcast.client import Client
 from xorcast.codec import JobError
 from xorcast.content import index, memo
-from xorcast.station import Skipped, Station, publisher
+from xorcast.station import Skipped, Station
+from xorcast.station.shell import publisher
 
 
 @pytest.fixture(autouse=True)

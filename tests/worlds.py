@@ -5,7 +5,7 @@ from xorcast.base.ranges import Ranges
 from xorcast.emulator.link import Conditions
 from xorcast.emulator.memory import CheckedStore, MemorySource
 from xorcast.emulator.world import Emulator
-from xorcast.station.transmitter import Schedule
+from xorcast.station.core.transmitter import Schedule
 
 CLEAN = Conditions()
 

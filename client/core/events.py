@@ -1,0 +1,62 @@
+"""What the client's core tells its owner."""
+
+from dataclasses import dataclass
+
+from ...content import legacy
+from ...content.manifest import Manifest
+from ...content.target.store import Numbering
+from ...transport.control import Offer
+
+
+@dataclass(frozen=True)
+class Payload:
+    """Bytes that arrived whole and verified, from the client `sender`, or from the station if that is None."""
+
+    sender: str | None
+    data: bytes
+
+
+@dataclass(frozen=True)
+class SessionOffered:
+    offer: Offer
+
+
+@dataclass(frozen=True)
+class ManifestReceived:
+    offer: Offer
+    data: bytes
+
+    @property
+    def is_legacy(self) -> bool:
+        """Whether the station speaks only version 1."""
+        return self.offer.second_manifest is None
+
+    @property
+    def numbering(self) -> Numbering:
+        return Numbering(self.offer.packet_size, self.offer.packet_count)
+
+    def parse(self) -> Manifest:
+        return legacy.parse_manifest(self.data, self.offer.packet_size) if self.is_legacy else Manifest.parse(self.data)
+
+
+@dataclass(frozen=True)
+class MulticastStopped:
+    """The owner should join the group again, in case a switch has forgotten it."""
+
+
+@dataclass(frozen=True)
+class PayloadArrived:
+    payload: Payload
+    is_file: bool
+
+
+@dataclass(frozen=True)
+class UploadEnded:
+    ticket: int
+    error: str | None
+    has_restarted: bool = False
+    """Whether a recipient has started again, and can be sent the files from their beginning."""
+    needs_version_1: bool = False
+
+
+Event = SessionOffered | ManifestReceived | MulticastStopped | PayloadArrived | UploadEnded

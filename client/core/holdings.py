@@ -1,0 +1,130 @@
+"""Which packets a client wants and holds in one session, and where they lie.
+
+Packets below the offer's `packet_count` belong to the library, and lie in a store. Those above are
+payloads, and lie on a shelf. Any others that the client decodes go to its cache of overheard packets.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from ...base.arrays import Bytes, Ints
+from ...base.ranges import Ranges
+from ...codec.batch import MemoryPackets, Messages, PacketReader, Slices
+from ...codec.peeling import BatchDecoder
+from ...transport.datagram import PACKET_COUNT_MAX
+from ...transport.payload_buffer import Shelf
+from .overheard import Overheard
+
+
+class Packets(PacketReader, Protocol):
+    def write(self, packets: Ints, rows: Bytes) -> None:
+        """Keep these packets, which are in order."""
+
+
+class Holdings:
+    def __init__(self, store: Packets, packet_size: int, packet_count: int, overhear_size: int) -> None:
+        self.packet_size, self.packet_count = packet_size, packet_count
+        self.library = Ranges.span(0, packet_count)
+        self._payloads = Ranges.span(packet_count, PACKET_COUNT_MAX)
+        self.store, self.shelf = store, Shelf()
+        self.overheard = Overheard(overhear_size, packet_size)
+        self._overhears = overhear_size >= packet_size
+        self._decoder = BatchDecoder(packet_size)
+        self.wants = self.own = self._gained = self._reported = Ranges()
+
+    def use(self, store: Packets, wants: Ranges, holds: Ranges) -> None:
+        """Put the library's packets in another store from now on."""
+        self.store = store
+        self.wants = self.wants - self.library
+        self.own = (self.own - self.library) | holds
+        self.want(wants)
+
+    def want(self, packets: Ranges) -> None:
+        self.wants |= packets
+        if at_hand := packets & self.overheard.present:
+            self._gain(numbers := at_hand.numbers(), self.overheard.rows_of(numbers))
+
+    def note_gained(self, packets: Ranges) -> None:
+        self.wants -= packets
+        self.own |= packets
+        self._gained |= packets
+
+    def distrust(self) -> None:
+        """Some packets have failed their hash. Forget all unchecked ones, which may have spoilt them."""
+        self.overheard.clear()
+        self._decoder = BatchDecoder(self.packet_size)
+
+    def revise(self, withdrawn: Ranges, wanted: Ranges) -> None:
+        self.own -= withdrawn
+        self.wants -= withdrawn
+        self.want(wanted)
+
+    def receive(self, messages: Messages, payloads: Slices, *, is_lossy: bool) -> None:
+        """Others' files are worth overhearing only where there is loss to repair."""
+        kept = self.wants
+        if self._overhears and is_lossy:
+            kept = self.library | self._payloads
+        elif self._overhears and messages.packets.max() >= self.packet_count:
+            kept |= self._payloads
+        if not kept:
+            return
+        packets, rows = self._decoder.decode(messages, payloads, kept, self.own | self.overheard.present, self)
+        if kept is self.wants or (wanted := self.wants.contains(packets)).all():
+            self._gain(packets, rows)
+        else:
+            self._gain(packets[wanted], rows[wanted])
+            self.overheard.add(packets[~wanted], rows[~wanted])
+
+    def _gain(self, packets: Ints, rows: Bytes) -> None:
+        if split := int(packets.searchsorted(self.packet_count)):
+            self.store.write(packets[:split], rows[:split])
+        for first, part in self.shelf.parts(packets[split:]):
+            self.shelf[first].write(packets[split:][part] - first, rows[split:][part])
+        self.note_gained(Ranges.of_ordered(packets))
+
+    def read(self, packets: Ints, rows: Bytes) -> Ints:
+        if self.overheard.present and not (is_own := self.own.contains(packets)).all():
+            own_rows = np.empty((int(is_own.sum()), self.packet_size), np.uint8)
+            self._read_own(packets[is_own], own_rows)
+            rows[is_own], rows[~is_own] = own_rows, self.overheard.rows_of(packets[~is_own])
+        else:
+            self._read_own(packets, rows)
+        return np.full(len(packets), self.packet_size)
+
+    def _read_own(self, packets: Ints, rows: Bytes) -> None:
+        if split := int(packets.searchsorted(self.packet_count)):
+            self.store.read(packets[:split], rows[:split])
+        if split < len(packets):
+            self.shelf.read(packets[split:], rows[split:])
+
+    @property
+    def has_news(self) -> bool:
+        return bool(self._gained) or self._reported != self.own | self.overheard.offered
+
+    def poll_news(self) -> tuple[Ranges, Ranges, Ranges]:
+        """The packets gained, overheard and dropped since the last call."""
+        gained = self._gained
+        before = self._reported | self._gained
+        self._reported = self.own | self.overheard.offered
+        self._gained = Ranges()
+        return gained, self._reported - before, before - self._reported
+
+    def poll_all(self) -> tuple[Ranges, Ranges]:
+        """All that is wanted, and all that is held."""
+        self.poll_news()
+        return self.wants, self._reported
+
+
+class Shifted:
+    """Packets in memory whose numbers begin at `first`."""
+
+    def __init__(self, packets: MemoryPackets, first: int) -> None:
+        self.packets, self._first = packets, first
+        self.span = Ranges.span(first, first + len(packets.rows))
+
+    def read(self, packets: Ints, rows: Bytes) -> Ints:
+        return self.packets.read(packets - self._first, rows)
+
+    def write(self, packets: Ints, rows: Bytes) -> None:
+        self.packets.write(packets - self._first, rows)

@@ -1,0 +1,39 @@
+"""Counts a session's datagrams as they come: for reports, and to notice loss."""
+
+from ...transport.datagram import Parsed, Stamp
+
+_BLIND_MIN = 16
+_RARE_LOSS = 500  # One datagram in this many.
+
+
+class Reception:
+    def __init__(self) -> None:
+        self.seen = 0
+        """One more than the highest sequence number."""
+        self.received = self.arrival_ns = 0
+        self._missed = self._missed_since_data = 0
+        self._poll = -1
+
+    def count(self, parsed: Parsed, newest: Stamp, arrival_ns: int, *, is_multicast: bool) -> tuple[bool, bool]:
+        """Return whether the batch goes beyond all earlier ones, and whether it asks for a report."""
+        is_new = newest.sequence >= self.seen
+        is_polled = is_new and newest.poll != self._poll
+        missed = newest.sequence + 1 - self.seen - parsed.received if is_new and self.seen else 0
+        self.received += parsed.received
+        self._missed += missed
+        if is_multicast:
+            self._missed_since_data = 0 if len(parsed.messages) else self._missed_since_data + missed
+        if is_new:
+            self.seen = newest.sequence + 1
+            self._poll = newest.poll
+            self.arrival_ns = arrival_ns
+        return is_new, is_polled
+
+    @property
+    def is_lossy(self) -> bool:
+        return _RARE_LOSS * (self._missed - 1) > self.received
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether only beacons come by multicast. They are small, and may pass where data does not."""
+        return self._missed_since_data >= _BLIND_MIN

@@ -1,0 +1,23 @@
+"""What a client asks of any station."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ...transport.pacing import SECOND_NS
+
+OVERHEAR_SIZE = 32_000_000
+
+
+@dataclass(frozen=True)
+class Wishes:
+    name: str
+    timeout_ns: int = 60 * SECOND_NS
+    stay: bool = False
+    patterns: Sequence[bytes] | None = ()
+    """The `--want` globs: none for everything, and None for no files."""
+    sends_to: Sequence[str] = ()
+    overhear_size: int = OVERHEAR_SIZE
+    overhears_all: bool = False
+    """Whether to keep others' files even where no loss is seen."""
+    is_visitor: bool = False
+    """It only reads the manifest."""

@@ -1,0 +1,202 @@
+"""The client that programs use: it checks its arguments, and starts a session for each offer."""
+
+import asyncio
+import contextlib
+import os
+import secrets
+import socket
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Self
+
+from ...base.arrays import keep_freed_memory
+from ...base.errors import InputError, JobError, check_range
+from ...base.jit import load_kernels
+from ...base.text import printable
+from ...content.parts import check_sendable
+from ...content.walk import check_folder
+from ...transport import control, keys
+from ...transport.network import find_interface
+from ...transport.recording import Recorder
+from ..core.events import Event, Payload, SessionOffered
+from ..core.lifecycle import Phase
+from ..core.protocol import ClientCore
+from ..core.request import OVERHEAR_SIZE, Wishes
+from .access import Access, check_timeout
+from .driver import Driver
+from .files import Files
+from .progress import ClientProgress, progress_of
+from .session import Job, Session
+from .target import Target
+
+_KERNELS = ("xorcast.base", "xorcast.codec", "xorcast.content", "xorcast.transport.datagram", "xorcast.transport.mmsg")
+_OVERHEAR_SIZE_MAX = 4 << 30
+INTERRUPTED = "it was interrupted"
+
+
+class Client:
+    """Receives from the station at `address` for as long as its `async with` block lasts.
+
+    Files go `into` a folder, a block device, or the string `-` for standard output; `async for` yields payloads.
+    The other arguments are the flags of `xorcast client`: `send` holds `(name, path)` pairs, `timeout` is in
+    seconds and `overhear` in bytes.
+    """
+
+    def __init__(
+        self,
+        address: str,
+        *,
+        into: str | os.PathLike[str] | None = None,
+        name: str | None = None,
+        want: Sequence[str] = (),
+        archive: bool = False,
+        delete: bool = False,
+        dry_run: bool = False,
+        overwrite: bool = False,
+        rehash: bool = False,
+        cache: Sequence[str | os.PathLike[str]] = (),
+        send: Iterable[tuple[str, str | os.PathLike[str]]] = (),
+        prefetch: float = 0,
+        overhear: int = OVERHEAR_SIZE,
+        stay: bool = False,
+        timeout: float = 60,
+        interface: str | None = None,
+        key_file: str | os.PathLike[str] | None = None,
+        open: bool = False,
+        record: str | os.PathLike[str] | None = None,
+    ) -> None:
+        name = socket.gethostname()[: control.NAME_SIZE_MAX] if name is None else name
+        control.check_name(name)
+        unsent = _recipients_by_path(send)
+        sends_to = sorted({recipient for recipients in unsent.values() for recipient in recipients})
+        if isinstance(want, str) or isinstance(cache, str | os.PathLike):
+            raise InputError("want and cache are lists: put a single one in brackets")
+        if into is None and (want or cache or unsent or prefetch):
+            raise InputError("want, cache, send and prefetch need a folder as into")
+        if into is None and (archive or delete or dry_run or overwrite):
+            raise InputError("archive, delete, dry_run and overwrite need into")
+        if max(len(want), len(sends_to)) > control.LIST_SIZE_MAX:
+            raise InputError(f"give at most {control.LIST_SIZE_MAX} of --want and of --send")
+        check_timeout(timeout)
+        check_range("--prefetch", prefetch, 0, 1)
+        check_range("--overhear", overhear, 0, _OVERHEAR_SIZE_MAX)
+        caches = [Path(folder) for folder in cache]
+        for folder in caches:
+            check_folder(folder)
+
+        patterns = None if into is None or (prefetch and not want) else want
+        flags: dict[str, object] = {
+            "--archive": archive,
+            "--delete": delete,
+            "--dry-run": dry_run,
+            "--overwrite": overwrite,
+            "--rehash": rehash,
+            "--send": unsent,
+            "--prefetch": prefetch,
+            "--stay": stay,
+        }
+        own = [path for path in (*unsent, key_file, record, keys.stored_key_path()) if path is not None]
+        files = None if into is None else Files(name, Target.checked(into, flags), caches, own)
+        self._job = Job(files, patterns, prefetch, None if interface is None else find_interface(interface), unsent)
+        globs = None if patterns is None else [os.fsencode(pattern) for pattern in patterns]
+        if dry_run:  # It may run beside the client that it rehearses for.
+            name = f"{name[: control.NAME_SIZE_MAX // 2]} (dry run {secrets.token_hex(2)})"
+        wishes = Wishes(name, int(timeout * 1e9), stay, globs, sends_to, overhear, is_visitor=dry_run)
+        access = Access(address, key_file, open)
+        self._core = ClientCore(wishes, secrets.randbits(62), access.seal)
+        self._recorder = Recorder(record, access.broker, is_station=False)
+        self._driver = Driver(self._core, access, self._recorder, self._handle_event)
+        self._session: Session | None = None
+
+    async def __aenter__(self) -> Self:
+        if self._core.phase is Phase.ENDED:
+            raise JobError("a client runs once; make a new one")
+        async with contextlib.AsyncExitStack() as stack:
+            if self._job.files:
+                await stack.enter_async_context(self._job.files)
+            stack.enter_context(self._recorder)
+            await asyncio.to_thread(load_kernels, *_KERNELS)
+            keep_freed_memory()
+            await stack.enter_async_context(self._driver)
+            self._stack = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        async with self._stack:
+            if self._job.files and self._core.phase not in (Phase.STAYING, Phase.ENDED):
+                self._driver.fail(JobError(INTERRUPTED))
+
+    async def wait(self) -> ClientProgress:
+        """Return once its files are on disk and its `send` is delivered. Raises XorcastError if any cannot be."""
+        await self._driver.until(lambda: self._core.phase is Phase.STAYING)
+        if self._core.shortfall:
+            raise JobError(self._core.shortfall)
+        return self.progress()
+
+    async def stay_forever(self) -> None:
+        """With `stay`, follow restarts of the station until cancelled. A path that fails does not end it."""
+        await self._driver.until(lambda: False)
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Payload:
+        """The next payload. Iteration ends when the station or this client has closed."""
+        unread = self._job.unread
+        if not unread:
+            await self._driver.until(lambda: unread)
+        if not unread:
+            raise StopAsyncIteration
+        payload = unread.pop()
+        self._driver.tasks.notify()
+        return payload
+
+    async def send(self, to: str | Iterable[str], payload: bytes) -> asyncio.Future[None]:
+        """Relay a payload to other clients, waiting while the queue is full. Await the result for its delivery."""
+        return await self._driver.upload(
+            control.Upload(control.checked_recipients(to), False, control.checked_payload(payload))
+        )
+
+    async def hold(self, payload: bytes) -> None:
+        """Keep these bytes as side information, in case the station sends them to anyone. Returns once it knows."""
+        data = control.checked_payload(payload)
+        await self._driver.until_joined()
+        self._driver.feed(lambda _: self._core.hold(data, True))
+        notes = self._core.post.notes
+        count = notes.count
+        await self._driver.until_joined(lambda: notes.confirmed >= count or notes is not self._core.post.notes)
+
+    def release(self, payload: bytes) -> None:
+        """Undo `hold`."""
+        self._core.hold(control.checked_payload(payload), False)
+        self._driver.feed_soon()
+
+    def progress(self) -> ClientProgress:
+        """The state of the current delivery."""
+        return progress_of(self._core, self._job, self._session)
+
+    @property
+    def activity(self) -> tuple[str, int, int]:
+        """The slow work that it does or waits for now, such as `indexing`, with its bytes done and in all."""
+        if (files := self._job.files) and (meter := files.meter).activity:
+            return meter.activity, meter.done_size, meter.total_size
+        if (preparing := self._core.preparing) and preparing.activity:
+            return f"station is {printable(preparing.activity)}", preparing.done_size, preparing.total_size
+        return "", 0, 0
+
+    def _handle_event(self, event: Event) -> None:
+        if isinstance(event, SessionOffered):
+            if self._session:
+                self._session.task.cancel()
+            self._session = Session(self._driver, self._job, event.offer)
+        elif self._session:
+            self._session.handle_event(event)
+
+
+def _recipients_by_path(send: Iterable[tuple[str, str | os.PathLike[str]]]) -> dict[Path, list[str]]:
+    recipients: dict[Path, list[str]] = {}
+    for name, path in send:
+        control.check_name(name)
+        check_sendable(Path(path))
+        recipients.setdefault(Path(path), []).append(name)
+    return {path: list(dict.fromkeys(names)) for path, names in recipients.items()}

@@ -1,0 +1,91 @@
+"""Checks the way from a running station to this machine, and says what to mend."""
+
+import asyncio
+import contextlib
+import time
+from dataclasses import dataclass
+
+from ...base.errors import JobError
+from ...base.text import printable
+from ...transport.control import Offer
+from ...transport.datagram import PROBE, PROBE_COUNT
+from ...transport.multicast import BUFFER_ADVICE, Receiver
+from ...transport.network import Interface, interface_towards
+from .inquiry import Inquiry
+
+_ROUNDS, _ROUND_S = 3, 0.6
+_LOSS_MAX = 0.03
+_BUFFER_SIZE_MIN = 2 << 20
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    verdict: str
+    """`ok`, `warning` or `failed`."""
+    finding: str
+    advice: str = ""
+
+
+async def diagnose(inquiry: Inquiry, interface: Interface | None) -> list[Check]:
+    try:
+        offer, started = await inquiry.offer(), time.perf_counter()
+        await inquiry.offer()
+    except JobError as error:
+        return [Check("control", "failed", *str(error).partition("; ")[::2])]
+    access = "encrypted" if inquiry.access.seal else "open"
+    finding = f"{inquiry.access.broker} answers in {1000 * (time.perf_counter() - started):.0f} ms, {access}"
+    checks = [Check("control", "ok", finding)]
+    try:
+        interface = interface or interface_towards(offer.source, inquiry.access.broker.host)
+        with contextlib.closing(Receiver(interface, offer.group, offer.port, offer.source)) as receiver:
+            sizes = await _probe(inquiry, offer, receiver)
+            return [*checks, *_judge(offer, interface, sizes), _judge_buffer(receiver.buffer_size)]
+    except JobError as error:
+        return [*checks, Check("multicast", "failed", *str(error).partition("; ")[::2])]
+
+
+async def _probe(inquiry: Inquiry, offer: Offer, receiver: Receiver) -> list[int]:
+    sizes: list[int] = []
+    await asyncio.sleep(0.2)  # Switches take a moment to learn of a new member.
+    for _ in range(_ROUNDS):
+        await inquiry.summary(offer.session)
+        end = time.monotonic() + _ROUND_S
+        while time.monotonic() < end:
+            datagrams, _, more = receiver.receive()
+            sizes += [len(data) for index in range(len(datagrams)) if (data := datagrams[index]).startswith(PROBE)]
+            await asyncio.sleep(0 if more else 0.002)
+    return sizes
+
+
+def _judge(offer: Offer, interface: Interface, sizes: list[int]) -> list[Check]:
+    where = f"{printable(offer.group)} port {offer.port} on {interface.name}"
+    if not sizes:
+        advice = (
+            "Clients fall back to unicast, which costs airtime. Allow "
+            f"UDP port {offer.port} and IGMP in firewalls, turn "
+            "off Wi-Fi client isolation, give containers the host's network, "
+            "and raise the station's --ttl across routers."
+        )
+        return [Check("multicast", "failed", f"nothing arrives from {where}", advice)]
+    large = [size for size in sizes if size > len(PROBE) + 1]
+    loss = max(1 - len(sizes) / (_ROUNDS * PROBE_COUNT // (1 if large else 2)), 0)
+    mtu = Check("mtu", "ok", f"datagrams of {max(sizes):,} bytes arrive whole")
+    if not large:
+        finding = f"only small datagrams arrive; {interface.name} has an MTU of {interface.mtu}"
+        mtu = Check("mtu", "failed", finding, "Lower the MTU of the station's interface to the smallest on the way.")
+    lossy = Check(
+        "loss", "warning", f"{loss:.0%} of probes were lost", "It is repaired, but check cables, Wi-Fi and load."
+    )
+    return [
+        Check("multicast", "ok", f"{where} arrives"),
+        mtu,
+        lossy if loss > _LOSS_MAX else Check("loss", "ok", lossy.finding),
+    ]
+
+
+def _judge_buffer(size: int) -> Check:
+    finding = f"the receive buffer holds {size >> 10:,} KiB"
+    if size >= _BUFFER_SIZE_MIN:
+        return Check("buffer", "ok", finding)
+    return Check("buffer", "warning", finding, BUFFER_ADVICE)

@@ -1,0 +1,140 @@
+"""Runs a client's core on the event loop: feeds it control messages and the time, and publishes what it says."""
+
+import asyncio
+import contextlib
+import functools
+import time
+from collections.abc import Callable
+from typing import Self
+
+from ...base.errors import JobError, XorcastError
+from ...base.text import printable
+from ...codec.batch import Slices
+from ...transport import control
+from ...transport.recording import Recorder
+from ...transport.tasks import Tasks, settle, sleep_until
+from ..core.events import Event, SessionOffered, UploadEnded
+from ..core.lifecycle import Phase
+from ..core.payloads import UPLOADS_SIZE_MAX
+from ..core.protocol import ClientCore, log
+from .access import Access
+
+PATIENCE_S = 5
+"""After this long with nothing to show, the log says what is awaited."""
+
+
+class RestartedError(JobError):
+    """An upload failed because a recipient has started again."""
+
+
+class OldRecipientError(JobError):
+    """An upload failed because a recipient speaks only version 1."""
+
+
+class Driver:
+    def __init__(self, core: ClientCore, access: Access, recorder: Recorder, on_event: Callable[[Event], None]) -> None:
+        self.core, self.access, self.tasks = core, access, Tasks()
+        self._recorder, self._on_event = recorder, on_event
+        self._wake = asyncio.Event()
+        self._is_open = False
+        self._failure: XorcastError | None = None
+        self._uploads: dict[int, asyncio.Future[None]] = {}
+        will = access.seal.seal_uplink(core.client, control.encode(control.Vanished(core.client)))
+        self._link = access.link(core.client, self._handle_control, lambda: self.feed(core.handle_connected), will)
+
+    async def __aenter__(self) -> Self:
+        self.core.start(time.monotonic_ns())
+        self.tasks.start("control", self._link.run())
+        self.tasks.start("timer", self._keep_time())
+        self.tasks.start("advice", self._advise())
+        self._is_open = True
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        async with contextlib.AsyncExitStack() as stack:
+            stack.push_async_callback(self.tasks.close)
+            self._is_open = False
+            self.feed(lambda _: self.core.leave())
+            await self._link.flush()
+
+    def feed(self, handle: Callable[[int], None] = lambda now_ns: None) -> None:
+        """Give the core one input, which takes the time, and pass on whatever it has to say."""
+        core, now_ns = self.core, time.monotonic_ns()
+        deadline_ns = core.poll_deadline_ns()
+        try:
+            handle(now_ns)
+        except XorcastError as error:
+            self._failure = self._failure or error
+            core.finish(str(error), now_ns)
+        core.handle_timer(now_ns)
+        for message in core.poll_control():
+            if self._link.publish(self.access.broker.uplink_topic, message):
+                self._recorder.control(message)
+        for event in core.poll_events():
+            self._handle_event(event)
+        if (core.poll_deadline_ns() or 0) < (deadline_ns or 0):
+            self._wake.set()
+        self.tasks.notify()
+
+    def feed_soon(self) -> None:
+        """Pass on the core's output once the caller yields, together with that of its next calls."""
+        self._wake.set()
+
+    def fail(self, error: XorcastError) -> None:
+        self._failure = self._failure or error
+        self.feed(functools.partial(self.core.finish, str(error)))
+
+    def handle_datagrams(self, datagrams: Slices, arrival_ns: int) -> None:
+        self._recorder.datagrams(datagrams)
+        self.feed(functools.partial(self.core.handle_datagrams, datagrams, arrival_ns))
+
+    async def until(self, condition: Callable[[], object]) -> None:
+        """Wait for `condition`, or for the end, and raise the error if it is a bad one."""
+        core = self.core
+        if not self._is_open and core.phase is not Phase.ENDED:
+            raise JobError("the client is not open; use it inside `async with`")
+        await self.tasks.until(lambda: condition() or core.phase is Phase.ENDED)
+        if core.station_silent:
+            raise JobError(f"{core.error}; {self.access.advice(self._link)}")
+        if core.error and core.phase is Phase.ENDED:
+            raise self._failure or JobError(core.error)
+
+    async def until_joined(self, condition: Callable[[], object] = lambda: True) -> None:
+        await self.until(lambda: self.core.phase.is_joined and condition())
+        if self.core.phase is Phase.ENDED:
+            raise JobError("the station has closed" if self._is_open else "the client has closed")
+
+    async def upload(self, note: control.Upload) -> asyncio.Future[None]:
+        """Wait for room, and return the future of the delivery."""
+        await self.until_joined(lambda: self.core.post.uploads_size < UPLOADS_SIZE_MAX)
+        ticket = self.core.upload(note)
+        self._uploads[ticket] = asyncio.get_running_loop().create_future()
+        self.feed_soon()
+        return self._uploads[ticket]
+
+    def _handle_control(self, data: bytes) -> None:
+        self._recorder.control(data, self.core.client)
+        self.feed(functools.partial(self.core.handle_control, data))
+
+    def _handle_event(self, event: Event) -> None:
+        if isinstance(event, SessionOffered):
+            self._recorder.use_group(event.offer.source, event.offer.group, event.offer.port)
+        if not isinstance(event, UploadEnded):
+            self._on_event(event)
+        elif event.ticket in self._uploads:
+            kind = RestartedError if event.has_restarted else OldRecipientError if event.needs_version_1 else JobError
+            settle(self._uploads.pop(event.ticket), event.error, kind)
+
+    async def _advise(self) -> None:
+        await asyncio.sleep(PATIENCE_S)
+        if self.core.phase is Phase.SEARCHING and self.core.preparing:
+            log.info(
+                "The station is %s; waiting for it", printable(self.core.preparing.activity) or "taking up changes"
+            )
+        elif self.core.phase is Phase.SEARCHING:
+            log.info("Still looking; %s", self.access.advice(self._link))
+
+    async def _keep_time(self) -> None:
+        while True:
+            self.feed()
+            await sleep_until(self.core.poll_deadline_ns(), self._wake)

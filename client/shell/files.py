@@ -1,0 +1,174 @@
+"""A client's disk: its target, indexes and stores, all worked on in one thread."""
+
+import asyncio
+import contextlib
+import functools
+import os
+import time
+from collections.abc import AsyncIterator, Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Self, TypeVar
+
+from ...base.errors import JobError
+from ...content.chunks import sizes_of
+from ...content.entries import STAGING
+from ...content.index import Index, Indexer
+from ...content.manifest import Manifest
+from ...content.memo import user_memo_folder
+from ...content.meter import Meter
+from ...content.target.choice import Choice, only_file
+from ...content.target.destination import Destination
+from ...content.target.device import Device, DeviceStore
+from ...content.target.folder import FolderStore, Options
+from ...content.target.inbox import Inbox
+from ...content.target.output import Output, OutputStore
+from ...content.target.prefetch import prefetch_folder, select_share
+from ...content.target.rehearsal import WRITE, rehearse
+from ...content.target.shortfall import Shortfall
+from ...content.target.staging import OLD, RELAYED, Staging
+from ...content.target.store import Store
+from ...content.walk import own_outputs
+from ..core.events import ManifestReceived
+from .target import Kind, Target
+
+_INDEX_FRESH_S = 5
+
+_T = TypeVar("_T")
+
+
+class Files:
+    def __init__(
+        self, name: str, target: Target, caches: Sequence[Path], own: Sequence[str | os.PathLike[str]]
+    ) -> None:
+        """`own` are the client's other files, which `--delete` must leave."""
+        self._name, self.target, self._caches, self._own = name, target, caches, own
+        self._indexer = Indexer(user_memo_folder(), rehash=target.rehash)
+        self.meter = self._indexer.meter
+        """That of the current session."""
+        self._has_planned = False
+        self.inbox: Inbox | None = None
+        self.outlet: Device | Output | None = None
+
+    async def __aenter__(self) -> Self:
+        target = self.target
+        with contextlib.ExitStack() as stack:
+            if target.kind is Kind.FOLDER:
+                self._destination, self._staging = _open_folder(stack, target.path, is_dry=target.is_dry)
+                self.inbox = Inbox(self._destination, self._staging, is_exact=target.options.archive)
+                for path in own_outputs(*self._caches, *self._own):
+                    self._destination.spare(path)
+            else:
+                self.outlet = Device(target.path, is_dry=target.is_dry) if target.kind is Kind.DEVICE else Output()
+                stack.callback(self.outlet.close)
+            self._stack = stack.pop_all()
+        self._thread = ThreadPoolExecutor(1, "xorcast disk")
+        self._early_meter = self.meter
+        self._early_index = self._thread.submit(self._index, target.path if self.inbox else None)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._early_meter.stop.set()
+        self.meter.stop.set()
+        await asyncio.to_thread(self._thread.shutdown)
+        self._stack.close()
+
+    def run(self, work: Callable[[], _T]) -> asyncio.Future[_T]:
+        return asyncio.get_running_loop().run_in_executor(self._thread, work)
+
+    @contextlib.asynccontextmanager
+    async def session(self) -> AsyncIterator[None]:
+        """Slow work that is begun in this block stops when it is left."""
+        await self.run(lambda: None)  # The early index keeps its own meter.
+        self.meter = self._indexer.meter = meter = Meter()
+        try:
+            yield
+        finally:
+            meter.stop.set()
+
+    def _index(self, first: Path | None) -> tuple[list[Index], float]:
+        prefetched = prefetch_folder(self._name)
+        folders = [first, self.target.path if self.inbox else None, *self._caches, prefetched]
+        indexes = [
+            self._indexer.index_folder(folder) if folder.is_dir() else Index(os.fsencode(folder))
+            for folder in dict.fromkeys(filter(None, folders))
+        ]
+        return indexes, time.monotonic()
+
+    def _indexes(self, event: ManifestReceived, first: Path | None) -> list[Index]:
+        indexes, indexed_s = self._early_index.result()
+        if self._has_planned or time.monotonic() - indexed_s > _INDEX_FRESH_S:
+            indexes = self._index(first)[0]
+        self._has_planned = True
+        for index in indexes if event.is_legacy else ():
+            self._indexer.recut_for_legacy(index)
+        return indexes
+
+    def _check_station(self, event: ManifestReceived) -> None:
+        options = self.target.options
+        if event.is_legacy and (options.archive or options.delete):
+            flag = "--archive" if options.archive else "--delete"
+            raise JobError(f"{flag} needs a newer station: xorcast 0.1 does not say what it leaves out, such as links")
+
+    def plan(self, event: ManifestReceived, choice: Choice) -> Store:
+        self._check_station(event)
+        indexes = self._indexes(event, self.target.path if self.inbox else None)
+        if isinstance(self.outlet, Device):
+            return DeviceStore(choice, event.numbering, self.outlet, indexes, self.meter)
+        if self.outlet:
+            return OutputStore(choice, event.numbering, self.outlet, indexes, self.meter)
+        place = self._destination, self._staging
+        return FolderStore(choice, event.numbering, *place, indexes, self.meter, self.target.options)
+
+    def rehearse(self, event: ManifestReceived, choice: Choice) -> tuple[list[tuple[str, bytes]], Shortfall]:
+        self._check_station(event)
+        if isinstance(self.outlet, Device):
+            self.outlet.check_size(sum(sizes_of(choice.files[only_file(choice, Kind.DEVICE.value)].content)))
+            return [(WRITE, self.outlet.path)], Shortfall()
+        index = self._indexes(event, self.target.path)[0]
+        return rehearse(choice, self._destination, index, self.meter, self.target.options)
+
+    @contextlib.asynccontextmanager
+    async def prefetch_store(
+        self, event: ManifestReceived, manifest: Manifest, fraction: float
+    ) -> AsyncIterator[Store]:
+        folder, stack = prefetch_folder(self._name), contextlib.ExitStack()
+
+        def plan() -> Store:
+            place, choice = _open_folder(stack, folder), select_share(self._name, fraction, manifest)
+            return FolderStore(choice, event.numbering, *place, self._indexes(event, folder), self.meter, Options())
+
+        try:
+            async with self.store(plan) as store:
+                yield store
+        finally:
+            self._thread.submit(stack.close)
+
+    @contextlib.asynccontextmanager
+    async def store(self, plan: Callable[[], Store]) -> AsyncIterator[Store]:
+        def measured() -> Store:
+            with self.meter.measuring("planning", 0):
+                return plan()
+
+        planned = self._thread.submit(measured)
+        try:
+            yield await asyncio.wrap_future(planned)
+        finally:
+            self._thread.submit(functools.partial(self._close_store, planned))
+
+    def _close_store(self, planned: Future[Store]) -> None:
+        if not planned.cancelled() and not planned.exception():
+            store = planned.result()
+            store.close()
+            for root in {root for root, _ in store.disproved}:
+                self._indexer.forget(root, {path for other, path in store.disproved if other == root})
+
+
+def _open_folder(stack: contextlib.ExitStack, path: Path, *, is_dry: bool = False) -> tuple[Destination, Staging]:
+    destination = stack.enter_context(contextlib.closing(Destination(path, is_dry=is_dry)))
+    staging = Staging(destination)
+    if not is_dry:
+        staging.survey([STAGING])
+        staging.clear(RELAYED)
+        stack.callback(staging.clear, RELAYED, OLD)
+    return destination, staging

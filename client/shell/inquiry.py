@@ -1,0 +1,59 @@
+"""Asks a running station about itself, without joining as a client."""
+
+import contextlib
+import secrets
+from typing import Any, Self
+
+from ...base.errors import JobError, MalformedError
+from ...transport import control
+from ...transport.tasks import Tasks
+from .access import Access, check_timeout
+
+_RETRY_S = 0.25
+
+
+class Inquiry:
+    def __init__(self, access: Access, timeout_s: float) -> None:
+        check_timeout(timeout_s)
+        self.access, self._timeout_s = access, timeout_s
+        self._client, self._tasks = secrets.randbits(62), Tasks()
+        self._answers: dict[type, Any] = {}
+        self._mismatch: str | None = None
+
+    async def __aenter__(self) -> Self:
+        self._link = self.access.link(self._client, self._handle, self._tasks.notify)
+        self._tasks.start("control", self._link.run())
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._tasks.close()
+
+    async def offer(self) -> control.Offer:
+        offer: control.Offer = await self._ask(control.Hello(self._client, control.VERSION), control.Offer)
+        return offer
+
+    async def summary(self, probe_session: int | None = None) -> dict[str, Any]:
+        status: control.Status = await self._ask(control.Query(self._client, probe_session), control.Status)
+        return status.summary
+
+    def _handle(self, data: bytes) -> None:
+        self._mismatch = self.access.seal.mismatch(data) or self._mismatch
+        with contextlib.suppress(MalformedError):
+            message = control.parse_downlink(self.access.seal.open_downlink(data))
+            if message.client == self._client:
+                self._answers[type(message)] = message
+        self._tasks.notify()
+
+    async def _ask(self, question: control.Uplink, kind: type) -> Any:
+        self._answers.pop(kind, None)
+        for _ in range(max(round(self._timeout_s / _RETRY_S), 1)):
+            if await self._tasks.until_within(_RETRY_S, self._link.connected.is_set):
+                sealed = self.access.seal.seal_uplink(self._client, control.encode(question))
+                self._link.publish(self.access.broker.uplink_topic, sealed)
+                if await self._tasks.until_within(_RETRY_S, lambda: kind in self._answers):
+                    return self._answers[kind]
+            if self._mismatch:
+                raise JobError(self._mismatch)
+        if control.Preparing in self._answers:
+            raise JobError("the station answers, but is still reading its source; try again when it is serving")
+        raise JobError(f"no station answered in {self._timeout_s:g} s; {self.access.advice(self._link)}")

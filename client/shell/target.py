@@ -1,0 +1,50 @@
+"""What a client is told to receive into, and how."""
+
+import os
+from dataclasses import dataclass
+from enum import Enum
+from pathlib import Path
+
+from ...base.errors import InputError
+from ...content.entries import shown
+from ...content.source import STANDARD_STREAM
+from ...content.target.device import is_device
+from ...content.target.folder import Options
+
+
+class Kind(Enum):
+    FOLDER = "a folder"
+    DEVICE = "a device"
+    OUTPUT = "standard output"
+
+
+_REFUSED = {
+    Kind.FOLDER: (),
+    Kind.DEVICE: ("--archive", "--delete", "--send", "--prefetch"),
+    Kind.OUTPUT: ("--archive", "--delete", "--send", "--prefetch", "--dry-run", "--stay"),
+}
+
+
+@dataclass(frozen=True)
+class Target:
+    kind: Kind
+    path: Path
+    options: Options
+    is_dry: bool
+    rehash: bool
+
+    @staticmethod
+    def checked(into: str | os.PathLike[str], flags: dict[str, object]) -> "Target":
+        """`flags` has the value of each flag that bears on the target."""
+        path, given = Path(into), {flag for flag, value in flags.items() if value}
+        kind = Kind.OUTPUT if into == STANDARD_STREAM else Kind.DEVICE if is_device(path) else Kind.FOLDER
+        for flag in given.intersection(_REFUSED[kind]):
+            raise InputError(f"{flag} cannot be used with {kind.value} as --into")
+        for flag in given.intersection(("--send", "--prefetch", "--stay") if "--dry-run" in given else ()):
+            raise InputError(f"{flag} cannot be used with --dry-run")
+        if kind is Kind.DEVICE and not given & {"--overwrite", "--dry-run"}:
+            raise InputError(f"'{shown(path)}' is a block device; add --overwrite to destroy what is on it")
+        if kind is Kind.FOLDER and "--overwrite" in given and not path.is_dir():
+            raise InputError(f"--overwrite is for a block device, and '{shown(path)}' is not one")
+        options = Options(archive="--archive" in given, delete="--delete" in given)
+        return Target(kind, path, options, "--dry-run" in given, "--rehash" in given)

@@ -1,0 +1,57 @@
+"""Who gets a station's pipe. It cannot be read twice, so they are those who have joined when it begins."""
+
+from ...transport.pacing import SECOND_NS
+from .payloads import Post
+from .roster import Member, State
+
+# How far the pipe may be ahead of its slowest reader. Clients keep more than this of what they have decoded, so
+# that one coded repair can serve several.
+_AHEAD_SIZE_MAX, _AHEAD_COUNT_MAX = 16 << 20, 256
+# Clients that were started together need not finish joining in the same instant.
+_JOINING_NS_MAX = 5 * SECOND_NS
+
+TOO_LATE = "the station's pipe began before this client joined; start again, with a --wait that counts every client"
+
+
+class Audience:
+    def __init__(self, post: Post) -> None:
+        self._post = post
+        self._due_ns: int | None = None
+        self.members: list[Member] = []
+        self.size = 0
+        """The bytes of the pipe that have been handed out."""
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self.members)
+
+    def gather(self, present: list[Member], now_ns: int) -> list[Member]:
+        """Call this once the awaited clients have come. If the pipe begins now, return those who are too late."""
+        ready = [member for member in present if member.has_manifest and member.wants_files and not member.is_visitor]
+        if self.has_begun or not ready:
+            return []
+        self._due_ns = self._due_ns or now_ns + _JOINING_NS_MAX
+        late = [
+            member for member in present if not member.has_manifest and member.wants_files and not member.is_visitor
+        ]
+        if late and now_ns < self._due_ns:
+            return []
+        self.members = ready
+        return late
+
+    @property
+    def remaining(self) -> list[Member]:
+        return [member for member in self.members if member.state is not State.GONE]
+
+    @property
+    def has_room(self) -> bool:
+        return self._post.own_size < _AHEAD_SIZE_MAX and self._post.count < _AHEAD_COUNT_MAX
+
+    def hand_out(self, part: bytes, size: int, now_ns: int) -> None:
+        """`size` is the pipe's, up to the end of this part."""
+        self.size = size
+        self._post.submit([member.name for member in self.remaining], part, None, now_ns, is_file=True)
+
+    def sizes(self) -> dict[Member, tuple[int, int]]:
+        """For each member, the bytes handed out, and roughly those of them that it has yet to take."""
+        return {member: (self.size, min(self._post.pending_size(member), self.size)) for member in self.members}

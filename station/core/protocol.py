@@ -1,0 +1,332 @@
+"""The station's protocol, with no socket and no clock: who is served, and what each client is told."""
+
+from collections.abc import Set
+from dataclasses import asdict, replace
+
+import msgspec
+
+from ...base.errors import InputError, MalformedError
+from ...base.ranges import Ranges
+from ...base.text import listed, printable
+from ...codec.batch import Slices
+from ...transport import control, datagram
+from ...transport.control import Announcement, Farewell, Hello, Left, Notes, Outcome, Query, Report, Vanished
+from ...transport.pacing import MILLISECOND_NS, Allowance
+from ...transport.sealing import Seal, WrongKeyError
+from .admission import Door, Identity, offer_of
+from .payloads import Post
+from .pipe_group import TOO_LATE, Audience
+from .roster import Member, RefusedError, Roster, State, log
+from .scheduling import Attendance, misconduct, silence
+from .summary import StationSummary, continued, summarise
+from .transmitter import Schedule, Source, Transmitter
+
+_CHECK_NS = 250 * MILLISECOND_NS
+
+
+class StationCore:
+    def __init__(
+        self, source: Source, schedule: Schedule, identity: Identity, seal: Seal, previous: "StationCore | None" = None
+    ) -> None:
+        """A session that follows a `previous` one carries its counts on."""
+        self._source, self._session, self._seal = source, identity.session, seal
+        self._offer = offer_of(source, identity)
+        self.door: Door = previous.door if previous else Door()
+        self._library = Ranges.span(0, source.packet_count)
+        self._roster = Roster()
+        wait = 1 if previous and previous.has_started else schedule.wait
+        self._attendance = Attendance(self._roster, wait, source.packet_count)
+        self.post = Post(self._roster, source.packet_size, source.packet_count, schedule.hold_ns)
+        self._transmitter = Transmitter(source, self.post, schedule, self._session, seal.for_datagrams(identity.salt))
+        self.audience = Audience(self.post) if source.is_stream else None
+        self.doubted: set[bytes] = set()
+        """The files that clients have found not to match the manifest. The owner empties this."""
+        self._outbox: list[tuple[int, bytes]] = []
+        self._check_ns = self._malformed = 0
+        self._strangers = Allowance(1000, 5000)
+        self._queries = Allowance(10, 20)
+        self._probings = Allowance(1, 3)
+        self._warnings = Allowance(0.1, 1)
+        self._refusals = Allowance(1, 20)
+        self._probe_size = datagram.size_for(source.packet_size, schedule.max_clique)
+        self._owes_probes = False
+        self._before = previous.summary() if previous else None
+
+    @property
+    def has_started(self) -> bool:
+        """Whether the awaited clients have come."""
+        return self._attendance.has_started
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the awaited clients have come, every client has ended, and no payload is on its way."""
+        return self.has_started and not self.post.count and all(member.has_ended for member in self._roster.clients)
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether any client is in the middle of something."""
+        return bool(self.post.count) or any(not member.has_ended for member in self._attendance.present)
+
+    def handle_control(self, data: bytes, now_ns: int) -> None:
+        try:
+            self._dispatch(control.parse_uplink(self._seal.open_uplink(data)), now_ns)
+        except MalformedError as error:
+            self._malformed += 1
+            if isinstance(error, WrongKeyError):
+                self._outbox.append((error.client, error.answer))
+            if self._warnings.permits(now_ns):
+                log.warning("Dropped a control message: %s", error)
+
+    def _dispatch(self, message: control.Uplink, now_ns: int) -> None:
+        member = self._roster.find(message.client)
+        if member and not member.may_send(message, now_ns):
+            self._expel(member, "it sends too many messages", now_ns)
+        elif isinstance(message, Query):
+            self._handle_query(message, now_ns)
+        elif isinstance(message, Vanished):
+            if member and member.is_connected:
+                member.vanish()
+                self._regroup(now_ns)
+        elif isinstance(message, Hello) or message.session != self._session:
+            self._send_offer(message.client, now_ns, message.version if isinstance(message, Hello) else 1)
+        elif isinstance(message, Announcement):
+            self._handle_announcement(member, message, now_ns)
+        elif member is None:
+            self._send_offer(message.client, now_ns)
+        elif isinstance(message, Report):
+            self._handle_report(member, message, now_ns)
+        elif isinstance(message, Outcome):
+            self._handle_outcome(member, message, now_ns)
+        elif member.state is State.GONE:
+            return
+        elif isinstance(message, Notes):
+            member.has_had_payloads = True
+            self.post.handle_notes(member, message, now_ns, has_started=self.has_started)
+        elif isinstance(message, Left):
+            self.post.handle_taken(member, message.taken)
+            if member.has_finished and not member.is_done and not self.post.expects(member):
+                member.succeed()
+            self._remove(member, "it left", now_ns)
+
+    def _send_offer(self, client: int, now_ns: int, version: int = 1) -> None:
+        is_member = self._roster.find(client) is not None
+        if not is_member and not self._strangers.permits(now_ns):
+            return
+        if is_member or self.door.lets_in(client, now_ns):
+            self._tell(msgspec.structs.replace(self._offer, client=client))
+        else:
+            self._tell(*self.door.excuse(client, version))
+
+    def admit(self, clients: Set[int], now_ns: int) -> None:
+        """What is served is known to be current for these, who wait at the door."""
+        self.door.admit(clients, now_ns)
+        self._tell(*(msgspec.structs.replace(self._offer, client=client) for client in sorted(clients)))
+
+    def _handle_query(self, query: Query, now_ns: int) -> None:
+        if self._queries.permits(now_ns):
+            summary = self.summary()
+            brief = replace(summary, skipped=summary.skipped[: control.SKIPPED_MAX])
+            self._tell(control.Status(query.client, self._session, asdict(brief)))
+        if query.probe == self._session and self._probings.permits(now_ns):
+            self._owes_probes = True
+
+    def _expel(self, member: Member, cause: str, now_ns: int) -> None:
+        if member.state is not State.GONE:
+            member.is_done, member.is_expelled = False, True
+            self._tell(control.Refusal(member.client, self._session, f"the station gave this client up: {cause}"))
+            self._remove(member, cause, now_ns)
+
+    def _handle_announcement(self, member: Member | None, message: Announcement, now_ns: int) -> None:
+        if member and message.number <= member.number:
+            return
+        if max(message.wants.stop, message.asked.stop) > self.post.next_packet or message.wants & message.holds:
+            raise MalformedError("an announcement names impossible packets")
+        previous = self._roster.named(message.name)
+        try:
+            control.check_name(message.name)
+            if member and not member.may_return:
+                raise RefusedError(f"the station gave this client up: {member.error or 'it was silent'}")
+            if member is None:
+                self._check_newcomer(message, previous, now_ns)
+            if member is None and self._strangers.permits(now_ns):
+                member = self._roster.admit(message.client, message.name, now_ns)
+                if member and previous and previous.state is not State.GONE:
+                    previous.state = State.GONE
+                    self.post.handle_gone(previous, "it restarted", has_restarted=True)
+        except (InputError, RefusedError) as refusal:
+            self._tell(control.Refusal(message.client, self._session, str(refusal)))
+            return
+        if member:
+            is_joining = message.has_manifest and not member.has_manifest and not message.is_visitor
+            member.announce(message, self._library, now_ns)
+            if is_joining:
+                self._attendance.log_join(member)
+                self._warn_of_losses(member)
+            self.post.handle_announced(member, message.noticed)
+            self._regroup(now_ns)
+
+    def _check_newcomer(self, message: Announcement, previous: Member | None, now_ns: int) -> None:
+        """Raises RefusedError if it wants what cannot be given to it."""
+        legacy, cause = self._source.legacy, None
+        if message.version < control.VERSION and legacy and legacy.obstacle:
+            cause = f"the station serves {legacy.obstacle}, which xorcast 0.1 cannot receive; upgrade this client"
+        elif self.audience and self.audience.has_begun and not message.is_visitor:
+            cause = TOO_LATE
+        if cause and message.patterns is not None:
+            if self._refusals.permits(now_ns):
+                log.warning("Refused %s: %s", message.name, cause)
+            if previous and previous.state is State.ABSENT:
+                self._remove(previous, "it restarted", now_ns)
+            raise RefusedError(cause)
+
+    def _warn_of_losses(self, member: Member) -> None:
+        legacy = self._source.legacy
+        if member.version < control.VERSION and member.wants_files and legacy and legacy.losses:
+            log.warning("%s runs xorcast 0.1, so it will get no %s", member.name, listed(legacy.losses, None))
+
+    def _handle_report(self, member: Member, message: Report, now_ns: int) -> None:
+        transmitter, attendance = self._transmitter, self._attendance
+        if message.number <= member.number:
+            return
+        member.heard_ns = now_ns
+        if message.number > member.number + 1 or not member.is_connected:
+            self._send_offer(member.client, now_ns)  # Something was missed, so ask for everything again.
+            return
+        if message.seen > transmitter.flight.sequence or message.noticed > member.notices.count:
+            raise MalformedError("a report names what was never sent")
+        advanced = message.seen > member.seen
+        had_files = attendance.lacks_files(member)
+        self.post.handle_taken(member, message.taken)
+        member.report(message, 1 / (2 * len(transmitter.followed) + 2), now_ns)
+        if len(member.holds.edges) + len(member.wants.edges) > 2 * control.EDGES_MAX:
+            self._expel(member, "its packets are too scattered", now_ns)
+            return
+        if len(member.notices):
+            self.post.touched.add(member)
+        transmitter.handle_report(member, message, now_ns)
+        has_completed = had_files and not attendance.lacks_files(member)
+        if member.state is State.STALLED and advanced and member.seen >= transmitter.flight.settled:
+            log.info("%s is back", member.name)
+            member.revive()
+            self._regroup(now_ns)
+        elif attendance.mark_if_slow(member) or (attendance.benched and has_completed):
+            self._regroup(now_ns)
+        self._dismiss(member)
+
+    def _handle_outcome(self, member: Member, message: Outcome, now_ns: int) -> None:
+        error = None if message.is_partial else message.error
+        if member.state is not State.GONE:
+            member.shortfall = printable(message.error or "") or None if message.is_partial else None
+            unserved = {path.rstrip(b"/") for path in self._source.unserved} if message.failures else set()
+            fresh = [f for f in message.failures if f.path not in member.failures and f.path not in unserved]
+            self.doubted.update(failure.path for failure in fresh if failure.is_wrong)
+            member.failures = {f.path: f.reason for f in message.failures if f.path not in unserved}
+        if error is not None or member.is_done:
+            self._tell(Farewell(member.client, self._session))
+            if error is not None and member.state is not State.GONE:
+                member.is_done = False
+                self._remove(member, error, now_ns)
+            return
+        if not member.has_finished:
+            member.has_finished, member.sends_to = True, frozenset()
+            member.update(member.wants - self._library, member.holds)
+            self._regroup(now_ns)
+        self._dismiss(member)
+        if not member.is_done:
+            self._tell(self.post.empty_notices(member, self._session))
+
+    def _dismiss(self, member: Member) -> None:
+        """A client that has its files may go, once nobody is still to send it anything."""
+        if not member.has_finished or member.is_done or self.post.expects(member):
+            return
+        is_awaited = any(member.name in other.sends_to for other in self._attendance.present)
+        if member.is_visitor or (self.has_started and not is_awaited):
+            member.succeed()
+            self._tell(Farewell(member.client, self._session))
+
+    def _remove(self, member: Member, cause: str, now_ns: int) -> None:
+        member.go(cause)
+        self.post.handle_gone(member, member.error or cause)
+        self._regroup(now_ns)
+
+    def _regroup(self, now_ns: int) -> None:
+        served = self._attendance.regroup(now_ns)
+        self.post.retry_stuck(now_ns, has_started=self.has_started)
+        self._transmitter.serve(served, now_ns)
+        for member in self._attendance.present:
+            self._dismiss(member)
+        self._gather_audience(now_ns)
+
+    def _gather_audience(self, now_ns: int) -> None:
+        if self.audience and self.has_started:
+            for member in self.audience.gather(self._attendance.present, now_ns):
+                self._expel(member, TOO_LATE, now_ns)
+
+    def _check_clients(self, now_ns: int) -> None:
+        attendance = self._attendance
+        self._check_ns = now_ns + _CHECK_NS
+        attendance.excuse_waiting(now_ns)
+        for member in self._attendance.present:
+            if cause := misconduct(member, now_ns):
+                self._expel(member, cause, now_ns)
+            elif cause := silence(member, now_ns):
+                self._remove(member, cause, now_ns)
+            elif len(member.notices):
+                self.post.touched.add(member)
+        self.post.retry_stuck(now_ns, has_started=self.has_started)
+        lags_ns = {member: self._transmitter.lag_ns(member, now_ns) for member in self._transmitter.followed}
+        self._gather_audience(now_ns)
+        if attendance.mark_stalled(lags_ns) or not attendance.serves_manifest:
+            self._regroup(now_ns)
+
+    def close(self, now_ns: int, *, is_final: bool = True) -> None:
+        """Tell the clients, and fail the payloads that are still on their way."""
+        for member in self._attendance.present:
+            self.post.handle_gone(member, "the station has closed")
+        self._tell(*self.post.poll_notices(self._session, now_ns))
+        self._tell(*(control.Closed(member.client, self._session, is_final) for member in self._attendance.present))
+
+    def _tell(self, *messages: control.Downlink) -> None:
+        for message in messages:
+            self._outbox.append((message.client, self._seal.seal_downlink(message.client, control.encode(message))))
+
+    def _take_up_payloads(self, now_ns: int) -> None:
+        if self.post.apply_wants():
+            self._transmitter.note_wants(now_ns)
+
+    def poll_control(self, now_ns: int) -> list[tuple[int, bytes]]:
+        """The messages to publish, each with the client that it is for. Call this after every other input."""
+        self._take_up_payloads(now_ns)
+        self._tell(*self.post.poll_notices(self._session, now_ns))
+        outbox, self._outbox = self._outbox, []
+        return outbox
+
+    def poll_datagrams(self, now_ns: int) -> Slices | None:
+        """The next burst, if one is due. Call `handle_sent` once it has left."""
+        if self._attendance.present and now_ns >= self._check_ns:
+            self._check_clients(now_ns)
+        self._take_up_payloads(now_ns)
+        if self._owes_probes:
+            self._owes_probes = False
+            return datagram.probes(self._probe_size)
+        if not self._attendance.present or not (datagrams := self._transmitter.poll_datagrams(now_ns)):
+            return None
+        for member in self._attendance.present:
+            # One that is not served gets only the lone datagrams, which show that the station is alive.
+            if member.needs_unicast and (member in self._transmitter.followed or len(datagrams) == 1):
+                copies = [datagrams[index] for index in range(len(datagrams))]
+                size = control.LIST_SIZE_MAX
+                for start in range(0, len(copies), size):
+                    self._tell(control.Datagrams(member.client, self._session, copies[start : start + size]))
+        return datagrams
+
+    def handle_sent(self, now_ns: int) -> None:
+        self._transmitter.flight.note_sent(now_ns)
+
+    def poll_deadline_ns(self) -> int | None:
+        """When `poll_datagrams` next has something to do, unless another input comes first."""
+        return min(self._check_ns, self._transmitter.poll_deadline_ns()) if self._attendance.present else None
+
+    def summary(self) -> StationSummary:
+        summary = summarise(self._roster.clients, self._source, self._transmitter, self.audience, self._malformed)
+        return continued(self._before, summary) if self._before else summary

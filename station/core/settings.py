@@ -1,0 +1,54 @@
+"""Checks a station's arguments, and works out what follows from them."""
+
+from dataclasses import dataclass
+
+from ...base.errors import InputError, check_range
+from ...codec.peeling import CYCLE_MAX
+from ...transport import datagram
+from ...transport.pacing import MILLISECOND_NS
+from ..selector.planning import KnownTraffic, Plan
+from ..selector.policies import Policy
+from .roster import CLIENTS_MAX
+from .transmitter import Schedule
+
+# Room for each further packet number in a datagram costs about 0.017% of airtime.
+_TERMS_MIN, _TERMS_USUAL_MAX = 16, 64
+_PACKET_SIZE_MIN = 128
+_RATE_MIN, _RATE_MAX = 50e3, 1e12
+
+
+@dataclass(frozen=True)
+class Settings:
+    rate: float | None = None
+    slot_rate: float | None = None
+    policy: str = Policy.RATIO
+    traffic: KnownTraffic | None = None
+    max_cycle: int | None = None
+    max_clique: int | None = None
+    wait: int = 1
+    hold_ms: float = 0
+
+    def resolve(self, mtu: int, traffic_scale: float = 1, seed: int = 0) -> tuple[Schedule, int]:
+        """Return the schedule, and the size of a packet."""
+        policy = Policy.parse(self.policy)
+        if self.rate is not None and not _RATE_MIN <= self.rate <= _RATE_MAX:
+            raise InputError("--rate is in bits a second, from 50k to 1T: for 200 Mbit/s write 200M")
+        if self.rate and self.slot_rate:
+            raise InputError("give either rate or slot_rate, not both")
+        room = datagram.packet_size_for(mtu, 0) - _PACKET_SIZE_MIN
+        terms_that_fit = min(room // datagram.TERM_SIZE, datagram.TERMS_MAX)
+        check_range("slot_rate", self.slot_rate, 1, 1_000_000)
+        check_range("--wait", self.wait, 1, CLIENTS_MAX)
+        check_range("--hold", self.hold_ms, 0, 60_000)
+        check_range("--max-cycle", self.max_cycle, 1, CYCLE_MAX)
+        check_range("--max-clique", self.max_clique, 1, terms_that_fit)
+        terms = self.max_clique or min(max(self.wait, _TERMS_MIN), _TERMS_USUAL_MAX, terms_that_fit)
+        limits = (1, 1) if policy is Policy.UNCODED else (self.max_cycle or CYCLE_MAX, terms)
+        plan = None
+        if policy in (Policy.KNOWN_RATES, Policy.RANDOMIZED):
+            if self.traffic is None:
+                raise InputError(f"the policy {policy} needs the flows' rates: give --traffic FILE")
+            plan = Plan(policy, self.traffic, *limits, traffic_scale, seed)
+        hold_ns = 0 if policy is Policy.UNCODED else round(self.hold_ms * MILLISECOND_NS)
+        schedule = Schedule(self.rate, *limits, self.wait, self.slot_rate, hold_ns, plan)
+        return schedule, datagram.packet_size_for(mtu, max(terms, 2))

@@ -1,0 +1,97 @@
+"""What a station has done so far, as its table, closing summary and `--report` show it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ...base.ranges import Ranges
+from ...codec.actions import Kind
+from ...content.skipped import Skipped, skipped_of
+from .pipe_group import Audience
+from .roster import Member
+from .transmitter import Source, Transmitter
+
+_REMEMBERED_MAX = 4096
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClientSummary:
+    """One client, as the station knows it."""
+
+    name: str
+    outcome: str
+    """`done` or `failed`; before that `joining`, `receiving`, `slow`, `stalled` or `absent`."""
+    error: str | None
+    bytes_needed: int
+    bytes_missing: int
+    loss: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class StationSummary:
+    """Bytes sent are those of whole datagrams, with their Ethernet, IP and UDP headers."""
+
+    clients: list[ClientSummary]
+    rate: float
+    backlog: int
+    """The packets that wait to be sent, for the first time or again."""
+    bytes_sent: int
+    uncoded_bytes: int
+    """What the same packets, repairs included, take when each travels alone."""
+    bytes_already_held: int
+    """Content that was asked for and never sent, because all who asked held it. Not due to coding."""
+    slots: int
+    uncoded_slots: int
+    frames: dict[str, int]
+    """Counts under `direct`, `cycle` and `clique`."""
+    malformed_messages: int
+    skipped: list[Skipped] = field(default_factory=list)
+    """What the station could not read, and then what clients could not write."""
+
+    @property
+    def succeeded(self) -> bool:
+        """Whether every client has all its files."""
+        return all(client.outcome == "done" for client in self.clients) and not self.skipped
+
+
+def summarise(
+    members: list[Member], source: Source, transmitter: Transmitter, audience: Audience | None, malformed: int
+) -> StationSummary:
+    size_of, sent_size = source.size_of, transmitter.flight.sent_size
+    never_sent = Ranges.union(member.asked for member in members) - Ranges.union(m.needed for m in members)
+    streamed = audience.sizes() if audience else {}
+    skipped = skipped_of(source.unserved)
+    for member in members:
+        skipped += skipped_of({path: f"on {member.name}, {reason}" for path, reason in member.failures.items()})
+    return StationSummary(
+        clients=[
+            ClientSummary(
+                name=member.name,
+                outcome=member.outcome,
+                error=member.error or member.shortfall,
+                bytes_needed=size_of(member.needed) + streamed.get(member, (0, 0))[0],
+                bytes_missing=size_of((member.wants & member.needed) | member.deferred)
+                + streamed.get(member, (0, 0))[1],
+                loss=max(member.lost, 0) / max(member.datagrams, 1),
+            )
+            for member in members
+        ],
+        rate=transmitter.rate,
+        backlog=transmitter.backlog,
+        bytes_sent=sent_size,
+        uncoded_bytes=sent_size + transmitter.saved_size,
+        bytes_already_held=size_of(never_sent),
+        slots=transmitter.slots,
+        uncoded_slots=transmitter.uncoded_slots,
+        frames={kind.name.lower(): int(transmitter.frames[kind]) for kind in Kind},
+        malformed_messages=malformed,
+        skipped=skipped,
+    )
+
+
+def continued(before: StationSummary, now: StationSummary) -> StationSummary:
+    """The totals of two sessions, with each client's latest outcome."""
+    counters = ("bytes_sent", "uncoded_bytes", "bytes_already_held", "slots", "uncoded_slots", "malformed_messages")
+    totals: dict[str, Any] = {name: getattr(before, name) + getattr(now, name) for name in counters}
+    clients = {client.name: client for client in (*before.clients[-_REMEMBERED_MAX:], *now.clients)}
+    frames = {kind: count + before.frames[kind] for kind, count in now.frames.items()}
+    return replace(now, clients=list(clients.values()), frames=frames, **totals)

@@ -1,0 +1,1 @@
+"""The station's input and output: sockets, the source on disk, and timers."""

@@ -1,0 +1,72 @@
+"""Reads a station's standard input, or a FIFO, as the parts of one file."""
+
+import contextlib
+import fcntl
+import os
+import select
+import sys
+import threading
+import time
+
+import msgspec
+
+from ...base.errors import InputError, JobError
+from ...content import parts
+from ...content.entries import shown
+from ...content.holes import READ_SIZE
+from ...content.source import STANDARD_STREAM, stream_release
+
+# How long a part that is not full waits for more.
+_GATHER_S = 0.05
+_STOP_CHECK_MS = 50
+
+
+class Pipe:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path, self.release = path, stream_release(path)
+        self._stop, self._lock = threading.Event(), threading.Lock()
+        self.size, self.has_ended = 0, False
+
+    def open(self) -> None:
+        try:
+            is_stdin = self._path == STANDARD_STREAM
+            self._descriptor = os.dup(0) if is_stdin else os.open(self._path, os.O_RDONLY | os.O_NONBLOCK)
+        except OSError as error:
+            raise InputError(f"cannot read '{self._name}': {error.strerror}") from None
+        if sys.platform == "linux":
+            with contextlib.suppress(OSError):
+                fcntl.fcntl(self._descriptor, fcntl.F_SETPIPE_SZ, READ_SIZE)
+
+    @property
+    def _name(self) -> str:
+        return shown(self.release.manifest.files[0].path)
+
+    def read_part(self) -> bytes:
+        """Blocks until there is data, or the pipe has ended or is closed."""
+        with self._lock:
+            try:
+                data = self._gather()
+            except OSError as error:
+                raise JobError(f"cannot read '{self._name}' after {self.size:,} bytes: {error.strerror}") from None
+        owner = os.geteuid(), os.getegid()
+        entry = msgspec.structs.replace(self.release.manifest.files[0], mtime_ns=time.time_ns(), owner=owner)
+        part = parts.Part(parts.VERSION, entry, self.has_ended, self.size, parts.sparse_runs(data))
+        self.size += len(data)
+        return bytes(part)
+
+    def _gather(self) -> bytes:
+        # A FIFO that has had no writer yet reads as ended, but does not poll as ready.
+        poll, pieces, size, due_s = select.poll(), list[bytes](), 0, float("inf")
+        poll.register(self._descriptor, select.POLLIN)
+        while size < READ_SIZE and not self.has_ended and time.monotonic() < due_s and not self._stop.is_set():
+            if poll.poll(_STOP_CHECK_MS):
+                with contextlib.suppress(BlockingIOError):
+                    pieces.append(os.read(self._descriptor, READ_SIZE - size))
+                    size, self.has_ended = size + len(pieces[-1]), not pieces[-1]
+                    due_s = min(due_s, time.monotonic() + _GATHER_S)
+        return b"".join(pieces)
+
+    def close(self) -> None:
+        self._stop.set()
+        with self._lock:
+            os.close(self._descriptor)

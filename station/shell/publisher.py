@@ -1,0 +1,162 @@
+"""Decides which state of the source is served, and when the next one takes its place.
+
+A change is published once the source has been quiet for a moment, so that a batch of changes makes one release.
+If it does not fall quiet, each file settles by itself: those that have are published, and the others are named as
+still being written. A file that is already so named holds nothing up.
+"""
+
+import threading
+import time
+from collections.abc import Collection, Container, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...base.errors import InputError
+from ...base.text import counted, size_text
+from ...content.entries import shown
+from ...content.index import Indexer
+from ...content.library import Library
+from ...content.manifest import Manifest, Shape
+from ...content.memo import user_memo_folder
+from ...content.source import Look, Release, Source
+from ...transport.control import MANIFEST_SIZE_MAX
+from ..core.roster import log
+
+_PATHS_SHOWN = 5
+_PAUSE_S_MIN = 2.0
+# Longer than the second between two lines of a typical log.
+_QUIET_S = 1.5
+_POSTPONED_S_MAX = 5
+_FIRST_WAIT_S_MAX = 15
+
+
+@dataclass(frozen=True)
+class Candidate:
+    look: Look
+    library: Library
+
+
+class Publisher:
+    """`first` and `poll` block on the disk, and run in another thread."""
+
+    def __init__(
+        self, path: Path, excludes: Sequence[bytes], own: Container[bytes], packet_size: int, *, rehash: bool
+    ) -> None:
+        self._path, self._packet_size = path, packet_size
+        self._indexer = Indexer(user_memo_folder(), rehash=rehash)
+        self.meter = self._indexer.meter
+        self._source = Source(path, excludes, self._indexer, own)
+        self._look, self._release = Look(), Release()
+        self._changes: dict[bytes, tuple[int | None, float]] = {}
+        """Each changed path's state, and when it was first seen in it."""
+        self._doubts: set[bytes] = set()
+        self._postponed_s: float | None = None
+        self._lock = threading.Lock()
+        self._look_s = 0.0
+
+    @property
+    def pause_s(self) -> float:
+        """How long to wait before the next look, so that looking takes a small part of the time."""
+        return max(_QUIET_S / 4, 2 * self._look_s) if self.is_postponing else max(_PAUSE_S_MIN, 20 * self._look_s)
+
+    @property
+    def is_postponing(self) -> bool:
+        """Whether the source has changed, and is given time to settle."""
+        return self._postponed_s is not None
+
+    def first(self) -> Candidate:
+        """Index the source. Files that are being written are waited for, but not for long."""
+        with self.meter.measuring("listing", 0):
+            look = self._source.look()
+        release = self._source.index(look)
+        if busy := release.busy:
+            log.info("Waiting for '%s', which is still being written", shown(min(release.busy) or self._path))
+            deadline_s = time.monotonic() + _FIRST_WAIT_S_MAX
+            with self.meter.measuring("waiting for a writer", 0):
+                while busy and time.monotonic() < deadline_s:
+                    self.meter.stop.wait(_QUIET_S / 2)
+                    self.meter.advance()
+                    before, look = look, self._source.look()
+                    busy = {p for p in busy if look.states.get(p) != before.states.get(p) or look.has_writer(p)}
+            release = self._source.index(look, busy)
+        return self._candidate(look, release)
+
+    def poll(self) -> Candidate | None:
+        """Look at the source, and return its new state if one is due."""
+        with self._lock:
+            is_doubted, started_s = self._drop_doubted(), time.monotonic()
+            try:
+                look = self._source.look()
+            except InputError:
+                look = Look(unreadable={b"/": "it is gone, or cannot be read"})
+            self._look_s = time.monotonic() - started_s
+            changed, unsettled = self._compare(look)
+            if not changed and not is_doubted:
+                self._postponed_s = None
+                return None
+            self._postponed_s = self._postponed_s or started_s
+            if (changed & unsettled or not look.found) and started_s < self._postponed_s + _POSTPONED_S_MAX:
+                return None
+            release = (
+                self._source.index(look, unsettled) if look.found else Release(b"", Manifest(unserved=look.unreadable))
+            )
+            self._postponed_s = None
+            if release == self._release:
+                self._look = look
+                return None
+            return self._candidate(look, release)
+
+    def _compare(self, look: Look) -> tuple[set[bytes], set[bytes]]:
+        """The paths that call for a new release, and those that have changed too recently to be served."""
+        now_s, busy = time.monotonic(), self._release.busy
+        changed = {path for path, _ in look.states.items() ^ self._look.states.items()} | busy
+        changes, unsettled = {}, set()
+        for path in changed:
+            state, since_s = self._changes.get(path, (0, now_s))
+            changes[path] = look.states.get(path), since_s if state == look.states.get(path) else now_s
+            is_recent = now_s - changes[path][1] < _QUIET_S and look.has_changed_within(path, _QUIET_S)
+            if is_recent or (path in busy and look.has_writer(path)):
+                unsettled.add(path)
+        self._changes = changes
+        return changed - (busy & unsettled), unsettled
+
+    def _candidate(self, look: Look, release: Release) -> Candidate:
+        library = Library(release, self._packet_size)
+        if max(len(library.manifest), len(library.legacy.manifest)) > MANIFEST_SIZE_MAX:
+            raise InputError(f"'{shown(self._path)}' is too large for one station; serve a part of it")
+        return Candidate(look, library)
+
+    def adopt(self, candidate: Candidate) -> None:
+        ignored = self._look.ignored
+        self._look, self._release = candidate.look, candidate.library.release
+        unserved = self._release.manifest.unserved
+        for path in list(unserved)[:_PATHS_SHOWN]:
+            log.warning("Not serving '%s': %s", shown(path.rstrip(b"/") or self._path), unserved[path])
+        if len(unserved) > _PATHS_SHOWN:
+            log.warning("Not serving %s like these", counted(len(unserved) - _PATHS_SHOWN, "more path"))
+        for path, reason in candidate.look.ignored.items():
+            if path not in ignored:
+                log.info("Leaving out '%s': %s", shown(path), reason)
+
+    def doubt(self, paths: Collection[bytes]) -> None:
+        """These files have failed their hashes at a client, so their remembered chunks are wrong."""
+        self._doubts.update(paths)
+
+    def _drop_doubted(self) -> bool:
+        doubts = {self._doubts.pop() for _ in range(len(self._doubts))}
+        for path in self._source.forget(self._release, doubts) if doubts else ():
+            self._look.states.pop(path, None)
+        return bool(doubts)
+
+    def close(self) -> None:
+        self.meter.stop.set()
+        with self._lock:
+            self._drop_doubted()
+
+
+def describe(library: Library) -> str:
+    manifest = library.release.manifest
+    if manifest.shape is Shape.STREAM:
+        return "a pipe"
+    holes = f", with {size_text(library.data_size)} of data" if library.data_size < 0.99 * library.total_size else ""
+    return f"{counted(len(manifest.files), 'file')} ({size_text(library.total_size)}{holes})"
