@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pyfastcdc import FastCDC
 
 from .chunks import CHUNK_SIZE_MAX, CHUNK_SIZE_MIN, CHUNK_SIZE_TARGET, HOLE_SIZE_MIN, record_of, record_of_hole
-from .holes import Run, split_zeros
+from .runs import Run, split_zeros
 
 
 def cut(runs: Iterable[Run]) -> Iterator[bytes]:

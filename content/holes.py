@@ -1,4 +1,4 @@
-"""Sees content as runs: bytes of data, or a count of zeros. Holes on the disk are never read or written."""
+"""Reads and clears ranges of a file or device. Holes on the disk are never read or written."""
 
 import contextlib
 import ctypes
@@ -8,14 +8,8 @@ from collections.abc import Callable, Iterator
 
 from .chunks import HOLE_SIZE_MIN
 from .linux import libc
+from .runs import RUN_SIZE, ZEROS, Run
 
-Run = bytes | int
-
-# Small enough to stay in the processor's cache while it is searched, cut and hashed.
-READ_SIZE = 1 << 20
-_ZEROS = bytes(READ_SIZE)
-_SHORTEST = bytes(HOLE_SIZE_MIN)
-_STEPS = [memoryview(_ZEROS)[: 1 << power] for power in range(16, -1, -2)]
 _PUNCH_HOLE_KEEP_SIZE = 3
 
 
@@ -25,8 +19,8 @@ def read_runs(descriptor: int, start: int, stop: int) -> Iterator[Run]:
         data_start, data_stop = _next_data(descriptor, start, stop)
         if data_start > start:
             yield data_start - start
-        for start in range(data_start, data_stop, READ_SIZE):
-            size = min(READ_SIZE, data_stop - start)
+        for start in range(data_start, data_stop, RUN_SIZE):
+            size = min(RUN_SIZE, data_stop - start)
             data = os.pread(descriptor, size, start)
             while len(data) < size and (more := os.pread(descriptor, size - len(data), start + len(data))):
                 data += more
@@ -47,45 +41,17 @@ def _next_data(descriptor: int, start: int, stop: int) -> tuple[int, int]:
     return (min(data_start, stop), min(data_stop, stop)) if start <= data_start < data_stop else (start, stop)
 
 
-def split_zeros(data: bytes) -> Iterator[Run]:
-    """Count the zeros that make a hole, and those at either end, which may be part of one."""
-    start = _end_of_zeros(data, 0)
-    if start:
-        yield start
-    while start < len(data):
-        stop = data.find(_SHORTEST, start)
-        if stop < 0:
-            tail = data[-HOLE_SIZE_MIN:]
-            stop = len(data) - len(tail) + len(tail.rstrip(b"\0"))
-        yield data[start:stop]
-        if (start := _end_of_zeros(data, stop)) > stop:
-            yield start - stop
-
-
-def _end_of_zeros(data: bytes, start: int) -> int:
-    if data.startswith(b"\0", start):
-        for step in _STEPS:
-            while data.startswith(step, start):
-                start += len(step)
-    return start
-
-
 def write_at(descriptor: int, data: bytes, offset: int) -> None:
     while data:
         written = os.pwrite(descriptor, data, offset)
         data, offset = data[written:], offset + written
 
 
-def zeros_of(size: int) -> Iterator[bytes]:
-    for start in range(0, size, READ_SIZE):
-        yield _ZEROS[: size - start]
-
-
 def clear(descriptor: int, start: int, stop: int, advance: Callable[[int], None]) -> None:
     """Make a range read as zeros. What already does is left alone."""
     for run in read_runs(descriptor, start, stop):
         size = run if isinstance(run, int) else len(run)
-        if isinstance(run, bytes) and not _ZEROS.startswith(run):
+        if isinstance(run, bytes) and not ZEROS.startswith(run):
             _punch(descriptor, start, start + size)
         start += size
         advance(size)
@@ -100,4 +66,4 @@ def _punch(descriptor: int, start: int, stop: int) -> None:
             offset, size = ctypes.c_int64(first), ctypes.c_int64(last - first)
             is_punched = not libc.fallocate64(descriptor, _PUNCH_HOLE_KEEP_SIZE, offset, size)
     for edge, end in [(start, first), (last, stop)] if is_punched else [(start, stop)]:
-        write_at(descriptor, _ZEROS[: end - edge], edge)
+        write_at(descriptor, ZEROS[: end - edge], edge)

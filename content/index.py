@@ -10,10 +10,11 @@ from pathlib import Path
 from . import cutting, legacy
 from .chunks import sizes_of
 from .entries import Entry, joined
-from .holes import Run, read_runs
+from .holes import read_runs
 from .linux import has_writer
 from .memo import Memo, Stamp, Stamper
 from .meter import Meter
+from .runs import Run
 from .walk import Listing, check_folder, open_to_read, unreadable
 
 BUSY = "it is still being written"

@@ -16,9 +16,9 @@ import numpy as np
 from .chunks import CHUNK_SIZE_MAX, FILE_SIZE_MAX, HOLE_SIZE_MIN, RECORD, record_of, sizes_of, split_records
 from .cutting import Chunker
 from .entries import Entry, Time
-from .holes import Run, zeros_of
 from .layout import Layout
 from .manifest import Manifest, Shape, deflate, inflate
+from .runs import Run, zeros_of
 
 VERSION = 1
 # Spelt out, this much makes 150 MB of manifest.

@@ -24,7 +24,8 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.content.index import Indexer
     from xorcast.content.layout import Layout
     from xorcast.content.manifest import Manifest
-    from xorcast.content.parts import Outbox, Part
+    from xorcast.content.outbox import Outbox
+    from xorcast.content.parts import Part
     from xorcast.content.source import Source
     from xorcast.transport import control, datagram
     from xorcast.transport.sealing import Seal

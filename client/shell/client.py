@@ -13,7 +13,7 @@ from ...base.arrays import keep_freed_memory
 from ...base.errors import InputError, JobError, check_range
 from ...base.jit import load_kernels
 from ...base.text import printable
-from ...content.parts import check_sendable
+from ...content.outbox import check_sendable
 from ...content.walk import check_folder
 from ...transport import control, keys
 from ...transport.network import find_interface

@@ -7,7 +7,7 @@ from pathlib import Path
 from ...base.errors import JobError
 from ...content import legacy, parts
 from ...content.entries import joined, shown
-from ...content.parts import Outbox
+from ...content.outbox import Outbox
 from ...transport.control import Upload
 from ..core.lifecycle import Phase
 from ..core.protocol import log

@@ -11,9 +11,10 @@ from pathlib import Path
 from ...base.errors import InputError, JobError
 from ...base.text import size_text
 from ..entries import shown
-from ..holes import Run, clear, write_at
+from ..holes import clear, write_at
 from ..index import Index
 from ..meter import Meter
+from ..runs import Run
 from .choice import Choice, only_file
 from .shortfall import Shortfall, reason_of
 from .store import Numbering, Store

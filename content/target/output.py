@@ -17,9 +17,10 @@ import numpy as np
 from ...base.errors import InputError, JobError
 from ..chunks import RECORD
 from ..entries import Entry, shown
-from ..holes import READ_SIZE, Run, read_runs, zeros_of
+from ..holes import read_runs
 from ..index import Index
 from ..meter import Meter
+from ..runs import RUN_SIZE, Run, zeros_of
 from .choice import Choice, only_file
 from .shortfall import Shortfall, reason_of
 from .store import Numbering, Store
@@ -42,7 +43,7 @@ class Output:
         os.set_blocking(descriptor, False)  # So that a reader which has stopped cannot keep the client from ending.
         if sys.platform == "linux":
             with contextlib.suppress(OSError):
-                fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, READ_SIZE)
+                fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, RUN_SIZE)
 
     def check_unused(self) -> None:
         if self.size:

@@ -13,7 +13,7 @@ import msgspec
 from ...base.errors import InputError, JobError
 from ...content import parts
 from ...content.entries import shown
-from ...content.holes import READ_SIZE
+from ...content.runs import RUN_SIZE
 from ...content.source import STANDARD_STREAM, stream_release
 
 # How long a part that is not full waits for more.
@@ -35,7 +35,7 @@ class Pipe:
             raise InputError(f"cannot read '{self._name}': {error.strerror}") from None
         if sys.platform == "linux":
             with contextlib.suppress(OSError):
-                fcntl.fcntl(self._descriptor, fcntl.F_SETPIPE_SZ, READ_SIZE)
+                fcntl.fcntl(self._descriptor, fcntl.F_SETPIPE_SZ, RUN_SIZE)
 
     @property
     def _name(self) -> str:
@@ -58,10 +58,10 @@ class Pipe:
         # A FIFO that has had no writer yet reads as ended, but does not poll as ready.
         poll, pieces, size, due_s = select.poll(), list[bytes](), 0, float("inf")
         poll.register(self._descriptor, select.POLLIN)
-        while size < READ_SIZE and not self.has_ended and time.monotonic() < due_s and not self._stop.is_set():
+        while size < RUN_SIZE and not self.has_ended and time.monotonic() < due_s and not self._stop.is_set():
             if poll.poll(_STOP_CHECK_MS):
                 with contextlib.suppress(BlockingIOError):
-                    pieces.append(os.read(self._descriptor, READ_SIZE - size))
+                    pieces.append(os.read(self._descriptor, RUN_SIZE - size))
                     size, self.has_ended = size + len(pieces[-1]), not pieces[-1]
                     due_s = min(due_s, time.monotonic() + _GATHER_S)
         return b"".join(pieces)
