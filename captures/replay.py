@@ -20,12 +20,13 @@ from ..client.core.lifecycle import Phase
 from ..client.core.protocol import ClientCore
 from ..client.core.request import Wishes
 from ..codec.batch import Slices
-from ..content.entries import shown
-from ..content.index import Indexer
-from ..content.manifest import Shape
-from ..content.memo import user_memo_folder
-from ..content.parts import Part
-from ..content.skipped import headline, skipped_of
+from ..content.disk.index import Indexer
+from ..content.disk.memo import user_memo_folder
+from ..content.disk.walk import check_folder
+from ..content.formats.entries import shown
+from ..content.formats.manifest import Shape
+from ..content.formats.parts import Part
+from ..content.formats.skipped import headline, skipped_of
 from ..content.target.choice import select as choose
 from ..content.target.destination import Destination
 from ..content.target.folder import FolderStore, Options
@@ -33,7 +34,6 @@ from ..content.target.inbox import Inbox
 from ..content.target.prefetch import prefetch_folder
 from ..content.target.staging import OLD, PART, RELAYED, Staging
 from ..content.target.store import Store
-from ..content.walk import check_folder
 from ..transport import control
 from ..transport.control import Announcement, Datagrams, Notes, Notices, Offer, Upload
 from ..transport.multicast import Receiver

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from ..base.errors import JobError
 from ..base.text import counted, printable, rate_text, size_text
-from ..content.skipped import headline
+from ..content.formats.skipped import headline
 from . import options
 from .display import Row, View, showing
 from .logs import log, show_log
@@ -74,7 +74,7 @@ def station(
       xorcast station images --interface eth0 --wait 20 --once
       tar -c app | xorcast station - --interface eth0 --wait 20
     """
-    from ..content.source import is_stream
+    from ..content.source.release import is_stream
     from ..station import Station
 
     show_log(as_json=log_json)

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 
 from ..base.text import printable
-from ..content.skipped import Skipped
+from ..content.formats.skipped import Skipped
 
 WIDTH = 80
 _SKIPPED_SHOWN = 10

@@ -1,6 +1,6 @@
 """The client: receives a station's files and payloads, and relays its own."""
 
-from ..content.skipped import Skipped
+from ..content.formats.skipped import Skipped
 from .core.events import Payload
 from .shell.client import Client
 from .shell.progress import Change, ClientProgress

@@ -1,6 +1,6 @@
 """The station: serves a folder, file, device or pipe by coded multicast."""
 
-from ..content.skipped import Skipped
+from ..content.formats.skipped import Skipped
 from .core.summary import ClientSummary, StationSummary
 from .shell.station import Station
 

@@ -20,13 +20,13 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.captures.replay import own_traffic
     from xorcast.captures.sifting import Control
     from xorcast.codec.batch import Slices
-    from xorcast.content import legacy
-    from xorcast.content.index import Indexer
-    from xorcast.content.layout import Layout
-    from xorcast.content.manifest import Manifest
-    from xorcast.content.outbox import Outbox
-    from xorcast.content.parts import Part
-    from xorcast.content.source import Source
+    from xorcast.content.disk.index import Indexer
+    from xorcast.content.formats import legacy
+    from xorcast.content.formats.layout import Layout
+    from xorcast.content.formats.manifest import Manifest
+    from xorcast.content.formats.parts import Part
+    from xorcast.content.source.outbox import Outbox
+    from xorcast.content.source.release import Source
     from xorcast.transport import control, datagram
     from xorcast.transport.sealing import Seal
 

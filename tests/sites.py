@@ -3,9 +3,9 @@
 import contextlib
 
 from worlds import CLEAN
-from xorcast.content.index import Indexer
-from xorcast.content.library import Library
-from xorcast.content.source import Source
+from xorcast.content.disk.index import Indexer
+from xorcast.content.source.library import Library
+from xorcast.content.source.release import Source
 from xorcast.content.target.choice import select
 from xorcast.content.target.destination import Destination
 from xorcast.content.target.folder import FolderStore, Options

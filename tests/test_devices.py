@@ -10,7 +10,7 @@ from privileges import loop_device, mounted, needs_loops, sectors_written, sh
 from programs import address_of, assert_refused, ended, run, started
 from sites import Site
 from trees import make_awkward_tree, make_sparse, make_tree, noise, snapshot
-from xorcast.content.meter import Meter
+from xorcast.content.disk.meter import Meter
 from xorcast.content.target.choice import select
 from xorcast.content.target.device import Device, DeviceStore
 from xorcast.transport.pacing import MILLISECOND_NS

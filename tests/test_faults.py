@@ -16,7 +16,7 @@ from worlds import World, same_file
 from xorcast.base.errors import MalformedError
 from xorcast.base.ranges import Ranges
 from xorcast.client.core.lifecycle import Phase
-from xorcast.content import manifest
+from xorcast.content.formats import manifest
 from xorcast.content.target.placing import Placer
 from xorcast.emulator.link import Conditions
 from xorcast.transport import control

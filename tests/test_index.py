@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from privileges import mounted, needs_loops, sh
 from sites import release_of
 from trees import make_sparse, make_tree, noise
-from xorcast.content import index, legacy, memo
-from xorcast.content.chunks import HOLE_SIZE_MIN, record_of, sizes_of, split_records
-from xorcast.content.cutting import cut
-from xorcast.content.index import BUSY, Indexer
+from xorcast.content.disk import index, memo
+from xorcast.content.disk.index import BUSY, Indexer
+from xorcast.content.formats import legacy
+from xorcast.content.formats.chunks import HOLE_SIZE_MIN, record_of, sizes_of, split_records
+from xorcast.content.formats.cutting import cut
 
 SIZES = st.sampled_from([1, 100, 4095, 4096, 4097, 40_000, 300_000])
 RUNS = st.lists(SIZES | st.builds(lambda size: b"\1" + noise(size, size) + b"\1", SIZES), max_size=6)

@@ -18,8 +18,9 @@ from sites import deliver
 from trees import make_tree, noise
 from xorcast.analysis import read_problem, read_traffic
 from xorcast.cli.app import app
-from xorcast.content import legacy, memo
-from xorcast.content.cutting import cut
+from xorcast.content.disk import memo
+from xorcast.content.formats import legacy
+from xorcast.content.formats.cutting import cut
 from xorcast.content.target.prefetch import prefetch_folder, select_share
 
 DATA = Path(__file__).parent / "data"

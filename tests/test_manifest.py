@@ -14,13 +14,13 @@ from sites import PACKET_SIZE, release_of
 from test_index import RUNS, spelt_out
 from trees import make_sparse, make_tree
 from xorcast.base.errors import MalformedError
-from xorcast.content import legacy
-from xorcast.content.chunks import CHUNK_SIZE_MAX, record_of, record_of_hole
-from xorcast.content.entries import Entry
-from xorcast.content.layout import Layout
-from xorcast.content.library import Library
-from xorcast.content.manifest import Manifest
-from xorcast.content.parts import Part
+from xorcast.content.formats import legacy
+from xorcast.content.formats.chunks import CHUNK_SIZE_MAX, record_of, record_of_hole
+from xorcast.content.formats.entries import Entry
+from xorcast.content.formats.layout import Layout
+from xorcast.content.formats.manifest import Manifest
+from xorcast.content.formats.parts import Part
+from xorcast.content.source.library import Library
 
 FOLDER = Entry(b"a", stat.S_IFDIR, 0)
 

@@ -15,7 +15,7 @@ from programs import TIMEOUT_S, address_of, assert_refused, await_line, await_tr
 from sites import Site
 from test_index import spelt_out
 from trees import make_tree, noise
-from xorcast.content.meter import Meter
+from xorcast.content.disk.meter import Meter
 from xorcast.content.target import output
 from xorcast.content.target.choice import select
 from xorcast.content.target.output import Output, OutputStore

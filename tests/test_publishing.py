@@ -10,7 +10,7 @@ from programs import free_port
 from trees import make_tree, noise
 from xorcast.client import Client
 from xorcast.codec import JobError
-from xorcast.content import index, memo
+from xorcast.content.disk import index, memo
 from xorcast.station import Skipped, Station
 from xorcast.station.shell import publisher
 

@@ -11,7 +11,7 @@ from privileges import needs_root
 from random_trees import build, differences, specs
 from trees import make_awkward_tree, make_sparse, make_tree, noise, snapshot
 from xorcast.base.errors import MalformedError
-from xorcast.content.outbox import Outbox
+from xorcast.content.source.outbox import Outbox
 from xorcast.content.target.destination import Destination
 from xorcast.content.target.inbox import Arrival, Inbox
 from xorcast.content.target.staging import RELAYED, Staging

@@ -9,9 +9,9 @@ import pytest
 from programs import XORCAST, address_of, assert_refused, await_true, ended, run, started
 from sites import release_of
 from trees import make_awkward_tree, make_sparse, make_tree, noise, snapshot
-from xorcast.content import index
-from xorcast.content.index import Indexer
-from xorcast.content.memo import user_memo_folder
+from xorcast.content.disk import index
+from xorcast.content.disk.index import Indexer
+from xorcast.content.disk.memo import user_memo_folder
 
 OLD = Path(__file__).parent.parent / "build/released/bin/xorcast"
 

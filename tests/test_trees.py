@@ -12,8 +12,8 @@ from privileges import mounted, needs_root, tmpfs
 from random_trees import NAMES, build, differences, exact_state, specs
 from sites import Site, deliver, delivered, release_of
 from trees import make_sparse, make_tree, noise, snapshot
-from xorcast.content import linux
-from xorcast.content.index import Indexer
+from xorcast.content.disk import linux
+from xorcast.content.disk.index import Indexer
 from xorcast.content.target.choice import select
 from xorcast.content.target.destination import Destination
 from xorcast.content.target.folder import Options

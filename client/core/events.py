@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from ...content import legacy
-from ...content.manifest import Manifest
+from ...content.formats import legacy
+from ...content.formats.manifest import Manifest
 from ...content.target.store import Numbering
 from ...transport.control import Offer
 

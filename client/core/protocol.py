@@ -15,7 +15,7 @@ from ...base.errors import MalformedError
 from ...base.ranges import Ranges
 from ...base.text import printable
 from ...codec.batch import MemoryPackets, Slices
-from ...content.skipped import headline, skipped_of
+from ...content.formats.skipped import headline, skipped_of
 from ...content.target.store import WRONG_CHECKSUM
 from ...transport import control, datagram
 from ...transport.control import (

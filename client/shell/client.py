@@ -13,8 +13,8 @@ from ...base.arrays import keep_freed_memory
 from ...base.errors import InputError, JobError, check_range
 from ...base.jit import load_kernels
 from ...base.text import printable
-from ...content.outbox import check_sendable
-from ...content.walk import check_folder
+from ...content.disk.walk import check_folder
+from ...content.source.outbox import check_sendable
 from ...transport import control, keys
 from ...transport.network import find_interface
 from ...transport.recording import Recorder

@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 from ...base.errors import JobError
-from ...content.chunks import sizes_of
-from ...content.entries import STAGING
-from ...content.index import Index, Indexer
-from ...content.manifest import Manifest
-from ...content.memo import user_memo_folder
-from ...content.meter import Meter
+from ...content.disk.index import Index, Indexer
+from ...content.disk.memo import user_memo_folder
+from ...content.disk.meter import Meter
+from ...content.disk.walk import own_outputs
+from ...content.formats.chunks import sizes_of
+from ...content.formats.entries import STAGING
+from ...content.formats.manifest import Manifest
 from ...content.target.choice import Choice, only_file
 from ...content.target.destination import Destination
 from ...content.target.device import Device, DeviceStore
@@ -28,7 +29,6 @@ from ...content.target.rehearsal import WRITE, rehearse
 from ...content.target.shortfall import Shortfall
 from ...content.target.staging import OLD, RELAYED, Staging
 from ...content.target.store import Store
-from ...content.walk import own_outputs
 from ..core.events import ManifestReceived
 from .target import Kind, Target
 

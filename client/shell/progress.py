@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ...content.skipped import Skipped, skipped_of
+from ...content.formats.skipped import Skipped, skipped_of
 from ...content.target.folder import FolderStore
 from ...content.target.shortfall import Shortfall
 from ..core.lifecycle import Phase

@@ -5,9 +5,9 @@ from collections import deque
 from pathlib import Path
 
 from ...base.errors import JobError
-from ...content import legacy, parts
-from ...content.entries import joined, shown
-from ...content.outbox import Outbox
+from ...content.formats import legacy, parts
+from ...content.formats.entries import joined, shown
+from ...content.source.outbox import Outbox
 from ...transport.control import Upload
 from ..core.lifecycle import Phase
 from ..core.protocol import log

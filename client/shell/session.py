@@ -13,8 +13,8 @@ from ...base.errors import JobError, MalformedError, XorcastError
 from ...base.ranges import Ranges
 from ...base.text import counted, printable, size_text
 from ...codec.batch import MemoryPackets
-from ...content.entries import shown
-from ...content.manifest import Manifest, Shape
+from ...content.formats.entries import shown
+from ...content.formats.manifest import Manifest, Shape
 from ...content.target.choice import Choice, select
 from ...content.target.output import Output
 from ...content.target.shortfall import Shortfall

@@ -6,8 +6,8 @@ from enum import Enum
 from pathlib import Path
 
 from ...base.errors import InputError
-from ...content.entries import shown
-from ...content.source import STANDARD_STREAM
+from ...content.formats.entries import shown
+from ...content.source.release import STANDARD_STREAM
 from ...content.target.device import is_device
 from ...content.target.folder import Options
 

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..entries import Entry, clamped
-from ..linux import read_xattrs
+from ..disk.linux import read_xattrs
+from ..formats.entries import Entry, clamped
 from .destination import Spot
 
 _SET_ID = stat.S_ISUID | stat.S_ISGID

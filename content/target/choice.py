@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from ...base.errors import InputError, JobError
 from ...base.text import listed, printable
-from ..entries import Entry, ancestors_of, shown
-from ..manifest import Manifest, Shape
-from ..patterns import Wants
+from ..formats.entries import Entry, ancestors_of, shown
+from ..formats.manifest import Manifest, Shape
+from ..formats.patterns import Wants
 
 
 @dataclass(frozen=True)

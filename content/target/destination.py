@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...base.errors import InputError, JobError
-from ..entries import name_of, parent_of, shown
-from ..linux import flush_file_system, libc, mount_number, open_beneath
+from ..disk.linux import flush_file_system, libc, mount_number, open_beneath
+from ..formats.entries import name_of, parent_of, shown
 
 _READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 # Flushing a whole file system costs about as much as flushing a few files one by one.

@@ -10,11 +10,11 @@ from pathlib import Path
 
 from ...base.errors import InputError, JobError
 from ...base.text import size_text
-from ..entries import shown
-from ..holes import clear, write_at
-from ..index import Index
-from ..meter import Meter
-from ..runs import Run
+from ..disk.holes import clear, write_at
+from ..disk.index import Index
+from ..disk.meter import Meter
+from ..formats.entries import shown
+from ..formats.runs import Run
 from .choice import Choice, only_file
 from .shortfall import Shortfall, reason_of
 from .store import Numbering, Store

@@ -13,12 +13,12 @@ import numpy as np
 
 from ...base.arrays import Ints
 from ...base.errors import JobError
-from ..chunks import HOLE_SIZE_MIN, RECORD
-from ..entries import Entry, joined, parent_of, shown
-from ..holes import clear
-from ..index import Index, Indexer, version_of
-from ..manifest import Shape
-from ..meter import Meter
+from ..disk.holes import clear
+from ..disk.index import Index, Indexer, version_of
+from ..disk.meter import Meter
+from ..formats.chunks import HOLE_SIZE_MIN, RECORD
+from ..formats.entries import Entry, joined, parent_of, shown
+from ..formats.manifest import Shape
 from .choice import Choice
 from .destination import Destination
 from .placing import Placer, refuse

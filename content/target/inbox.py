@@ -9,9 +9,9 @@ from typing import NamedTuple
 import msgspec
 
 from ...base.errors import JobError, MalformedError
-from ..entries import Entry, is_safe, joined, kind_text, parent_of, shown
-from ..holes import write_at
-from ..parts import Part
+from ..disk.holes import write_at
+from ..formats.entries import Entry, is_safe, joined, kind_text, parent_of, shown
+from ..formats.parts import Part
 from .destination import Destination
 from .placing import Placer
 from .shortfall import Shortfall

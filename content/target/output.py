@@ -15,12 +15,12 @@ import msgspec
 import numpy as np
 
 from ...base.errors import InputError, JobError
-from ..chunks import RECORD
-from ..entries import Entry, shown
-from ..holes import read_runs
-from ..index import Index
-from ..meter import Meter
-from ..runs import RUN_SIZE, Run, zeros_of
+from ..disk.holes import read_runs
+from ..disk.index import Index
+from ..disk.meter import Meter
+from ..formats.chunks import RECORD
+from ..formats.entries import Entry, shown
+from ..formats.runs import RUN_SIZE, Run, zeros_of
 from .choice import Choice, only_file
 from .shortfall import Shortfall, reason_of
 from .store import Numbering, Store

@@ -7,8 +7,8 @@ import stat
 import unicodedata
 from collections.abc import Callable, Iterable
 
-from ..entries import Entry, joined, name_of, parent_of, shown
-from ..holes import read_runs, write_at
+from ..disk.holes import read_runs, write_at
+from ..formats.entries import Entry, joined, name_of, parent_of, shown
 from . import attributes
 from .attributes import Attributes
 from .destination import Destination, Spot

@@ -5,9 +5,9 @@ import os
 import stat
 from collections.abc import Callable, Container
 
-from ..entries import Entry, clamped, kind_text, parent_of
-from ..index import Index
-from ..linux import read_xattrs
+from ..disk.index import Index
+from ..disk.linux import read_xattrs
+from ..formats.entries import Entry, clamped, kind_text, parent_of
 from . import attributes
 from .choice import Choice
 from .destination import Destination

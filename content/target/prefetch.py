@@ -12,10 +12,10 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from ..chunks import sizes_of, split_records
-from ..entries import Entry
-from ..manifest import Manifest
-from ..memo import user_cache_folder
+from ..disk.memo import user_cache_folder
+from ..formats.chunks import sizes_of, split_records
+from ..formats.entries import Entry
+from ..formats.manifest import Manifest
 from .choice import Choice
 
 _VERSION = 1

@@ -4,11 +4,11 @@ import contextlib
 import os
 import stat
 
-from ..entries import STAGING, ancestors_of, joined, name_of, parent_of
-from ..manifest import Manifest
-from ..meter import Meter
-from ..patterns import Excludes, Wants
-from ..walk import LOST_AND_FOUND
+from ..disk.meter import Meter
+from ..disk.walk import LOST_AND_FOUND
+from ..formats.entries import STAGING, ancestors_of, joined, name_of, parent_of
+from ..formats.manifest import Manifest
+from ..formats.patterns import Excludes, Wants
 from .destination import Destination
 from .placing import folded
 from .shortfall import ObstacleError, Shortfall

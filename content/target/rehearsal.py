@@ -3,9 +3,9 @@
 import os
 import stat
 
-from ..index import Index
-from ..manifest import Shape
-from ..meter import Meter
+from ..disk.index import Index
+from ..disk.meter import Meter
+from ..formats.manifest import Shape
 from . import attributes
 from .choice import Choice
 from .destination import Destination

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ...base.text import size_text
-from ..entries import parent_of
+from ..formats.entries import parent_of
 from .destination import Destination
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ...base.errors import JobError
-from ..entries import ancestors_of, kind_text, shown
+from ..formats.entries import ancestors_of, kind_text, shown
 
 
 class ObstacleError(OSError):

@@ -13,7 +13,7 @@ from collections.abc import Container, Iterable
 
 from blake3 import blake3
 
-from ..entries import STAGING, Entry, joined, parent_of
+from ..formats.entries import STAGING, Entry, joined, parent_of
 from .destination import Destination, Spot
 
 PART, OLD, RELAYED = b"part", b"old", b"relay"

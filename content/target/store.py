@@ -21,14 +21,14 @@ from ...base.arrays import Bytes, Ints, spans, starts_of
 from ...base.errors import MalformedError
 from ...base.jit import kernel
 from ...base.ranges import Ranges
-from ..chunks import record_of
-from ..disk import Disk, Places
-from ..entries import joined
-from ..holes import write_at
-from ..index import Index
-from ..layout import Layout, Uses
-from ..linux import write_behind
-from ..meter import Meter
+from ..disk.holes import write_at
+from ..disk.index import Index
+from ..disk.linux import write_behind
+from ..disk.meter import Meter
+from ..disk.packets import Disk, Places
+from ..formats.chunks import record_of
+from ..formats.entries import joined
+from ..formats.layout import Layout, Uses
 from .choice import Choice
 from .shortfall import ObstacleError, Shortfall
 

@@ -1,8 +1,8 @@
 """Passes the parts of a station's pipe on to the target, and knows whether the last has come."""
 
 from ...base.errors import MalformedError
-from ..meter import Meter
-from ..parts import Part
+from ..disk.meter import Meter
+from ..formats.parts import Part
 from .device import Device
 from .inbox import Inbox
 from .output import Output

@@ -5,7 +5,7 @@ from typing import Any
 
 from ...base.ranges import Ranges
 from ...codec.actions import Kind
-from ...content.skipped import Skipped, skipped_of
+from ...content.formats.skipped import Skipped, skipped_of
 from .pipe_group import Audience
 from .roster import Member
 from .transmitter import Source, Transmitter

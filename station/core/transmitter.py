@@ -16,7 +16,7 @@ from ...base.arrays import Bytes, Ints
 from ...base.ranges import Ranges
 from ...codec.actions import Kind
 from ...codec.batch import Messages, PacketReader, Slices
-from ...content.legacy import View
+from ...content.formats.legacy import View
 from ...transport import datagram
 from ...transport.control import Report
 from ...transport.pacing import MILLISECOND_NS, SECOND_NS, Pacer

@@ -11,10 +11,10 @@ import time
 import msgspec
 
 from ...base.errors import InputError, JobError
-from ...content import parts
-from ...content.entries import shown
-from ...content.runs import RUN_SIZE
-from ...content.source import STANDARD_STREAM, stream_release
+from ...content.formats import parts
+from ...content.formats.entries import shown
+from ...content.formats.runs import RUN_SIZE
+from ...content.source.release import STANDARD_STREAM, stream_release
 
 # How long a part that is not full waits for more.
 _GATHER_S = 0.05

@@ -13,12 +13,12 @@ from pathlib import Path
 
 from ...base.errors import InputError
 from ...base.text import counted, size_text
-from ...content.entries import shown
-from ...content.index import Indexer
-from ...content.library import Library
-from ...content.manifest import Manifest, Shape
-from ...content.memo import user_memo_folder
-from ...content.source import Look, Release, Source
+from ...content.disk.index import Indexer
+from ...content.disk.memo import user_memo_folder
+from ...content.formats.entries import shown
+from ...content.formats.manifest import Manifest, Shape
+from ...content.source.library import Library
+from ...content.source.release import Look, Release, Source
 from ...transport.control import MANIFEST_SIZE_MAX
 from ..core.roster import log
 

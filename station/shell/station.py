@@ -15,11 +15,11 @@ from ...base.errors import InputError, JobError, check_range
 from ...base.jit import load_kernels
 from ...base.text import counted
 from ...codec.batch import Slices
-from ...content.entries import shown
-from ...content.library import Library
-from ...content.patterns import checked_excludes
-from ...content.source import Release, is_stream
-from ...content.walk import own_outputs
+from ...content.disk.walk import own_outputs
+from ...content.formats.entries import shown
+from ...content.formats.patterns import checked_excludes
+from ...content.source.library import Library
+from ...content.source.release import Release, is_stream
 from ...transport import control, keys
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.embedded import EmbeddedBroker

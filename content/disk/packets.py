@@ -10,10 +10,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..base.arrays import Bytes, Ints, rank
-from ..base.jit import c_function, kernel
+from ...base.arrays import Bytes, Ints, rank
+from ...base.jit import c_function, kernel
+from ..formats.layout import Layout
 from .holes import write_at
-from .layout import Layout
 from .walk import open_to_read
 
 _OPEN_FILES_MAX = 64

@@ -8,14 +8,14 @@ from collections.abc import Collection, Container, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..base.errors import InputError
-from .chunks import split_records
-from .entries import Entry, ancestors_of, clamped, joined, shown
-from .index import BUSY, Indexer
-from .linux import device_activity, has_writer
-from .manifest import Manifest, Shape
-from .memo import Stamper
-from .walk import Describer, Listing, open_to_read, own_name, unreadable
+from ...base.errors import InputError
+from ..disk.index import BUSY, Indexer
+from ..disk.linux import device_activity, has_writer
+from ..disk.memo import Stamper
+from ..disk.walk import Describer, Listing, open_to_read, own_name, unreadable
+from ..formats.chunks import split_records
+from ..formats.entries import Entry, ancestors_of, clamped, joined, shown
+from ..formats.manifest import Manifest, Shape
 
 STANDARD_STREAM = "-"
 _PRIVATE_FILE = stat.S_IFREG | 0o600

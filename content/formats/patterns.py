@@ -5,8 +5,8 @@ import os
 import re
 from collections.abc import Sequence
 
-from ..base.errors import InputError
-from ..base.text import printable
+from ...base.errors import InputError
+from ...base.text import printable
 from .entries import name_of
 
 

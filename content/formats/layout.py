@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..base.arrays import Ints, spans, starts_of
-from ..base.errors import MalformedError
-from ..base.ranges import Ranges
+from ...base.arrays import Ints, spans, starts_of
+from ...base.errors import MalformedError
+from ...base.ranges import Ranges
 from .chunks import RECORD
 from .entries import Entry
 

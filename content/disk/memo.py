@@ -15,8 +15,8 @@ from typing import TypeVar
 import msgspec
 from blake3 import blake3
 
-from . import legacy
-from .entries import clamped
+from ..formats import legacy
+from ..formats.entries import clamped
 from .linux import boot_id, mount_number, read_only_devices
 
 _VERSION = 2

@@ -6,9 +6,9 @@ import errno
 import os
 from collections.abc import Callable, Iterator
 
-from .chunks import HOLE_SIZE_MIN
+from ..formats.chunks import HOLE_SIZE_MIN
+from ..formats.runs import RUN_SIZE, ZEROS, Run
 from .linux import libc
-from .runs import RUN_SIZE, ZEROS, Run
 
 _PUNCH_HOLE_KEEP_SIZE = 3
 

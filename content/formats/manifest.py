@@ -8,8 +8,8 @@ from typing import Annotated, TypeVar
 import msgspec
 import numpy as np
 
-from ..base.errors import MalformedError
-from ..base.text import printable
+from ...base.errors import MalformedError
+from ...base.text import printable
 from .chunks import CHUNK_SIZE_MAX, FILE_SIZE_MAX, RECORD
 from .entries import Entry, is_safe, parent_of, shown
 

@@ -4,7 +4,7 @@ import contextlib
 import threading
 from collections.abc import Iterator
 
-from ..base.errors import JobError
+from ...base.errors import JobError
 
 
 class Meter:

@@ -3,15 +3,15 @@
 import msgspec
 import numpy as np
 
-from ..base.arrays import Bytes, Ints
-from ..base.ranges import Ranges
-from ..codec.batch import MemoryPackets
-from . import legacy
-from .disk import Disk, Places
-from .entries import joined
-from .layout import Layout
-from .manifest import Shape
-from .source import Release
+from ...base.arrays import Bytes, Ints
+from ...base.ranges import Ranges
+from ...codec.batch import MemoryPackets
+from ..disk.packets import Disk, Places
+from ..formats import legacy
+from ..formats.entries import joined
+from ..formats.layout import Layout
+from ..formats.manifest import Shape
+from .release import Release
 
 
 class Library:

@@ -6,12 +6,12 @@ import stat
 from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 
-from ..base.errors import InputError
-from .entries import STAGING, Entry, clamped, is_safe, joined, name_of, shown
+from ...base.errors import InputError
+from ..formats.entries import STAGING, Entry, clamped, is_safe, joined, name_of, shown
+from ..formats.patterns import Excludes
 from .linux import read_xattrs
 from .memo import user_cache_folder
 from .meter import Meter
-from .patterns import Excludes
 
 LOST_AND_FOUND = b"lost+found"
 

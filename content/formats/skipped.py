@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from ..base.text import printable
+from ...base.text import printable
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from . import cutting, legacy
-from .chunks import sizes_of
-from .entries import Entry, joined
+from ..formats import cutting, legacy
+from ..formats.chunks import sizes_of
+from ..formats.entries import Entry, joined
+from ..formats.runs import Run
 from .holes import read_runs
 from .linux import has_writer
 from .memo import Memo, Stamp, Stamper
 from .meter import Meter
-from .runs import Run
 from .walk import Listing, check_folder, open_to_read, unreadable
 
 BUSY = "it is still being written"

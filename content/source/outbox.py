@@ -7,15 +7,15 @@ from pathlib import Path
 
 import msgspec
 
-from ..base.errors import InputError
-from . import legacy
-from .entries import Entry, ancestors_of, is_safe, joined, shown
-from .holes import read_runs
-from .index import version_of
-from .meter import Meter
-from .parts import VERSION, Part, sparse_runs
-from .runs import Run, zeros_of
-from .walk import Describer, Listing, open_to_read, own_name, unreadable
+from ...base.errors import InputError
+from ..disk.holes import read_runs
+from ..disk.index import version_of
+from ..disk.meter import Meter
+from ..disk.walk import Describer, Listing, open_to_read, own_name, unreadable
+from ..formats import legacy
+from ..formats.entries import Entry, ancestors_of, is_safe, joined, shown
+from ..formats.parts import VERSION, Part, sparse_runs
+from ..formats.runs import Run, zeros_of
 
 _RELAYED_SIZE = 256 << 10
 

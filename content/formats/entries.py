@@ -7,7 +7,7 @@ from typing import Annotated
 
 import msgspec
 
-from ..base.text import printable
+from ...base.text import printable
 
 STAGING = b".xorcast-partial"
 """The folder in which a client builds files. It is never served, indexed or delivered."""

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import msgspec
 
-from ..base.errors import MalformedError
+from ...base.errors import MalformedError
 from . import legacy
 from .chunks import FILE_SIZE_MAX, HOLE_SIZE_MIN
 from .entries import Entry, is_safe, shown

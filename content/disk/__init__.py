@@ -1,0 +1,1 @@
+"""What both sides do on a disk: list, index, and move packets."""

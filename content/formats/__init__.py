@@ -1,0 +1,1 @@
+"""How content is described and numbered. Nothing here touches a disk."""

@@ -1,0 +1,1 @@
+"""The sending side: what a station serves, and what a client relays."""
