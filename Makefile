@@ -43,10 +43,10 @@ FUZZ_SECONDS ?= 60
 fuzz: setup
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check atheris
 	for parser in datagram control manifest input capture; do \
-		$(BIN)/python tests/fuzz.py $$parser -max_total_time=$(FUZZ_SECONDS) || exit 1; done
+		$(BIN)/python -m tests.fuzz $$parser -max_total_time=$(FUZZ_SECONDS) || exit 1; done
 
 campaign: setup
-	seq 0 500 9999 | xargs -P 2 -I FIRST $(BIN)/python tests/campaign.py FIRST 500
+	seq 0 500 9999 | xargs -P 2 -I FIRST $(BIN)/python -m tests.campaign FIRST 500
 
 soak: setup
 	$(BIN)/python -m bench.soak

@@ -9,7 +9,6 @@ from ..base.errors import InputError
 from ..base.extras import require
 from .container import Record, log
 
-TCP, UDP = 6, 17
 _FRAGMENT_HEADER, _NO_NEXT_HEADER = 44, 59
 _EXTENSION_HEADERS = (0, 43, _FRAGMENT_HEADER, 60)
 _IP_TYPES = (b"\x08\x00", b"\x86\xdd")

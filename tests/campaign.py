@@ -1,14 +1,15 @@
-"""A seeded storm of faults on the emulator. `python tests/campaign.py FIRST COUNT` runs more seeds than CI does."""
+"""A seeded storm of faults on the emulator. `python -m tests.campaign FIRST COUNT` runs more seeds than CI."""
 
 import logging
 import random
 import sys
 
-from worlds import CLEAN, World
 from xorcast.base.ranges import Ranges
 from xorcast.client.core.lifecycle import Phase
 from xorcast.emulator.link import Conditions
 from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS
+
+from tests.support.worlds import CLEAN, World
 
 PART, PARTS = 40, 6
 

@@ -12,6 +12,8 @@ os.environ["NUMBA_DISABLE_JIT"] = "1"  # Run as Python, the kernels report their
 
 import atheris
 
+from tests.support.paths import ROOT
+
 with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.analysis import read_problem, read_traffic
     from xorcast.base.errors import InputError, MalformedError
@@ -30,7 +32,6 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.transport import control, datagram
     from xorcast.transport.sealing import Seal
 
-ROOT = Path(__file__).parent.parent
 SESSION = ROOT / "tests/data/formats/session-1.pcapng"
 TRAFFIC = [item for _, item in own_traffic(Capture(SESSION))]
 EXAMPLES = Source(ROOT / "examples", [], Indexer())

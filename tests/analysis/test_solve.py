@@ -1,0 +1,242 @@
+"""Static problems, against known answers and against brute force."""
+
+import functools
+import json
+import random
+from itertools import combinations, permutations
+
+import networkx
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from xorcast.analysis import Problem, RelayProblem, read_problem, solve
+from xorcast.analysis.static import acyclic
+from xorcast.analysis.static.solution import tried
+from xorcast.codec import InputError, JobError
+
+from tests.support.paths import DATA
+
+AMPLE = {"time_limit": 120}
+
+
+def instance(name):
+    return read_problem(DATA / "instances" / f"{name}.json")
+
+
+def as_relay(problem, weight=1):
+    graph = problem.compressed_graph()
+    return RelayProblem([[weight * graph.has_edge(a, b) for b in problem.users] for a in problem.users])
+
+
+def messages_of(solution):
+    return [message for step in solution.steps for message in step.messages]
+
+
+def decodes(problem, messages):
+    """Gaussian elimination, apart from the product's decoder."""
+    bit = {packet: 1 << number for number, packet in enumerate(problem.packets)}
+    for user in problem.users:
+        basis = []
+        for vector in [*(bit[p] for p in problem.has[user]), *(sum(bit[p] for p in message) for message in messages)]:
+            if rest := functools.reduce(lambda v, row: min(v, v ^ row), basis, vector):
+                basis.append(rest)
+        if any(functools.reduce(lambda v, row: min(v, v ^ row), basis, bit[p]) for p in problem.wants[user]):
+            return False
+    return True
+
+
+def assert_sound(problem, solution):
+    witness = solution.witness
+    assert decodes(problem, messages_of(solution))
+    assert len(messages_of(solution)) == solution.slots >= solution.lower_bound == len(witness.packets)
+    assert networkx.is_directed_acyclic_graph(witness.demand_graph())
+    for user in witness.users:
+        assert set(witness.wants[user]) <= set(problem.wants[user])
+        assert set(witness.has[user]) == set(problem.has[user]) & set(witness.packets)
+
+
+def assert_answers(problem, answers):
+    for code in answers.keys() - {"lower_bound"}:
+        solution = solve(problem, code=code, **AMPLE)
+        assert (solution.lower_bound, solution.slots, solution.optimal) == (answers["lower_bound"], answers[code], True)
+        assert_sound(problem, solution)
+
+
+@pytest.mark.parametrize("path", sorted((DATA / "instances").iterdir()), ids=lambda path: path.stem)
+def test_known_instances(path):
+    assert_answers(read_problem(path), json.loads(path.read_text())["answers"])
+
+
+def test_all_graphs_of_up_to_four_users():
+    lines = (DATA / "all_graphs_to_4_users.jsonl").read_text().splitlines()
+    assert len(lines) == 238
+    for case in map(json.loads, lines):
+        sides = {side: {user: entry[side] for user, entry in case["users"].items()} for side in ("wants", "has")}
+        assert_answers(Problem(**sides), case["answers"])
+
+
+def random_problem(users, packets, share, seed=0, wanters=1):
+    coin, names = random.Random(seed), [f"u{number}" for number in range(users)]
+    wants, has = {name: [] for name in names}, {name: [] for name in names}
+    for packet in range(packets):
+        owners = {names[packet % users], *coin.sample(names, coin.randrange(min(wanters, users)))}
+        for name in names:
+            if name in owners or coin.random() < share:
+                (wants if name in owners else has)[name].append(f"p{packet}")
+    return Problem(wants=wants, has=has)
+
+
+small_problems = st.builds(
+    random_problem, st.integers(1, 5), st.integers(0, 5), st.floats(0.3, 1), st.integers(0, 9999), st.integers(1, 3)
+)
+
+
+@given(small_problems)
+def test_small_problems_match_brute_force(problem):
+    solution = solve(problem, **AMPLE)
+    assert_sound(problem, solution)
+    subsets = [s for size in range(1, 6) for s in combinations(problem.packets, size)]
+    if solution.slots > solution.lower_bound:
+        assert not any(decodes(problem, code) for code in combinations(subsets, solution.slots - 1))
+    kept = []
+    for order in permutations(problem.users):
+        first = {p: p in problem.wants[u] for u in reversed(order) for p in (*problem.wants[u], *problem.has[u])}
+        kept.append(sum(first.values()))
+    assert solution.lower_bound == max(kept)
+
+
+@settings(max_examples=60)
+@given(
+    st.builds(
+        random_problem,
+        st.integers(2, 8),
+        st.integers(2, 9),
+        st.floats(0.1, 0.6),
+        st.integers(0, 9999),
+        st.integers(1, 2),
+    )
+)
+def test_cyclic_schedules_match_brute_force(problem):
+    def is_cycle(packets):
+        return all(packets & set(problem.has[u]) for u in problem.users if packets & set(problem.wants[u]))
+
+    cycles = [c for size in range(2, 10) for c in map(frozenset, combinations(problem.packets, size)) if is_cycle(c)]
+
+    @functools.cache
+    def most(left):
+        return max((1 + most(left - cycle) for cycle in cycles if cycle <= left), default=0)
+
+    solution = solve(problem, code="cyclic", **AMPLE)
+    assert (solution.slots, solution.optimal) == (len(problem.packets) - most(frozenset(problem.packets)), True)
+    assert {step.kind for step in solution.steps} <= {"direct", "cycle"}
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_bound_for_many_users_agrees_with_that_for_few(monkeypatch, seed):
+    problem = random_problem(11, 18, 0.25, seed, wanters=2)
+    expected = solve(problem, code="cyclic", **AMPLE).lower_bound
+    monkeypatch.setattr(acyclic, "_SUBSET_USERS_MAX", 0)
+    monkeypatch.setattr(acyclic, "_KICKS", seed % 2)
+    solution = solve(problem, code="cyclic", **AMPLE)
+    assert (solution.lower_bound, solution.bound_is_exact) == (expected, True)
+
+
+def test_figure_1_is_acyclic_with_the_links_of_appendix_e():
+    problem = instance("paper_fig1")
+    assert problem.is_acyclic()
+    assert sorted(problem.compressed_graph().edges(data="weight")) == [("u1", "u3", 1), ("u3", "u2", 1)]
+    assert "acyclic" in solve(problem).proof
+
+
+@given(small_problems)
+def test_the_compressed_graph_has_a_cycle_when_the_demand_graph_does(problem):
+    assert problem.is_acyclic() == networkx.is_directed_acyclic_graph(problem.demand_graph())
+
+
+def test_each_pruning_operation():
+    problem = Problem(wants={"a": ["A"], "b": ["B"], "c": ["A"]}, has={"a": ["B"], "b": ["A"]})
+    assert not problem.is_acyclic()
+    assert problem.pruned(packets=["B"]).packets == problem.pruned(users=["b"]).packets == ("A",)
+    unlinked = problem.pruned(links=[("A", "a")])
+    assert (unlinked.packets, unlinked.is_acyclic()) == (("B", "A"), True)
+    with pytest.raises(InputError, match="not in the problem"):
+        problem.pruned(links=[("B", "a")])
+
+
+def test_greedy_fails_on_the_first_counterexample():
+    problem = instance("paper_counterexample_a")
+    assert 2 + solve(problem.pruned(packets="BDE"), code="cyclic").slots == 6
+    assert solve(problem, code="cyclic", **AMPLE).slots == 5
+
+
+def test_the_papers_seven_messages_decode():
+    problem, messages = (
+        instance("paper_counterexample_b"),
+        tuple(map(tuple, ["EGF", "HE", "HD", "ABH", "CB", "CG", "CID"])),
+    )
+    wanters, holders = (
+        {p: [u for u in side if p in side[u]] for p in problem.packets} for side in (problem.wants, problem.has)
+    )
+    decodings = {d.packet: d.messages for d in tried("linear", messages, wanters, holders).decodings}
+    assert decodings["I"] == (0, 1, 2, 5, 6)
+    assert len(decodings) == 9
+    with pytest.raises(JobError, match="cannot decode"):
+        tried("linear", messages[:-1], wanters, holders)
+
+
+@pytest.mark.parametrize(("weight", "cyclic"), [(1, 8), (10**6, 7_500_000)])
+def test_the_second_counterexample_as_a_relay(weight, cyclic):
+    problem = as_relay(instance("paper_counterexample_b"), weight)
+    solutions = [solve(problem, code=code, **AMPLE) for code in ("cyclic", "linear")]
+    assert [(s.slots, s.total_slots, s.optimal) for s in solutions] == [
+        (n, n + 9 * weight, True) for n in (cyclic, 7 * weight)
+    ]
+    assert all(sum(step.repeats * len(step.messages) for step in s.steps) == s.slots for s in solutions)
+
+
+def relay_of(users, links):
+    return RelayProblem([[links.get((a, b), 0) for b in range(users)] for a in range(users)])
+
+
+def test_disjoint_cycles_save_their_lightest_links():
+    links = {(0, 1): 4, (1, 2): 9, (2, 0): 5, (2, 3): 7, (3, 2): 4, (3, 4): 1, (4, 5): 6, (5, 3): 8, (5, 6): 4}
+    solution = solve(relay_of(7, links))
+    assert (solution.packets, solution.slots, solution.total_slots) == (48, 39, 87)
+    assert "disjoint (Theorem 4)" in solution.proof
+    assert solution.witness.is_acyclic()
+
+
+@pytest.mark.parametrize("words", ["sends to", "receives from"])
+def test_one_partner_for_each_user(words):
+    links = {(user, (user + 1) % 60): 10**9 - user for user in range(60)} | {(60, 0): 5}
+    solution = solve(relay_of(61, links if words == "sends to" else {link[::-1]: n for link, n in links.items()}))
+    assert solution.packets - solution.slots == 10**9 - 59
+    assert words in solution.proof
+
+
+@given(st.lists(st.integers(0, 10**6), min_size=6, max_size=6))
+def test_three_relay_users_follow_appendix_f(counts):
+    links = dict(zip(permutations(range(3), 2), counts, strict=True))
+    surplus = [links[a, (a + 1) % 3] - links[(a + 1) % 3, a] for a in range(3)]
+    pairs = sum(min(links[a, b], links[b, a]) for a, b in combinations(range(3), 2))
+    solution = solve(relay_of(3, links), code="cyclic")
+    assert solution.slots == solution.lower_bound == sum(counts) - pairs - max(min(surplus), -max(surplus), 0)
+
+
+def test_two_users_save_their_lighter_link():
+    solution = solve(Problem(wants={"a": "ABCX", "b": "DEX"}, has={"a": "DE", "b": "ABC"}))
+    assert solution.slots == 4
+    assert "two users" in solution.proof
+
+
+def test_at_the_time_limit_the_code_still_decodes_and_is_not_called_optimal():
+    problem = random_problem(50, 1000, 0.5)
+    solution = solve(problem, time_limit=0)
+    assert_sound(problem, solution)
+    assert (solution.optimal, solution.proof, solution.bound_is_exact) == (False, None, False)
+    assert solution.slots < 260
+
+
+def test_the_clique_search_and_the_dense_code_give_sound_codes():
+    for problem in (random_problem(30, 300, 0.6), random_problem(12, 120, 1, wanters=12)):
+        assert_sound(problem, solve(problem, time_limit=2))

@@ -1,0 +1,91 @@
+"""`xorcast solve`, `capacity` and `simulate`."""
+
+import csv
+import json
+
+import pytest
+from distributed import LocalCluster
+
+from tests.support.paths import ROOT
+from tests.support.programs import assert_refused, run
+
+EXAMPLES = ROOT / "examples"
+PAPER = ["--users=3", "--cache-probability=0.5", "--max-cycle=3", "--max-clique=3"]
+
+
+def record(*arguments, **options):
+    result = run(*arguments, "--json", **options)
+    assert result.returncode == 0, result.stderr
+    return json.loads(result.stdout)
+
+
+def is_picture(path):
+    return path.read_bytes().startswith(b"\x89PNG") and path.stat().st_size > 10_000
+
+
+def test_solve_explains_its_code(tmp_path):
+    text = run("solve", EXAMPLES / "swap.toml", "--plot", tmp_path / "plot.png").stdout
+    assert "6 packets in 4 slots" in text
+    assert "erin gets E = M2 + M3 + C" in text
+    assert is_picture(tmp_path / "plot.png")
+    solution = record("solve", "-", input=(EXAMPLES / "swap.toml").read_text())
+    assert (solution["packets"], solution["lower_bound"], solution["slots"], solution["optimal"]) == (6, 4, 4, True)
+    assert solution["messages"] == [["A", "B"], ["C", "D"], ["D", "E"], ["F"]]
+
+
+def test_solve_a_matrix(tmp_path):
+    solution = record("solve", EXAMPLES / "relay.csv", "--plot", tmp_path / "plot.png")
+    assert (solution["slots"], solution["total_slots"]) == (2250, 5625)
+    assert sum(action["repeats"] * len(action["messages"]) for action in solution["actions"]) == 2250
+    assert is_picture(tmp_path / "plot.png")
+
+
+def test_names_stay_text(tmp_path):
+    (tmp_path / "problem").write_text(json.dumps({"users": {"$\\x{$\x1b[2J": {"wants": ["名\x07"]}}}))
+    result = run("solve", tmp_path / "problem", "--plot", tmp_path / "plot.png")
+    assert (result.returncode, result.stderr) == (0, "")
+    assert result.stdout.replace("\n", "").isprintable()
+
+
+def test_capacity(tmp_path):
+    assert "0.5714 (4/7)" in run("capacity", *PAPER, "--plot", tmp_path / "plot.png").stdout
+    assert is_picture(tmp_path / "plot.png")
+    result = record("capacity", EXAMPLES / "flows.toml")
+    assert (result["scale"], result["uncoded_scale"]) == pytest.approx((2, 4 / 3))
+    assert [action["probability"] for action in result["actions"]] == pytest.approx([0.5, 0.3, 0.2])
+
+
+def test_simulate_writes_a_table_a_plot_and_a_csv_file(tmp_path):
+    files = "--plot", tmp_path / "plot.png", "--csv", tmp_path / "runs.csv"
+    text = run("simulate", *PAPER, "--rate=0.3,0.5", "--policy=ratio,uncoded", "--frames=50k", *files).stdout
+    assert text.count("Beyond capacity: 0.5.") == 1
+    assert max(map(len, text.splitlines())) <= 80
+    assert is_picture(tmp_path / "plot.png")
+    rows = list(csv.DictReader((tmp_path / "runs.csv").read_text().splitlines()))
+    assert [(row["policy"], row["beyond_capacity"]) for row in rows][1::2] == [("ratio", "False"), ("uncoded", "True")]
+
+
+def test_dask_gives_identical_results():
+    command = "simulate", *PAPER, "--rate=0.3,0.5", "--policy=ratio,randomized", "--frames=20k", "--seed=5"
+    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        assert record(*command, "--scheduler", cluster.scheduler_address) == record(*command)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("solve nowhere", "nowhere: cannot read it"),
+        ("solve swap.toml --code best", "linear or cyclic"),
+        ("solve swap.toml --plot plot.doc", ".png"),
+        ("capacity", "either a traffic file"),
+        ("capacity swap.toml", "for solve"),
+        ("capacity --users 40 --cache-probability 0.5", "limit"),
+        ("capacity --users 3 --cache-probability 2", "from 0 to 1"),
+        ("simulate flows.toml --rate x", "--rate"),
+        ("simulate flows.toml --rate -1", "--rate"),
+        ("simulate flows.toml --rate 1 --policy best", "known-rates"),
+        ("simulate flows.toml --rate 1 --frames 0", "--frames"),
+    ],
+)
+def test_bad_usage_exits_2_with_its_cause(arguments, cause):
+    assert_refused(run(*arguments.split(), cwd=EXAMPLES), 2, cause)

@@ -1,0 +1,65 @@
+"""Real folders and the real cores, on the emulator."""
+
+import contextlib
+
+from xorcast.content.disk.index import Indexer
+from xorcast.content.source.library import Library
+from xorcast.content.source.release import Source
+from xorcast.content.target.choice import select
+from xorcast.content.target.destination import Destination
+from xorcast.content.target.folder import FolderStore, Options
+from xorcast.content.target.staging import OLD, Staging
+from xorcast.emulator.world import Emulator
+from xorcast.station.core.transmitter import Schedule
+
+from tests.support.worlds import CLEAN
+
+PACKET_SIZE = 1300
+
+
+def release_of(path, exclude=(), indexer=None):
+    source = Source(path, [pattern.encode() for pattern in exclude], indexer or Indexer())
+    return source.index(source.look())
+
+
+class Site(Emulator):
+    def __init__(self, stack, source, wait=1, exclude=()):
+        self.stack = stack
+        super().__init__(self.library(source, exclude), Schedule(50e6, 256, 16, wait), seed=0)
+
+    def library(self, source, exclude=()):
+        return self.stack.enter_context(contextlib.closing(Library(release_of(source, exclude), PACKET_SIZE)))
+
+    def join(self, into, *, want=(), cache=(), conditions=CLEAN, **options):
+        destination = self.stack.enter_context(contextlib.closing(Destination(into)))
+        staging = Staging(destination)
+        self.stack.callback(staging.clear, OLD)
+
+        def plan(event):
+            indexer, choice = Indexer(), select(want, event.parse())
+            indexes = [indexer.index_folder(folder) for folder in (into, *cache)]
+            return FolderStore(
+                choice, event.numbering, destination, staging, indexes, indexer.meter, Options(**options)
+            )
+
+        return self.join_with(into.name, plan, conditions)
+
+    def join_with(self, name, plan, conditions=CLEAN):
+        return self.add_client(
+            name, lambda event: self.stack.enter_context(contextlib.closing(plan(event))), conditions
+        )
+
+
+def delivered(source, into, *, exclude=(), **options):
+    """Return the client's host, once it has ended."""
+    with contextlib.ExitStack() as stack:
+        site = Site(stack, source, exclude=exclude)
+        host = site.join(into, **options)
+        site.run_until_ended()
+        return host
+
+
+def deliver(source, into, **options):
+    """Return the client's error and how many bytes it fetched."""
+    host = delivered(source, into, **options)
+    return host.core.error or host.core.shortfall, host.store and host.store.received_size
