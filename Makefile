@@ -13,7 +13,7 @@ setup: .venv/.ready
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[dev]'
 	@echo "Compiling the packet loops, once..."
 	@$(BIN)/python -m compileall -q $(dir $(wildcard */__init__.py))
-	@$(BIN)/python -P -c 'import xorcast.analysis, xorcast.client, xorcast.station, xorcast.codec.jit as jit; jit.load_kernels()'
+	@$(BIN)/python -P -c 'import xorcast.analysis, xorcast.client, xorcast.station, xorcast.base.jit as jit; jit.load_kernels()'
 	@touch $@
 
 # The tests deliver to and from the last release, if this has installed it.

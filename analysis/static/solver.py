@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Iterator
 
+from ...base.build import warn_if_slow
 from ...base.errors import InputError
-from ...base.jit import load_kernels
 from ...base.text import printable
 from ..program import Deadline
 from .acyclic import size_of
@@ -24,7 +24,7 @@ def solve(problem: Problem | RelayProblem, *, code: str = "linear", time_limit: 
     if not time_limit >= 0:
         raise InputError(f"--time-limit must be a number of seconds, not {time_limit:g}")
     batch, names = _flows_of_relay(problem) if isinstance(problem, RelayProblem) else _flows_of(problem)
-    load_kernels("xorcast.analysis.static", "xorcast.analysis.cheap_cycles")
+    warn_if_slow()
     result = search(batch, code == "linear", Deadline(time_limit))
     slots = batch.packets - saving_of(result.code)
     bound = size_of(batch, result.acyclic)

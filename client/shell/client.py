@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Self
 
 from ...base.arrays import keep_freed_memory
+from ...base.build import warn_if_slow
 from ...base.errors import InputError, JobError, check_range
-from ...base.jit import load_kernels
 from ...base.text import printable
 from ...content.disk.walk import check_folder
 from ...content.source.outbox import check_sendable
@@ -29,7 +29,6 @@ from .progress import ClientProgress, progress_of
 from .session import Job, Session
 from .target import Target
 
-_KERNELS = ("xorcast.base", "xorcast.codec", "xorcast.content", "xorcast.transport.datagram", "xorcast.transport.mmsg")
 _OVERHEAR_SIZE_MAX = 4 << 30
 INTERRUPTED = "it was interrupted"
 
@@ -115,7 +114,7 @@ class Client:
             if self._job.files:
                 await stack.enter_async_context(self._job.files)
             stack.enter_context(self._recorder)
-            await asyncio.to_thread(load_kernels, *_KERNELS)
+            warn_if_slow()
             keep_freed_memory()
             await stack.enter_async_context(self._driver)
             self._stack = stack.pop_all()

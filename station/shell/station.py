@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Self
 
 from ...base.arrays import keep_freed_memory
+from ...base.build import warn_if_slow
 from ...base.errors import InputError, JobError, check_range
-from ...base.jit import load_kernels
 from ...base.text import counted
 from ...codec.batch import Slices
 from ...content.disk.walk import own_outputs
@@ -42,14 +42,6 @@ from .publisher import Candidate, Publisher, describe
 _BROKER_TIMEOUT_S = 10
 _IPV6_EXTRA = 20
 _PATHS_SHOWN = 5
-_KERNELS = (
-    "xorcast.base",
-    "xorcast.codec",
-    "xorcast.content",
-    "xorcast.transport.datagram",
-    "xorcast.transport.mmsg",
-    "xorcast.station",
-)
 
 
 class Station:
@@ -152,7 +144,7 @@ class Station:
         if self._pipe:
             self._pipe.open()
             stack.callback(self._pipe.close)
-        await asyncio.to_thread(load_kernels, *_KERNELS)
+        warn_if_slow()
         keep_freed_memory()
         self._begin(Library(self._pipe.release if self._pipe else Release(), self._packet_size), None)
         stack.callback(self._close_library)
