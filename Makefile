@@ -3,17 +3,26 @@ BIN := .venv/bin
 # As root, long runs get a network of their own, with nothing but loopback.
 ISOLATED := $(if $(filter 0,$(shell id -u)),unshare --net sh -c 'ip link set lo up && exec "$$@"' isolated)
 
-.PHONY: setup released demo test lint format figure bench fuzz campaign soak check-install check-oldest pin
+.PHONY: setup released demo test check lint format wheel figure bench fuzz campaign soak pin
+.PHONY: check-install check-plain check-memory check-oldest
 
-setup: .venv/.ready
+PACKAGES := $(filter-out bench,$(patsubst %/__init__.py,%,$(wildcard */__init__.py)))
+DECLARATIONS := $(shell find $(PACKAGES) -name '*.pxd')
+LOOPS := setup.py $(DECLARATIONS) $(wildcard $(DECLARATIONS:.pxd=.py))
+
+setup: .venv/.ready .venv/.compiled
 
 .venv/.ready: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "xorcast needs Python 3.11 or later: try make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[dev]'
-	@echo "Compiling the packet loops, once..."
-	@$(BIN)/python -m compileall -q $(dir $(wildcard */__init__.py))
-	@$(BIN)/python -P -c 'import xorcast.analysis, xorcast.client, xorcast.station, xorcast.base.jit as jit; jit.load_kernels()'
+	XORCAST_BUILD=plain $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[dev]'
+	@$(BIN)/python -m compileall -q $(PACKAGES)
+	@touch $@
+
+# A compiled module hides its source, so it is built again whenever that changes.
+.venv/.compiled: $(LOOPS) .venv/.ready
+	@echo "Compiling the packet loops..."
+	@$(BIN)/python setup.py --quiet build_ext --inplace
 	@touch $@
 
 # The tests deliver to and from the last release, if this has installed it.
@@ -35,15 +44,46 @@ demo: setup
 test: setup
 	$(BIN)/pytest --numprocesses 2
 
+# The tests that open no socket and start no program.
+QUICK := tests/codec tests/content tests/emulator tests/analysis tests/station/test_queues.py \
+	tests/station/test_selector.py tests/transport/test_wire.py tests/transport/test_wire_page.py
+
+check: lint
+	XORCAST_EXAMPLES=20 $(BIN)/pytest --numprocesses 2 --quiet -m 'not slow' $(QUICK)
+
+wheel: setup
+	XORCAST_BUILD=compiled $(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist .
+	@ls dist/*.whl
+
 # BENCH names some of the benchmarks, as in: make bench BENCH="codec speed"
 bench: setup
 	$(ISOLATED) $(BIN)/python -m bench $(BENCH)
 
+# Builds the package apart from the checkout's own. With PYTHONPATH, it then takes that one's place.
+build/%/.built: setup
+	rm -rf build/$*/xorcast
+	XORCAST_BUILD=$* $(BIN)/python setup.py --quiet build --build-base build/$*/work --build-lib build/$*
+	@touch $@
+
 FUZZ_SECONDS ?= 60
-fuzz: setup
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check atheris
+FUZZ = $(BIN)/python -m pip install --quiet --disable-pip-version-check atheris && \
 	for parser in datagram control manifest input capture; do \
-		$(BIN)/python -m tests.fuzz $$parser -max_total_time=$(FUZZ_SECONDS) || exit 1; done
+		$(1) $(BIN)/python -m tests.fuzz $$parser -max_total_time=$(FUZZ_SECONDS) || exit 1; done
+# Python frees little at exit, and numpy and its own allocator would hide small blocks from the sanitizer.
+SANITIZED = env PYTHONPATH=build/checked PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)"
+
+# As plain Python, the loops show the fuzzer which of their branches an input takes.
+fuzz: build/plain/.built
+	$(call FUZZ,PYTHONPATH=build/plain)
+
+check-plain: build/plain/.built
+	PYTHONPATH=build/plain XORCAST_EXAMPLES=20 $(ISOLATED) $(BIN)/pytest --numprocesses 2 --quiet -m 'not slow' \
+		tests/codec tests/station/test_queues.py tests/station/test_selector.py tests/transport/test_wire.py
+
+check-memory: build/checked/.built
+	$(ISOLATED) $(SANITIZED) $(BIN)/pytest --numprocesses 2 --quiet -m 'not slow' $(QUICK) tests/client
+	$(call FUZZ,$(SANITIZED))
 
 campaign: setup
 	seq 0 500 9999 | xargs -P 2 -I FIRST $(BIN)/python -m tests.campaign FIRST 500
@@ -59,7 +99,7 @@ check-oldest: setup
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/oldest
 	$(BIN)/uv pip install --quiet --python build/oldest --resolution lowest-direct --editable '.[dev]'
-	NUMBA_CACHE_DIR=$(CURDIR)/build/oldest/numba $(ISOLATED) build/oldest/bin/pytest --numprocesses 2
+	$(ISOLATED) build/oldest/bin/pytest --numprocesses 2
 
 pin:
 	$(PYTHON) -m venv --clear build/pin
@@ -74,7 +114,7 @@ figure: setup
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	@mkdir -p build/typing && ln -sfn ../.. build/typing/xorcast
+	@mkdir -p build/typing && ln -sfn ../.. build/typing/xorcast && cp base/no_cython.py build/typing/cython.py
 	$(BIN)/mypy
 
 format: setup

@@ -4,12 +4,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .arrays import Bools, Ints, rank, spans
-from .jit import helper, kernel
+from . import loops
+from .arrays import Bools, Ints, spans
 
 # Truth tables for `_merge`: bit (in_left + 2 * in_right) says whether the result has the number.
 _UNION, _INTERSECTION, _DIFFERENCE = 0b1110, 0b1000, 0b0010
-_BEYOND = (1 << 63) - 1
 
 
 class Ranges:
@@ -82,7 +81,9 @@ class Ranges:
         return int(self.edges[-1]) if len(self.edges) else 0
 
     def contains(self, numbers: Ints) -> Bools:
-        return _contains(self.edges, numbers)
+        found = np.empty(len(numbers), np.bool_)
+        loops.mark_members(self.edges, numbers, found)
+        return found
 
     def head(self, count: int) -> "Ranges":
         """The `count` smallest members."""
@@ -101,66 +102,11 @@ class Ranges:
         return self.edges[1::2] - self.edges[::2]
 
 
-@helper
-def mark_members(edges: Ints, numbers: Ints, found: Bools) -> None:
-    place = 0
-    for i in range(len(numbers)):
-        place = rank(edges, len(edges), numbers[i], place)
-        found[i] = place & 1
-
-
-@kernel("b1[::1](i8[::1], i8[::1])")
-def _contains(edges: Ints, numbers: Ints) -> Bools:
-    found = np.empty(len(numbers), np.bool_)
-    mark_members(edges, numbers, found)
-    return found
-
-
-@kernel("i8[::1](i8[::1], i8[::1], i8)")
 def _join(starts: Ints, stops: Ints, extra: int) -> Ints:
-    count = 0
-    for i in range(len(starts)):
-        count += i == 0 or starts[i] > stops[i - 1] + extra
-    edges, count = np.empty(2 * count, np.int64), 0
-    for i in range(len(starts)):
-        if i == 0 or starts[i] > stops[i - 1] + extra:
-            edges[count] = starts[i]
-            count += 2
-        edges[count - 1] = stops[i] + extra
-    return edges
+    edges = np.empty(2 * len(starts), np.int64)
+    return edges[: loops.join(starts, stops, extra, edges)].copy()  # A view would keep all the room alive.
 
 
-@helper
-def _pass_edges(side: Ints, start: int, limit: int, is_kept: bool, edges: Ints, count: int) -> tuple[int, int]:
-    """One side's edges below the other's next are all kept or all dropped. Return the new `start` and `count`."""
-    stop = rank(side, len(side), limit - 1, start + 1)
-    if not is_kept:
-        return stop, count
-    source, target = side[start:stop], edges[count:]
-    for i in range(len(source)):
-        target[i] = source[i]
-    return stop, count + len(source)
-
-
-@helper
-def _has(table: int, left_edges: int, right_edges: int) -> int:
-    """Whether the result has the numbers that follow this many edges of each side."""
-    return table >> ((left_edges & 1) + 2 * (right_edges & 1)) & 1
-
-
-@kernel("i8[::1](i8[::1], i8[::1], i8)")
 def _merge(left: Ints, right: Ints, table: int) -> Ints:
     edges = np.empty(len(left) + len(right), np.int64)
-    i = j = count = 0
-    while i < len(left) or j < len(right):
-        left_edge = left[i] if i < len(left) else _BEYOND
-        right_edge = right[j] if j < len(right) else _BEYOND
-        if left_edge < right_edge:
-            i, count = _pass_edges(left, i, right_edge, _has(table, 0, j) != _has(table, 1, j), edges, count)
-        elif right_edge < left_edge:
-            j, count = _pass_edges(right, j, left_edge, _has(table, i, 0) != _has(table, i, 1), edges, count)
-        else:
-            i, j = i + 1, j + 1
-            edges[count] = left_edge
-            count += _has(table, i, j) != count & 1
-    return edges[:count]
+    return edges[: loops.merge(left, right, table, edges)]

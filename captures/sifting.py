@@ -8,8 +8,9 @@ from typing import NamedTuple
 from ..base.errors import MalformedError
 from ..transport import control
 from ..transport.datagram import HEADER_SIZE, SEAL_SIZE, SEALED, TERM_SIZE, VERSION
+from ..transport.recording import TCP, UDP
 from ..transport.sealing import Seal, WrongKeyError
-from .layers import TCP, UDP, Fragments, IpPacket
+from .layers import Fragments, IpPacket
 
 _START = b"XC" + bytes([VERSION])
 _PUBLISH = re.compile(rb"[\x30-\x3f][\x80-\xff]{0,3}[\x00-\x7f]\x00.xorcast/", re.DOTALL)

@@ -76,4 +76,4 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
     finally:
-        gc.freeze()  # Collecting numba's objects at exit would take a noticeable moment.
+        gc.freeze()  # Collecting the libraries' objects at exit would take a noticeable moment.

@@ -27,7 +27,6 @@ def doctor(
     Example:
       xorcast doctor 192.168.1.10 --key-file key
     """
-    from ..base.jit import load_kernels
     from ..client.shell.access import Access
     from ..client.shell.diagnosis import diagnose
     from ..client.shell.inquiry import Inquiry
@@ -35,7 +34,6 @@ def doctor(
 
     access = Access(address, key_file, open_)
     chosen = None if interface is None else find_interface(interface)
-    load_kernels("xorcast.transport.mmsg")
 
     async def examine() -> "list[Check]":
         async with Inquiry(access, timeout) as inquiry:

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from ..base.arrays import Bytes, Ints, spans, starts_of
-from ..base.jit import kernel
+from . import loops
 from .actions import Action
 
 
@@ -117,24 +117,4 @@ class MemoryPackets:
 
 def gather_xor(rows: Bytes, starts: Ints, terms: Ints, payloads: Slices) -> None:
     """Make payload m the XOR of the rows `terms[starts[m]:starts[m + 1]]`, cut to its size."""
-    _gather_xor(rows, starts, terms, payloads.buffer, payloads.offsets, payloads.sizes)
-
-
-@kernel("void(u1[:, ::1], i8[::1], i8[::1], u1[::1], i8[::1], i8[::1])")
-def _gather_xor(rows: Bytes, starts: Ints, terms: Ints, buffer: Bytes, offsets: Ints, sizes: Ints) -> None:
-    for message in range(len(sizes)):
-        size = sizes[message]
-        out = buffer[offsets[message] : offsets[message] + size]
-        start, stop = starts[message], starts[message + 1]
-        first = rows[terms[start]]
-        if stop - start == 1:
-            for i in range(size):
-                out[i] = first[i]
-            continue
-        second = rows[terms[start + 1]]
-        for i in range(size):
-            out[i] = first[i] ^ second[i]
-        for term in range(start + 2, stop):
-            other = rows[terms[term]]
-            for i in range(size):
-                out[i] ^= other[i]
+    loops.gather_xor(rows.reshape(-1), rows.shape[1], starts, terms, payloads)

@@ -8,8 +8,6 @@ import tempfile
 import zlib
 from pathlib import Path
 
-os.environ["NUMBA_DISABLE_JIT"] = "1"  # Run as Python, the kernels report their coverage and check their indexes.
-
 import atheris
 
 from tests.support.paths import ROOT

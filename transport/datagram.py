@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Bytes, Ints, distinct, get_number, put_number
-from ..base.jit import helper, kernel
-from ..codec.actions import Kind
+from ..base.arrays import Ints, distinct
 from ..codec.batch import Messages, PacketReader, Slices, gather_xor
+from . import loops
+from .header import BEACON, DROP_REASONS
+from .header import HEADER_SIZE as HEADER_SIZE
+from .header import TERM_SIZE as TERM_SIZE
+from .header import VERSION as VERSION
+from .header import Stamp as Stamp
 
-VERSION = 1
-HEADER_SIZE = 16
-TERM_SIZE = 5
 TERMS_MAX = 255
 PACKET_COUNT_MAX = 1 << 8 * TERM_SIZE
 SEAL_SIZE = 16
@@ -23,13 +24,6 @@ LINK_OVERHEAD = 14 + IP_OVERHEAD
 """The Ethernet, IPv4 and UDP headers, which count towards rates and airtime."""
 
 PROBE, PROBE_COUNT = b"XP\x01", 100
-
-_MAGIC = int.from_bytes(b"XC")
-_BEACON = 0
-_DIRECT = int(Kind.DIRECT)
-_CYCLE = int(Kind.CYCLE)
-_CLIQUE = int(Kind.CLIQUE)
-_DROP_REASONS = ("not xorcast", "other version", "other session", "malformed")
 
 
 def packet_size_for(mtu: int, terms: int) -> int:
@@ -46,18 +40,9 @@ def wire_size(datagrams: Slices) -> int:
     return int(datagrams.sizes.sum()) + LINK_OVERHEAD * len(datagrams)
 
 
-@dataclass(frozen=True)
-class Stamp:
-    """The header fields of a batch. Its datagrams are numbered upwards from `sequence`."""
-
-    session: int
-    sequence: int
-    poll: int
-
-
 def beacon(stamp: Stamp) -> Slices:
     """A datagram with no message, from which clients learn what they have missed."""
-    nothing = Messages(np.full(1, _BEACON, np.uint8), np.zeros(2, np.int64), np.zeros(0, np.int64))
+    nothing = Messages(np.full(1, BEACON, np.uint8), np.zeros(2, np.int64), np.zeros(0, np.int64))
     return _with_headers(nothing, np.zeros(1, np.int64), stamp)[0]
 
 
@@ -79,10 +64,7 @@ def encode(messages: Messages, reader: PacketReader, packet_size: int, stamp: St
 def _with_headers(messages: Messages, payload_sizes: Ints, stamp: Stamp) -> tuple[Slices, Slices]:
     header_sizes = HEADER_SIZE + TERM_SIZE * messages.term_counts
     datagrams = Slices.empty(header_sizes + payload_sizes)
-    _write_headers(
-        datagrams.buffer, datagrams.offsets, messages.kinds, messages.starts, messages.packets,
-        stamp.session, stamp.sequence, stamp.poll,
-    )  # fmt: skip
+    loops.write_headers(datagrams, messages, stamp)
     return datagrams, Slices(datagrams.buffer, datagrams.offsets + header_sizes, payload_sizes)
 
 
@@ -99,91 +81,18 @@ class Parsed:
 
 def parse(datagrams: Slices, session: int, packet_size: int, packet_count: int) -> Parsed:
     """Check each datagram. Bad ones are counted by reason; no bytes can make this raise."""
-    kinds, starts, packets, offsets, sizes, tally = _parse(
-        datagrams.buffer, datagrams.offsets, datagrams.sizes, session, packet_size, packet_count
-    )
-    *dropped, sequence, poll = tally.tolist()
+    parser, size = loops.Parser(datagrams, session, packet_size, packet_count), len(datagrams)
+    kinds, tally = np.empty(size, np.uint8), np.zeros(len(DROP_REASONS) + 1, np.int64)
+    starts, offsets, sizes = np.empty((3, size + 1), np.int64)
+    count, newest = parser.check(kinds, starts, offsets, sizes, tally)
+    messages = Messages(kinds[:count], starts[: count + 1], np.empty(starts[count], np.int64))
+    payloads = Slices(datagrams.buffer, offsets[:count], sizes[:count])
+    parser.read_terms(messages.starts, payloads.offsets, messages.packets)
+    *dropped, received = tally.tolist()
     return Parsed(
-        Messages(kinds, starts, packets),
-        Slices(datagrams.buffer, offsets, sizes),
-        len(datagrams) - sum(dropped),
-        Stamp(session, sequence, poll) if sequence >= 0 else None,
-        {reason: count for reason, count in zip(_DROP_REASONS, dropped, strict=True) if count},
+        messages,
+        payloads,
+        received,
+        Stamp.of(datagrams.buffer[newest : newest + HEADER_SIZE].tobytes()) if received else None,
+        {reason: count for reason, count in zip(DROP_REASONS, dropped, strict=True) if count},
     )
-
-
-@kernel("void(u1[::1], i8[::1], u1[::1], i8[::1], i8[::1], i8, i8, i8)")
-def _write_headers(
-    buffer: Bytes, offsets: Ints, kinds: Bytes, starts: Ints, packets: Ints, session: int, sequence: int, poll: int
-) -> None:
-    for message in range(len(kinds)):
-        at, count = offsets[message], starts[message + 1] - starts[message]
-        put_number(buffer, at, 2, _MAGIC)
-        buffer[at + 2] = VERSION
-        buffer[at + 3] = kinds[message]
-        put_number(buffer, at + 4, 4, session)
-        put_number(buffer, at + 8, 6, sequence + message)
-        buffer[at + 14] = poll & 0xFF
-        buffer[at + 15] = count
-        for term in range(count):
-            put_number(buffer, at + HEADER_SIZE + TERM_SIZE * term, TERM_SIZE, packets[starts[message] + term])
-
-
-@helper
-def _fault(buffer: Bytes, at: int, size: int, session: int, packet_size: int, packet_count: int) -> int:
-    """The index of the reason to drop a datagram, or -1."""
-    if size < 3 or get_number(buffer, at, 2) != _MAGIC:
-        return 0
-    if buffer[at + 2] != VERSION:
-        return 1
-    if size < HEADER_SIZE:
-        return 3
-    if get_number(buffer, at + 4, 4) != session:
-        return 2
-    kind, count = buffer[at + 3], get_number(buffer, at + 15, 1)
-    payload_size = size - HEADER_SIZE - TERM_SIZE * count
-    if kind == _BEACON:
-        return -1 if count == 0 and payload_size == 0 else 3
-    fits = (kind == _DIRECT and count == 1) or (kind == _CYCLE and count == 2) or (kind == _CLIQUE and count > 2)
-    if not fits or not 0 < payload_size <= packet_size:
-        return 3
-    for term in range(count):
-        if get_number(buffer, at + HEADER_SIZE + TERM_SIZE * term, TERM_SIZE) >= packet_count:
-            return 3
-    return -1
-
-
-@kernel("Tuple((u1[::1], i8[::1], i8[::1], i8[::1], i8[::1], i8[::1]))(u1[::1], i8[::1], i8[::1], i8, i8, i8)")
-def _parse(
-    buffer: Bytes, offsets: Ints, sizes: Ints, session: int, packet_size: int, packet_count: int
-) -> tuple[Bytes, Ints, Ints, Ints, Ints, Ints]:
-    tally = np.zeros(6, np.int64)  # Drops for each reason, then the newest sequence number and its poll.
-    tally[4] = -1
-    kinds = np.empty(len(sizes), np.uint8)
-    starts = np.zeros(len(sizes) + 1, np.int64)
-    payload_offsets = np.empty(len(sizes), np.int64)
-    payload_sizes = np.empty(len(sizes), np.int64)
-    count = 0
-    for datagram in range(len(sizes)):
-        at = offsets[datagram]
-        fault = _fault(buffer, at, sizes[datagram], session, packet_size, packet_count)
-        if fault >= 0:
-            tally[fault] += 1
-            continue
-        sequence = get_number(buffer, at + 8, 6)
-        if sequence > tally[4]:
-            tally[4], tally[5] = sequence, buffer[at + 14]
-        if buffer[at + 3] != _BEACON:
-            terms = get_number(buffer, at + 15, 1)
-            kinds[count] = buffer[at + 3]
-            starts[count + 1] = starts[count] + terms
-            payload_offsets[count] = at + HEADER_SIZE + TERM_SIZE * terms
-            payload_sizes[count] = at + sizes[datagram] - payload_offsets[count]
-            count += 1
-    packets = np.empty(starts[count], np.int64)
-    for message in range(count):
-        for term in range(starts[message], starts[message + 1]):
-            packets[term] = get_number(
-                buffer, payload_offsets[message] - TERM_SIZE * (starts[message + 1] - term), TERM_SIZE
-            )
-    return kinds[:count], starts[: count + 1], packets, payload_offsets[:count], payload_sizes[:count], tally

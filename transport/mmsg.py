@@ -1,134 +1,179 @@
 """Linux's calls that move many datagrams at once: sendmmsg and recvmmsg, with UDP_SEGMENT and UDP_GRO.
 
-The C structures are rows of 64-bit words, as on every little-endian 64-bit Linux.
+This module works only when it is compiled. Without it, the sockets move one datagram at a time.
 """
 
-import ctypes
 import mmap
 import os
 import socket
-import sys
 
+import cython
 import numpy as np
+from cython.cimports.libc.errno import errno
+from cython.cimports.xorcast.transport.linux_socket import (
+    CMSG_DATA,
+    CMSG_FIRSTHDR,
+    CMSG_LEN,
+    CMSG_NXTHDR,
+    CMSG_SPACE,
+    SO_TIMESTAMPNS,
+    SOL_SOCKET,
+    Attachment,
+    Attachments,
+    Headers,
+    ReceivedSegmentSize,
+    SentSegmentSize,
+    Timestamp,
+    mmsghdr,
+    recvmmsg,
+    sendmmsg,
+    uint16_t,
+)
 
-from ..base.arrays import Ints
-from ..base.jit import kernel
 from ..codec.batch import Slices
+from .network import UDP_GRO, UDP_SEGMENT
 
-AVAILABLE = sys.platform == "linux" and sys.byteorder == "little" and sys.maxsize > 1 << 32
+if not cython.compiled:
+    from ..base.native import Bytes, Flag, Int, Ints
 
-SOL_UDP, UDP_SEGMENT, UDP_GRO = 17, 103, 104
-_SO_TIMESTAMPNS = 35
-_SEGMENTS_MAX, _GROUP_SIZE_MAX = 64, 65487
-
-# One row is a struct mmsghdr, then the iovec and the control messages that it points to.
-_IOV, _IOV_COUNT, _CONTROL, _CONTROL_SIZE, _SIZE = 2, 3, 4, 5, 7
-_HEADER_WORDS, _EXTRA_WORDS = 8, 10
-_SEGMENT_TYPE = UDP_SEGMENT << 32 | SOL_UDP
-_GRO_TYPE = UDP_GRO << 32 | SOL_UDP
-_TIMESTAMP_TYPE = _SO_TIMESTAMPNS << 32 | 1
-
-# The odd size keeps the slots from all falling into the same sets of the CPU's cache.
-_SLOT_SIZE = 65536 + 1600
-_SLOTS = 512
-_BATCH_SIZE = 2 << 20
-
-_libc = ctypes.CDLL(None, use_errno=True) if AVAILABLE else None
+_SOL_UDP = cython.declare(Int, socket.IPPROTO_UDP)
+_UDP_SEGMENT = cython.declare(Int, UDP_SEGMENT)
+_UDP_GRO = cython.declare(Int, UDP_GRO)
+# The kernel's limits on what one send may be split into.
+_SEGMENTS_MAX = cython.declare(Int, 64)
+_GROUP_SIZE_MAX = cython.declare(Int, 65487)
+# A slot takes the largest merged datagram. The odd size keeps the slots out of the same sets of the CPU's cache.
+_SLOT_SIZE = cython.declare(Int, 65536 + 1600)
+_SLOTS = cython.declare(Int, 512)
+# About as much as is still in the CPU's cache when it is decoded.
+_BATCH_SIZE = cython.declare(Int, 2 << 20)
 
 
-def _call(name: str, sock: socket.socket, headers: Ints) -> int:
-    function = getattr(_libc, name)
-    count: int = function(sock.fileno(), ctypes.c_void_p(headers.ctypes.data), len(headers), 0, None)
-    if count < 0:
-        code = ctypes.get_errno()
-        raise OSError(code, os.strerror(code))
-    return count
+@cython.final
+@cython.cclass
+class _Messages:
+    """Room for the C structures of some messages, each with one buffer."""
+
+    headers: Headers
+    attachments: Attachments
+    _memory: Bytes
+
+    def __init__(self, count: Int) -> None:
+        self._memory = np.zeros(count * (cython.sizeof(mmsghdr) + cython.sizeof(Attachment)) + 1, np.uint8)
+        self.headers = cython.cast(Headers, cython.address(self._memory[0]))
+        self.attachments = cython.cast(Attachments, self.headers + count)
+        for index in range(count):
+            self.headers[index].msg_hdr.msg_iov = cython.address(self.attachments[index].data)
+            self.headers[index].msg_hdr.msg_iovlen = 1
+            self.headers[index].msg_hdr.msg_control = self.attachments[index].control
 
 
-def send(sock: socket.socket, datagrams: Slices, *, segment: bool) -> int:
+def send(sock: socket.socket, datagrams: Slices, *, segment: Flag) -> int:
     """Send on a connected socket, and return how many datagrams it took. They must lie end to end."""
-    headers = np.zeros((len(datagrams), _HEADER_WORDS), np.int64)
-    extras = np.empty((len(datagrams), _EXTRA_WORDS), np.int64)
-    ends = _group(
-        headers, extras, extras.ctypes.data, datagrams.buffer.ctypes.data + datagrams.offsets, datagrams.sizes,
-        _SEGMENTS_MAX if segment else 1,
-    )  # fmt: skip
-    return int(ends[_call("sendmmsg", sock, headers[: len(ends)]) - 1])
+    buffer: Bytes = datagrams.buffer
+    offsets: Ints = datagrams.offsets
+    sizes: Ints = datagrams.sizes
+    ends: Ints = np.empty(len(sizes), np.int64)
+    messages, descriptor = _Messages(len(sizes)), cython.cast(Int, sock.fileno())
+    start: Int = 0
+    count: Int = 0
+    with cython.nogil:
+        while start < len(sizes):
+            # One message takes a run of datagrams of one size, of which the last may be shorter.
+            size: Int = sizes[start]
+            total: Int = size
+            stop: Int = start + 1
+            while segment and stop < min(len(sizes), start + _SEGMENTS_MAX) and sizes[stop] <= size == sizes[stop - 1]:
+                if total + sizes[stop] > _GROUP_SIZE_MAX:
+                    break
+                total, stop = total + sizes[stop], stop + 1
+            messages.attachments[count].data.iov_base = cython.address(buffer[offsets[start]])
+            messages.attachments[count].data.iov_len = total
+            if stop - start > 1:
+                messages.headers[count].msg_hdr.msg_controllen = CMSG_SPACE(cython.sizeof(uint16_t))
+                control = CMSG_FIRSTHDR(cython.address(messages.headers[count].msg_hdr))
+                control.cmsg_level, control.cmsg_type = _SOL_UDP, _UDP_SEGMENT
+                control.cmsg_len = CMSG_LEN(cython.sizeof(uint16_t))
+                cython.cast(SentSegmentSize, CMSG_DATA(control))[0] = size
+            ends[count] = start = stop
+            count += 1
+        sent = sendmmsg(descriptor, messages.headers, count, 0)
+        code = errno
+    if sent < 0:
+        raise OSError(code, os.strerror(code))
+    return int(ends[sent - 1]) if sent else 0
 
 
-@kernel("i8[::1](i8[:, ::1], i8[:, ::1], i8, i8[::1], i8[::1], i8)")
-def _group(headers: Ints, extras: Ints, extras_address: int, addresses: Ints, sizes: Ints, most: int) -> Ints:
-    """Describe runs of datagrams of one size, of which the last may be shorter. Return where each ends."""
-    ends = np.empty(len(sizes), np.int64)
-    start = count = 0
-    while start < len(sizes):
-        size = total = sizes[start]
-        stop = start + 1
-        while stop < min(len(sizes), start + most) and sizes[stop] <= size == sizes[stop - 1]:
-            if total + sizes[stop] > _GROUP_SIZE_MAX:
-                break
-            total += sizes[stop]
-            stop += 1
-        extra = extras_address + count * _EXTRA_WORDS * 8
-        extras[count, 0], extras[count, 1] = addresses[start], total
-        headers[count, _IOV], headers[count, _IOV_COUNT] = extra, 1
-        if stop - start > 1:
-            extras[count, 2], extras[count, 3], extras[count, 4] = 18, _SEGMENT_TYPE, size
-            headers[count, _CONTROL], headers[count, _CONTROL_SIZE] = extra + 16, 24
-        ends[count] = start = stop
-        count += 1
-    return ends[:count]
-
-
+@cython.final
+@cython.cclass
 class Reader:
     """Receives into slots that are used again by the next call."""
 
+    _socket: socket.socket
+    _buffer: np.ndarray
+    _messages: _Messages
+    _segment_sizes: Ints
+    _slots: Int
+    _arrival_ns: Int
+
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
-        sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        sock.setsockopt(SOL_SOCKET, SO_TIMESTAMPNS, 1)
         # Mapped, because numpy would ask for huge pages, and most of each slot is never touched.
         self._buffer = np.frombuffer(mmap.mmap(-1, _SLOTS * _SLOT_SIZE, mmap.MAP_PRIVATE), np.uint8)
-        self._headers = np.zeros((_SLOTS, _HEADER_WORDS), np.int64)
-        self._extras = np.zeros((_SLOTS, _EXTRA_WORDS), np.int64)
-        self._extras[:, 0] = self._buffer.ctypes.data + np.arange(_SLOTS) * _SLOT_SIZE
-        self._extras[:, 1] = _SLOT_SIZE
-        self._headers[:, _IOV] = self._extras.ctypes.data + np.arange(_SLOTS) * _EXTRA_WORDS * 8
-        self._headers[:, _IOV_COUNT] = 1
-        self._headers[:, _CONTROL] = self._headers[:, _IOV] + 16
+        self._messages, self._segment_sizes = _Messages(_SLOTS), np.empty(_SLOTS, np.int64)
         self._slots = _BATCH_SIZE // _SLOT_SIZE
+        buffer: Bytes = self._buffer
+        for slot in range(_SLOTS):
+            self._messages.attachments[slot].data.iov_base = cython.address(buffer[slot * _SLOT_SIZE])
+            self._messages.attachments[slot].data.iov_len = _SLOT_SIZE
 
     def receive(self) -> tuple[Slices, int, bool]:
         """Return datagrams, when the last one arrived, and whether more may be waiting."""
-        headers = self._headers[: self._slots]
-        headers[:, _CONTROL_SIZE] = (_EXTRA_WORDS - 2) * 8
-        count = _call("recvmmsg", self._socket, headers)
-        offsets, sizes, arrival_ns = _split(headers[:count], self._extras)
-        self._slots = min(_SLOTS, _BATCH_SIZE * count // (int(sizes.sum()) + 1))
-        return Slices(self._buffer, offsets, sizes), arrival_ns, count == len(headers)
+        headers, slots, descriptor = self._messages.headers, self._slots, cython.cast(Int, self._socket.fileno())
+        count: Int = 0
+        with cython.nogil:
+            for slot in range(slots):
+                headers[slot].msg_hdr.msg_controllen = cython.sizeof(self._messages.attachments[slot].control)
+            filled = recvmmsg(descriptor, headers, slots, 0, cython.NULL)
+            code = errno
+            for slot in range(filled):
+                count += self._read_control(slot)
+        if filled < 0:
+            raise OSError(code, os.strerror(code))
+        datagrams = Slices(self._buffer, np.empty(count, np.int64), np.empty(count, np.int64))
+        total_size = self._split(filled, datagrams.offsets, datagrams.sizes)
+        self._slots = min(_SLOTS, _BATCH_SIZE * filled // (total_size + 1))
+        return datagrams, self._arrival_ns, filled == slots
 
+    @cython.cfunc
+    @cython.nogil
+    def _read_control(self, slot: Int) -> Int:
+        """Return how many datagrams the kernel has merged in this slot."""
+        header = cython.address(self._messages.headers[slot].msg_hdr)
+        size: Int = max(self._messages.headers[slot].msg_len, 1)
+        self._segment_sizes[slot] = size
+        control = CMSG_FIRSTHDR(header)
+        while control:
+            if control.cmsg_level == _SOL_UDP and control.cmsg_type == _UDP_GRO:
+                self._segment_sizes[slot] = max(cython.cast(ReceivedSegmentSize, CMSG_DATA(control))[0], 1)
+            elif control.cmsg_level == SOL_SOCKET and control.cmsg_type == SO_TIMESTAMPNS:
+                time = cython.cast(Timestamp, CMSG_DATA(control))
+                self._arrival_ns = cython.cast(Int, time.tv_sec) * 1_000_000_000 + time.tv_nsec
+            control = CMSG_NXTHDR(header, control)
+        segment_size: Int = self._segment_sizes[slot]
+        return (size + segment_size - 1) // segment_size
 
-@kernel("Tuple((i8[::1], i8[::1], i8))(i8[:, ::1], i8[:, ::1])")
-def _split(headers: Ints, extras: Ints) -> tuple[Ints, Ints, int]:
-    """Cut what the kernel merged back into datagrams."""
-    segment_sizes = np.empty(len(headers), np.int64)
-    arrival_ns = count = 0
-    for slot in range(len(headers)):
-        size = max(headers[slot, _SIZE] & 0xFFFFFFFF, 1)
-        segment_sizes[slot] = size
-        word = 2
-        while (word - 2) * 8 < headers[slot, _CONTROL_SIZE]:
-            if extras[slot, word + 1] == _GRO_TYPE:
-                segment_sizes[slot] = max(extras[slot, word + 2] & 0xFFFFFFFF, 1)
-            elif extras[slot, word + 1] == _TIMESTAMP_TYPE:
-                arrival_ns = extras[slot, word + 2] * 1_000_000_000 + extras[slot, word + 3]
-            word += (extras[slot, word] + 7) // 8
-        count += (size + segment_sizes[slot] - 1) // segment_sizes[slot]
-    offsets, sizes = np.empty(count, np.int64), np.empty(count, np.int64)
-    count = 0
-    for slot in range(len(headers)):
-        size = headers[slot, _SIZE] & 0xFFFFFFFF
-        for start in range(0, max(size, 1), segment_sizes[slot]):
-            offsets[count] = slot * _SLOT_SIZE + start
-            sizes[count] = min(segment_sizes[slot], size - start)
-            count += 1
-    return offsets, sizes, arrival_ns
+    @cython.cfunc
+    def _split(self, filled: Int, offsets: Ints, sizes: Ints) -> Int:
+        """Cut what the kernel has merged back into datagrams. Return their total size."""
+        count: Int = 0
+        total_size: Int = 0
+        for slot in range(filled):
+            size: Int = self._messages.headers[slot].msg_len
+            start: Int = 0
+            while start < max(size, 1):
+                offsets[count], sizes[count] = slot * _SLOT_SIZE + start, min(self._segment_sizes[slot], size - start)
+                start, count = start + self._segment_sizes[slot], count + 1
+            total_size += size
+        return total_size

@@ -7,11 +7,15 @@ import struct
 import sys
 import time
 
+from ..base.build import IS_COMPILED
 from ..base.errors import InputError, JobError
 from ..base.text import printable
 from ..codec.batch import Slices
-from . import mmsg
-from .network import Interface, family_of, find_interface, is_group, is_source_specific
+from .network import UDP_GRO, UDP_SEGMENT, Interface, family_of, find_interface, is_group, is_source_specific
+
+HAS_BATCHES = IS_COMPILED and sys.platform == "linux"
+if HAS_BATCHES:
+    from . import mmsg
 
 _SEND_BUFFER_SIZE = 4 << 20
 RECEIVE_BUFFER_SIZE = 32 << 20
@@ -75,12 +79,12 @@ class Sender:
         except OSError as error:
             sock.close()
             raise JobError(f"cannot multicast to {self._where}: {error.strerror}") from None
-        self.segmenting = mmsg.AVAILABLE and _granted(sock, mmsg.SOL_UDP, mmsg.UDP_SEGMENT, 0)
+        self.segmenting = HAS_BATCHES and _granted(sock, socket.IPPROTO_UDP, UDP_SEGMENT, 0)
 
     def send(self, datagrams: Slices) -> int:
         """Return how many were taken. If none, wait until the socket is writable."""
         try:
-            if mmsg.AVAILABLE:
+            if HAS_BATCHES:
                 return mmsg.send(self.socket, datagrams, segment=self.segmenting)
             self.socket.send(datagrams[0])
         except (BlockingIOError, InterruptedError):
@@ -121,9 +125,9 @@ class Receiver:
         except OSError as error:
             sock.close()
             raise JobError(f"cannot join {group} port {port} on {interface.name}: {error.strerror or error}") from None
-        self._reader = mmsg.Reader(sock) if mmsg.AVAILABLE else None
+        self._reader = mmsg.Reader(sock) if HAS_BATCHES else None
         if self._reader:
-            _granted(sock, mmsg.SOL_UDP, mmsg.UDP_GRO, 1)
+            _granted(sock, socket.IPPROTO_UDP, UDP_GRO, 1)
 
     def rejoin(self) -> None:
         """Tell the switches again that this host is a member."""

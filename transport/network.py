@@ -11,6 +11,8 @@ import psutil
 from ..base.errors import InputError, JobError
 from ..base.text import printable
 
+UDP_SEGMENT, UDP_GRO = 103, 104
+"""Linux's socket options that split and merge datagrams in the kernel."""
 DEFAULT_PORT = 7767
 DEFAULT_GROUP, DEFAULT_GROUP_6 = "239.255.88.67", "ff15::7767"
 _ETHERNET_MTU, _JUMBO_MTU = 1500, 9000

@@ -14,11 +14,11 @@ from typing import Self
 
 import numpy as np
 
-from ..base.arrays import Bytes, Ints, put_number, starts_of
+from ..base.arrays import Bytes
 from ..base.errors import InputError, JobError
-from ..base.jit import helper, kernel, load_kernels
 from ..base.text import printable
 from ..codec.batch import Slices
+from .loops import fill_blocks
 from .mqtt.broker import Broker
 from .network import LOOPBACK, route_to
 
@@ -80,7 +80,6 @@ class Recorder:
             except OSError as error:
                 raise InputError(f"cannot record to '{printable(os.fspath(self._path))}': {error.strerror}") from None
             self._write(_START)
-            load_kernels(__name__)
             self._ends = self._find_ends()
             self._stream(_CONNECT, to_broker=True)
             self._stream(_ACCEPTED, to_broker=False)
@@ -110,7 +109,7 @@ class Recorder:
 
     def datagrams(self, datagrams: Slices) -> None:
         if self._descriptor is not None and len(self._udp):
-            self._frames(self._udp, 8, datagrams)
+            self._frames(self._udp, UDP, datagrams)
 
     def control(self, data: bytes, to_client: int | None = None) -> None:
         if self._descriptor is None:
@@ -133,15 +132,13 @@ class Recorder:
             segment = data[start : start + _SEGMENT_SIZE]
             tcp = struct.pack(">HHII", source_port, target_port, sequences[side], sequences[1 - side]) + _TCP_REST
             sequences[side] = (sequences[side] + len(segment)) & 0xFFFFFFFF
-            self._frames(np.frombuffer(bytearray(headers + tcp), np.uint8), len(tcp), Slices.of([segment]))
+            self._frames(np.frombuffer(bytearray(headers + tcp), np.uint8), TCP, Slices.of([segment]))
 
-    def _frames(self, headers: Bytes, transport_size: int, payloads: Slices) -> None:
-        starts = starts_of(_BLOCK_SIZE + (len(headers) + payloads.sizes + 3) // 4 * 4)
-        blocks = np.zeros(starts[-1], np.uint8)
-        _fill(
-            blocks, starts, headers, transport_size, payloads.buffer, payloads.offsets, payloads.sizes, self._clock_ns()
-        )
-        self._write(blocks.data)
+    def _frames(self, headers: Bytes, protocol: int, payloads: Slices) -> None:
+        blocks = Slices.empty(_BLOCK_SIZE + (len(headers) + payloads.sizes + 3) // 4 * 4)
+        blocks.buffer[:] = 0
+        fill_blocks(blocks, headers, protocol, payloads, self._clock_ns())
+        self._write(blocks.buffer.data)
 
     def _write(self, data: bytes | memoryview) -> None:
         assert self._descriptor is not None
@@ -151,51 +148,3 @@ class Recorder:
         except OSError as error:
             self.__exit__()
             raise JobError(f"cannot record to '{printable(os.fspath(self._path or ''))}': {error.strerror}") from None
-
-
-@helper
-def _checksum(data: Bytes, total: int) -> int:
-    for i in range(len(data)):
-        total += int(np.int64(data[i])) << (0 if i & 1 else 8)
-    return 0xFFFF - total % 0xFFFF
-
-
-@kernel("void(u1[::1], i8[::1], u1[::1], i8, u1[::1], i8[::1], i8[::1], i8)")
-def _fill(
-    blocks: Bytes,
-    starts: Ints,
-    headers: Bytes,
-    transport_size: int,
-    buffer: Bytes,
-    offsets: Ints,
-    sizes: Ints,
-    time_ns: int,
-) -> None:
-    transport = len(headers) - transport_size
-    is_udp = transport_size == 8
-    for index in range(len(sizes)):
-        block = blocks[starts[index] : starts[index + 1]]
-        size = len(headers) + sizes[index]
-        words = (6, len(block), 0, time_ns >> 32, time_ns, size, size)
-        for i in range(28):
-            block[i] = words[i >> 2] >> 8 * (i & 3) & 0xFF
-        for i in range(4):
-            block[len(block) - 4 + i] = block[4 + i]
-        frame = block[28 : 28 + size]
-        payload = buffer[offsets[index] : offsets[index] + sizes[index]]
-        for i in range(len(headers)):
-            frame[i] = headers[i]
-        body = frame[len(headers) :]
-        for i in range(len(payload)):
-            body[i] = payload[i]
-        is_ipv4 = transport == 34
-        if is_ipv4:
-            put_number(frame, 16, 2, size - 14)
-            put_number(frame, 24, 2, _checksum(frame[14:34], 0))
-        else:
-            put_number(frame, 18, 2, size - transport)
-        if is_udp:
-            put_number(frame, transport + 4, 2, size - transport)
-        covered = frame[26 if is_ipv4 else 22 :]  # The addresses lie right before the transport header.
-        checksum = _checksum(covered, size - transport + (UDP if is_udp else TCP))
-        put_number(frame, transport + (6 if is_udp else 16), 2, checksum)

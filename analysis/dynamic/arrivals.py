@@ -1,6 +1,7 @@
 """Seeded arrivals, drawn a block of slots at a time."""
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from .traffic import Traffic
 _DRAWS_PER_BLOCK = 1 << 16
 _PACKETS_PER_SLOT_MAX = 1000
 _BURST_MAX = 10_000
+
+
+class Block(NamedTuple):
+    slot_starts: Ints
+    """Where each slot's packets start in `flows`."""
+    flows: Ints
+    chances: Floats
+    """A random number for each slot."""
 
 
 class Arrivals:
@@ -41,8 +50,7 @@ class Arrivals:
         variances = firings * (2 * self._burst**2 - self._burst) - np.where(firings <= 1, self.rates**2, 0)
         return np.asarray(slots * variances + (slots * self.rates) ** 2)
 
-    def draw(self) -> tuple[Ints, Ints, Floats]:
-        """Where each slot's packets start, their flows, and a random number for each slot."""
+    def draw(self) -> Block:
         random, count = self._random, len(self._firings)
         slots = max(int(_DRAWS_PER_BLOCK / max(count, self.rates.sum())), 16)
         fired = (random.random((slots, count)) < self._firings % 1).ravel()
@@ -57,4 +65,4 @@ class Arrivals:
         if self._burst > 1:
             sizes = random.geometric(1 / self._burst, len(flows))
             times, flows = np.repeat(times, sizes), np.repeat(flows, sizes)
-        return starts_of(np.bincount(times, minlength=slots)), flows, random.random(slots)
+        return Block(starts_of(np.bincount(times, minlength=slots)), flows, random.random(slots))

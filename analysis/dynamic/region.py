@@ -7,15 +7,14 @@ supplies the actions, and only those are ever listed.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Floats, Ints
+from ...base.arrays import Floats
 from ...base.errors import InputError, JobError
-from ...base.jit import kernel
 from ...codec.actions import Kind
-from ...station.selector.max_weight import RATIO, SEARCH, Search, heaviest
+from ...station.selector.groups import Groups, Limits
+from ...station.selector.max_weight import RATIO, Search
 from ..cheap_cycles import CycleFinder
 from ..program import Program
 from .traffic import FrameAction, System, Traffic
@@ -64,8 +63,9 @@ def capacity_slice(
 class Region:
     def __init__(self, system: System) -> None:
         self._system = system
-        self._search = Search.of(system.wanted, system.held)
-        self._finder = CycleFinder(self._search)
+        self._groups = Groups.of(system.wanted, system.held)
+        self._cliques = Search(self._groups, Limits(1, system.max_clique, _SEARCH_STEPS))
+        self._finder = CycleFinder(self._groups)
         self._program = Program(np.zeros(len(system.rates)).tolist())
         self._actions: dict[FrameAction, None] = {}
         self._exact = True
@@ -94,7 +94,7 @@ class Region:
             axis[part] = rates[part] if rates[part].any() else 1
             axis /= axis.sum()
 
-        most = max([len(self._search.tops), *(sum(action.counts.values()) for action in self._system.actions)])
+        most = max([self._groups.size, *(sum(action.counts.values()) for action in self._system.actions)])
 
         def edge(direction: Floats) -> Floats:
             """Newton's method, from outside, on the convex number of slots."""
@@ -162,10 +162,13 @@ class Region:
 
     def _gainful(self, prices: Floats) -> Iterator[FrameAction]:
         system = self._system
-        flows, ends, self._exact = _heavy_cliques(
-            tuple(self._search), (prices - system.uplink).clip(0), system.max_clique
-        )
-        yield from (_clique(clique.tolist()) for clique in np.split(flows, ends)[:-1])
+        weights, self._exact = (prices - system.uplink).clip(0), True
+        while self._exact:  # Cliques that weigh more than a slot, and share no flow.
+            flows, self._exact = self._cliques.heaviest(weights, RATIO), bool(self._cliques.is_exact)
+            if self._cliques.best <= 1 + _GAIN_MIN:
+                break
+            weights[flows] = 0
+            yield _clique(flows)
         # A cycle saves one slot, and each flow in it forgoes what a direct frame costs above its price.
         for cycle in self._finder.cheaper_than(1 - _GAIN_MIN, 1 + system.uplink - prices, system.max_cycle):
             yield FrameAction(len(cycle) - 1, dict.fromkeys(cycle, 1), "cycle")
@@ -173,22 +176,3 @@ class Region:
 
 def _clique(flows: Sequence[int]) -> FrameAction:
     return FrameAction(1, dict.fromkeys(flows, 1), Kind(min(len(flows), Kind.CLIQUE)).name.lower())
-
-
-@kernel(f"Tuple((i8[::1], i8[::1], b1))({SEARCH}, f8[::1], i8)")
-def _heavy_cliques(fields: tuple[Any, ...], weights: Floats, max_clique: int) -> tuple[Ints, Ints, bool]:
-    """Cliques that weigh more than a slot and share no flow, and whether the last search was whole."""
-    search = Search(*fields)
-    flows = np.empty(len(weights), np.int64)
-    ends = np.empty(len(weights), np.int64)
-    found, used, exact = 0, 0, True
-    while exact:
-        _, size, weight, exact = heaviest(search, weights, 1, max_clique, 0, RATIO, _SEARCH_STEPS)
-        if weight <= 1 + _GAIN_MIN:
-            break
-        for member in range(size):
-            flows[used + member] = search.members[member]
-            weights[search.members[member]] = 0.0
-        ends[found] = used = used + size
-        found += 1
-    return flows[:used], ends[:found], exact

@@ -15,7 +15,7 @@ from ...base.errors import InputError, JobError
 from ...codec.actions import Kind
 from ...station.selector.policies import Policy
 from .arrivals import Arrivals
-from .frames import BACKLOG, BACKLOG_SUM, FRAMES, INEXACT, SLOTS, Frames, Table
+from .frames import Frames, Table
 from .region import Capacity, Region
 from .traffic import FrameAction, System, Traffic
 
@@ -151,21 +151,21 @@ def _run(
     ends = np.unique(np.linspace(0, frames, _BATCHES + 1).astype(np.int64))
     totals = [0.0]
     for end in ends[1:].tolist():
-        while (frame := int(state.counters[FRAMES])) < end:
+        while (frame := state.totals.frames) < end:
             note(frame / frames)
             if isinstance(policy, Policy):
                 state.run_until(min(end, frame + _FLOW_FRAMES_PER_CALL // len(system.rates)), table)
             else:
                 _run_own(system, state, policy, own_kinds)
-        totals.append(state.sums[BACKLOG_SUM])
+        totals.append(state.totals.backlog_sum)
 
-    kinds = Counter({kind.name.lower(): int(state.counters[kind]) for kind in Kind})
+    kinds = Counter({kind.name.lower(): int(state.tallies.kinds[kind]) for kind in Kind})
     kinds.update(own_kinds)
     for action, uses in zip(table.actions, table.uses.tolist(), strict=True):
         kinds[action.kind] += uses
     load = rate / capacity.scale
     mean = float(totals[-1] / frames)
-    slots = int(state.counters[SLOTS])
+    slots = state.totals.slots
     is_inside = load < 1 - 1e-9
     margin = _STUDENT_95 * float((np.diff(totals) / np.diff(ends)).std()) / (_BATCHES - 1) ** 0.5
     return Run(
@@ -176,24 +176,24 @@ def _run(
         throughput=state.delivered / slots,
         mean_backlog=mean,
         backlog_interval=(max(mean - margin, 0), mean + margin) if is_inside and frames >= _BATCHES else None,
-        final_backlog=int(state.counters[BACKLOG]),
+        final_backlog=state.totals.backlog,
         mean_delay=state.mean_delay,
         delay_percentiles={percent: state.delay_percentile(percent) for percent in (50, 90, 99)},
         actions={**kinds, "idle": frames - kinds.total()},
         capacity=capacity.scale,
         beyond_capacity=load > 1 + 1e-9,
         backlog_bound=_backlog_bound(system, arrivals, load) if is_inside and isinstance(policy, Policy) else None,
-        inexact_frames=int(state.counters[INEXACT]),
+        inexact_frames=state.totals.inexact,
     )
 
 
 def _run_own(system: System, state: Frames, policy: OwnPolicy, kinds: Counter[str]) -> None:
-    action = policy(state.backlogs.astype(np.int64))
+    action = policy(state.tallies.backlogs.astype(np.int64))
     if not isinstance(action, FrameAction):
         raise InputError(f"a policy must return a FrameAction, not {type(action).__name__}")
     table = _table_of(system, action)
     before = state.delivered
-    state.run_until(int(state.counters[FRAMES]) + 1, table)
+    state.run_until(state.totals.frames + 1, table)
     kinds[action.kind] += state.delivered > before
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ...codec.actions import Action
 from ...station.selector.bitsets import words_of
-from ...station.selector.max_weight import Search
+from ...station.selector.groups import Groups
 from ..cheap_cycles import CycleFinder
 
 
@@ -110,7 +110,7 @@ class Batch:
 
     def cycle_finder(self) -> CycleFinder:
         user_count = union([*self.wanted, *self.held]).bit_length()
-        return CycleFinder(Search.of(words_of(self.wanted, user_count), words_of(self.held, user_count)))
+        return CycleFinder(Groups.of(words_of(self.wanted, user_count), words_of(self.held, user_count)))
 
     def components(self) -> list[list[int]]:
         """The strongly connected sets of flows, each after those that its users hold.

@@ -1,4 +1,4 @@
-"""Reads and writes packets where their chunks lie in files, with one system call for each stretch."""
+"""Reads and writes packets where their chunks lie in files, with one system call for each run of them."""
 
 import contextlib
 import errno
@@ -10,18 +10,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...base.arrays import Bytes, Ints, rank
-from ...base.jit import c_function, kernel
+from ...base.arrays import Bytes, Ints
 from ..formats.layout import Layout
+from . import loops
 from .holes import write_at
 from .walk import open_to_read
 
 _OPEN_FILES_MAX = 64
 # For sockets, the event loop and the folders being walked. The rest is shared by the two threads of two stores.
 _DESCRIPTORS_RESERVED, _DISKS_MAX = 32, 4
-_VECTORS_MAX = 1024
-
-_preadv, _pwritev = c_function("preadv"), c_function("pwritev")
 
 
 class Places:
@@ -79,7 +76,8 @@ class Disk:
         offsets, sizes, chunks, stretches = self._locate(packets)
         for file, start, stop in stretches:
             try:
-                if file < 0 or _move(self.descriptor(file), rows, offsets, sizes, start, stop, False) < stop:
+                part = slice(start, stop)
+                if file < 0 or _move(self.descriptor(file), rows, offsets, sizes, part, is_writing=False) < stop:
                     raise OSError(errno.EIO, "it is shorter than it was")
             except OSError as error:
                 rows[start:stop] = 0
@@ -93,7 +91,7 @@ class Disk:
         for file, start, stop in (stretch for stretch in stretches if stretch[0] in self._places.openers):
             try:
                 descriptor = self.descriptor(file)
-                for row in range(_move(descriptor, rows, offsets, sizes, start, stop, True), stop):
+                for row in range(_move(descriptor, rows, offsets, sizes, slice(start, stop), is_writing=True), stop):
                     write_at(descriptor, rows[row, : sizes[row]].tobytes(), int(offsets[row]))  # To learn the error.
             except OSError as error:
                 self.failures[file] = error
@@ -107,56 +105,12 @@ class Disk:
         while self._open:
             os.close(self._open.popitem()[1])
 
-    def _locate(self, packets: Ints) -> tuple[Ints, Ints, Ints, list[list[int]]]:
-        places, layout = self._places, self._places.layout
-        offsets, sizes, chunks, stretches = _locate(
-            packets, layout.packet_starts, layout.chunk_sizes, layout.packet_size, places.files, places.offsets
-        )
-        return offsets, sizes, chunks, stretches.tolist()
+    def _locate(self, packets: Ints) -> tuple[Ints, Ints, Ints, list[tuple[int, int, int]]]:
+        offsets, sizes, chunks = np.empty((3, len(packets)), np.int64)
+        return offsets, sizes, chunks, loops.locate(packets, self._places, offsets, sizes, chunks)
 
 
-@kernel("Tuple((i8[::1], i8[::1], i8[::1], i8[:, ::1]))(i8[::1], i8[::1], i8[::1], i8, i8[::1], i8[::1])")
-def _locate(
-    packets: Ints, packet_starts: Ints, chunk_sizes: Ints, packet_size: int, files: Ints, chunk_offsets: Ints
-) -> tuple[Ints, Ints, Ints, Ints]:
-    """Each packet's offset, size and chunk; and the file, first row and end of each stretch in one file."""
-    found = np.empty((3, len(packets)), np.int64)
-    stretches = np.empty((len(packets), 3), np.int64)
-    chunk = count = 0
-    for row in range(len(packets)):
-        chunk = rank(packet_starts, len(packet_starts), packets[row], chunk + 1) - 1
-        within = (packets[row] - packet_starts[chunk]) * packet_size
-        found[0, row], found[1, row] = chunk_offsets[chunk] + within, min(chunk_sizes[chunk] - within, packet_size)
-        found[2, row] = chunk
-        if not count or files[chunk] != stretches[count - 1, 0]:
-            stretches[count, 0], stretches[count, 1] = files[chunk], row
-            count += 1
-        stretches[count - 1, 2] = row + 1
-    return found[0], found[1], found[2], stretches[:count]
-
-
-@kernel("i8(i8, u1[:, ::1], i8[::1], i8[::1], i8, i8, b1)")
-def _move(descriptor: int, rows: Bytes, offsets: Ints, sizes: Ints, start: int, end: int, writing: bool) -> int:
-    """Move the rows from `start` up to `end`, and return where that ended or failed."""
-    vectors = np.empty((_VECTORS_MAX, 2), np.int64)
-    address, width = int(np.int64(rows.ctypes.data)), rows.shape[1]
-    table = int(np.int64(vectors.ctypes.data))
-    while start < end:
-        stop, count, total = start, 0, 0
-        while stop < end and offsets[stop] == offsets[start] + total and count < _VECTORS_MAX:
-            if stop == start or sizes[stop - 1] < width:
-                vectors[count, 0], vectors[count, 1] = address + stop * width, 0
-                count += 1
-            if not writing:
-                rows[stop, sizes[stop] :] = 0
-            vectors[count - 1, 1] += sizes[stop]
-            total += sizes[stop]
-            stop += 1
-        if writing:
-            moved = _pwritev(descriptor, table, count, offsets[start])
-        else:
-            moved = _preadv(descriptor, table, count, offsets[start])
-        if moved != total:
-            return start
-        start = stop
-    return start
+def _move(descriptor: int, rows: Bytes, offsets: Ints, sizes: Ints, part: slice, *, is_writing: bool) -> int:
+    """Move a part of the rows, and return the row at which that ended or failed."""
+    flat, width = rows[part].reshape(-1), rows.shape[1]
+    return int(part.start + loops.move(descriptor, flat, width, offsets[part], sizes[part], is_writing=is_writing))

@@ -19,11 +19,11 @@ import numpy as np
 
 from ...base.arrays import Bytes, Ints, spans, starts_of
 from ...base.errors import MalformedError
-from ...base.jit import kernel
 from ...base.ranges import Ranges
 from ..disk.holes import write_at
 from ..disk.index import Index
 from ..disk.linux import write_behind
+from ..disk.loops import count_off
 from ..disk.meter import Meter
 from ..disk.packets import Disk, Places
 from ..formats.chunks import record_of
@@ -164,10 +164,10 @@ class Store(ABC):
 
     def write(self, packets: Ints, rows: Bytes) -> None:
         with self._places.lock:
-            completed, size = _count_off(self._missing, *self._network_disk.write(packets, rows))
+            completed, size = count_off(self._missing, *self._network_disk.write(packets, rows))
         self.received_size += size
-        if len(completed):
-            self._completed.append(completed.tolist())
+        if completed:
+            self._completed.append(completed)
 
     @property
     def is_revised(self) -> bool:
@@ -339,16 +339,3 @@ class Store(ABC):
         with self._places.lock:
             self._network_disk.close()
             self._work_disk.close()
-
-
-@kernel("Tuple((i8[::1], i8))(i8[::1], i8[::1], i8[::1])")
-def _count_off(missing: Ints, sizes: Ints, chunks: Ints) -> tuple[Ints, int]:
-    """Return the chunks that these packets complete, and the packets' total size."""
-    count = size = 0
-    for row in range(len(chunks)):
-        size += sizes[row]
-        missing[chunks[row]] -= 1
-        if not missing[chunks[row]]:
-            chunks[count] = chunks[row]
-            count += 1
-    return chunks[:count], size

@@ -6,49 +6,74 @@ among those the least widely held. For repairs of one file every partner ties, s
 with the most widely missed packet first.
 """
 
-from ...base.arrays import Ints, Words
-from ...base.jit import helper
-from .bitsets import popcount, within
-from .max_weight import CLIQUE, CYCLE, DIRECT
+import numpy as np
 
-_SERVED, _ELIGIBLE = 0, 1
-_CYCLE_STEPS = 1 << 16
+from ...codec.actions import Kind
+from .groups import Limits
 
+try:
+    import cython
+except ImportError:
+    from ...base import no_cython as cython  # type: ignore[no-redef]
 
-@helper
-def best_fit(
-    wanted: Words, held: Words, lengths: Ints, seed: int, max_cycle: int, max_clique: int, members: Ints,
-    users: Words, fitted: Ints, queue: Ints,
-) -> tuple[int, int]:  # fmt: skip
-    """Write an action that includes `seed` to `members`, from flows after it. Return its kind and size.
+if not cython.compiled:
+    from ...base.native import Int, Ints, Void, WordRows, popcount, within
 
-    The last three are scratch: two sets of users, room for every flow, and three numbers for each user and one more.
-    """
-    members[0] = seed
-    size = _grow_clique(wanted, held, lengths, max(max_clique, min(max_cycle, 2)), members, users, fitted)
-    if size > 2:
-        return CLIQUE, size
-    if size == 1 and max_cycle > 2:
-        size = _shortest_cycle(wanted, held, lengths, max_cycle, members, users, queue)
-    return CYCLE if size > 1 else DIRECT, size
+_DIRECT = cython.declare(Int, int(Kind.DIRECT))
+_CYCLE = cython.declare(Int, int(Kind.CYCLE))
+_CLIQUE = cython.declare(Int, int(Kind.CLIQUE))
+# The rows of `_users`: who gets a packet from the clique so far, and who holds all its packets.
+_SERVED = cython.declare(Int, 0)
+_ELIGIBLE = cython.declare(Int, 1)
+# The flows that one search for a cycle may look at, which bounds the time for each frame.
+_CYCLE_STEPS = cython.declare(Int, 1 << 16)
 
 
-@helper
-def _grow_clique(
-    wanted: Words, held: Words, lengths: Ints, size_max: int, members: Ints, users: Words, fitted: Ints
-) -> int:
+class Fitter:
+    """The action that was found is in `kind`, and the first `size` of `members`."""
+
+    def __init__(self, wanted: WordRows, held: WordRows, lengths: Ints, limits: Limits) -> None:
+        self._wanted, self._held, self._lengths = wanted, held, lengths
+        self._max_cycle, self._max_clique = limits.max_cycle, max(limits.max_clique, min(limits.max_cycle, 2))
+        self._users = np.empty((2, wanted.shape[1]), np.uint64)
+        self._fitted = np.empty(len(lengths), np.int64)
+        self._queue = np.empty((64 * wanted.shape[1] + 1, 3), np.int64)
+        self.members = np.empty(max(self._max_cycle, self._max_clique), np.int64)
+        self.kind, self.size = _DIRECT, 0
+
+    def fit(self, seed: Int) -> Void:
+        """Find an action of `seed` and flows after it."""
+        self.members[0] = seed
+        self.size = _grow_clique(self)
+        self.kind = _CLIQUE if self.size > 2 else _CYCLE
+        if self.size == 1 and self._max_cycle > 2:
+            self.size = _shortest_cycle(self)
+        if self.size == 1:
+            self.kind = _DIRECT
+
+
+@cython.cfunc
+@cython.nogil
+def _grow_clique(fitter: Fitter) -> Int:
+    wanted, held, users, lengths, fitted = fitter._wanted, fitter._held, fitter._users, fitter._lengths, fitter._fitted
+    seed = fitter.members[0]
     for word in range(wanted.shape[1]):
-        users[_SERVED, word], users[_ELIGIBLE, word] = wanted[members[0], word], held[members[0], word]
+        users[_SERVED, word], users[_ELIGIBLE, word] = wanted[seed, word], held[seed, word]
     # The candidates are those that fitted last time, then the flows that no pass has reached.
-    fitted_count, unreached, size = 0, members[0] + 1, 1
-    while size < size_max:
-        perfect = 0
+    fitted_count: Int = 0
+    unreached: Int = seed + 1
+    size: Int = 1
+    while size < fitter._max_clique:
+        perfect: Int = 0
         for word in range(wanted.shape[1]):
             perfect += popcount(users[_ELIGIBLE, word])
-        best, best_score, kept, position = -1, 0, 0, 0
+        best: Int = -1
+        best_score: Int = 0
+        kept: Int = 0
+        position: Int = 0
         while position < fitted_count or (best_score < perfect and unreached < len(lengths)):
             if position < fitted_count:
-                flow = fitted[position]
+                flow: Int = fitted[position]
                 position += 1
             else:
                 flow = _next_fit(wanted, users, unreached)
@@ -58,7 +83,7 @@ def _grow_clique(
             if within(wanted, flow, users, _ELIGIBLE) and within(users, _SERVED, held, flow):
                 fitted[kept] = flow
                 kept += 1
-                score = 0
+                score: Int = 0
                 for word in range(wanted.shape[1]):
                     score += popcount(wanted[flow, word] | (users[_ELIGIBLE, word] & held[flow, word]))
                 if score > best_score:
@@ -66,7 +91,7 @@ def _grow_clique(
         if best < 0:
             break
         fitted_count = kept
-        members[size] = best
+        fitter.members[size] = best
         size += 1
         for word in range(wanted.shape[1]):
             users[_SERVED, word] |= wanted[best, word]
@@ -74,8 +99,9 @@ def _grow_clique(
     return size
 
 
-@helper
-def _next_fit(wanted: Words, users: Words, start: int) -> int:
+@cython.cfunc
+@cython.nogil
+def _next_fit(wanted: WordRows, users: WordRows, start: Int) -> Int:
     """Most of the search's time goes here, skipping flows on their first word alone."""
     ineligible = ~users[_ELIGIBLE, 0]
     for flow in range(start, len(wanted)):
@@ -84,33 +110,37 @@ def _next_fit(wanted: Words, users: Words, start: int) -> int:
     return len(wanted)
 
 
-@helper
-def _shortest_cycle(
-    wanted: Words, held: Words, lengths: Ints, size_max: int, members: Ints, reached: Words, queue: Ints
-) -> int:
+@cython.cfunc
+@cython.nogil
+def _shortest_cycle(fitter: Fitter) -> Int:
     """Search breadth first from the seed to its holders' flows, to their holders' flows, and so on."""
-    seed = members[0]
-    for word in range(wanted.shape[1]):
-        reached[0, word] = held[seed, word]
-    queue[0, 0], queue[0, 1], queue[0, 2] = seed, -1, 1  # Flow, its predecessor here, path size.
-    head, tail, steps = 0, 1, _CYCLE_STEPS
+    wanted, held, reached, lengths, queue = fitter._wanted, fitter._held, fitter._users, fitter._lengths, fitter._queue
+    own, before, depth = 0, 1, 2  # The columns of `queue`: a flow, its predecessor there, and the size of its path.
+    seed = fitter.members[0]
     if within(held, seed, wanted, seed):  # Nobody holds it.
         return 1
-    while head < tail and steps > 0 and queue[head, 2] < size_max:
+    for word in range(wanted.shape[1]):
+        reached[0, word] = held[seed, word]
+    queue[0, own], queue[0, before], queue[0, depth] = seed, -1, 1
+    head: Int = 0
+    tail: Int = 1
+    steps: Int = _CYCLE_STEPS
+    while head < tail and steps > 0 and queue[head, depth] < fitter._max_cycle:
         steps -= len(lengths) - seed
         for flow in range(seed + 1, len(lengths)):
-            if not lengths[flow] or not within(wanted, flow, held, queue[head, 0]):
+            if not lengths[flow] or not within(wanted, flow, held, queue[head, own]):
                 continue
             if within(wanted, seed, held, flow):
-                members[1], size = flow, 2
+                size: Int = 2
+                fitter.members[1] = flow
                 while head > 0:
-                    members[size], head = queue[head, 0], queue[head, 1]
+                    fitter.members[size], head = queue[head, own], queue[head, before]
                     size += 1
                 return size
             if not within(held, flow, reached, 0):
                 for word in range(wanted.shape[1]):
                     reached[0, word] |= held[flow, word]
-                queue[tail, 0], queue[tail, 1], queue[tail, 2] = flow, head, queue[head, 2] + 1
+                queue[tail, own], queue[tail, before], queue[tail, depth] = flow, head, queue[head, depth] + 1
                 tail += 1
         head += 1
     return 1

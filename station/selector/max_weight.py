@@ -1,280 +1,311 @@
 """The max-weight rule: the heaviest direct, cycle or clique action.
 
-Flows with the same `wanted_by` form a group, which plays the part of one user in the paper. In a
-clique, every group holds the packets of all the others. In a cycle, each group holds the packet of
-the next. The search is over groups, as each group simply takes its heaviest flow that fits.
+The search is over groups of flows (see `Groups`), as each group simply takes its heaviest flow that fits. In a clique,
+every group holds the packets of all the others. In a cycle, each group holds the packet of the next.
 
-An action that clears flows of total weight W in T slots is worth W / T (Algorithm 2) if `price`
-is RATIO, and otherwise W - price * T (Algorithm 1). Each packet adds `uplink` slots to T.
+An action that clears flows of total weight W in T slots is worth W / T (Algorithm 2) if the price is RATIO, and
+otherwise W - price * T (Algorithm 1).
+
+The heaviest flow, sent direct, is the first best action. Cliques and then cycles replace it only if they are worth
+strictly more, and each search cuts off the branches that cannot be. So the result is exact unless a search has run out
+of steps, and is a valid action either way.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Floats, Ints, Words
-from ...base.jit import helper
 from ...codec.actions import Kind
-from .bitsets import has, popcount, word_count
+from .groups import Groups, Limits
+
+try:
+    import cython
+except ImportError:
+    from ...base import no_cython as cython  # type: ignore[no-redef]
+
+if not cython.compiled:
+    from ...base.native import INFINITY, Flag, Floats, Int, Void, Word, as_int, bit, has, lowest_bit, popcount
 
 RATIO = -1.0
-DIRECT = int(Kind.DIRECT)
-CYCLE = int(Kind.CYCLE)
-CLIQUE = int(Kind.CLIQUE)
+_RATIO = cython.declare(float, RATIO)
+_DIRECT = cython.declare(Int, int(Kind.DIRECT))
+_CYCLE = cython.declare(Int, int(Kind.CYCLE))
+_CLIQUE = cython.declare(Int, int(Kind.CLIQUE))
+# The table of all sets of groups has this many times 2 to the power of this many cells: 400 kB.
 _SUBSET_GROUPS_MAX = 12
 
 
-class Search(NamedTuple):
-    """The flows that `heaviest` searches, and its scratch, which would take longer to allocate than to use."""
+class Search:
+    """It keeps its scratch, which would take longer to allocate than to use.
 
-    groups: Ints
-    """Each flow's group."""
-    holders: Words
-    """For each flow, the groups that hold it."""
-    tops: Floats
-    """Each group's heaviest weight."""
-    members: Ints
-    """The flows of the action that was found."""
-    places: Ints
-    sums: Floats
-    subsets: Floats
-
-    @staticmethod
-    def of(wanted: Words, held: Words) -> "Search":
-        numbers: dict[bytes, int] = {}
-        groups = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in wanted], np.int64)
-        count = len(numbers)
-        holds = np.zeros((len(groups), 64 * word_count(count)), np.bool_)
-        holds[:, :count] = ~(wanted[np.unique(groups, return_index=True)[1]] & ~held[:, None]).any(axis=2)
-        # Weighing all sets of groups costs the same for any flows, and wins unless they are few.
-        subsets = count << count if count <= _SUBSET_GROUPS_MAX and 1 << count <= 4 * len(groups) else 0
-        return Search(
-            groups, np.packbits(holds, axis=1, bitorder="little").view("<u8"), np.empty(count),
-            np.empty(count + 1, np.int64), np.empty((count + 4, len(groups) + 1), np.int64),
-            np.empty((count + 1, count + 1)), np.empty(subsets),
-        )  # fmt: skip
-
-
-SEARCH = "Tuple((i8[::1], u8[:, ::1], f8[::1], i8[::1], i8[:, ::1], f8[:, ::1], f8[::1]))"
-"""The fields of a `Search`, in a kernel's signature."""
-
-
-@helper
-def worth(weight: float, slots: int, price: float) -> float:
-    return weight / slots if price == RATIO else weight - price * slots
-
-
-@helper
-def heaviest(
-    search: Search, weights: Floats, max_cycle: int, max_clique: int, uplink: int, price: float, steps: int
-) -> tuple[int, int, float, bool]:
-    """Write the best action's flows to `search.members`. Return its kind, size, worth, and whether it is exact.
-
-    A branch and bound gives up after `steps` steps.
+    The action that was found is in `kind`, the first `size` of `members`, `best` (its worth) and `is_exact`.
     """
-    groups, tops = search.groups, search.tops
-    for group in range(len(tops)):
-        tops[group] = 0.0
-    first, weight = 0, weights[0]
-    for flow in range(len(weights)):
-        tops[groups[flow]] = max(tops[groups[flow]], weights[flow])
-        first = flow if weights[flow] > weight else first
-        weight = max(weight, weights[flow])
-    search.members[0] = first
-    kind = DIRECT
-    size = 1
-    best = worth(weight, 1 + uplink, price)
-    exact = True
-    max_clique = min(max(max_clique, min(max_cycle, 2)), len(tops))  # A pair is both a cycle and a clique.
-    if max_clique >= 2:
-        if len(search.subsets):
-            found, best = _weigh_subsets(search, weights, max_clique, uplink, price, best)
-        else:
-            found, best, exact = _search_cliques(search, weights, max_clique, uplink, price, steps, best)
-        if found:
-            kind, size = CLIQUE if found > 2 else CYCLE, found
-    if min(max_cycle, len(tops)) >= 3 and _cycle_may_win(tops, uplink, price, best):
-        found, best, finished = _search_cycles(search, weights, min(max_cycle, len(tops)), uplink, price, steps, best)
-        exact = exact and finished
-        if found:
-            kind, size = CYCLE, found
-    return kind, size, best, exact
+
+    def __init__(self, groups: Groups, limits: Limits, *, by_subsets: bool | None = None) -> None:
+        count, flow_count = groups.size, len(groups.of_flow)
+        # Weighing all sets of groups costs the same for any flows, and wins unless they are few.
+        if by_subsets is None:
+            by_subsets = count <= _SUBSET_GROUPS_MAX and 1 << count <= 4 * flow_count
+        self._groups, self._holders = groups.of_flow, groups.holders
+        self._max_cycle = min(limits.max_cycle, count)
+        self._max_clique = min(max(limits.max_clique, min(limits.max_cycle, 2)), count)  # A pair is of both kinds.
+        self._steps, self._uplink = limits.steps, limits.uplink
+        self._weights, self._price = np.zeros(flow_count), RATIO
+        self._tops, self._subsets = np.empty(count), np.empty(count << count if by_subsets else 0)
+        self._places = np.empty((count + 4, flow_count + 1), np.int64)
+        self._sums = np.empty((count + 1, count + 1))
+        self.members = np.empty(count + 1, np.int64)
+        self.kind, self.size, self.best, self.is_exact = _DIRECT, 0, 0.0, True
+
+    def heaviest(self, weights: Floats, price: float) -> list[int]:
+        """Search, and return the action's flows."""
+        self.weigh(weights)
+        with cython.nogil:
+            self.find_heaviest(price)
+        return [int(self.members[member]) for member in range(self.size)]
+
+    def weigh(self, weights: Floats) -> Void:
+        """From now on, the flows weigh whatever is in this array."""
+        self._weights = weights
+
+    def price_of(self, rates: Floats) -> float:
+        """What a slot costs under Algorithm 1; or RATIO, for Algorithm 2, if there are no rates."""
+        price: float = 0.0 if len(rates) else _RATIO
+        for flow in range(len(rates)):
+            price += self._weights[flow] * rates[flow]
+        return price
+
+    def worth(self, weight: float, slots: Int) -> float:
+        return weight / slots if self._price == _RATIO else weight - self._price * slots
+
+    def find_heaviest(self, price: float) -> Void:
+        self._price = price
+        for group in range(len(self._tops)):
+            self._tops[group] = 0.0
+        first: Int = 0
+        weight: float = self._weights[0]
+        for flow in range(len(self._weights)):
+            group, own = self._groups[flow], self._weights[flow]
+            self._tops[group] = max(self._tops[group], own)
+            first, weight = flow if own > weight else first, max(weight, own)
+        self.members[0] = first
+        self.kind, self.size, self.best, self.is_exact = _DIRECT, 1, self.worth(weight, 1 + self._uplink), True
+        if self._max_clique >= 2:
+            if len(self._subsets):
+                _weigh_subsets(self)
+            else:
+                _search_cliques(self)
+        if self._max_cycle >= 3 and _cycle_may_win(self):
+            _link_groups(self)
+            _search_cycles(self)
 
 
-@helper
-def _weigh_subsets(
-    search: Search, weights: Floats, size_max: int, uplink: int, price: float, best: float
-) -> tuple[int, float]:
+@cython.cfunc
+@cython.nogil
+def _take_clique(search: Search, size: Int, worth: float) -> Void:
+    search.kind, search.size, search.best = _CLIQUE if size > 2 else _CYCLE, size, worth
+
+
+@cython.cfunc
+@cython.nogil
+def _weigh_subsets(search: Search) -> Void:
     """Find each group's heaviest flow in each set of groups. A set with a null packet never beats the rest of it."""
-    groups, holders, table = search.groups, search.holders, search.subsets
-    count = np.uint64(len(search.tops))  # Unsigned indexes compile to less.
-    one = np.uint64(1)
+    table, weights, groups, holders = search._subsets, search._weights, search._groups, search._holders
+    count: Int = len(search._tops)
+    cell: Int
     for cell in range(len(table)):
         table[cell] = 0.0
     for flow in range(len(weights)):
-        group = np.uint64(groups[flow])
-        place = (holders[flow, 0] | one << group) * count + group
-        table[place] = max(table[place], weights[flow])
-    for bit in range(count):
-        stride = count << np.uint64(bit)
-        for block in range(one << count - one - np.uint64(bit)):
-            start = (np.uint64(block) << one) * stride
-            for low in range(start, start + stride):
-                table[np.uint64(low)] = max(table[np.uint64(low)], table[np.uint64(low) + stride])
-    chosen = np.uint64(0)
-    for number in range(3, 1 << len(search.tops)):
-        subset, weight = np.uint64(number), 0.0
-        for member in range(count):
-            weight += table[subset * count + np.uint64(member)] * (subset >> np.uint64(member) & one)
-        size = popcount(subset)
-        value = worth(weight, 1 + uplink * size, price) if size <= size_max else -np.inf
-        chosen, best = subset if value > best else chosen, max(value, best)
+        subset: Int = as_int(holders[flow, 0]) | 1 << groups[flow]
+        cell = subset * count + groups[flow]
+        table[cell] = max(table[cell], weights[flow])
+    for left_out in range(count):  # A flow that fits a set fits each set within it.
+        stride = count << left_out
+        for block in range(1 << count - 1 - left_out):
+            for cell in range(2 * block * stride, (2 * block + 1) * stride):
+                table[cell] = max(table[cell], table[cell + stride])
+    chosen: Int = 0
+    best: float = search.best
+    for subset in range(3, 1 << count):
+        weight: float = 0.0
+        size: Int = 0
+        for group in range(count):
+            weight += table[subset * count + group] * (subset >> group & 1)
+            size += subset >> group & 1
+        worth = search.worth(weight, 1 + search._uplink * size) if size <= search._max_clique else -INFINITY
+        chosen, best = subset if worth > best else chosen, max(worth, best)
     if chosen:
+        _take_clique(search, popcount(chosen), best)
         for flow in range(len(weights) - 1, -1, -1):
-            group = np.uint64(groups[flow])
-            fits = (chosen & ~holders[flow, 0] == one << group) & (weights[flow] == table[chosen * count + group])
-            search.members[popcount(chosen & (one << group) - one) if fits else len(search.tops)] = flow
-    return popcount(chosen), best
+            own: Int = 1 << groups[flow]
+            is_held: Flag = chosen & ~as_int(holders[flow, 0]) == own
+            fits: Flag = is_held & (weights[flow] == table[chosen * count + groups[flow]])
+            search.members[popcount(chosen & own - 1) if fits else count] = flow
 
 
-@helper
-def _search_cliques(
-    search: Search, weights: Floats, size_max: int, uplink: int, price: float, steps: int, best: float
-) -> tuple[int, float, bool]:
-    groups = search.groups
-    group_count = len(search.tops)
-    places = search.places
-    # At each depth: the flows that fit the groups chosen so far, and each group's heaviest among them.
-    top_flow = places[0]
-    counts = places[1]
-    chosen = places[2]
-    fitting = places[3:]
-    top = search.sums
+@cython.cfunc
+@cython.nogil
+def _search_cliques(search: Search) -> Void:
+    """Branch and bound, which adds one group at each depth.
+
+    Row `3 + depth` of `places` has the flows that fit the groups chosen so far. Row `depth` of `tops` has each group's
+    heaviest weight among them, and their sum bounds what any clique from there can weigh.
+    """
+    places, tops, weights = search._places, search._sums, search._weights
+    groups, holders = search._groups, search._holders
+    top_flows, counts, chosen, fitting = 0, 1, 2, 3  # Rows of `places`.
+    group_count: Int = len(search._tops)
+    group: Int
+    flow: Int
+    other: Int
     for group in range(group_count):
-        top[0, group] = search.tops[group]
-    count = 0
+        tops[0, group] = search._tops[group]
+    count: Int = 0
     for flow in range(len(weights)):
-        fitting[0, count] = flow
+        places[fitting, count] = flow
         count += weights[flow] > 0
 
-    found = depth = 0
-    counts[0], chosen[0] = count, -1
+    depth: Int = 0
+    steps: Int = search._steps
+    places[counts, 0], places[chosen, 0] = count, -1
     while depth >= 0 and steps > 0:
-        if chosen[depth] >= 0:
-            top[depth, chosen[depth]] = 0.0  # Every clique with that group has been seen.
-        group, bound = -1, 0.0
+        if places[chosen, depth] >= 0:
+            tops[depth, places[chosen, depth]] = 0.0  # Every clique with that group has been seen.
+        group = -1
+        bound: float = 0.0
         for other in range(group_count - 1, -1, -1):
-            bound += top[depth, other]
-            if (depth == 0 or other > chosen[depth - 1]) and top[depth, other] > 0:
+            bound += tops[depth, other]
+            if (depth == 0 or other > places[chosen, depth - 1]) and tops[depth, other] > 0:
                 group = other
-        if group < 0 or worth(bound, 1 + uplink * max(depth + 1, 2), price) <= best:
+        if group < 0 or search.worth(bound, 1 + search._uplink * max(depth + 1, 2)) <= search.best:
             depth -= 1
             continue
-        chosen[depth] = group
-        steps -= counts[depth] + group_count
+        places[chosen, depth] = group
+        steps -= places[counts, depth] + group_count
         for other in range(group_count):
-            top[depth + 1, other] = 0.0
+            tops[depth + 1, other] = 0.0
         count = 0
-        for position in range(counts[depth]):
-            flow = fitting[depth, position]
+        for position in range(places[counts, depth]):
+            flow = places[fitting + depth, position]
             other = groups[flow]
-            if other == group or (top[depth, other] > 0 and has(search.holders, flow, group)):
-                fitting[depth + 1, count] = flow
+            if other == group or (tops[depth, other] > 0 and has(holders, flow, group)):
+                places[fitting + depth + 1, count] = flow
                 count += 1
-                if weights[flow] > top[depth + 1, other]:
-                    top[depth + 1, other], top_flow[other] = weights[flow], flow
-        weight, possible = 0.0, True
+                if weights[flow] > tops[depth + 1, other]:
+                    tops[depth + 1, other], places[top_flows, other] = weights[flow], flow
+        weight: float = 0.0
+        is_possible: Flag = True
         for position in range(depth + 1):
-            weight += top[depth + 1, chosen[position]]
-            possible = possible and top[depth + 1, chosen[position]] > 0
-        if not possible:
+            weight += tops[depth + 1, places[chosen, position]]
+            is_possible = is_possible and tops[depth + 1, places[chosen, position]] > 0
+        if not is_possible:
             continue
-        if depth and worth(weight, 1 + uplink * (depth + 1), price) > best:
-            found = depth + 1
-            best = worth(weight, 1 + uplink * (depth + 1), price)
-            for position in range(found):
-                search.members[position] = top_flow[chosen[position]]
-        if depth + 1 < size_max:
+        if depth and search.worth(weight, 1 + search._uplink * (depth + 1)) > search.best:
+            _take_clique(search, depth + 1, search.worth(weight, 1 + search._uplink * (depth + 1)))
+            for position in range(depth + 1):
+                search.members[position] = places[top_flows, places[chosen, position]]
+        if depth + 1 < search._max_clique:
             depth += 1
-            counts[depth], chosen[depth] = count, -1
-    return found, best, depth < 0
+            places[counts, depth], places[chosen, depth] = count, -1
+    search.is_exact = depth < 0
 
 
-@helper
-def _cycle_may_win(tops: Floats, uplink: int, price: float, best: float) -> bool:
-    """Whether three or more groups could beat `best`, if they all held each other's heaviest flows."""
-    slot_price, to_beat = (best, 0.0) if price == RATIO else (price, best)
-    surplus, first, second, third = slot_price, -np.inf, -np.inf, -np.inf
-    for group in range(len(tops)):
-        margin = tops[group] - slot_price * (1 + uplink)
+@cython.cfunc
+@cython.nogil
+def _slot_price(search: Search) -> float:
+    """To win, an action must pay for each of its slots at this price, and have more than `_to_beat` left."""
+    return search.best if search._price == _RATIO else search._price
+
+
+@cython.cfunc
+@cython.nogil
+def _to_beat(search: Search) -> float:
+    return 0.0 if search._price == _RATIO else search.best
+
+
+@cython.cfunc
+@cython.nogil
+def _cycle_may_win(search: Search) -> Flag:
+    """Whether three or more groups could, if they all held each other's heaviest flows."""
+    slot_price = _slot_price(search)
+    surplus: float = slot_price
+    first: float = -INFINITY
+    second: float = first
+    third: float = first
+    for group in range(len(search._tops)):
+        margin = search._tops[group] - slot_price * (1 + search._uplink)
         surplus += max(margin, 0.0)
         first, second, third = max(first, margin), max(second, min(first, margin)), max(third, min(second, margin))
-    return surplus + min(first, 0.0) + min(second, 0.0) + min(third, 0.0) > to_beat
+    return surplus + min(first, 0.0) + min(second, 0.0) + min(third, 0.0) > _to_beat(search)
 
 
-@helper
-def _search_cycles(
-    search: Search, weights: Floats, size_max: int, uplink: int, price: float, steps: int, best: float
-) -> tuple[int, float, bool]:
-    group_count = len(search.tops)
-    members = search.members
-    places = search.places
-    path = places[0]
-    on_path = places[1]
-    top = search.sums[0]
-    totals = search.sums[1]
-    links = places[2:]  # The heaviest flow held by one group and wanted by another.
-    for group in range(group_count):
-        top[group], on_path[group] = 0.0, False
-        for holder in range(group_count):
-            links[holder, group] = -1
+@cython.cfunc
+@cython.nogil
+def _link_groups(search: Search) -> Void:
+    """Put in `places[2 + holder, group]` the heaviest flow that one group holds and another wants, or -1.
+
+    Row 0 of `sums` gets each group's heaviest such weight.
+    """
+    places, tops, weights = search._places, search._sums, search._weights
+    for group in range(len(search._tops)):
+        tops[0, group] = 0.0
+        for holder in range(len(search._tops)):
+            places[2 + holder, group] = -1
     for flow in range(len(weights)):
-        if weights[flow] > 0 or price != RATIO:  # Under Algorithm 1, a cycle with a null packet can win.
-            group = search.groups[flow]
-            for word in range(search.holders.shape[1]):
-                rest = search.holders[flow, word]
+        if weights[flow] > 0 or search._price != _RATIO:  # Under Algorithm 1, a cycle with a null packet can win.
+            group = search._groups[flow]
+            for word in range(search._holders.shape[1]):
+                rest: Word = search._holders[flow, word]
                 while rest:
-                    holder = 64 * word + popcount(~rest & rest - np.uint64(1))
-                    rest &= rest - np.uint64(1)
-                    if links[holder, group] < 0 or weights[flow] > weights[links[holder, group]]:
-                        links[holder, group] = flow
-                        top[group] = max(top[group], weights[flow])
+                    holder = 64 * word + lowest_bit(rest)
+                    rest ^= bit(holder)
+                    if places[2 + holder, group] < 0 or weights[flow] > weights[places[2 + holder, group]]:
+                        places[2 + holder, group] = flow
+                        tops[0, group] = max(tops[0, group], weights[flow])
 
-    found = 0
+
+@cython.cfunc
+@cython.nogil
+def _search_cycles(search: Search) -> Void:
+    """Depth first along the links, from each group through later ones alone, so that each cycle is met once."""
+    places, sums, weights = search._places, search._sums, search._weights
+    path, on_path, links = 0, 1, 2  # Rows of `places`.
+    tops, totals = 0, 1  # Rows of `sums`.
+    group_count: Int = len(search._tops)
+    steps: Int = search._steps
+    group: Int
+    for group in range(group_count):
+        places[on_path, group] = False
     for start in range(group_count - 2):
-        path[0], path[1], totals[0] = start, start, 0.0
-        depth = 1
+        places[path, 0], places[path, 1], sums[totals, 0] = start, start, 0.0
+        depth: Int = 1
         while depth > 0:
-            on_path[path[depth]] = False
-            group = path[depth] + 1
-            while group < group_count and (on_path[group] or links[path[depth - 1], group] < 0):
+            places[on_path, places[path, depth]] = False
+            holder, group = places[path, depth - 1], places[path, depth] + 1
+            while group < group_count and (places[on_path, group] or places[links + holder, group] < 0):
                 group += 1
             if group == group_count:
                 depth -= 1
                 continue
             steps -= group_count
             if steps <= 0:
-                return found, best, False
-            path[depth], on_path[group] = group, True
-            totals[depth] = totals[depth - 1] + weights[links[path[depth - 1], group]]
-            slots = depth + uplink * (depth + 1)
-            closing = links[group, start]
-            if depth > 1 and closing >= 0 and worth(totals[depth] + weights[closing], slots, price) > best:
-                found = depth + 1
-                best = worth(totals[depth] + weights[closing], slots, price)
-                members[0] = closing
-                for position in range(1, found):
-                    members[position] = links[path[position - 1], path[position]]
-            if depth + 1 < size_max:
-                # To win, a longer cycle must pay for each of its slots at this price, and have some left.
-                slot_price, to_beat = (best, 0.0) if price == RATIO else (price, best)
-                surplus = totals[depth] + top[start] - slot_price * slots
-                largest = -np.inf
+                search.is_exact = False
+                return
+            places[path, depth], places[on_path, group] = group, True
+            total: float = sums[totals, depth - 1] + weights[places[links + holder, group]]
+            sums[totals, depth] = total
+            slots: Int = depth + search._uplink * (depth + 1)
+            closing: Int = places[links + group, start]
+            if depth > 1 and closing >= 0 and search.worth(total + weights[closing], slots) > search.best:
+                search.kind, search.size, search.best = _CYCLE, depth + 1, search.worth(total + weights[closing], slots)
+                search.members[0] = closing
+                for position in range(1, depth + 1):
+                    search.members[position] = places[links + places[path, position - 1], places[path, position]]
+            if depth + 1 < search._max_cycle:
+                surplus: float = total + sums[tops, start] - _slot_price(search) * slots
+                largest: float = -INFINITY
                 for other in range(start + 1, group_count):
-                    if not on_path[other]:
-                        margin = top[other] - slot_price * (1 + uplink)
+                    if not places[on_path, other]:
+                        margin = sums[tops, other] - _slot_price(search) * (1 + search._uplink)
                         surplus, largest = surplus + max(margin, 0.0), max(largest, margin)
-                if surplus + min(largest, 0.0) > to_beat:
+                if surplus + min(largest, 0.0) > _to_beat(search):
                     depth += 1
-                    path[depth] = start
-    return found, best, True
+                    places[path, depth] = start

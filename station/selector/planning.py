@@ -56,7 +56,7 @@ class Plan:
             for number, place in self._places.items():
                 queues.rates[place] += self._rates[number]
 
-    def take(self, queues: Queues, slots: int, ripe_below: int) -> tuple[Messages, Ints]:
+    def take(self, queues: Queues, slots: int, held_from: int) -> tuple[Messages, Ints]:
         """A frame of null packets alone is not sent, so the draw is among those with a real one."""
 
         def pop(number: int) -> int | None:
@@ -67,7 +67,7 @@ class Plan:
 
         odds = {action: p for action, p in self._odds.items() if any(map(is_waiting, action.packets))}
         if not odds or (any(map(queues.is_waiting, self._others)) and self._random.random() < 0.5):
-            return queues.take(slots, ripe_below)
+            return queues.take(slots, held_from)
         drawn = self._random.choices(list(odds), list(odds.values()))[0]
         action = (Action.cycle if drawn.kind is Kind.CYCLE else Action.clique)(map(pop, drawn.packets))
         return Messages.of([action]), np.bincount([action.kind], minlength=len(Kind) + 1)

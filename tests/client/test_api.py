@@ -13,7 +13,7 @@ from xorcast.client.shell import unread
 from xorcast.codec import InputError, JobError
 from xorcast.station import Station
 from xorcast.station.shell import station as station_shell
-from xorcast.transport import mmsg, multicast
+from xorcast.transport import multicast
 
 from tests.support.paths import ROOT
 from tests.support.trees import make_tree, noise, snapshot
@@ -47,13 +47,13 @@ def test_foreign_datagrams_are_counted_and_dropped(tmp_path):
 
 
 def test_portable_calls_do_where_linuxs_are_missing(tmp_path, monkeypatch):
-    monkeypatch.setattr(mmsg, "AVAILABLE", False)
+    monkeypatch.setattr(multicast, "HAS_BATCHES", False)
     assert deliver(tmp_path).bytes_received == 2_000_000
 
 
-@pytest.mark.skipif(not mmsg.AVAILABLE, reason="needs Linux")
+@pytest.mark.skipif(not multicast.HAS_BATCHES, reason="needs Linux and the compiled loops")
 def test_a_driver_that_refuses_segmentation_gets_single_datagrams(tmp_path, monkeypatch):
-    modes, real_send = [], mmsg.send
+    modes, real_send = [], multicast.mmsg.send
 
     def send(sock, datagrams, *, segment):
         modes.append(segment)
@@ -61,7 +61,7 @@ def test_a_driver_that_refuses_segmentation_gets_single_datagrams(tmp_path, monk
             raise OSError(errno.EIO, "Input/output error")
         return real_send(sock, datagrams, segment=False)
 
-    monkeypatch.setattr(mmsg, "send", send)
+    monkeypatch.setattr(multicast.mmsg, "send", send)
     deliver(tmp_path)
     assert modes.count(True) == 1
 

@@ -1,11 +1,9 @@
 """The batched codec and the sets of packet numbers, each against a plain version."""
 
-from bisect import bisect_right
-
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-from xorcast.base.arrays import distinct, rank
+from xorcast.base.arrays import distinct
 from xorcast.base.ranges import Ranges
 from xorcast.codec import Action
 from xorcast.codec.batch import MemoryPackets, Messages, Slices, gather_xor
@@ -97,10 +95,10 @@ def test_empty_pairs_add_nothing_to_a_set():
     assert Ranges.of_pairs([(7, 9), (5, 5), (1, 3), (3, 4)]).edges.tolist() == [1, 4, 7, 9]
 
 
-@given(st.lists(st.integers(0, 20), max_size=12), st.integers(0, 12), st.integers(-1, 21), st.integers(0, 14))
-def test_a_rank_is_the_same_for_any_guess(numbers, size, number, guess):
-    ordered = sorted(numbers)[:size]
-    assert rank(sorted(numbers), len(ordered), number, guess) == bisect_right(ordered, number)
+@given(st.sets(st.integers(0, 300)), st.lists(st.integers(-1, 302)))
+def test_membership_is_right_whatever_was_asked_before(members, numbers):
+    found = ranges(members).contains(np.array(numbers, np.int64))
+    assert found.tolist() == [number in members for number in numbers]
 
 
 def test_only_the_last_packet_of_a_byte_string_is_short():

@@ -89,13 +89,13 @@ def test_only_unripe_packets_that_someone_holds_wait_and_they_never_go_direct(us
 
 
 @pytest.mark.usefixtures("either_search")
-def test_a_run_of_direct_frames_stops_at_the_first_unripe_packet():
-    assert terms_of(queues_of([({0}, {1})] * 9, 2).take(9, ripe_below=4)[0]) == [[0], [1], [2], [3]]
+def test_a_run_of_direct_frames_stops_at_the_first_held_back_packet():
+    assert terms_of(queues_of([({0}, {1})] * 9, 2).take(9, held_from=4)[0]) == [[0], [1], [2], [3]]
 
 
-def test_while_the_longest_queue_waits_the_longest_ripe_one_goes():
+def test_while_the_longest_queue_waits_the_longest_other_one_goes():
     packets = [({0}, set())] * 3 + [({1}, {2})] * 2 + [({2}, {0})] * 9
-    assert terms_of(queues_of(packets, 3).take(1, ripe_below=5)[0]) == [[0]]
+    assert terms_of(queues_of(packets, 3).take(1, held_from=5)[0]) == [[0]]
 
 
 def test_small_queues_are_always_worth_building_again_and_large_ones_once_partly_sent():

@@ -7,20 +7,15 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from xorcast.base.jit import kernel
 from xorcast.base.ranges import Ranges
 from xorcast.codec import Kind
 from xorcast.codec.peeling import BatchDecoder
 from xorcast.station.selector.bitsets import masks
-from xorcast.station.selector.max_weight import RATIO, SEARCH, Search, heaviest
+from xorcast.station.selector.groups import Groups, Limits
+from xorcast.station.selector.max_weight import RATIO, Search
 from xorcast.station.selector.queues import Demand, Queues
 
 from tests.codec.test_batch import payloads_of, random_source, ranges
-
-
-@kernel(f"Tuple((i8, i8, f8, b1))({SEARCH}, f8[::1], i8, i8, i8, f8, i8)")
-def choose(fields, weights, max_cycle, max_clique, uplink, price, steps):
-    return heaviest(Search(*fields), weights, max_cycle, max_clique, uplink, price, steps)
 
 
 @st.composite
@@ -66,25 +61,23 @@ def test_the_choice_weighs_as_much_as_the_best_of_all_actions(by_subsets, case, 
         return weight / slots if price == RATIO else weight - price * slots
 
     wanted, held = (masks([flow[side] for flow in flows], 5) for side in (0, 1))
-    search = Search.of(wanted, held)
-    search = search._replace(subsets=np.empty(len(search.tops) << len(search.tops) if by_subsets else 0))
-    limits = max_cycle, max_clique, uplink, price, 1 << 40
-    kind, size, claimed, exact = choose(tuple(search), np.array(weights, float), *limits)
-    members = search.members
-    chosen = [flows[flow] for flow in members[:size]]
+    search = Search(Groups.of(wanted, held), Limits(max_cycle, max_clique, 1 << 40, uplink), by_subsets=by_subsets)
+    members = search.heaviest(np.array(weights, float), price)
+    kind, size, claimed, exact = search.kind, len(members), search.best, search.is_exact
+    chosen = [flows[flow] for flow in members]
     assert is_cycle(chosen) and size <= max(max_cycle, min(max_clique, 2)) if kind == Kind.CYCLE else is_clique(chosen)
     assert exact
-    assert claimed == pytest.approx(worth(members[:size], size - 1 if kind == Kind.CYCLE else 1))
+    assert claimed == pytest.approx(worth(members, size - 1 if kind == Kind.CYCLE else 1))
     assert claimed == pytest.approx(max(worth(*action) for action in all_actions(flows, max_cycle, max_clique)))
 
 
 @pytest.mark.parametrize(("holders", "max_cycle", "max_clique"), [(1, 8, 1), (7, 1, 8)])
 def test_a_search_that_runs_out_of_steps_says_so(holders, max_cycle, max_clique):
     held = [[(user + 1 + other) % 8 for other in range(holders)] for user in range(8)]
-    search = tuple(Search.of(masks([[user] for user in range(8)], 8), masks(held, 8)))
+    groups = Groups.of(masks([[user] for user in range(8)], 8), masks(held, 8))
     for steps in (50, 1 << 40):
-        _, size, _, exact = choose(search, np.ones(8), max_cycle, max_clique, 0, RATIO, steps)
-        assert (size == 8, exact) == (steps > 50, steps > 50)
+        search = Search(groups, Limits(max_cycle, max_clique, steps))
+        assert (len(search.heaviest(np.ones(8), RATIO)) == 8, search.is_exact) == (steps > 50, steps > 50)
 
 
 @settings(max_examples=40)

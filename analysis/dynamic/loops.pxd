@@ -1,0 +1,2 @@
+from xorcast.base.native cimport *
+from xorcast.station.selector.max_weight cimport Search

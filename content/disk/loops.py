@@ -1,0 +1,74 @@
+"""The compiled loops that find where packets lie in files, and move them."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .packets import Places
+
+try:
+    import cython
+except ImportError:
+    from ...base import no_cython as cython  # type: ignore[no-redef]
+
+if not cython.compiled:
+    from ...base.native import Bytes, Flag, Int, Ints, clear, rank, read_file, write_file
+
+
+def move(descriptor: Int, rows: Bytes, width: Int, offsets: Ints, sizes: Ints, *, is_writing: Flag) -> Int:
+    """Move rows, which lie end to end, to or from their offsets in a file. Return how many were moved."""
+    start: Int = 0
+    end: Int = len(sizes)
+    with cython.nogil:
+        while start < end:
+            # One call takes the rows that follow each other both in the file and in memory.
+            stop: Int = start + 1
+            size: Int = sizes[start]
+            while stop < end and sizes[stop - 1] == width and offsets[stop] == offsets[start] + size:
+                stop, size = stop + 1, size + sizes[stop]
+            if is_writing:
+                moved = write_file(descriptor, offsets[start], rows, start * width, size)
+            else:
+                moved = read_file(descriptor, offsets[start], rows, start * width, size)
+                clear(rows, start * width + size, width - sizes[stop - 1])
+            if moved != size:
+                break
+            start = stop
+    return start
+
+
+def locate(packets: Ints, places: "Places", offsets: Ints, sizes: Ints, chunks: Ints) -> list[tuple[int, int, int]]:
+    """Find each packet's offset, size and chunk. Return the file, first row and end of each stretch in one file."""
+    packet_starts: Ints = places.layout.packet_starts
+    chunk_sizes: Ints = places.layout.chunk_sizes
+    width: Int = places.layout.packet_size
+    files: Ints = places.files
+    chunk_offsets: Ints = places.offsets
+    stretches = []
+    chunk: Int = 0
+    start: Int = 0
+    for row in range(len(packets)):
+        chunk = rank(packet_starts, len(chunk_sizes), packets[row], chunk + 1) - 1
+        if chunk < 0 or (packets[row] - packet_starts[chunk]) * width >= chunk_sizes[chunk]:
+            raise IndexError(f"packet {packets[row]} is in no chunk")
+        inside = (packets[row] - packet_starts[chunk]) * width
+        offsets[row], sizes[row], chunks[row] = (
+            chunk_offsets[chunk] + inside,
+            min(chunk_sizes[chunk] - inside, width),
+            chunk,
+        )
+        if files[chunk] != files[chunks[start]]:
+            stretches.append((int(files[chunks[start]]), start, row))
+            start = row
+    return [*stretches, (int(files[chunk]), start, len(packets))] if len(packets) else []
+
+
+def count_off(missing: Ints, sizes: Ints, chunks: Ints) -> tuple[list[int], int]:
+    """Count packets off their chunks. Return the chunks that this completes, and the packets' total size."""
+    completed = []
+    size: Int = 0
+    for row in range(len(chunks)):
+        size += sizes[row]
+        missing[chunks[row]] -= 1
+        if not missing[chunks[row]]:
+            completed.append(int(chunks[row]))
+    return completed, int(size)

@@ -1,0 +1,110 @@
+"""Compiles the loops. Where that cannot be done, the package is built without them, and they run as plain Python.
+
+XORCAST_BUILD chooses otherwise: `compiled` makes a failure to compile an error, `plain` does not try, and `checked`
+adds bounds checks and AddressSanitizer.
+"""
+
+import os
+import shutil
+import sys
+import sysconfig
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CCompilerError, ExecError, PlatformError
+
+MODE = os.environ.get("XORCAST_BUILD", "")
+if MODE not in ("", "compiled", "plain", "checked"):
+    sys.exit(f"XORCAST_BUILD is '{MODE}'; it can be compiled, plain or checked")
+IS_CHECKED = MODE == "checked"
+IS_STABLE_ABI = sys.implementation.name == "cpython" and not sysconfig.get_config_var("Py_GIL_DISABLED")
+
+# What Cython would otherwise put into each module that has typed arrays, and compile each time.
+SHARED = "xorcast.base._cython"
+DECLARATIONS = [path for path in Path().glob("*/**/*.pxd") if Path(path.parts[0], "__init__.py").exists()]
+"""A module is compiled if it has one of these beside it. native.py stays, as the plain form of native.pxd."""
+SOURCES = [
+    source
+    for source in sorted(path.with_suffix(".py") for path in DECLARATIONS)
+    if source.exists() and source.stem != "native" and (source.stem != "mmsg" or sys.platform == "linux")
+]
+DIRECTIVES = {
+    "language_level": 3,
+    "infer_types": True,
+    "cdivision": True,
+    "wraparound": False,
+    "auto_pickle": False,
+    "binding": False,
+    "boundscheck": IS_CHECKED,
+    "initializedcheck": IS_CHECKED,
+    # Without bounds checks the loops cannot raise, and looking for an exception would need the interpreter lock.
+    "legacy_implicit_noexcept": not IS_CHECKED,
+}
+
+
+def extension(name: str, source: Path) -> Extension:
+    # Contracting a multiplication and an addition would make a seeded run differ between processors.
+    flags = ["-O1", "-g", "-fsanitize=address"] if IS_CHECKED else ["-O1" if name == SHARED else "-O3", "-g0"]
+    macros = [("_GNU_SOURCE", "1"), ("_FILE_OFFSET_BITS", "64"), ("CYTHON_CLINE_IN_TRACEBACK", "0")]
+    return Extension(
+        name,
+        [str(source)],
+        define_macros=macros + [("Py_LIMITED_API", "0x030B0000")] * IS_STABLE_ABI,
+        extra_compile_args=[*flags, "-ffp-contract=off", "-w"],
+        extra_link_args=["-fsanitize=address"] * IS_CHECKED,
+        py_limited_api=IS_STABLE_ABI,
+    )
+
+
+class BuildLoops(build_ext):
+    def run(self) -> None:
+        self.parallel = self.parallel or os.cpu_count()
+        super().run()
+
+    def build_extensions(self) -> None:
+        try:
+            self._probe()
+        except (CCompilerError, ExecError, PlatformError) as error:
+            if MODE:
+                raise
+            self.warn(f"xorcast will be slow, as there is no C compiler or there are no Python headers: {error}")
+            self.extensions.clear()
+            return
+        self._translate()
+        super().build_extensions()
+
+    def _probe(self) -> None:
+        probe = Path(self.build_temp, "probe.c")
+        probe.parent.mkdir(parents=True, exist_ok=True)
+        probe.write_text("#include <Python.h>\nint probe(void) { return 0; }\n")
+        objects = self.compiler.compile([str(probe)], output_dir=self.build_temp)
+        self.compiler.link_shared_object(objects, str(probe.with_suffix(".so")))
+
+    def _translate(self) -> None:
+        """Cython finds declarations by their modules' names, so the sources are copied into a folder `xorcast`."""
+        from Cython.Build import cythonize
+        from Cython.Compiler import Errors
+
+        Errors.LEVEL = 3  # Each function would be warned of for `legacy_implicit_noexcept`.
+
+        top = Path(self.build_temp, "cython")
+        for path in (*DECLARATIONS, *SOURCES):
+            (top / "xorcast" / path).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy2(path, top / "xorcast" / path)
+        for module in self.extensions:
+            copy = top.joinpath(*module.name.split("."))
+            module.sources = [str(copy.with_suffix(".c" if module.name == SHARED else ".py"))]
+        options = {"include_path": [str(top)], "compiler_directives": DIRECTIVES, "quiet": True}
+        translated = cythonize(self.extensions, shared_utility_qualified_name=SHARED, **options)
+        sources = {module.name: module.sources for module in translated}
+        for module in self.extensions:
+            module.sources = sources[module.name]
+
+
+modules = [extension(".".join(["xorcast", *path.with_suffix("").parts]), path) for path in SOURCES]
+setup(
+    ext_modules=[] if MODE == "plain" else [extension(SHARED, Path("base/native.pxd")), *modules],
+    cmdclass={"build_ext": BuildLoops},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_STABLE_ABI else {},
+)

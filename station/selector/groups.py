@@ -1,0 +1,34 @@
+"""What a search for the heaviest action is given: the flows, sorted into groups, and the limits on actions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Ints, Words
+from .bitsets import word_count
+
+
+class Groups(NamedTuple):
+    """Flows that the same users want form a group, which plays the part of one user in the paper."""
+
+    of_flow: Ints
+    holders: Words
+    """For each flow, the groups of which every user holds it."""
+    size: int
+
+    @staticmethod
+    def of(wanted: Words, held: Words) -> "Groups":
+        numbers: dict[bytes, int] = {}
+        groups = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in wanted], np.int64)
+        holds = np.zeros((len(groups), 64 * word_count(len(numbers))), np.bool_)
+        holds[:, : len(numbers)] = ~(wanted[np.unique(groups, return_index=True)[1]] & ~held[:, None]).any(axis=2)
+        return Groups(groups, np.packbits(holds, axis=1, bitorder="little").view("<u8"), len(numbers))
+
+
+class Limits(NamedTuple):
+    max_cycle: int
+    max_clique: int
+    steps: int
+    """A branch and bound gives up after this many, with the best action that it has found."""
+    uplink: int = 0
+    """The slots that each packet adds to its frame."""

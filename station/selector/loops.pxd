@@ -1,0 +1,3 @@
+from xorcast.base.native cimport *
+from xorcast.station.selector.best_fit cimport Fitter
+from xorcast.station.selector.max_weight cimport Search

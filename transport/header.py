@@ -1,0 +1,24 @@
+"""The header of a data datagram. docs/wire-format.md defines the bytes."""
+
+from dataclasses import dataclass
+
+MAGIC = b"XC"
+VERSION = 1
+HEADER_SIZE = 16
+TERM_SIZE = 5
+BEACON = 0
+"""The kind of a datagram that has no message."""
+DROP_REASONS = ("not xorcast", "other version", "other session", "malformed")
+
+
+@dataclass(frozen=True)
+class Stamp:
+    """The header fields of a batch. Its datagrams are numbered upwards from `sequence`."""
+
+    session: int
+    sequence: int
+    poll: int
+
+    @staticmethod
+    def of(header: bytes) -> "Stamp":
+        return Stamp(int.from_bytes(header[4:8]), int.from_bytes(header[8:14]), header[14])
