@@ -1,8 +1,10 @@
 """The paper as a library: static problems, capacity regions and queue simulation."""
 
-from .dynamic.region import Capacity, capacity, capacity_slice
+from .dynamic.capacity import capacity, capacity_slice
+from .dynamic.flows import Flow, FrameAction
+from .dynamic.region import Capacity
 from .dynamic.simulation import Run, simulate, sweep
-from .dynamic.traffic import Flow, FrameAction, Traffic
+from .dynamic.traffic import Traffic
 from .inputs import read_problem, read_traffic
 from .static.problem import Problem, RelayProblem
 from .static.solution import Decoding, Solution, Step

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...base.arrays import Bools
 from .arrivals import Arrivals
-from .traffic import Flow, Traffic, check_experiment
+from .flows import Flow
+from .traffic import Traffic, check_experiment
 
 
 class Draws:

@@ -10,8 +10,9 @@ from ...codec.actions import Kind
 from ...station.selector.groups import Groups, Limits
 from ...station.selector.max_weight import Search
 from .arrivals import Arrivals
+from .flows import FrameAction
 from .loops import EXACT_DELAY_BITS, FrameLoop
-from .traffic import FrameAction, System
+from .system import System
 
 # The packets that are timed at once, over all flows: a few MB.
 _TIMED_MAX = 1 << 19

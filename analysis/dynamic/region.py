@@ -17,7 +17,8 @@ from ...station.selector.groups import Groups, Limits
 from ...station.selector.max_weight import RATIO, Search
 from ..cheap_cycles import CycleFinder
 from ..program import Program
-from .traffic import FrameAction, System, Traffic
+from .flows import FrameAction
+from .system import System
 
 _GAIN_MIN = 1e-8
 _SEARCH_STEPS = 200_000_000
@@ -34,30 +35,6 @@ class Capacity:
     """Choosing each frame's action with these probabilities reaches `scale`."""
     exact: bool
     """False if the cliques were too many to search whole; `scale` is then reachable, but maybe not the largest."""
-
-
-def capacity(
-    traffic: Traffic, *, relay: bool = False, max_cycle: int | None = None, max_clique: int | None = None
-) -> Capacity:
-    """Solve Theorem 2's linear program. With `relay`, each packet also takes a slot on the uplink."""
-    return Region(System(traffic, relay, max_cycle, max_clique)).along()
-
-
-def capacity_slice(
-    traffic: Traffic,
-    first: Iterable[int],
-    second: Iterable[int],
-    *,
-    others: float = 0.0,
-    relay: bool = False,
-    max_cycle: int | None = None,
-    max_clique: int | None = None,
-) -> list[tuple[float, float]]:
-    """Points along the region's edge, as the total rates of two sets of flows, given by their numbers.
-
-    All other flows keep their rates times `others`.
-    """
-    return Region(System(traffic, relay, max_cycle, max_clique)).slice(list(first), list(second), others)
 
 
 class Region:

@@ -11,13 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base.arrays import Ints
+from ...base.build import warn_if_slow
 from ...base.errors import InputError, JobError
 from ...codec.actions import Kind
 from ...station.selector.policies import Policy
 from .arrivals import Arrivals
+from .flows import FrameAction, check_action
 from .frames import Frames, Table
 from .region import Capacity, Region
-from .traffic import FrameAction, System, Traffic
+from .system import System
+from .traffic import Traffic
 
 OwnPolicy = Callable[[Ints], FrameAction]
 
@@ -104,11 +107,12 @@ def sweep(
     ]
     for rate in rates:
         Arrivals(traffic, rate, burst, seed)  # Refuse bad values before the long work.
-    coded = System(traffic, relay, max_cycle, max_clique)
+    warn_if_slow()
+    coded = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique)
     systems = [coded.uncoded() if policy == Policy.UNCODED else coded for policy in chosen]
     capacities = {system: Region(system).along() for system in dict.fromkeys(systems)}
     jobs = [
-        functools.partial(_run, system, capacities[system], policy, rate, frames, burst, seed)
+        functools.partial(_run, _Job(traffic, system, capacities[system], policy, rate), frames, burst, seed)
         for system, policy in zip(systems, chosen, strict=True)
         for rate in rates
     ]
@@ -139,11 +143,18 @@ def sweep(
                 future.cancel()
 
 
-def _run(
-    system: System, capacity: Capacity, policy: Policy | OwnPolicy, rate: float, frames: int, burst: float, seed: int,
-    note: Callable[[float], None] = lambda share: None,
-) -> Run:  # fmt: skip
-    arrivals = Arrivals(system.traffic, rate, burst, seed)
+@dataclass(frozen=True)
+class _Job:
+    traffic: Traffic
+    system: System
+    capacity: Capacity
+    policy: Policy | OwnPolicy
+    rate: float
+
+
+def _run(job: _Job, frames: int, burst: float, seed: int, note: Callable[[float], None] = lambda share: None) -> Run:
+    system, capacity, policy, rate = job.system, job.capacity, job.policy, job.rate
+    arrivals = Arrivals(job.traffic, rate, burst, seed)
     state = Frames(system, arrivals, knows_rates=policy == Policy.KNOWN_RATES)
     table, own_kinds = Table(system, system.actions), Counter[str]()
     if policy == Policy.RANDOMIZED:
@@ -199,7 +210,7 @@ def _run_own(system: System, state: Frames, policy: OwnPolicy, kinds: Counter[st
 
 @functools.lru_cache(1024)
 def _table_of(system: System, action: FrameAction) -> Table:
-    system.traffic._check(action)
+    check_action(action, len(system.rates))
     return Table(system, [action], [1.0])
 
 

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 
 from ...base.errors import InputError
-from ..dynamic.traffic import RATE_MAX
+from ..dynamic.flows import RATE_MAX
 from ..static.problem import LINK_PACKETS_MAX, MATRIX_USERS_MAX, check_limit
 from .numbers import is_number, parse_number
 from .text import clean_name, quoted

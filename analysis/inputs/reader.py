@@ -8,7 +8,8 @@ from collections.abc import Iterator
 
 from ...base.errors import InputError
 from ...base.text import printable
-from ..dynamic.traffic import FLOWS_MAX, Flow, FrameAction, Traffic
+from ..dynamic.flows import Flow, FrameAction
+from ..dynamic.traffic import FLOWS_MAX, Traffic
 from ..static.problem import PACKETS_MAX, USERS_MAX, Problem, RelayProblem, check_limit
 from .document import Node
 from .matrix import read_matrix

@@ -27,7 +27,7 @@ class KnownTraffic(Protocol):
 
     @property
     def flows(self) -> Sequence[KnownFlow]: ...
-    def _odds(self, max_cycle: int, max_clique: int) -> dict[Action[int], float]: ...
+    def action_odds(self, max_cycle: int, max_clique: int) -> dict[Action[int], float]: ...
 
 
 class Plan:
@@ -38,7 +38,7 @@ class Plan:
     ) -> None:
         self._keys = [(frozenset(flow.wanted_by), frozenset(flow.cached_at)) for flow in traffic.flows]
         self._rates = [scale * flow.rate for flow in traffic.flows]
-        self._odds = traffic._odds(max_cycle, max_clique) if policy is Policy.RANDOMIZED else {}
+        self._odds = traffic.action_odds(max_cycle, max_clique) if policy is Policy.RANDOMIZED else {}
         self._random = random.Random(seed)
         self._places: dict[int, int] = {}
         self._others: list[int] = []

@@ -1,6 +1,7 @@
 """The layout of the source, and what a wheel of it holds."""
 
 import ast
+import graphlib
 import shutil
 import subprocess
 import sys
@@ -44,3 +45,20 @@ def test_the_wheel_misses_no_source_file(tmp_path):
     subprocess.run([sys.executable, "-P", "-c", build], cwd=tmp_path, check=True, capture_output=True)
     with zipfile.ZipFile(next((tmp_path / "dist").iterdir())) as wheel:
         assert {name for name in wheel.namelist() if name.startswith("xorcast/")} == sources
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {
+        path.relative_to(ROOT).with_suffix(""): path for name in PACKAGES for path in (ROOT / name).rglob("*.py")
+    }
+    imports = {module: set() for module in modules}
+    for module, path in modules.items():
+        tree = ast.parse(path.read_text())
+        for_types = [
+            node for node in tree.body if isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test)
+        ]
+        for node in (node for top in tree.body if top not in for_types for node in ast.walk(top)):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = module.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                imports[module] |= {base, *(base / alias.name for alias in node.names)} & modules.keys()
+    graphlib.TopologicalSorter(imports).prepare()  # It raises an error that names the circle.

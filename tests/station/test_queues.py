@@ -109,7 +109,7 @@ def test_small_queues_are_always_worth_building_again_and_large_ones_once_partly
 def test_the_randomized_plan_draws_by_its_odds_and_still_serves_queues_that_it_does_not_know():
     flows = [SimpleNamespace(wanted_by=[name], cached_at=[], rate=0.1) for name in "abd"]
     odds = {Action.direct(0): 0.1, Action.direct(1): 0.3, Action.direct(2): 0.6}
-    plan = Plan(Policy.RANDOMIZED, SimpleNamespace(flows=flows, _odds=lambda *_: odds), 3, 3)
+    plan = Plan(Policy.RANDOMIZED, SimpleNamespace(flows=flows, action_odds=lambda *_: odds), 3, 3)
     queues = queues_of([({user}, set()) for user in (0, 1, *[2] * 2) for _ in range(1000)], 3)
     plan.adopt(queues, "abc")
     sent = [int(packet) for _ in range(4000) for packet in plan.take(queues, 1, 1 << 62)[0].packets]
