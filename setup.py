@@ -5,14 +5,16 @@ adds bounds checks and AddressSanitizer.
 """
 
 import os
+import shlex
 import shutil
+import subprocess
 import sys
 import sysconfig
+import tempfile
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
-from setuptools.errors import CCompilerError, ExecError, PlatformError
 
 MODE = os.environ.get("XORCAST_BUILD", "")
 if MODE not in ("", "compiled", "plain", "checked"):
@@ -57,29 +59,22 @@ def extension(name: str, source: Path) -> Extension:
     )
 
 
-class BuildLoops(build_ext):
-    def run(self) -> None:
-        self.parallel = self.parallel or os.cpu_count()
-        super().run()
-
-    def build_extensions(self) -> None:
+def can_compile() -> bool:
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "probe.c").write_text("#include <Python.h>\nint probe(void) { return 0; }\n")
+        command = [*compiler, "-shared", "-fPIC", "-I", sysconfig.get_path("include"), "probe.c", "-o", "probe.so"]
         try:
-            self._probe()
-        except (CCompilerError, ExecError, PlatformError) as error:
-            if MODE:
-                raise
-            self.warn(f"xorcast will be slow, as there is no C compiler or there are no Python headers: {error}")
-            self.extensions.clear()
-            return
+            return not subprocess.run(command, cwd=folder, capture_output=True).returncode
+        except OSError:
+            return False
+
+
+class BuildLoops(build_ext):
+    def build_extensions(self) -> None:
+        self.parallel = self.parallel or os.cpu_count()
         self._translate()
         super().build_extensions()
-
-    def _probe(self) -> None:
-        probe = Path(self.build_temp, "probe.c")
-        probe.parent.mkdir(parents=True, exist_ok=True)
-        probe.write_text("#include <Python.h>\nint probe(void) { return 0; }\n")
-        objects = self.compiler.compile([str(probe)], output_dir=self.build_temp)
-        self.compiler.link_shared_object(objects, str(probe.with_suffix(".so")))
 
     def _translate(self) -> None:
         """Cython finds declarations by their modules' names, so the sources are copied into a folder `xorcast`."""
@@ -102,9 +97,15 @@ class BuildLoops(build_ext):
             module.sources = sources[module.name]
 
 
-modules = [extension(".".join(["xorcast", *path.with_suffix("").parts]), path) for path in SOURCES]
-setup(
-    ext_modules=[] if MODE == "plain" else [extension(SHARED, Path("base/native.pxd")), *modules],
-    cmdclass={"build_ext": BuildLoops},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_STABLE_ABI else {},
-)
+if MODE == "plain":
+    setup()
+elif not MODE and not can_compile():
+    print("xorcast will be slow: there is no C compiler, or there are no Python headers", file=sys.stderr)
+    setup()
+else:
+    modules = [extension(".".join(["xorcast", *path.with_suffix("").parts]), path) for path in SOURCES]
+    setup(
+        ext_modules=[extension(SHARED, Path("base/native.pxd")), *modules],
+        cmdclass={"build_ext": BuildLoops},
+        options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_STABLE_ABI else {},
+    )

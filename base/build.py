@@ -6,7 +6,10 @@ import logging
 from . import loops
 
 IS_COMPILED = not (loops.__file__ or "").endswith(".py")
-REMEDY = "install a C compiler and Python's headers, and then xorcast again; or install a wheel from `make wheel`"
+REMEDY = (
+    "install a C compiler and Python's headers, and then xorcast with pip's --force-reinstall --no-cache-dir; "
+    "or install a wheel from `make wheel`"
+)
 
 log = logging.getLogger("xorcast")
 

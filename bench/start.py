@@ -1,30 +1,46 @@
-"""From starting a client until it looks for its station, against importing numba alone."""
+"""A client's whole CPU time for a tiny job, against a Python that only imports asyncio and numpy."""
 
+import os
 import statistics
 import subprocess
 import sys
 import tempfile
-import time
+from pathlib import Path
 
 from .race import XORCAST
 
-_IMPORT = "import sys, numba; print('Looking for nothing', file=sys.stderr)"
+_RUNS = 15
 
 
-def _seconds_until_looking(*command: object) -> float:
-    started = time.perf_counter()
-    with subprocess.Popen([*map(str, command)], stderr=subprocess.PIPE) as process:
-        assert process.stderr
-        next(line for line in process.stderr if b"Looking for" in line)
-        process.kill()
-        return time.perf_counter() - started
+def _cpu_s(*command: object) -> float:
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    process = subprocess.Popen(
+        [*map(str, command)], env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = status
+    assert not status
+    return usage.ru_utime + usage.ru_stime
 
 
 def run() -> None:
-    own, bare = [], []
-    for _ in range(15):
-        with tempfile.TemporaryDirectory() as into:
-            own.append(_seconds_until_looking(XORCAST, "client", "127.0.0.1", "--into", into))
-        bare.append(_seconds_until_looking(sys.executable, "-c", _IMPORT))
-    own_s, bare_s = statistics.median(own), statistics.median(bare)
-    print(f"median {own_s:.2f} s, {own_s / bare_s:.1f} times a Python that only imports numba")
+    with tempfile.TemporaryDirectory() as root:
+        Path(root, "source").write_bytes(os.urandom(1000))
+        serving: list[str | Path] = [XORCAST, "station", Path(root, "source"), "--port=0"]
+        with subprocess.Popen(serving, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as station:
+            assert station.stdout
+            address = station.stdout.readline().partition("xorcast client ")[2].split()[0]
+            pairs = [
+                (
+                    _cpu_s(XORCAST, "client", address, "--into", Path(root, str(number))),
+                    _cpu_s(sys.executable, "-c", "import asyncio, numpy"),
+                )
+                for number in range(_RUNS)
+            ]
+            station.terminate()
+    ratios = sorted(own_s / bare_s for own_s, bare_s in pairs)
+    print(
+        f"median {statistics.median(own_s for own_s, _ in pairs):.2f} s of CPU, {statistics.median(ratios):.1f} times",
+        end="",
+    )
+    print(f" that Python's ({ratios[0]:.1f} to {ratios[-1]:.1f})")

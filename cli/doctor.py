@@ -41,6 +41,7 @@ def doctor(
 
     if (checks := run_until_signal(examine())) is None:
         raise JobError("interrupted")
+    checks.append(_check_build())
     failed = [check.name for check in checks if check.verdict == "failed"]
     if as_json:
         print(json.dumps({"ok": not failed, "checks": [*map(dataclasses.asdict, checks)]}))
@@ -48,6 +49,15 @@ def doctor(
         print("\n".join(map(_describe, checks)))
     if failed:
         raise JobError(f"the {failed[0]} check failed")
+
+
+def _check_build() -> "Check":
+    from ..base.build import IS_COMPILED, REMEDY
+    from ..client.shell.diagnosis import Check
+
+    if IS_COMPILED:
+        return Check("build", "ok", "the packet loops are compiled")
+    return Check("build", "warning", "the packet loops are not compiled, so this machine is slow", f"{REMEDY}.")
 
 
 def _describe(check: "Check") -> str:

@@ -9,11 +9,12 @@ git clone --quiet "$root" source
 "$root/.venv/bin/python" -m venv env
 pip() { env/bin/pip --quiet --disable-pip-version-check "$@"; }
 
-pip install --no-deps --target from-git "git+file://$work/source"
+# From git with no compiler, and from an sdist with one: the two differ only in the compiled modules.
+CC=/nowhere/cc pip install --no-deps --target from-git "git+file://$work/source"
 (cd source && "$root/.venv/bin/python" -P -c "import setuptools.build_meta as b; b.build_sdist('$work')" >/dev/null 2>&1)
 pip wheel --no-deps xorcast-*.tar.gz
-pip install --no-compile --constraint "$root/constraints.txt" xorcast-*.whl
-diff --recursive --exclude __pycache__ from-git/xorcast env/lib/python3*/site-packages/xorcast
+pip install --no-compile --constraint "$root/constraints.txt" xorcast-*-abi3-*.whl
+diff --recursive --exclude __pycache__ --exclude '*.so' from-git/xorcast env/lib/python3*/site-packages/xorcast
 
 cp -r source/examples source/tests/data/formats/session-1.pcapng .
 rm -rf source
@@ -25,7 +26,7 @@ cat >home/commands <<'END'
 xorcast --version
 xorcast demo --json
 xorcast station examples --once --record home/run.pcapng &
-xorcast doctor 127.0.0.1 --timeout 60
+xorcast doctor 127.0.0.1 --timeout 60 | grep "^ok *build"
 xorcast status 127.0.0.1
 xorcast client 127.0.0.1 --into home/copy --name ann
 wait $!
@@ -34,6 +35,7 @@ diff -r home/copy home/again
 xorcast inspect session-1.pcapng
 xorcast dissector
 xorcast solve examples/swap.toml
+PYTHONPATH=from-git xorcast solve examples/swap.toml 2>&1 | grep "so it is slow"
 xorcast capacity examples/flows.toml
 xorcast simulate examples/flows.toml --rate 1
 xorcast emulate examples/flows.toml --packets 100

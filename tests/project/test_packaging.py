@@ -2,6 +2,8 @@
 
 import ast
 import graphlib
+import json
+import os
 import shutil
 import subprocess
 import sys
@@ -10,6 +12,8 @@ import zipfile
 import pytest
 
 from tests.support.paths import ROOT
+from tests.support.programs import address_of, ended, run, started
+from tests.support.trees import make_awkward_tree, make_tree, snapshot
 
 LAYERS = [
     ["base"],
@@ -35,16 +39,48 @@ def test_imports_run_one_way(package):
                     assert (node.module or node.names[0].name).partition(".")[0] in allowed, f"{path}:{node.lineno}"
 
 
-def test_the_wheel_misses_no_source_file(tmp_path):
+def build_wheel(folder, **environment):
+    """Build from a copy of the sources. Return the result of the build, and the sources' names in a wheel."""
     for name in PACKAGES:
-        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, tmp_path)
-    sources = {f"xorcast/{path.relative_to(tmp_path)}" for path in tmp_path.glob("*/**/*") if path.is_file()}
-    build = "import setuptools.build_meta as backend; backend.build_wheel('dist')"
-    subprocess.run([sys.executable, "-P", "-c", build], cwd=tmp_path, check=True, capture_output=True)
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__", "*.so"))
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, folder)
+    sources = {f"xorcast/{path.relative_to(folder)}" for path in folder.glob("*/**/*") if path.is_file()}
+    command = sys.executable, "-P", "-c", "import setuptools.build_meta as backend; backend.build_wheel('dist')"
+    environment = os.environ | {"XORCAST_BUILD": ""} | environment
+    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True), sources
+
+
+@pytest.mark.parametrize("lack", [{"CC": "/nowhere/cc"}, {"CC": "cc -nostdinc"}], ids=["compiler", "headers"])
+def test_the_wheel_misses_no_source_file_and_needs_no_compiler(tmp_path, lack):
+    result, sources = build_wheel(tmp_path, **lack)
+    assert (result.returncode, "xorcast will be slow" in result.stderr) == (0, True), result.stderr
     with zipfile.ZipFile(next((tmp_path / "dist").iterdir())) as wheel:
         assert {name for name in wheel.namelist() if name.startswith("xorcast/")} == sources
+
+
+def test_a_build_that_must_be_compiled_fails_without_a_compiler(tmp_path):
+    assert build_wheel(tmp_path, CC="/nowhere/cc", XORCAST_BUILD="compiled")[0].returncode != 0
+
+
+def test_an_installation_without_a_compiler_works_and_says_once_that_it_is_slow(tmp_path, monkeypatch):
+    build_wheel(make_tree(tmp_path / "source", {}), CC="/nowhere/cc")
+    with zipfile.ZipFile(next((tmp_path / "source/dist").iterdir())) as wheel:
+        wheel.extractall(make_tree(tmp_path / "site", {"cython.py": b"raise ImportError"}))
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
+    library = make_awkward_tree(tmp_path / "library")
+    with started("station", library, "--port=0", "--once") as station:
+        address = address_of(station)
+        check = json.loads(run("doctor", address, "--json").stdout)["checks"][-1]
+        results = run("client", address, "--into", tmp_path / "into"), ended(station)
+    assert (check["name"], check["verdict"], "C compiler" in check["advice"]) == ("build", "warning", True)
+    assert [(result.returncode, result.stderr.count("so it is slow")) for result in results] == [(0, 1)] * 2
+    assert snapshot(tmp_path / "into") == snapshot(library)
+    for command in ("solve examples/swap.toml", "simulate examples/flows.toml --rate=1 --frames=3000"):
+        plain = run(*command.split(), "--json", cwd=ROOT)
+        with monkeypatch.context() as patch:
+            patch.delenv("PYTHONPATH")
+            assert json.loads(plain.stdout) == json.loads(run(*command.split(), "--json", cwd=ROOT).stdout)
 
 
 def test_no_modules_import_each_other_in_a_circle():
