@@ -1,80 +1,126 @@
-"""Binary linear codes: the shortest, from a SAT solver, and a dense one for users who hold much.
+"""Binary linear codes: the shortest, from an exhaustive search, and a dense one for users who hold much.
 
 Every flow here is one packet. A code is a matrix in reduced row echelon form, which is unique, so the
 solver wastes no time on other bases of the same code. A user decodes a packet if the rows span a
 vector that has that packet, and otherwise only packets that the user holds.
+
+The solver is clingo, which learns from conflicts as a SAT solver does, but takes rules in place of
+clauses. An atom is a positive number, and its negation the negative one. `add_rule([a], body)` makes
+`a` true when all of `body` is, and an atom that no rule makes true is false. `add_rule([], body)`
+forbids `body`.
 """
 
 import itertools
 import random
-from collections.abc import Iterator, Sequence
-
-from pysat.card import CardEnc
-from pysat.formula import IDPool
-from pysat.solvers import Cadical195
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from ..program import Deadline
 from .batch import Batch, Code, Pattern, bits
 
+if TYPE_CHECKING:
+    from clingo import Backend, Control, Model
+
 PACKETS_MAX = 64
 _DENSE_PACKETS_MAX = 1500
-_CONFLICTS_PER_CALL = 2000
+# Python cannot act on Ctrl-C while it waits for the solver.
+_WAIT_SECONDS_MAX = 0.1
+# The solver cannot be stopped while it takes the rules in, which lasts about 0.6 times as long as writing them did
+# (measured on 64 packets with four users each). Rules that need more of the time than this could not be searched.
+_WRITING_SHARE = 0.6
 
 
 def shortest_code(batch: Batch, acyclic: Sequence[int], slots: int, deadline: Deadline) -> tuple[Code | None, bool]:
     """A code of fewer than `slots` if one is found, and whether none is shorter. `acyclic` is a bound's packets."""
+    from clingo import Control
 
     # An acyclic subgraph's columns are independent in every code, so as the first they are all pivots.
     order = [*acyclic, *(flow for flow in range(len(batch)) if flow not in acyclic)]
-    size, fixed, pool, code = len(order), len(acyclic), IDPool(), None
-    with Cadical195() as solver:
-        for clause in _clauses(batch.only(order), fixed, pool):
-            solver.add_clause(clause)
-            if deadline.has_passed:
-                return None, False
-        while slots > fixed:
-            pivots = [pool.id(("pivot", column)) for column in range(fixed, size)]
-            solver.append_formula(CardEnc.atmost(pivots, slots - 1 - fixed, vpool=pool).clauses)
-            answer = None
-            while answer is None and not deadline.has_passed:
-                solver.conf_budget(_CONFLICTS_PER_CALL)
-                answer = solver.solve_limited()
-            if not answer:
-                return code, answer is False
-            true = {pool.obj(literal) for literal in solver.get_model() if literal > 0}
-            rows = [
-                1 << order[i] | sum(1 << order[j] for j in range(size) if ("entry", i, j) in true)
-                for i in range(size)
-                if i < fixed or ("pivot", i) in true
-            ]
-            code, slots = _code_of(_thinned(rows)), len(rows)
+    batch, fixed, code = batch.only(order), len(acyclic), None
+    # The search for equivalent atoms cannot be interrupted, and saved no time on random problems of 18 to 35 packets.
+    solver = Control(["--eq=0"])
+    writing = deadline.share(_WRITING_SHARE)
+    with solver.backend() as rules:
+        matrix = _Matrix(rules, len(batch), fixed)
+        for packet, wanters in enumerate(batch.wanted):
+            for user in bits(wanters):
+                if writing.has_passed:
+                    return None, False
+                matrix.require_decoding(rules, packet, [p for p, users in enumerate(batch.held) if users >> user & 1])
+    while slots > fixed:
+        with solver.backend() as rules:
+            matrix.require_fewer_rows(rules, slots)
+        rows, is_settled = _find_rows(solver, matrix, deadline)
+        if rows is None:
+            return code, is_settled
+        code, slots = _code_of(_thinned([sum(1 << order[column] for column in row) for row in rows])), len(rows)
     return code, True
 
 
-def _clauses(batch: Batch, fixed: int, pool: IDPool) -> Iterator[list[int]]:
-    size = len(batch)
-    for column in range(fixed, size):
-        for row in range(column):
-            yield [-pool.id(("entry", row, column)), -pool.id(("pivot", column))]
-            if row >= fixed:
-                yield [-pool.id(("entry", row, column)), pool.id(("pivot", row))]
-    for packet, user in [(p, u) for p in range(size) for u in bits(batch.wanted[p])]:
-        vector = {p: pool.id() for p in range(size) if p == packet or batch.held[p] >> user & 1}
-        yield [vector[packet]]
-        for column in range(fixed, size):
+class _Matrix:
+    """The atoms of an unknown code. A row is numbered by its pivot, and the first `fixed` columns are always pivots."""
+
+    def __init__(self, rules: "Backend", size: int, fixed: int) -> None:
+        self._fixed = fixed
+        self._pivots = {column: _choice(rules) for column in range(fixed, size)}
+        self._entries: dict[tuple[int, int], int] = {}
+        for column, is_pivot in self._pivots.items():
+            for row in range(column):
+                row_exists = [self._pivots[row]] if row >= fixed else []
+                self._entries[row, column] = _choice(rules, -is_pivot, *row_exists)
+
+    def require_decoding(self, rules: "Backend", packet: int, held: list[int]) -> None:
+        """The rows must span a vector that has `packet`, and otherwise only packets of `held`."""
+        vector = {column: _choice(rules) for column in sorted([packet, *held])}
+        rules.add_rule([], [-vector[packet]])
+        for column, is_pivot in self._pivots.items():
             # Outside the pivots, the vector must equal the sum of the rows that its pivot entries pick.
-            total = vector.get(column)
+            differs = vector.get(column)
             for row in (row for row in vector if row < column):
-                picked = vector[row]
-                entry = pool.id(("entry", row, column))
-                term = pool.id()
-                yield from ([-term, picked], [-term, entry], [term, -picked, -entry])
-                if total is not None:
-                    a, b, term = total, term, pool.id()
-                    yield from ([-a, -b, -term], [a, b, -term], [a, -b, term], [-a, b, term])
-                total = term
-            if total is not None:
-                yield [-total, pool.id(("pivot", column))]
+                term = rules.add_atom()
+                rules.add_rule([term], [vector[row], self._entries[row, column]])
+                differs = term if differs is None else _xor(rules, differs, term)
+            if differs is not None:
+                rules.add_rule([], [differs, -is_pivot])
+
+    def require_fewer_rows(self, rules: "Backend", count: int) -> None:
+        rules.add_weight_rule([], count - self._fixed, [(is_pivot, 1) for is_pivot in self._pivots.values()])
+
+    def rows_in(self, model: "Model") -> list[list[int]]:
+        """The columns in which each row has a one."""
+        pivots = [column for column, is_pivot in self._pivots.items() if model.is_true(is_pivot)]
+        rows = {row: [row] for row in (*range(self._fixed), *pivots)}
+        for (row, column), entry in self._entries.items():
+            if model.is_true(entry):
+                rows[row].append(column)
+        return list(rows.values())
+
+
+def _choice(rules: "Backend", *conditions: int) -> int:
+    """A new atom, which the solver is free to make true if all of `conditions` are."""
+    atom = rules.add_atom()
+    rules.add_rule([atom], conditions, choice=True)
+    return atom
+
+
+def _xor(rules: "Backend", a: int, b: int) -> int:
+    atom = rules.add_atom()
+    rules.add_rule([atom], [a, -b])
+    rules.add_rule([atom], [-a, b])
+    return atom
+
+
+def _find_rows(solver: "Control", matrix: _Matrix, deadline: Deadline) -> tuple[list[list[int]] | None, bool]:
+    """The rows of a code that obeys the rules, if one is found, and whether the search ended by itself."""
+    if deadline.has_passed:
+        return None, False
+    # The search has its own thread, which leaving the block stops.
+    with solver.solve(yield_=True, async_=True) as search:
+        while not search.wait(min(deadline.seconds_left, _WAIT_SECONDS_MAX)):
+            if deadline.has_passed:
+                return None, False
+        model = search.model()
+        return (None if model is None else matrix.rows_in(model)), True
 
 
 def _thinned(rows: list[int]) -> list[int]:

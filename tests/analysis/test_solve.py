@@ -10,7 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from xorcast.analysis import Problem, RelayProblem, read_problem, solve
-from xorcast.analysis.static import acyclic
+from xorcast.analysis.program import NEVER, Deadline
+from xorcast.analysis.static import acyclic, minrank
+from xorcast.analysis.static.batch import Batch, saving_of
 from xorcast.analysis.static.solution import tried
 from xorcast.codec import InputError, JobError
 
@@ -235,6 +237,43 @@ def test_at_the_time_limit_the_code_still_decodes_and_is_not_called_optimal():
     assert_sound(problem, solution)
     assert (solution.optimal, solution.proof, solution.bound_is_exact) == (False, None, False)
     assert solution.slots < 260
+
+
+def ring(size):
+    """Each user wants one packet, and holds those of its two neighbours."""
+    users = [1 << user for user in range(size)]
+    return Batch(users, [users[user - 1] | users[(user + 1) % size] for user in range(size)], [1] * size)
+
+
+@pytest.mark.parametrize("size", [5, 6, 7])
+@pytest.mark.parametrize("bound", [[], [0, 2]])
+def test_the_exhaustive_search_goes_from_no_code_to_the_shortest(size, bound):
+    code, optimal = minrank.shortest_code(ring(size), bound, size, NEVER)
+    assert (saving_of(code), optimal) == (size // 2, True)
+    assert minrank.shortest_code(ring(size), bound, size - size // 2, NEVER) == (None, True)
+
+
+class Countdown(Deadline):
+    """Passes once it has been read a number of times, whatever the machine's speed."""
+
+    def __init__(self, readings):
+        self.readings = readings
+
+    @property
+    def seconds_left(self):
+        self.readings -= 1
+        return 0.001 if self.readings >= 0 else 0.0
+
+    def share(self, fraction):
+        return self
+
+
+@pytest.mark.parametrize("readings", [0, 20, 40, 500], ids=["at_once", "building", "built", "searching"])
+def test_the_exhaustive_search_stops_at_its_deadline_and_claims_no_proof(readings):
+    # Whether 40 users who each hold half of the packets can do with 10 slots is far beyond the solver.
+    coin, users = random.Random(0), [1 << user for user in range(40)]
+    batch = Batch(users, [coin.getrandbits(40) & ~user for user in users], [1] * 40)
+    assert minrank.shortest_code(batch, [], 11, Countdown(readings)) == (None, False)
 
 
 def test_the_clique_search_and_the_dense_code_give_sound_codes():
