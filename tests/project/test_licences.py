@@ -9,8 +9,6 @@ from packaging.utils import canonicalize_name
 
 from tests.support.paths import ROOT
 
-IGNORED = {"numba", "llvmlite"}
-
 
 def runtime_dependencies():
     """Those that pyproject.toml names, and all that their installed versions need on this platform."""
@@ -32,5 +30,5 @@ def runtime_dependencies():
 def test_every_runtime_dependency_is_on_the_page_of_licences():
     first_cells = re.findall(r"^\|([^|]+)\|", (ROOT / "docs/licences.md").read_text(), re.MULTILINE)
     listed = {canonicalize_name(name) for cell in first_cells for name in re.findall(r"`([^`]+)`", cell)}
-    missing = runtime_dependencies() - listed - IGNORED
+    missing = runtime_dependencies() - listed
     assert not missing, f"read the licences inside the wheels of {sorted(missing)}, and add them to docs/licences.md"
