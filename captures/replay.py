@@ -18,7 +18,7 @@ from ..base.text import counted, listed, printable, size_text
 from ..client.core.events import ManifestReceived, Payload, PayloadArrived, SessionOffered
 from ..client.core.lifecycle import Phase
 from ..client.core.protocol import ClientCore
-from ..client.core.request import Wishes
+from ..client.core.request import Request
 from ..codec.batch import Slices
 from ..content.disk.index import Indexer
 from ..content.disk.memo import user_memo_folder
@@ -143,7 +143,7 @@ class Replay:
                     if isinstance(note, Upload):
                         core.upload(note)
                     else:
-                        core.post.notes.append(note)
+                        core.payloads.notes.append(note)
             case Notices() | Datagrams() if is_own and core:
                 self._flush()
                 if isinstance(message, Datagrams) or core.phase.is_joined:
@@ -154,8 +154,8 @@ class Replay:
     def _begin(self, offer: Offer, announcement: Announcement, *, is_sealed: bool) -> None:
         self._flush()
         self._own_seal = self._seal if is_sealed else Seal()
-        wishes = Wishes(self._name, patterns=announcement.patterns, overhear_size=_OVERHEAR_SIZE, overhears_all=True)
-        core = self._core = ClientCore(wishes, offer.client, self._own_seal)
+        request = Request(self._name, patterns=announcement.patterns, overhear_size=_OVERHEAR_SIZE, overhears_all=True)
+        core = self._core = ClientCore(request, offer.client, self._own_seal)
         self._store = None
         self._announced = announcement
         self._noted = 0
@@ -204,7 +204,7 @@ class Replay:
             self._awaits_pipe, self._piped_size = False, last.offset + last.size
 
     def _plan(self, core: ClientCore, event: ManifestReceived) -> None:
-        globs = None if core.wishes.patterns is None else [*map(os.fsdecode, core.wishes.patterns)]
+        globs = None if core.request.patterns is None else [*map(os.fsdecode, core.request.patterns)]
         indexer = Indexer(user_memo_folder())
         indexes = [indexer.index_folder(folder) for folder in self._folders]
         for index in indexes if event.is_legacy else ():

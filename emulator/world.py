@@ -12,7 +12,7 @@ from ..base.errors import JobError, XorcastError
 from ..client.core.events import ManifestReceived, Payload, PayloadArrived, SessionOffered, UploadEnded
 from ..client.core.lifecycle import Phase
 from ..client.core.protocol import ClientCore
-from ..client.core.request import OVERHEAR_SIZE, Wishes
+from ..client.core.request import OVERHEAR_SIZE, Request
 from ..codec.batch import Slices
 from ..content.target.store import Store
 from ..station.core.admission import Identity
@@ -50,7 +50,7 @@ class Host:
 
 
 def _is_at_rest(host: Host) -> bool:
-    is_idle = host.core.phase is Phase.STAYING and not host.core.post.uploads_size
+    is_idle = host.core.phase is Phase.STAYING and not host.core.payloads.uploads_size
     return not host.running or is_idle or host.core.phase is Phase.ENDED
 
 
@@ -86,7 +86,7 @@ class Emulator:
         stays: bool = False,
         overhear_size: int = OVERHEAR_SIZE,
     ) -> Host:
-        core = ClientCore(Wishes(name, overhear_size=overhear_size), len(self._hosts), self._seal)
+        core = ClientCore(Request(name, overhear_size=overhear_size), len(self._hosts), self._seal)
         core.start(self.now_ns)
         host = self._hosts[core.client] = Host(core, Link(conditions, self._random.spawn(1)[0]), plan, stays=stays)
         self.resume(host)
@@ -104,7 +104,7 @@ class Emulator:
     def send(self, names: list[str], data: bytes) -> int:
         """Return the ticket under which the outcome will be in `receipts`."""
         ticket = next(self._tickets)
-        self.station.post.submit(names, data, ticket, self.now_ns)
+        self.station.payloads.submit(names, data, ticket, self.now_ns)
         self._at(self.now_ns, self._drain_station)
         return ticket
 
@@ -161,7 +161,7 @@ class Emulator:
         self._drain_station()
 
     def _drain_station(self) -> None:
-        self.receipts |= {event.ticket: event.error for event in self.station.post.poll_events()}
+        self.receipts |= {event.ticket: event.error for event in self.station.payloads.poll_events()}
         for client, answer in self.station.poll_control(self.now_ns):
             self.recorder.control(answer, client)
             host = self._hosts[client]

@@ -9,7 +9,7 @@ from ..base.arrays import Bytes, Ints
 from ..codec.batch import MemoryPackets
 
 
-class Shelf:
+class PayloadBuffer:
     def __init__(self) -> None:
         self._firsts: list[int] = []
         self._payloads: dict[int, MemoryPackets] = {}

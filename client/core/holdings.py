@@ -1,7 +1,7 @@
 """Which packets a client wants and holds in one session, and where they lie.
 
 Packets below the offer's `packet_count` belong to the library, and lie in a store. Those above are
-payloads, and lie on a shelf. Any others that the client decodes go to its cache of overheard packets.
+payloads, and lie in a buffer. Any others that the client decodes go to its cache of overheard packets.
 """
 
 from typing import Protocol
@@ -13,7 +13,7 @@ from ...base.ranges import Ranges
 from ...codec.batch import MemoryPackets, Messages, PacketReader, Slices
 from ...codec.peeling import BatchDecoder
 from ...transport.datagram import PACKET_COUNT_MAX
-from ...transport.payload_buffer import Shelf
+from ...transport.payload_buffer import PayloadBuffer
 from .overheard import Overheard
 
 
@@ -27,7 +27,7 @@ class Holdings:
         self.packet_size, self.packet_count = packet_size, packet_count
         self.library = Ranges.span(0, packet_count)
         self._payloads = Ranges.span(packet_count, PACKET_COUNT_MAX)
-        self.store, self.shelf = store, Shelf()
+        self.store, self.buffer = store, PayloadBuffer()
         self.overheard = Overheard(overhear_size, packet_size)
         self._overhears = overhear_size >= packet_size
         self._decoder = BatchDecoder(packet_size)
@@ -79,8 +79,8 @@ class Holdings:
     def _gain(self, packets: Ints, rows: Bytes) -> None:
         if split := int(packets.searchsorted(self.packet_count)):
             self.store.write(packets[:split], rows[:split])
-        for first, part in self.shelf.parts(packets[split:]):
-            self.shelf[first].write(packets[split:][part] - first, rows[split:][part])
+        for first, part in self.buffer.parts(packets[split:]):
+            self.buffer[first].write(packets[split:][part] - first, rows[split:][part])
         self.note_gained(Ranges.of_ordered(packets))
 
     def read(self, packets: Ints, rows: Bytes) -> Ints:
@@ -96,7 +96,7 @@ class Holdings:
         if split := int(packets.searchsorted(self.packet_count)):
             self.store.read(packets[:split], rows[:split])
         if split < len(packets):
-            self.shelf.read(packets[split:], rows[split:])
+            self.buffer.read(packets[split:], rows[split:])
 
     @property
     def has_news(self) -> bool:

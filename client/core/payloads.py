@@ -17,7 +17,7 @@ UPLOADS_SIZE_MAX = 8 << 20
 _COMING_SIZE_MAX = 1 << 30
 
 
-class Post:
+class PayloadEndpoint:
     def __init__(self, holdings: Holdings, held: dict[bytes, bytes]) -> None:
         """`held` is what the program says that it holds, by digest."""
         self._holdings, self._held = holdings, held
@@ -30,7 +30,7 @@ class Post:
         self._uploaded: dict[bytes, bytes] = {}
         self._upload_counts = Counter[bytes]()
         self._coming: deque[Coming] = deque()
-        self._shelved: set[int] = set()
+        self._held_firsts: set[int] = set()
 
     @property
     def tickets(self) -> list[int]:
@@ -52,14 +52,14 @@ class Post:
                 match notice:
                     case Coming():
                         data = self._find(notice.digest)
-                        span = self._shelve(notice.first, self._expect(notice, data))
+                        span = self._add_to_buffer(notice.first, self._expect(notice, data))
                         (wanted if data is None else known).append(span)
                     case Held() if data := self._find(notice.digest):
-                        mapped.append(self._shelve(notice.first, MemoryPackets.of(data, holdings.packet_size)))
-                        self._shelved.add(notice.first)
-                    case Settled() if notice.first in self._shelved:
-                        self._shelved.remove(notice.first)
-                        unmapped.append(holdings.shelf.remove(notice.first))
+                        mapped.append(self._add_to_buffer(notice.first, MemoryPackets.of(data, holdings.packet_size)))
+                        self._held_firsts.add(notice.first)
+                    case Settled() if notice.first in self._held_firsts:
+                        self._held_firsts.remove(notice.first)
+                        unmapped.append(holdings.buffer.remove(notice.first))
                     case Receipt() if notice.note in self._uploads:
                         ended.append(self._end_upload(notice))
                 self.noticed += 1
@@ -82,11 +82,11 @@ class Post:
         size = self._holdings.packet_size
         return MemoryPackets(notice.size, size) if data is None else MemoryPackets.of(data, size)
 
-    def _shelve(self, first: int, payload: MemoryPackets) -> tuple[int, int]:
+    def _add_to_buffer(self, first: int, payload: MemoryPackets) -> tuple[int, int]:
         if first < self._next_packet:
             raise MalformedError("the station numbers two payloads alike")
         self._next_packet = first + len(payload.rows)
-        return self._holdings.shelf.add(first, payload)
+        return self._holdings.buffer.add(first, payload)
 
     def _end_upload(self, receipt: Receipt) -> UploadEnded:
         ticket, digest = self._uploads.pop(receipt.note)
@@ -107,7 +107,7 @@ class Post:
         missing = (holdings.wants - holdings.library).edges[:1].tolist() if self._coming else []
         while self._coming:
             notice = self._coming[0]
-            payload = holdings.shelf[notice.first] if notice.size else MemoryPackets(0, 1)
+            payload = holdings.buffer[notice.first] if notice.size else MemoryPackets(0, 1)
             stop = notice.first + len(payload.rows)
             if missing and missing[0] < stop:
                 break
@@ -118,7 +118,7 @@ class Post:
             self._coming.popleft()
             self._coming_size -= notice.size + PAYLOAD_COST
             if notice.size:
-                released.append(holdings.shelf.remove(notice.first))
+                released.append(holdings.buffer.remove(notice.first))
             if notice.is_shared:  # Another recipient may need a repair that this can be XORed with.
                 packets = (Ranges.span(notice.first, stop) - holdings.overheard.present).numbers()
                 holdings.overheard.add(packets, np.take(payload.rows, packets - notice.first, axis=0))

@@ -35,9 +35,9 @@ from ...transport.sealing import Seal
 from .events import Event, ManifestReceived, MulticastStopped, SessionOffered, UploadEnded
 from .holdings import Holdings, Packets, Shifted
 from .lifecycle import Phase
-from .payloads import Post
+from .payloads import PayloadEndpoint
 from .reception import Reception
-from .request import Wishes
+from .request import Request
 
 _RETRY_NS_MIN, _HEARTBEAT_NS = 50 * MILLISECOND_NS, SECOND_NS
 _QUIET_NS = 2 * SECOND_NS
@@ -47,8 +47,8 @@ log = logging.getLogger("xorcast.client")
 
 
 class ClientCore:
-    def __init__(self, wishes: Wishes, client: int, seal: Seal) -> None:
-        self.wishes, self.client, self._seal = wishes, client, seal
+    def __init__(self, request: Request, client: int, seal: Seal) -> None:
+        self.request, self.client, self._seal = request, client, seal
         self.phase = Phase.SEARCHING
         self.error: str | None = None
         self.station_silent = False
@@ -77,7 +77,7 @@ class ClientCore:
         """Why the files that have come are not all that were asked for."""
         self._failures: list[control.Failure] = []
         self._awaits_stream = False
-        self.post = Post(self._holdings, self._held)
+        self.payloads = PayloadEndpoint(self._holdings, self._held)
         self._asked = Ranges()
         self._reception = Reception()
         self.needs_unicast = self._is_prefetching = self._expects_more = False
@@ -145,9 +145,9 @@ class ClientCore:
             case Notices() if self.phase.is_joined:
                 self._expects_more |= self.phase is Phase.FINISHING
                 self._owes_report |= bool(message.notices)
-                self._events += self.post.handle_notices(message, now_ns)
+                self._events += self.payloads.handle_notices(message, now_ns)
                 self._collect_payloads(now_ns)
-            case Closed() if message.is_final and self.phase is Phase.STAYING and not self.wishes.stay:
+            case Closed() if message.is_final and self.phase is Phase.STAYING and not self.request.stay:
                 self._end(None)
             case Closed() if self._awaits_stream and self.phase is Phase.RECEIVING:
                 self._end("the pipe is cut short: the station has closed before its end")
@@ -176,7 +176,9 @@ class ClientCore:
             (offer.packet_count, offer.second_manifest[0]) if offer.second_manifest else (0, offer.manifest_size)
         )
         manifest = Shifted(MemoryPackets(size, offer.packet_size), first)
-        self._begin(manifest, offer.packet_size, max(offer.packet_count, manifest.span.stop), self.wishes.overhear_size)
+        self._begin(
+            manifest, offer.packet_size, max(offer.packet_count, manifest.span.stop), self.request.overhear_size
+        )
         self._events.append(SessionOffered(offer))
 
     def handle_joined(self, buffer_size: int, now_ns: int) -> None:
@@ -210,7 +212,7 @@ class ClientCore:
         """`arrival_ns` is when the last of them reached this host, on any steady clock."""
         if not (parsed := self._receive(datagrams, arrival_ns, now_ns, is_multicast=True)):
             return
-        if not self._reception.is_blind:
+        if not self._reception.gets_only_beacons:
             self._multicast_ns = now_ns
         if self.needs_unicast and len(parsed.messages):
             log.info("Multicast arrives again")
@@ -238,7 +240,7 @@ class ClientCore:
             self._datagram_ns = now_ns
         had_wants = bool(holdings.wants)
         if len(parsed.messages):
-            is_lossy = self.wishes.overhears_all or self._reception.is_lossy
+            is_lossy = self.request.overhears_all or self._reception.is_lossy
             holdings.receive(parsed.messages, parsed.payloads, is_lossy=is_lossy)
             self._collect_payloads(now_ns)
         if (is_polled and (had_wants or holdings.has_news)) or had_wants != bool(holdings.wants):
@@ -256,14 +258,14 @@ class ClientCore:
             self.handle_revision(packets, packets, packets, now_ns)
 
     def _collect_payloads(self, now_ns: int) -> None:
-        arrived, damaged = self.post.poll_arrived()
+        arrived, damaged = self.payloads.poll_arrived()
         self._events += arrived
         if damaged:
             self.handle_revision(damaged, damaged, damaged, now_ns)
 
     def take(self, count: int) -> None:
         """Confirm the oldest payloads that arrived in this session, now that the owner has them safe."""
-        self.post.taken += count
+        self.payloads.taken += count
         self._owes_report = True
 
     def hold(self, payload: bytes, is_held: bool) -> None:
@@ -274,12 +276,12 @@ class ClientCore:
             self._held[digest] = payload
         else:
             del self._held[digest]
-        self.post.notes.append(control.Hold(digest, is_held))
+        self.payloads.notes.append(control.Hold(digest, is_held))
 
     def upload(self, note: control.Upload) -> int:
         """Return the ticket that its `UploadEnded` will have. The client must have joined."""
         ticket = next(self._tickets)
-        self.post.upload(ticket, note)
+        self.payloads.upload(ticket, note)
         return ticket
 
     def note_failures(self, failed: Mapping[bytes, str]) -> None:
@@ -310,7 +312,7 @@ class ClientCore:
         if self.offer and self.phase is not Phase.ENDED:
             if self._owes_outcome:
                 self._tell_outcome(self.offer)
-            self._outbox.append(control.Left(self.client, self.offer.session, self.post.taken))
+            self._outbox.append(control.Left(self.client, self.offer.session, self.payloads.taken))
         self._end(self.error)
 
     def _end(self, error: str | None) -> None:
@@ -319,12 +321,12 @@ class ClientCore:
             self.error = error
 
     def _abandon_uploads(self, cause: str) -> None:
-        self._events += [UploadEnded(ticket, f"delivery is unconfirmed: {cause}") for ticket in self.post.tickets]
+        self._events += [UploadEnded(ticket, f"delivery is unconfirmed: {cause}") for ticket in self.payloads.tickets]
 
     def handle_timer(self, now_ns: int) -> None:
         """Call this after every other input too: it sends what they have made due."""
         if self.offer and self.phase.is_joined:
-            first, notes = self.post.notes.poll(now_ns)
+            first, notes = self.payloads.notes.poll(now_ns)
             if notes:
                 self._outbox.append(control.Notes(self.client, self.offer.session, first, notes))
         is_due = now_ns >= self._timer_ns and self.phase is not Phase.ENDED
@@ -345,7 +347,7 @@ class ClientCore:
         if not self.phase.listens or now_ns - self._datagram_ns >= _QUIET_NS:
             self._outbox.append(Hello(self.client, control.VERSION))
             self._check_silence(now_ns)
-        elif now_ns - max(self._finished_ns, self._answered_ns) > self.wishes.timeout_ns:
+        elif now_ns - max(self._finished_ns, self._answered_ns) > self.request.timeout_ns:
             self._enter(Phase.STAYING)  # If it was finishing, the broker has gone for good, but the files are here.
 
     def _tell_outcome(self, offer: Offer) -> None:
@@ -367,7 +369,7 @@ class ClientCore:
             self._announce(now_ns)
 
     def _check_silence(self, now_ns: int) -> None:
-        offer, timeout_ns = self.offer, self.wishes.timeout_ns
+        offer, timeout_ns = self.offer, self.request.timeout_ns
         silent_ns = now_ns - self._heard_ns
         if self.preparing and self.phase not in (Phase.FINISHING, Phase.STAYING):
             silent_ns = min(silent_ns, now_ns - self._preparing_ns)
@@ -375,7 +377,7 @@ class ClientCore:
             self._end(self._mismatch[0])
         elif self.phase is Phase.FINISHING and not self._expects_more and silent_ns >= _QUIET_NS:
             self._enter(Phase.STAYING)
-        elif not self.wishes.stay and silent_ns >= (
+        elif not self.request.stay and silent_ns >= (
             max(timeout_ns, 2 * _QUIET_NS) if offer or self.preparing else timeout_ns
         ):
             if self.phase is Phase.STAYING:
@@ -387,21 +389,21 @@ class ClientCore:
 
     @property
     def _needs_station(self) -> bool:
-        is_unanswered = self.phase in (Phase.SEARCHING, Phase.FINISHING) or bool(self.post.uploads_size)
+        is_unanswered = self.phase in (Phase.SEARCHING, Phase.FINISHING) or bool(self.payloads.uploads_size)
         return is_unanswered or bool(self.missing) or self._awaits_stream
 
     def _announce(self, now_ns: int) -> None:
         assert self.offer
-        wishes = self.wishes
+        request = self.request
         self._send_numbered(
             Announcement(
-                self.client, self.offer.session, self._number, wishes.name, self._buffer_size, self.phase.is_joined,
-                self._asked, *self._holdings.poll_all(), self.post.noticed, self._is_prefetching, self.needs_unicast,
-                None if wishes.patterns is None else list(wishes.patterns), list(wishes.sends_to),
-                control.VERSION, wishes.is_visitor,
+                self.client, self.offer.session, self._number, request.name, self._buffer_size, self.phase.is_joined,
+                self._asked, *self._holdings.poll_all(), self.payloads.noticed, self._is_prefetching,
+                self.needs_unicast, None if request.patterns is None else list(request.patterns), list(request.sends_to),
+                control.VERSION, request.is_visitor,
             )
         )  # fmt: skip
-        self.post.notes.rewind()
+        self.payloads.notes.rewind()
         self._timer_ns = now_ns if self.phase is Phase.FINISHING else now_ns + _HEARTBEAT_NS
 
     def _report(self) -> None:
@@ -411,7 +413,7 @@ class ClientCore:
         self._send_numbered(
             Report(
                 self.client, self.offer.session, self._number, reception.seen, reception.received, reception.arrival_ns,
-                *self._holdings.poll_news(), self.post.noticed, self.post.taken,
+                *self._holdings.poll_news(), self.payloads.noticed, self.payloads.taken,
             )
         )  # fmt: skip
 

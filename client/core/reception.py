@@ -34,6 +34,6 @@ class Reception:
         return _RARE_LOSS * (self._missed - 1) > self.received
 
     @property
-    def is_blind(self) -> bool:
+    def gets_only_beacons(self) -> bool:
         """Whether only beacons come by multicast. They are small, and may pass where data does not."""
         return self._missed_since_data >= _BLIND_MIN

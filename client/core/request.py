@@ -9,7 +9,7 @@ OVERHEAR_SIZE = 32_000_000
 
 
 @dataclass(frozen=True)
-class Wishes:
+class Request:
     name: str
     timeout_ns: int = 60 * SECOND_NS
     stay: bool = False

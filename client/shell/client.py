@@ -21,7 +21,7 @@ from ...transport.recording import Recorder
 from ..core.events import Event, Payload, SessionOffered
 from ..core.lifecycle import Phase
 from ..core.protocol import ClientCore
-from ..core.request import OVERHEAR_SIZE, Wishes
+from ..core.request import OVERHEAR_SIZE, Request
 from .access import Access, check_timeout
 from .driver import Driver
 from .files import Files
@@ -100,9 +100,9 @@ class Client:
         globs = None if patterns is None else [os.fsencode(pattern) for pattern in patterns]
         if dry_run:  # It may run beside the client that it rehearses for.
             name = f"{name[: control.NAME_SIZE_MAX // 2]} (dry run {secrets.token_hex(2)})"
-        wishes = Wishes(name, int(timeout * 1e9), stay, globs, sends_to, overhear, is_visitor=dry_run)
+        request = Request(name, int(timeout * 1e9), stay, globs, sends_to, overhear, is_visitor=dry_run)
         access = Access(address, key_file, open)
-        self._core = ClientCore(wishes, secrets.randbits(62), access.seal)
+        self._core = ClientCore(request, secrets.randbits(62), access.seal)
         self._recorder = Recorder(record, access.broker, is_station=False)
         self._driver = Driver(self._core, access, self._recorder, self._handle_event)
         self._session: Session | None = None
@@ -161,9 +161,9 @@ class Client:
         data = control.checked_payload(payload)
         await self._driver.until_joined()
         self._driver.feed(lambda _: self._core.hold(data, True))
-        notes = self._core.post.notes
+        notes = self._core.payloads.notes
         count = notes.count
-        await self._driver.until_joined(lambda: notes.confirmed >= count or notes is not self._core.post.notes)
+        await self._driver.until_joined(lambda: notes.confirmed >= count or notes is not self._core.payloads.notes)
 
     def release(self, payload: bytes) -> None:
         """Undo `hold`."""

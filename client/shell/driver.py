@@ -106,7 +106,7 @@ class Driver:
 
     async def upload(self, note: control.Upload) -> asyncio.Future[None]:
         """Wait for room, and return the future of the delivery."""
-        await self.until_joined(lambda: self.core.post.uploads_size < UPLOADS_SIZE_MAX)
+        await self.until_joined(lambda: self.core.payloads.uploads_size < UPLOADS_SIZE_MAX)
         ticket = self.core.upload(note)
         self._uploads[ticket] = asyncio.get_running_loop().create_future()
         self.feed_soon()

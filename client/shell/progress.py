@@ -53,7 +53,7 @@ def progress_of(core: ClientCore, job: Job, session: Session | None) -> ClientPr
     shortfall = session.shortfall if session else Shortfall()
     changes = session.changes if session else []
     return ClientProgress(
-        name=core.wishes.name,
+        name=core.request.name,
         outcome=_outcome(core, is_prefetching=prefetched is not None),
         error=core.error or core.shortfall,
         files=store.file_count if store else int(bool(stream)),

@@ -117,9 +117,9 @@ class Session:
             core.note_failures(self.shortfall.failed)
             driver.feed(functools.partial(core.finish, None))
             await driver.tasks.until(lambda: core.phase is Phase.STAYING)
-            if files and core.wishes.stay and core.shortfall:
+            if files and core.request.stay and core.shortfall:
                 log.warning("Waiting for changes, but not up to date: %s", core.shortfall)
-            elif files and core.wishes.stay:
+            elif files and core.request.stay:
                 log.info("Up to date, and waiting for changes")
             elif files and files.inbox and files.inbox.unfinished:
                 raise JobError(f"'{shown(files.inbox.unfinished[0])}' is incomplete, as its sender has gone")
@@ -228,9 +228,9 @@ class Session:
                 raise JobError(f"cannot write {arrival.failure}")
             else:
                 reason = printable(arrival.failure)[: REASON_SIZE_MAX // 2]
-                count = core.post.notes.append(Declined(core.post.taken + arrival.part, reason)) + 1
+                count = core.payloads.notes.append(Declined(core.payloads.taken + arrival.part, reason)) + 1
                 self._driver.feed()
-                await self._driver.tasks.until(functools.partial(lambda n: core.post.notes.confirmed >= n, count))
+                await self._driver.tasks.until(functools.partial(lambda n: core.payloads.notes.confirmed >= n, count))
         if not all(arrival.is_whole for arrival in arrivals):
             core.note_failures(self.shortfall.failed)
 

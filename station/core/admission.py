@@ -25,7 +25,7 @@ class Identity:
     port: int
 
 
-class Door:
+class Admission:
     """It outlives a session, so that those who wait are offered the next."""
 
     def __init__(self) -> None:

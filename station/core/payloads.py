@@ -16,7 +16,7 @@ from ...transport import control
 from ...transport.control import PAYLOAD_COST, Coming, Declined, Held, Hold, Notes, Notices, Receipt, Settled, Upload
 from ...transport.datagram import PACKET_COUNT_MAX
 from ...transport.pacing import MILLISECOND_NS, SECOND_NS
-from ...transport.payload_buffer import Shelf
+from ...transport.payload_buffer import PayloadBuffer
 from ...transport.stream import fresh
 from .roster import Member, Roster, State
 
@@ -32,7 +32,7 @@ _FILE_HOLD_NS = SECOND_NS
 
 
 @dataclass(eq=False)
-class _Parcel:
+class _Delivery:
     """A payload's packets, from `first` up to `stop`, and who is yet to confirm it."""
 
     first: int
@@ -49,10 +49,10 @@ class _Parcel:
 
 @dataclass
 class _Account:
-    """What the post knows of one run of a client."""
+    """What the router knows of one run of a client."""
 
-    coming: deque[tuple[_Parcel, int]] = field(default_factory=deque)
-    """The parcels for it, each with the number of its notice."""
+    coming: deque[tuple[_Delivery, int]] = field(default_factory=deque)
+    """The deliveries for it, each with the number of its notice."""
     taken: int = 0
     noted: int = 0
     told_noted: int = 0
@@ -76,17 +76,17 @@ def _weight(message: Notes) -> int:
     return sum(PAYLOAD_COST + (len(note.data) if isinstance(note, Upload) else 0) for note in message.notes)
 
 
-class Post:
+class PayloadRouter:
     def __init__(self, roster: Roster, packet_size: int, first_packet: int, hold_ns: int) -> None:
         self._roster, self._packet_size, self._hold_ns = roster, packet_size, hold_ns
-        self.shelf = Shelf()
+        self.buffer = PayloadBuffer()
         self.next_packet = first_packet
         self.all_packets = Ranges.span(first_packet, PACKET_COUNT_MAX)
         self.count = self.size = self.own_size = 0
         self._accounts: dict[Member, _Account] = {}
         self._holders: dict[bytes, list[Member]] = {}
-        self._unconfirmed: deque[tuple[_Parcel, int, list[tuple[Member, int]]]] = deque()
-        self._ripening: deque[tuple[int, int]] = deque()
+        self._unconfirmed: deque[tuple[_Delivery, int, list[tuple[Member, int]]]] = deque()
+        self._hold_timers: deque[tuple[int, int]] = deque()
         self._ended: list[int] = []
         self._events: list[PayloadEnded] = []
         self.touched: set[Member] = set()
@@ -107,7 +107,7 @@ class Post:
 
     def pending_size(self, member: Member) -> int:
         account = self._accounts.get(member)
-        return sum(parcel.cost - PAYLOAD_COST for parcel, _ in account.coming) if account else 0
+        return sum(delivery.cost - PAYLOAD_COST for delivery, _ in account.coming) if account else 0
 
     def submit(
         self,
@@ -131,17 +131,17 @@ class Post:
         if sender and data:
             knowing[sender] = None
         holders = [member for member in knowing if recipients and member not in recipients]
-        first, self.next_packet = span = self.shelf.add(self.next_packet, MemoryPackets.of(data, self._packet_size))
+        first, self.next_packet = span = self.buffer.add(self.next_packet, MemoryPackets.of(data, self._packet_size))
         cost, pending = len(data) + PAYLOAD_COST, len(recipients) + 1
-        parcel = _Parcel(*span, cost, sender, ticket, pending, holders, list(errors.values()), bool(restarted))
-        self._charge(parcel, 1)
+        delivery = _Delivery(*span, cost, sender, ticket, pending, holders, list(errors.values()), bool(restarted))
+        self._charge(delivery, 1)
 
         notice = Coming(first, len(data), digest, sender.name if sender else None, is_file, len(recipients) > 1)
         awaited = [(member, member.notices.append(Held(first, digest))) for member in holders]
         for member in recipients:
             account = self._account(member)
             number = member.notices.append(notice)
-            account.coming.append((parcel, number))
+            account.coming.append((delivery, number))
             account.new_wants.append(span)
             if member in knowing or is_piped:
                 awaited.append((member, number))
@@ -150,10 +150,10 @@ class Post:
         is_exchanged = is_file and sender and self._leads_to(sender, recipients)
         hold_ns = max(self._hold_ns, _FILE_HOLD_NS if is_exchanged or is_piped else 0)
         if awaited:
-            self._unconfirmed.append((parcel, now_ns + max(_CONFIRM_NS, hold_ns), awaited))
+            self._unconfirmed.append((delivery, now_ns + max(_CONFIRM_NS, hold_ns), awaited))
         if holders and hold_ns:
-            self._ripening.append((first, now_ns + hold_ns))
-        self._conclude(parcel, None)
+            self._hold_timers.append((first, now_ns + hold_ns))
+        self._conclude(delivery, None)
 
     def _restarted(self, sender: Member, names: list[str], part: Upload) -> list[str]:
         """The recipients that are not the runs which got the first part."""
@@ -173,35 +173,35 @@ class Post:
                 reached += filter(None, [self._roster.named(name)])
         return sender.name in names
 
-    def _charge(self, parcel: _Parcel, sign: int) -> None:
+    def _charge(self, delivery: _Delivery, sign: int) -> None:
         self.count = self.count + sign
-        self.size = self.size + sign * parcel.cost
-        if not parcel.sender:
-            self.own_size += sign * parcel.cost
-        elif parcel.sender in self._accounts:
-            self._accounts[parcel.sender].size += sign * parcel.cost
+        self.size = self.size + sign * delivery.cost
+        if not delivery.sender:
+            self.own_size += sign * delivery.cost
+        elif delivery.sender in self._accounts:
+            self._accounts[delivery.sender].size += sign * delivery.cost
 
-    def _conclude(self, parcel: _Parcel, error: str | None) -> None:
-        """One recipient has the parcel, or never will."""
-        parcel.pending -= 1
+    def _conclude(self, delivery: _Delivery, error: str | None) -> None:
+        """One recipient has the delivery, or never will."""
+        delivery.pending -= 1
         if error:
-            parcel.errors.append(error)
-        if parcel.pending:
+            delivery.errors.append(error)
+        if delivery.pending:
             return
-        self._charge(parcel, -1)
-        if parcel.stop > parcel.first:
-            self._ended.append(parcel.first)
-        for member in parcel.holders:
-            member.notices.append(Settled(parcel.first))
-        self.touched.update(parcel.holders)
-        errors = "; ".join(parcel.errors)[: control.REASON_SIZE_MAX] or None
-        if parcel.ticket is None:
+        self._charge(delivery, -1)
+        if delivery.stop > delivery.first:
+            self._ended.append(delivery.first)
+        for member in delivery.holders:
+            member.notices.append(Settled(delivery.first))
+        self.touched.update(delivery.holders)
+        errors = "; ".join(delivery.errors)[: control.REASON_SIZE_MAX] or None
+        if delivery.ticket is None:
             return
-        if parcel.sender:
-            parcel.sender.notices.append(Receipt(parcel.ticket, errors, parcel.has_restarted))
-            self.touched.add(parcel.sender)
+        if delivery.sender:
+            delivery.sender.notices.append(Receipt(delivery.ticket, errors, delivery.has_restarted))
+            self.touched.add(delivery.sender)
         else:
-            self._events.append(PayloadEnded(parcel.ticket, errors))
+            self._events.append(PayloadEnded(delivery.ticket, errors))
 
     def handle_notes(self, member: Member, message: Notes, now_ns: int, *, has_started: bool) -> None:
         account = self._account(member)
@@ -258,18 +258,18 @@ class Post:
         account = self._account(member)
         if taken - account.taken > len(account.coming):
             raise MalformedError("a client confirms payloads that were never sent")
-        parcels = [account.coming.popleft()[0] for _ in range(taken - account.taken)]
-        account.taken += len(parcels)
-        for parcel in parcels:
-            self._conclude(parcel, None)
-        if parcels:
-            member.update(member.wants - Ranges.span(parcels[0].first, parcels[-1].stop), member.holds)
+        deliveries = [account.coming.popleft()[0] for _ in range(taken - account.taken)]
+        account.taken += len(deliveries)
+        for delivery in deliveries:
+            self._conclude(delivery, None)
+        if deliveries:
+            member.update(member.wants - Ranges.span(deliveries[0].first, deliveries[-1].stop), member.holds)
 
     def handle_announced(self, member: Member, noticed: int) -> None:
         """An announcement covers only the payloads that the client knew of, and can want no others."""
         coming = self._account(member).coming
-        addressed = Ranges.of_pairs((parcel.first, parcel.stop) for parcel, _ in coming)
-        unknown = Ranges.of_pairs((parcel.first, parcel.stop) for parcel, number in coming if number >= noticed)
+        addressed = Ranges.of_pairs((delivery.first, delivery.stop) for delivery, _ in coming)
+        unknown = Ranges.of_pairs((delivery.first, delivery.stop) for delivery, number in coming if number >= noticed)
         member.update((member.wants - (self.all_packets - addressed)) | unknown, member.holds)
         self._account(member).new_wants.clear()
         member.notices.rewind()
@@ -278,9 +278,9 @@ class Post:
     def handle_gone(self, member: Member, cause: str, *, has_restarted: bool = False) -> None:
         for digest in list(self._account(member).digests):
             self._set_held(member, Hold(digest, False))
-        for parcel, _ in self._accounts.pop(member).coming:
-            parcel.has_restarted |= has_restarted
-            self._conclude(parcel, f"'{member.name}' did not confirm it: {cause}")
+        for delivery, _ in self._accounts.pop(member).coming:
+            delivery.has_restarted |= has_restarted
+            self._conclude(delivery, f"'{member.name}' did not confirm it: {cause}")
         member.update(member.wants - self.all_packets, member.holds)
 
     def apply_wants(self) -> bool:
@@ -318,22 +318,22 @@ class Post:
     def unconfirmed(self, now_ns: int) -> tuple[Ranges, int | None]:
         """The packets whose holders have yet to learn their numbers, and when the first goes without them."""
         self._unconfirmed = deque(
-            (parcel, due_ns, awaited)
-            for parcel, due_ns, awaited in self._unconfirmed
+            (delivery, due_ns, awaited)
+            for delivery, due_ns, awaited in self._unconfirmed
             if due_ns > now_ns and any(member.notices.confirmed <= number for member, number in awaited)
         )
         if not self._unconfirmed:
             return Ranges(), None
-        packets = Ranges.of_pairs((parcel.first, parcel.stop) for parcel, _, _ in self._unconfirmed)
+        packets = Ranges.of_pairs((delivery.first, delivery.stop) for delivery, _, _ in self._unconfirmed)
         return packets, min(due_ns for _, due_ns, _ in self._unconfirmed)
 
-    def ripe_below(self, now_ns: int) -> tuple[int, int | None]:
+    def held_from(self, now_ns: int) -> tuple[int, int | None]:
         """The first packet that may still wait for a partner, and until when."""
-        while self._ripening and self._ripening[0][1] <= now_ns:
-            self._ripening.popleft()
-        return self._ripening[0] if self._ripening else (self.next_packet, None)
+        while self._hold_timers and self._hold_timers[0][1] <= now_ns:
+            self._hold_timers.popleft()
+        return self._hold_timers[0] if self._hold_timers else (self.next_packet, None)
 
     def sweep(self) -> None:
         """Free the payloads that have ended. Their packets must no longer be queued."""
         while self._ended:
-            self.shelf.remove(self._ended.pop())
+            self.buffer.remove(self._ended.pop())

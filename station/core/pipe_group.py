@@ -1,7 +1,7 @@
 """Who gets a station's pipe. It cannot be read twice, so they are those who have joined when it begins."""
 
 from ...transport.pacing import SECOND_NS
-from .payloads import Post
+from .payloads import PayloadRouter
 from .roster import Member, State
 
 # How far the pipe may be ahead of its slowest reader. Clients keep more than this of what they have decoded, so
@@ -13,9 +13,9 @@ _JOINING_NS_MAX = 5 * SECOND_NS
 TOO_LATE = "the station's pipe began before this client joined; start again, with a --wait that counts every client"
 
 
-class Audience:
-    def __init__(self, post: Post) -> None:
-        self._post = post
+class PipeGroup:
+    def __init__(self, payloads: PayloadRouter) -> None:
+        self._payloads = payloads
         self._due_ns: int | None = None
         self.members: list[Member] = []
         self.size = 0
@@ -45,13 +45,13 @@ class Audience:
 
     @property
     def has_room(self) -> bool:
-        return self._post.own_size < _AHEAD_SIZE_MAX and self._post.count < _AHEAD_COUNT_MAX
+        return self._payloads.own_size < _AHEAD_SIZE_MAX and self._payloads.count < _AHEAD_COUNT_MAX
 
     def hand_out(self, part: bytes, size: int, now_ns: int) -> None:
         """`size` is the pipe's, up to the end of this part."""
         self.size = size
-        self._post.submit([member.name for member in self.remaining], part, None, now_ns, is_file=True)
+        self._payloads.submit([member.name for member in self.remaining], part, None, now_ns, is_file=True)
 
     def sizes(self) -> dict[Member, tuple[int, int]]:
         """For each member, the bytes handed out, and roughly those of them that it has yet to take."""
-        return {member: (self.size, min(self._post.pending_size(member), self.size)) for member in self.members}
+        return {member: (self.size, min(self._payloads.pending_size(member), self.size)) for member in self.members}

@@ -13,11 +13,11 @@ from ...transport import control, datagram
 from ...transport.control import Announcement, Farewell, Hello, Left, Notes, Outcome, Query, Report, Vanished
 from ...transport.pacing import MILLISECOND_NS, Allowance
 from ...transport.sealing import Seal, WrongKeyError
-from .admission import Door, Identity, offer_of
-from .payloads import Post
-from .pipe_group import TOO_LATE, Audience
+from .admission import Admission, Identity, offer_of
+from .payloads import PayloadRouter
+from .pipe_group import TOO_LATE, PipeGroup
 from .roster import Member, RefusedError, Roster, State, log
-from .scheduling import Attendance, misconduct, silence
+from .scheduling import Scheduler, misconduct, silence
 from .summary import StationSummary, continued, summarise
 from .transmitter import Schedule, Source, Transmitter
 
@@ -31,14 +31,16 @@ class StationCore:
         """A session that follows a `previous` one carries its counts on."""
         self._source, self._session, self._seal = source, identity.session, seal
         self._offer = offer_of(source, identity)
-        self.door: Door = previous.door if previous else Door()
+        self.admission: Admission = previous.admission if previous else Admission()
         self._library = Ranges.span(0, source.packet_count)
         self._roster = Roster()
         wait = 1 if previous and previous.has_started else schedule.wait
-        self._attendance = Attendance(self._roster, wait, source.packet_count)
-        self.post = Post(self._roster, source.packet_size, source.packet_count, schedule.hold_ns)
-        self._transmitter = Transmitter(source, self.post, schedule, self._session, seal.for_datagrams(identity.salt))
-        self.audience = Audience(self.post) if source.is_stream else None
+        self._scheduler = Scheduler(self._roster, wait, source.packet_count)
+        self.payloads = PayloadRouter(self._roster, source.packet_size, source.packet_count, schedule.hold_ns)
+        self._transmitter = Transmitter(
+            source, self.payloads, schedule, self._session, seal.for_datagrams(identity.salt)
+        )
+        self.pipe_group = PipeGroup(self.payloads) if source.is_stream else None
         self.doubted: set[bytes] = set()
         """The files that clients have found not to match the manifest. The owner empties this."""
         self._outbox: list[tuple[int, bytes]] = []
@@ -55,17 +57,17 @@ class StationCore:
     @property
     def has_started(self) -> bool:
         """Whether the awaited clients have come."""
-        return self._attendance.has_started
+        return self._scheduler.has_started
 
     @property
     def is_finished(self) -> bool:
         """Whether the awaited clients have come, every client has ended, and no payload is on its way."""
-        return self.has_started and not self.post.count and all(member.has_ended for member in self._roster.clients)
+        return self.has_started and not self.payloads.count and all(member.has_ended for member in self._roster.clients)
 
     @property
     def is_busy(self) -> bool:
         """Whether any client is in the middle of something."""
-        return bool(self.post.count) or any(not member.has_ended for member in self._attendance.present)
+        return bool(self.payloads.count) or any(not member.has_ended for member in self._scheduler.present)
 
     def handle_control(self, data: bytes, now_ns: int) -> None:
         try:
@@ -86,7 +88,7 @@ class StationCore:
         elif isinstance(message, Vanished):
             if member and member.is_connected:
                 member.vanish()
-                self._regroup(now_ns)
+                self._reschedule(now_ns)
         elif isinstance(message, Hello) or message.session != self._session:
             self._send_offer(message.client, now_ns, message.version if isinstance(message, Hello) else 1)
         elif isinstance(message, Announcement):
@@ -101,10 +103,10 @@ class StationCore:
             return
         elif isinstance(message, Notes):
             member.has_had_payloads = True
-            self.post.handle_notes(member, message, now_ns, has_started=self.has_started)
+            self.payloads.handle_notes(member, message, now_ns, has_started=self.has_started)
         elif isinstance(message, Left):
-            self.post.handle_taken(member, message.taken)
-            if member.has_finished and not member.is_done and not self.post.expects(member):
+            self.payloads.handle_taken(member, message.taken)
+            if member.has_finished and not member.is_done and not self.payloads.expects(member):
                 member.succeed()
             self._remove(member, "it left", now_ns)
 
@@ -112,14 +114,14 @@ class StationCore:
         is_member = self._roster.find(client) is not None
         if not is_member and not self._strangers.permits(now_ns):
             return
-        if is_member or self.door.lets_in(client, now_ns):
+        if is_member or self.admission.lets_in(client, now_ns):
             self._tell(msgspec.structs.replace(self._offer, client=client))
         else:
-            self._tell(*self.door.excuse(client, version))
+            self._tell(*self.admission.excuse(client, version))
 
     def admit(self, clients: Set[int], now_ns: int) -> None:
-        """What is served is known to be current for these, who wait at the door."""
-        self.door.admit(clients, now_ns)
+        """What is served is known to be current for these, who wait for admission."""
+        self.admission.admit(clients, now_ns)
         self._tell(*(msgspec.structs.replace(self._offer, client=client) for client in sorted(clients)))
 
     def _handle_query(self, query: Query, now_ns: int) -> None:
@@ -139,7 +141,7 @@ class StationCore:
     def _handle_announcement(self, member: Member | None, message: Announcement, now_ns: int) -> None:
         if member and message.number <= member.number:
             return
-        if max(message.wants.stop, message.asked.stop) > self.post.next_packet or message.wants & message.holds:
+        if max(message.wants.stop, message.asked.stop) > self.payloads.next_packet or message.wants & message.holds:
             raise MalformedError("an announcement names impossible packets")
         previous = self._roster.named(message.name)
         try:
@@ -152,7 +154,7 @@ class StationCore:
                 member = self._roster.admit(message.client, message.name, now_ns)
                 if member and previous and previous.state is not State.GONE:
                     previous.state = State.GONE
-                    self.post.handle_gone(previous, "it restarted", has_restarted=True)
+                    self.payloads.handle_gone(previous, "it restarted", has_restarted=True)
         except (InputError, RefusedError) as refusal:
             self._tell(control.Refusal(message.client, self._session, str(refusal)))
             return
@@ -160,17 +162,17 @@ class StationCore:
             is_joining = message.has_manifest and not member.has_manifest and not message.is_visitor
             member.announce(message, self._library, now_ns)
             if is_joining:
-                self._attendance.log_join(member)
+                self._scheduler.log_join(member)
                 self._warn_of_losses(member)
-            self.post.handle_announced(member, message.noticed)
-            self._regroup(now_ns)
+            self.payloads.handle_announced(member, message.noticed)
+            self._reschedule(now_ns)
 
     def _check_newcomer(self, message: Announcement, previous: Member | None, now_ns: int) -> None:
         """Raises RefusedError if it wants what cannot be given to it."""
         legacy, cause = self._source.legacy, None
         if message.version < control.VERSION and legacy and legacy.obstacle:
             cause = f"the station serves {legacy.obstacle}, which xorcast 0.1 cannot receive; upgrade this client"
-        elif self.audience and self.audience.has_begun and not message.is_visitor:
+        elif self.pipe_group and self.pipe_group.has_begun and not message.is_visitor:
             cause = TOO_LATE
         if cause and message.patterns is not None:
             if self._refusals.permits(now_ns):
@@ -185,7 +187,7 @@ class StationCore:
             log.warning("%s runs xorcast 0.1, so it will get no %s", member.name, listed(legacy.losses, None))
 
     def _handle_report(self, member: Member, message: Report, now_ns: int) -> None:
-        transmitter, attendance = self._transmitter, self._attendance
+        transmitter, scheduler = self._transmitter, self._scheduler
         if message.number <= member.number:
             return
         member.heard_ns = now_ns
@@ -195,22 +197,22 @@ class StationCore:
         if message.seen > transmitter.flight.sequence or message.noticed > member.notices.count:
             raise MalformedError("a report names what was never sent")
         advanced = message.seen > member.seen
-        had_files = attendance.lacks_files(member)
-        self.post.handle_taken(member, message.taken)
+        had_files = scheduler.lacks_files(member)
+        self.payloads.handle_taken(member, message.taken)
         member.report(message, 1 / (2 * len(transmitter.followed) + 2), now_ns)
         if len(member.holds.edges) + len(member.wants.edges) > 2 * control.EDGES_MAX:
             self._expel(member, "its packets are too scattered", now_ns)
             return
         if len(member.notices):
-            self.post.touched.add(member)
+            self.payloads.touched.add(member)
         transmitter.handle_report(member, message, now_ns)
-        has_completed = had_files and not attendance.lacks_files(member)
+        has_completed = had_files and not scheduler.lacks_files(member)
         if member.state is State.STALLED and advanced and member.seen >= transmitter.flight.settled:
             log.info("%s is back", member.name)
             member.revive()
-            self._regroup(now_ns)
-        elif attendance.mark_if_slow(member) or (attendance.benched and has_completed):
-            self._regroup(now_ns)
+            self._reschedule(now_ns)
+        elif scheduler.mark_if_slow(member) or (scheduler.paused and has_completed):
+            self._reschedule(now_ns)
         self._dismiss(member)
 
     def _handle_outcome(self, member: Member, message: Outcome, now_ns: int) -> None:
@@ -230,88 +232,88 @@ class StationCore:
         if not member.has_finished:
             member.has_finished, member.sends_to = True, frozenset()
             member.update(member.wants - self._library, member.holds)
-            self._regroup(now_ns)
+            self._reschedule(now_ns)
         self._dismiss(member)
         if not member.is_done:
-            self._tell(self.post.empty_notices(member, self._session))
+            self._tell(self.payloads.empty_notices(member, self._session))
 
     def _dismiss(self, member: Member) -> None:
         """A client that has its files may go, once nobody is still to send it anything."""
-        if not member.has_finished or member.is_done or self.post.expects(member):
+        if not member.has_finished or member.is_done or self.payloads.expects(member):
             return
-        is_awaited = any(member.name in other.sends_to for other in self._attendance.present)
+        is_awaited = any(member.name in other.sends_to for other in self._scheduler.present)
         if member.is_visitor or (self.has_started and not is_awaited):
             member.succeed()
             self._tell(Farewell(member.client, self._session))
 
     def _remove(self, member: Member, cause: str, now_ns: int) -> None:
         member.go(cause)
-        self.post.handle_gone(member, member.error or cause)
-        self._regroup(now_ns)
+        self.payloads.handle_gone(member, member.error or cause)
+        self._reschedule(now_ns)
 
-    def _regroup(self, now_ns: int) -> None:
-        served = self._attendance.regroup(now_ns)
-        self.post.retry_stuck(now_ns, has_started=self.has_started)
+    def _reschedule(self, now_ns: int) -> None:
+        served = self._scheduler.reschedule(now_ns)
+        self.payloads.retry_stuck(now_ns, has_started=self.has_started)
         self._transmitter.serve(served, now_ns)
-        for member in self._attendance.present:
+        for member in self._scheduler.present:
             self._dismiss(member)
-        self._gather_audience(now_ns)
+        self._start_pipe(now_ns)
 
-    def _gather_audience(self, now_ns: int) -> None:
-        if self.audience and self.has_started:
-            for member in self.audience.gather(self._attendance.present, now_ns):
+    def _start_pipe(self, now_ns: int) -> None:
+        if self.pipe_group and self.has_started:
+            for member in self.pipe_group.gather(self._scheduler.present, now_ns):
                 self._expel(member, TOO_LATE, now_ns)
 
     def _check_clients(self, now_ns: int) -> None:
-        attendance = self._attendance
+        scheduler = self._scheduler
         self._check_ns = now_ns + _CHECK_NS
-        attendance.excuse_waiting(now_ns)
-        for member in self._attendance.present:
+        scheduler.excuse_waiting(now_ns)
+        for member in self._scheduler.present:
             if cause := misconduct(member, now_ns):
                 self._expel(member, cause, now_ns)
             elif cause := silence(member, now_ns):
                 self._remove(member, cause, now_ns)
             elif len(member.notices):
-                self.post.touched.add(member)
-        self.post.retry_stuck(now_ns, has_started=self.has_started)
+                self.payloads.touched.add(member)
+        self.payloads.retry_stuck(now_ns, has_started=self.has_started)
         lags_ns = {member: self._transmitter.lag_ns(member, now_ns) for member in self._transmitter.followed}
-        self._gather_audience(now_ns)
-        if attendance.mark_stalled(lags_ns) or not attendance.serves_manifest:
-            self._regroup(now_ns)
+        self._start_pipe(now_ns)
+        if scheduler.mark_stalled(lags_ns) or not scheduler.serves_manifest:
+            self._reschedule(now_ns)
 
     def close(self, now_ns: int, *, is_final: bool = True) -> None:
         """Tell the clients, and fail the payloads that are still on their way."""
-        for member in self._attendance.present:
-            self.post.handle_gone(member, "the station has closed")
-        self._tell(*self.post.poll_notices(self._session, now_ns))
-        self._tell(*(control.Closed(member.client, self._session, is_final) for member in self._attendance.present))
+        for member in self._scheduler.present:
+            self.payloads.handle_gone(member, "the station has closed")
+        self._tell(*self.payloads.poll_notices(self._session, now_ns))
+        self._tell(*(control.Closed(member.client, self._session, is_final) for member in self._scheduler.present))
 
     def _tell(self, *messages: control.Downlink) -> None:
         for message in messages:
             self._outbox.append((message.client, self._seal.seal_downlink(message.client, control.encode(message))))
 
     def _take_up_payloads(self, now_ns: int) -> None:
-        if self.post.apply_wants():
+        if self.payloads.apply_wants():
             self._transmitter.note_wants(now_ns)
 
     def poll_control(self, now_ns: int) -> list[tuple[int, bytes]]:
         """The messages to publish, each with the client that it is for. Call this after every other input."""
         self._take_up_payloads(now_ns)
-        self._tell(*self.post.poll_notices(self._session, now_ns))
+        self._tell(*self.payloads.poll_notices(self._session, now_ns))
         outbox, self._outbox = self._outbox, []
         return outbox
 
     def poll_datagrams(self, now_ns: int) -> Slices | None:
         """The next burst, if one is due. Call `handle_sent` once it has left."""
-        if self._attendance.present and now_ns >= self._check_ns:
+        if self._scheduler.present and now_ns >= self._check_ns:
             self._check_clients(now_ns)
         self._take_up_payloads(now_ns)
         if self._owes_probes:
             self._owes_probes = False
             return datagram.probes(self._probe_size)
-        if not self._attendance.present or not (datagrams := self._transmitter.poll_datagrams(now_ns)):
+        if not self._scheduler.present or not (datagrams := self._transmitter.poll_datagrams(now_ns)):
             return None
-        for member in self._attendance.present:
+        for member in self._scheduler.present:
             # One that is not served gets only the lone datagrams, which show that the station is alive.
             if member.needs_unicast and (member in self._transmitter.followed or len(datagrams) == 1):
                 copies = [datagrams[index] for index in range(len(datagrams))]
@@ -325,8 +327,8 @@ class StationCore:
 
     def poll_deadline_ns(self) -> int | None:
         """When `poll_datagrams` next has something to do, unless another input comes first."""
-        return min(self._check_ns, self._transmitter.poll_deadline_ns()) if self._attendance.present else None
+        return min(self._check_ns, self._transmitter.poll_deadline_ns()) if self._scheduler.present else None
 
     def summary(self) -> StationSummary:
-        summary = summarise(self._roster.clients, self._source, self._transmitter, self.audience, self._malformed)
+        summary = summarise(self._roster.clients, self._source, self._transmitter, self.pipe_group, self._malformed)
         return continued(self._before, summary) if self._before else summary

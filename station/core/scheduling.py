@@ -10,16 +10,16 @@ _SLOW_LOSS = 0.6
 _NOTICES_MAX = 1 << 20
 
 
-class Attendance:
+class Scheduler:
     def __init__(self, roster: Roster, wait: int, packet_count: int) -> None:
         self._roster, self._wait, self._packet_count = roster, wait, packet_count
         self.present: list[Member] = []
-        self.benched: list[Member] = []
+        self.paused: list[Member] = []
         """The slow ones, while quick ones still lack files."""
         self.has_started = self.serves_manifest = False
         self._first_join_ns: int | None = None
 
-    def regroup(self, now_ns: int) -> list[Member]:
+    def reschedule(self, now_ns: int) -> list[Member]:
         """Take note of a client that has come, gone or changed its mind. Return those to send for."""
         roster = self._roster
         if self._first_join_ns is None:
@@ -30,8 +30,8 @@ class Attendance:
         self.present = [member for member in roster if member.state is not State.GONE]
         due = [member for member in self.present if member.is_listening and self._is_due(member)]
         has_quick = any(self.lacks_files(m) and not m.is_slow and not m.is_prefetching for m in due)
-        self.benched = [m for m in self.present if m.is_slow and has_quick and self.lacks_files(m)]
-        return [member for member in due if member not in self.benched]
+        self.paused = [m for m in self.present if m.is_slow and has_quick and self.lacks_files(m)]
+        return [member for member in due if member not in self.paused]
 
     def _count_come(self) -> int:
         return sum(member.has_manifest or member.has_ended for member in self._roster.clients)
@@ -70,10 +70,10 @@ class Attendance:
 
     def excuse_waiting(self, now_ns: int) -> None:
         """Hold nothing against those who wait for the station."""
-        for member in self.benched:
+        for member in self.paused:
             member.excused_ns = now_ns  # The others' traffic may be crowding out its connection.
         for member in self.present:
-            is_waiting = member.is_prefetching or member in self.benched or not self.has_started
+            is_waiting = member.is_prefetching or member in self.paused or not self.has_started
             if is_waiting or not member.lacks or member.state is State.ABSENT:
                 member.gained_ns = now_ns
 

@@ -6,7 +6,7 @@ from typing import Any
 from ...base.ranges import Ranges
 from ...codec.actions import Kind
 from ...content.formats.skipped import Skipped, skipped_of
-from .pipe_group import Audience
+from .pipe_group import PipeGroup
 from .roster import Member
 from .transmitter import Source, Transmitter
 
@@ -54,11 +54,11 @@ class StationSummary:
 
 
 def summarise(
-    members: list[Member], source: Source, transmitter: Transmitter, audience: Audience | None, malformed: int
+    members: list[Member], source: Source, transmitter: Transmitter, pipe_group: PipeGroup | None, malformed: int
 ) -> StationSummary:
     size_of, sent_size = source.size_of, transmitter.flight.sent_size
     never_sent = Ranges.union(member.asked for member in members) - Ranges.union(m.needed for m in members)
-    streamed = audience.sizes() if audience else {}
+    streamed = pipe_group.sizes() if pipe_group else {}
     skipped = skipped_of(source.unserved)
     for member in members:
         skipped += skipped_of({path: f"on {member.name}, {reason}" for path, reason in member.failures.items()})

@@ -24,7 +24,7 @@ from ...transport.sealing import DatagramCipher
 from ..selector.planning import Plan
 from ..selector.queues import SMALL_SIZE, Demand, Queues
 from .flight import Flight
-from .payloads import Post
+from .payloads import PayloadRouter
 from .rate import RateFinder
 from .roster import Member
 
@@ -78,9 +78,15 @@ class Schedule:
 
 class Transmitter:
     def __init__(
-        self, source: Source, post: Post, schedule: Schedule, session: int, cipher: DatagramCipher | None
+        self, source: Source, payloads: PayloadRouter, schedule: Schedule, session: int, cipher: DatagramCipher | None
     ) -> None:
-        self._source, self._post, self._schedule, self._session, self._cipher = source, post, schedule, session, cipher
+        self._source, self._payloads, self._schedule, self._session, self._cipher = (
+            source,
+            payloads,
+            schedule,
+            session,
+            cipher,
+        )
         self._overhead = (
             datagram.LINK_OVERHEAD + datagram.HEADER_SIZE + datagram.TERM_SIZE + bool(cipher) * datagram.SEAL_SIZE
         )
@@ -191,35 +197,35 @@ class Transmitter:
         if self.flight.size >= self._flight_size_max:
             return Messages.none()
         queues = self._queues
-        is_pressed = self._has_arrivals and self._post.count and now_ns - self._built_ns >= _REBUILD_NS
+        is_pressed = self._has_arrivals and self._payloads.count and now_ns - self._built_ns >= _REBUILD_NS
         if self._is_outdated and (not queues or queues.is_worn or is_pressed):
             queues = self._queues = self._build_queues(now_ns)
         if not queues or not queues.remaining:
             return Messages.none()
-        ripe_below, ripe_ns = self._post.ripe_below(now_ns)
+        held_from, release_ns = self._payloads.held_from(now_ns)
         plan = self._schedule.plan
-        messages, frames = plan.take(queues, slots, ripe_below) if plan else queues.take(slots, ripe_below)
+        messages, frames = plan.take(queues, slots, held_from) if plan else queues.take(slots, held_from)
         self.frames += frames
         self._is_outdated |= not queues.remaining
         if not len(messages):
             if self._is_outdated:  # Partners may have come since the queues were built.
                 self._queues = None
                 return self._take(slots, now_ns)
-            self._wake_ns = min(filter(None, [self._wake_ns, ripe_ns]))
+            self._wake_ns = min(filter(None, [self._wake_ns, release_ns]))
         return messages
 
     def _build_queues(self, now_ns: int) -> Queues | None:
         self._is_outdated, self._has_arrivals, self._built_ns = False, False, now_ns
-        self._post.sweep()
-        unconfirmed, self._wake_ns = self._post.unconfirmed(now_ns)
+        self._payloads.sweep()
+        unconfirmed, self._wake_ns = self._payloads.unconfirmed(now_ns)
         barred, followed = self.flight.packets | unconfirmed, self.followed
         size = min(max(_WINDOWS_TOTAL // max(len(followed), 1), _WINDOW_MIN), _WINDOW_MAX)
         files, payloads, prefetches = Ranges(), Ranges(), Ranges()
         for member in followed:
             sendable = member.lacks - barred
             if sendable.stop > self._source.packet_count:
-                payloads |= (sendable & self._post.all_packets).head(size)
-                sendable -= self._post.all_packets
+                payloads |= (sendable & self._payloads.all_packets).head(size)
+                sendable -= self._payloads.all_packets
             if member.is_prefetching:
                 prefetches |= sendable.head(size)
             else:
@@ -243,7 +249,7 @@ class Transmitter:
         split = int(packets.searchsorted(self._source.packet_count))
         if split == len(packets):
             return self._source.read(packets, rows)
-        sizes = self._post.shelf.read(packets[split:], rows[split:])
+        sizes = self._payloads.buffer.read(packets[split:], rows[split:])
         return np.concatenate([self._source.read(packets[:split], rows[:split]), sizes]) if split else sizes
 
     def _send(self, messages: Messages, now_ns: int) -> Slices:

@@ -148,7 +148,7 @@ class Station:
         keep_freed_memory()
         self._begin(Library(self._pipe.release if self._pipe else Release(), self._packet_size), None)
         stack.callback(self._close_library)
-        self._core.door.is_guarded, self._core.door.activity = bool(publisher), lambda: self.activity
+        self._core.admission.is_guarded, self._core.admission.activity = bool(publisher), lambda: self.activity
         if embedded:
             await embedded.wait_ready()
         await self._connect(broker)
@@ -175,19 +175,19 @@ class Station:
         data = control.checked_payload(payload)
 
         def absence() -> str | None:
-            return next(filter(None, map(self._core.post.absence, names)), None)
+            return next(filter(None, map(self._core.payloads.absence, names)), None)
 
         await self._tasks.until(lambda: not self._is_open or (self._core.has_started or self._schedule.wait == 1))
         if self._is_open and absence():
             await self._tasks.until_within(GRACE_NS / 1e9, lambda: not self._is_open or not absence())
             if self._is_open and (cause := absence()):
                 raise InputError(cause)
-        await self._tasks.until(lambda: not self._is_open or self._core.post.own_size < OWN_SIZE_MAX)
+        await self._tasks.until(lambda: not self._is_open or self._core.payloads.own_size < OWN_SIZE_MAX)
         if not self._is_open:
             raise JobError("the station is closed; send inside its `async with`")
         ticket = next(self._tickets)
         self._deliveries[ticket] = asyncio.get_running_loop().create_future()
-        self._core.post.submit(names, data, ticket, time.monotonic_ns())
+        self._core.payloads.submit(names, data, ticket, time.monotonic_ns())
         self._wake.set()
         return self._deliveries[ticket]
 
@@ -258,26 +258,26 @@ class Station:
         if not (publisher := self._publisher):
             return
         async with self._watching:
-            door = self._core.door
-            door.is_guarded = True
+            admission = self._core.admission
+            admission.is_guarded = True
             try:
                 while not is_over():
                     await self._tasks.until_within(
-                        publisher.pause_s, lambda: is_over() or (door.waiting and not publisher.is_postponing)
+                        publisher.pause_s, lambda: is_over() or (admission.waiting and not publisher.is_postponing)
                     )
                     if not self._core.is_busy:
                         self._library.close()
-                    if not is_over() and (door.waiting or self._may_restart):
+                    if not is_over() and (admission.waiting or self._may_restart):
                         await self._look(publisher, is_over)
             finally:
                 self._stop_guarding()
 
     @property
     def _may_restart(self) -> bool:
-        return not self._core.is_busy or not (self._core.has_started or self._core.post.count)
+        return not self._core.is_busy or not (self._core.has_started or self._core.payloads.count)
 
     async def _look(self, publisher: Publisher, is_over: Callable[[], bool]) -> None:
-        newcomers = frozenset(self._core.door.waiting)
+        newcomers = frozenset(self._core.admission.waiting)
         candidate, is_current = await asyncio.to_thread(publisher.poll), True
         if candidate:
             is_current = self._may_restart
@@ -290,21 +290,21 @@ class Station:
             self._pass_on()
 
     def _stop_guarding(self) -> None:
-        self._core.door.is_guarded = False
+        self._core.admission.is_guarded = False
         if not self._has_closed:
-            self._core.admit(frozenset(self._core.door.waiting), time.monotonic_ns())
+            self._core.admit(frozenset(self._core.admission.waiting), time.monotonic_ns())
             self._pass_on()
 
     async def _pump(self, pipe: Pipe) -> None:
         """Read the pipe as fast as its slowest recipient takes it."""
-        audience = self._core.audience
-        assert audience
-        await self._tasks.until(lambda: audience.has_begun)
-        log.info("Sending the pipe to %s", counted(len(audience.members), "client"))
-        while not pipe.has_ended and audience.remaining:
-            audience.hand_out(await asyncio.to_thread(pipe.read_part), pipe.size, time.monotonic_ns())
+        pipe_group = self._core.pipe_group
+        assert pipe_group
+        await self._tasks.until(lambda: pipe_group.has_begun)
+        log.info("Sending the pipe to %s", counted(len(pipe_group.members), "client"))
+        while not pipe.has_ended and pipe_group.remaining:
+            pipe_group.hand_out(await asyncio.to_thread(pipe.read_part), pipe.size, time.monotonic_ns())
             self._wake.set()
-            await self._tasks.until(lambda: audience.has_room)
+            await self._tasks.until(lambda: pipe_group.has_room)
 
     async def _connect(self, broker: Broker) -> None:
         def handle_control(data: bytes) -> None:
@@ -329,7 +329,7 @@ class Station:
         if self._publisher and self._core.doubted:
             self._publisher.doubt(self._core.doubted)
             self._core.doubted.clear()
-        for event in self._core.post.poll_events():
+        for event in self._core.payloads.poll_events():
             settle(self._deliveries.pop(event.ticket), event.error)
         self._tasks.notify()
 

@@ -58,13 +58,13 @@ def test_payloads_arrive_once_and_in_order_or_their_sender_is_told(conditions, c
     for host in everyone:
         assert len({payload.data for payload in host.got}) == len(host.got)
         for sender in [None, *everyone]:
-            own = [data for data, names, by, *_ in sent if by is sender and host.core.wishes.name in names]
+            own = [data for data, names, by, *_ in sent if by is sender and host.core.request.name in names]
             arrived = [payload.data for payload in host.got if payload.data in own]
             assert arrived == sorted(arrived)
     for data, names, sender, ticket, _ in sent:
         takers = [host for host in everyone if any(payload.data == data for payload in host.got)]
-        assert len({host.core.wishes.name for host in takers}) == len(takers)
-        assert {host.core.wishes.name for host in takers} <= set(names)
+        assert len({host.core.request.name for host in takers}) == len(takers)
+        assert {host.core.request.name for host in takers} <= set(names)
         if sender is None or sender.running:
             error = (sender or world).receipts[ticket]
             assert len(takers) == len(names) if error is None else departed
