@@ -18,7 +18,8 @@ from ...transport.datagram import PACKET_COUNT_MAX
 from ...transport.pacing import MILLISECOND_NS, SECOND_NS
 from ...transport.payload_buffer import PayloadBuffer
 from ...transport.stream import fresh
-from .roster import Member, Roster, State
+from .member import Member
+from .roster import Roster
 
 OWN_SIZE_MAX = 64 << 20
 GRACE_NS = 5 * SECOND_NS
@@ -95,12 +96,8 @@ class PayloadRouter:
     def _account(self, member: Member) -> _Account:
         return self._accounts.get(member) or self._accounts.setdefault(member, _Account())
 
-    def absence(self, name: str) -> str | None:
-        """Why nothing can be sent to this name now, if so."""
-        member = self._roster.named(name)
-        if member and member.state is State.GONE:
-            return f"'{name}' has left" + (f": {member.error}" if member.error else "")
-        return None if member and member.has_manifest else f"no client named '{name}' has joined"
+    def why_unreachable(self, name: str) -> str | None:
+        return self._roster.why_unreachable(name)
 
     def expects(self, member: Member) -> bool:
         return bool(self._account(member).coming)
@@ -122,7 +119,7 @@ class PayloadRouter:
     ) -> None:
         """Queue a payload of the station's program, or a client's `upload`."""
         digest = control.digest_of(data)
-        errors = {name: cause for name in names if (cause := self.absence(name))}
+        errors = {name: cause for name in names if (cause := self._roster.why_unreachable(name))}
         is_piped = is_file and not sender  # It would outrun its notices, and what a client cannot keep is sent again.
         restarted = self._restarted(sender, names, upload) if sender and upload and is_file else []
         errors |= {name: f"'{name}' missed the start: it restarted" for name in restarted}
@@ -147,7 +144,7 @@ class PayloadRouter:
                 awaited.append((member, number))
         self.touched.update(recipients, holders)
 
-        is_exchanged = is_file and sender and self._leads_to(sender, recipients)
+        is_exchanged = is_file and sender and self._roster.is_exchanging(sender, recipients)
         hold_ns = max(self._hold_ns, _FILE_HOLD_NS if is_exchanged or is_piped else 0)
         if awaited:
             self._unconfirmed.append((delivery, now_ns + max(_CONFIRM_NS, hold_ns), awaited))
@@ -162,16 +159,6 @@ class PayloadRouter:
         if not part.continues:
             account.file_runs = runs
         return [run.name for run in runs if run and run not in account.file_runs]
-
-    def _leads_to(self, sender: Member, recipients: list[Member]) -> bool:
-        """Whether a chain of clients that still send files runs from a recipient back to the sender."""
-        reached = list(recipients)
-        names = {member.name for member in recipients}
-        for member in reached:
-            for name in member.sends_to - names if member.is_listening else ():
-                names.add(name)
-                reached += filter(None, [self._roster.named(name)])
-        return sender.name in names
 
     def _charge(self, delivery: _Delivery, sign: int) -> None:
         self.count = self.count + sign
@@ -221,7 +208,9 @@ class PayloadRouter:
                 if not has_started or not account.stuck:
                     account.stuck_ns = now_ns
                 is_full = account.size > _CLIENT_SIZE_MAX or self.size > _TOTAL_SIZE_MAX
-                if is_full or (now_ns - account.stuck_ns < GRACE_NS and any(map(self.absence, note.recipients))):
+                if is_full or (
+                    now_ns - account.stuck_ns < GRACE_NS and any(map(self.why_unreachable, note.recipients))
+                ):
                     account.stuck = message
                     return
                 self._relay(member, note, account.noted, now_ns)
@@ -231,7 +220,7 @@ class PayloadRouter:
 
     def _relay(self, sender: Member, note: Upload, number: int, now_ns: int) -> None:
         names = list(dict.fromkeys(note.recipients))
-        if any(run.version < note.version for run in map(self._roster.named, names) if run):
+        if any(run.profile.version < note.version for run in map(self._roster.named, names) if run):
             sender.notices.append(Receipt(number, "a recipient runs xorcast 0.1", needs_version_1=True))
         else:
             self.submit(names, note.data, number, now_ns, sender, note, is_file=note.is_file)
@@ -263,14 +252,15 @@ class PayloadRouter:
         for delivery in deliveries:
             self._conclude(delivery, None)
         if deliveries:
-            member.update(member.wants - Ranges.span(deliveries[0].first, deliveries[-1].stop), member.holds)
+            member.inventory.remove_wants(Ranges.span(deliveries[0].first, deliveries[-1].stop))
 
     def handle_announced(self, member: Member, noticed: int) -> None:
         """An announcement covers only the payloads that the client knew of, and can want no others."""
         coming = self._account(member).coming
         addressed = Ranges.of_pairs((delivery.first, delivery.stop) for delivery, _ in coming)
         unknown = Ranges.of_pairs((delivery.first, delivery.stop) for delivery, number in coming if number >= noticed)
-        member.update((member.wants - (self.all_packets - addressed)) | unknown, member.holds)
+        member.inventory.remove_wants(self.all_packets - addressed)
+        member.inventory.add_wants(unknown)
         self._account(member).new_wants.clear()
         member.notices.rewind()
         self.touched.add(member)
@@ -281,14 +271,14 @@ class PayloadRouter:
         for delivery, _ in self._accounts.pop(member).coming:
             delivery.has_restarted |= has_restarted
             self._conclude(delivery, f"'{member.name}' did not confirm it: {cause}")
-        member.update(member.wants - self.all_packets, member.holds)
+        member.inventory.remove_wants(self.all_packets)
 
     def apply_wants(self) -> bool:
         """Add the new payloads to their recipients' wants, all at once. Return whether there were any."""
         has_any = False
         for member in self.touched:
             if (account := self._accounts.get(member)) and account.new_wants:
-                member.update(member.wants | Ranges.of_pairs(account.new_wants), member.holds)
+                member.inventory.add_wants(Ranges.of_pairs(account.new_wants))
                 account.new_wants.clear()
                 has_any = True
         return has_any
@@ -300,7 +290,8 @@ class PayloadRouter:
         for member in sorted((member for member in touched if member.is_connected), key=lambda m: m.client):
             account = self._account(member)
             first, notices = member.notices.poll(now_ns)
-            member.has_had_payloads |= bool(notices)
+            if notices:
+                member.note_payload_traffic()
             while notices or account.told_noted != account.noted:
                 messages.append(Notices(member.client, session, first, account.noted, notices))
                 account.told_noted = account.noted

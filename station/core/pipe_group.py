@@ -1,8 +1,8 @@
 """Who gets a station's pipe. It cannot be read twice, so they are those who have joined when it begins."""
 
 from ...transport.pacing import SECOND_NS
+from .member import Member, State
 from .payloads import PayloadRouter
-from .roster import Member, State
 
 # How far the pipe may be ahead of its slowest reader. Clients keep more than this of what they have decoded, so
 # that one coded repair can serve several.
@@ -27,13 +27,12 @@ class PipeGroup:
 
     def gather(self, present: list[Member], now_ns: int) -> list[Member]:
         """Call this once the awaited clients have come. If the pipe begins now, return those who are too late."""
-        ready = [member for member in present if member.has_manifest and member.wants_files and not member.is_visitor]
+        readers = [member for member in present if member.profile.wants_files and not member.profile.is_visitor]
+        ready = [member for member in readers if member.profile.has_manifest]
         if self.has_begun or not ready:
             return []
         self._due_ns = self._due_ns or now_ns + _JOINING_NS_MAX
-        late = [
-            member for member in present if not member.has_manifest and member.wants_files and not member.is_visitor
-        ]
+        late = [member for member in readers if not member.profile.has_manifest]
         if late and now_ns < self._due_ns:
             return []
         self.members = ready

@@ -7,17 +7,19 @@ import msgspec
 
 from ...base.errors import InputError, MalformedError
 from ...base.ranges import Ranges
-from ...base.text import listed, printable
+from ...base.text import listed
 from ...codec.batch import Slices
 from ...transport import control, datagram
 from ...transport.control import Announcement, Farewell, Hello, Left, Notes, Outcome, Query, Report, Vanished
 from ...transport.pacing import MILLISECOND_NS, Allowance
 from ...transport.sealing import Seal, WrongKeyError
 from .admission import Admission, Identity, offer_of
+from .log import log
+from .member import Member, State
 from .payloads import PayloadRouter
 from .pipe_group import TOO_LATE, PipeGroup
-from .roster import Member, RefusedError, Roster, State, log
-from .scheduling import Scheduler, misconduct, silence
+from .roster import RefusedError, Roster
+from .scheduling import Scheduler, why_expel, why_remove
 from .summary import StationSummary, continued, summarise
 from .transmitter import Schedule, Source, Transmitter
 
@@ -87,7 +89,7 @@ class StationCore:
             self._handle_query(message, now_ns)
         elif isinstance(message, Vanished):
             if member and member.is_connected:
-                member.vanish()
+                member.mark_absent()
                 self._reschedule(now_ns)
         elif isinstance(message, Hello) or message.session != self._session:
             self._send_offer(message.client, now_ns, message.version if isinstance(message, Hello) else 1)
@@ -102,12 +104,12 @@ class StationCore:
         elif member.state is State.GONE:
             return
         elif isinstance(message, Notes):
-            member.has_had_payloads = True
+            member.note_payload_traffic()
             self.payloads.handle_notes(member, message, now_ns, has_started=self.has_started)
         elif isinstance(message, Left):
             self.payloads.handle_taken(member, message.taken)
             if member.has_finished and not member.is_done and not self.payloads.expects(member):
-                member.succeed()
+                member.mark_done()
             self._remove(member, "it left", now_ns)
 
     def _send_offer(self, client: int, now_ns: int, version: int = 1) -> None:
@@ -134,7 +136,7 @@ class StationCore:
 
     def _expel(self, member: Member, cause: str, now_ns: int) -> None:
         if member.state is not State.GONE:
-            member.is_done, member.is_expelled = False, True
+            member.mark_failed(is_expelled=True)
             self._tell(control.Refusal(member.client, self._session, f"the station gave this client up: {cause}"))
             self._remove(member, cause, now_ns)
 
@@ -151,16 +153,16 @@ class StationCore:
             if member is None:
                 self._check_newcomer(message, previous, now_ns)
             if member is None and self._strangers.permits(now_ns):
-                member = self._roster.admit(message.client, message.name, now_ns)
+                member = self._roster.add(message.client, message.name, now_ns)
                 if member and previous and previous.state is not State.GONE:
-                    previous.state = State.GONE
+                    previous.mark_replaced()
                     self.payloads.handle_gone(previous, "it restarted", has_restarted=True)
         except (InputError, RefusedError) as refusal:
             self._tell(control.Refusal(message.client, self._session, str(refusal)))
             return
         if member:
-            is_joining = message.has_manifest and not member.has_manifest and not message.is_visitor
-            member.announce(message, self._library, now_ns)
+            is_joining = message.has_manifest and not member.profile.has_manifest and not message.is_visitor
+            member.handle_announcement(message, self._library, now_ns)
             if is_joining:
                 self._scheduler.log_join(member)
                 self._warn_of_losses(member)
@@ -183,33 +185,33 @@ class StationCore:
 
     def _warn_of_losses(self, member: Member) -> None:
         legacy = self._source.legacy
-        if member.version < control.VERSION and member.wants_files and legacy and legacy.losses:
+        if member.profile.version < control.VERSION and member.profile.wants_files and legacy and legacy.losses:
             log.warning("%s runs xorcast 0.1, so it will get no %s", member.name, listed(legacy.losses, None))
 
     def _handle_report(self, member: Member, message: Report, now_ns: int) -> None:
         transmitter, scheduler = self._transmitter, self._scheduler
         if message.number <= member.number:
             return
-        member.heard_ns = now_ns
+        member.liveness.note_report(now_ns)
         if message.number > member.number + 1 or not member.is_connected:
             self._send_offer(member.client, now_ns)  # Something was missed, so ask for everything again.
             return
         if message.seen > transmitter.flight.sequence or message.noticed > member.notices.count:
             raise MalformedError("a report names what was never sent")
-        advanced = message.seen > member.seen
+        advanced = message.seen > member.feedback.seen
         had_files = scheduler.lacks_files(member)
         self.payloads.handle_taken(member, message.taken)
-        member.report(message, 1 / (2 * len(transmitter.followed) + 2), now_ns)
-        if len(member.holds.edges) + len(member.wants.edges) > 2 * control.EDGES_MAX:
+        member.handle_report(message, 1 / (2 * len(transmitter.followed) + 2), now_ns)
+        if member.inventory.is_too_scattered:
             self._expel(member, "its packets are too scattered", now_ns)
             return
         if len(member.notices):
             self.payloads.touched.add(member)
         transmitter.handle_report(member, message, now_ns)
         has_completed = had_files and not scheduler.lacks_files(member)
-        if member.state is State.STALLED and advanced and member.seen >= transmitter.flight.settled:
+        if member.state is State.STALLED and advanced and member.feedback.seen >= transmitter.flight.settled:
             log.info("%s is back", member.name)
-            member.revive()
+            member.resume()
             self._reschedule(now_ns)
         elif scheduler.mark_if_slow(member) or (scheduler.paused and has_completed):
             self._reschedule(now_ns)
@@ -218,20 +220,15 @@ class StationCore:
     def _handle_outcome(self, member: Member, message: Outcome, now_ns: int) -> None:
         error = None if message.is_partial else message.error
         if member.state is not State.GONE:
-            member.shortfall = printable(message.error or "") or None if message.is_partial else None
-            unserved = {path.rstrip(b"/") for path in self._source.unserved} if message.failures else set()
-            fresh = [f for f in message.failures if f.path not in member.failures and f.path not in unserved]
-            self.doubted.update(failure.path for failure in fresh if failure.is_wrong)
-            member.failures = {f.path: f.reason for f in message.failures if f.path not in unserved}
+            self.doubted.update(member.failures.handle_outcome(message, self._source.unserved))
         if error is not None or member.is_done:
             self._tell(Farewell(member.client, self._session))
             if error is not None and member.state is not State.GONE:
-                member.is_done = False
+                member.mark_failed()
                 self._remove(member, error, now_ns)
             return
         if not member.has_finished:
-            member.has_finished, member.sends_to = True, frozenset()
-            member.update(member.wants - self._library, member.holds)
+            member.mark_finished(self._library)
             self._reschedule(now_ns)
         self._dismiss(member)
         if not member.is_done:
@@ -242,12 +239,12 @@ class StationCore:
         if not member.has_finished or member.is_done or self.payloads.expects(member):
             return
         is_awaited = any(member.name in other.sends_to for other in self._scheduler.present)
-        if member.is_visitor or (self.has_started and not is_awaited):
-            member.succeed()
+        if member.profile.is_visitor or (self.has_started and not is_awaited):
+            member.mark_done()
             self._tell(Farewell(member.client, self._session))
 
     def _remove(self, member: Member, cause: str, now_ns: int) -> None:
-        member.go(cause)
+        member.mark_gone(cause)
         self.payloads.handle_gone(member, member.error or cause)
         self._reschedule(now_ns)
 
@@ -267,11 +264,11 @@ class StationCore:
     def _check_clients(self, now_ns: int) -> None:
         scheduler = self._scheduler
         self._check_ns = now_ns + _CHECK_NS
-        scheduler.excuse_waiting(now_ns)
+        scheduler.reset_waiting_timers(now_ns)
         for member in self._scheduler.present:
-            if cause := misconduct(member, now_ns):
+            if cause := why_expel(member, now_ns):
                 self._expel(member, cause, now_ns)
-            elif cause := silence(member, now_ns):
+            elif cause := why_remove(member, now_ns):
                 self._remove(member, cause, now_ns)
             elif len(member.notices):
                 self.payloads.touched.add(member)
@@ -315,7 +312,7 @@ class StationCore:
             return None
         for member in self._scheduler.present:
             # One that is not served gets only the lone datagrams, which show that the station is alive.
-            if member.needs_unicast and (member in self._transmitter.followed or len(datagrams) == 1):
+            if member.profile.needs_unicast and (member in self._transmitter.followed or len(datagrams) == 1):
                 copies = [datagrams[index] for index in range(len(datagrams))]
                 size = control.LIST_SIZE_MAX
                 for start in range(0, len(copies), size):

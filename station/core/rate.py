@@ -1,86 +1,45 @@
-"""Finds and follows the rate that the slowest client's path can carry.
+"""Congestion control: finds and follows the rate that the slowest client's path can carry.
 
-The rate grows, ever faster, while all is calm. It is cut to what got through when a queue builds
-up on a path, or when a path loses more than its usual share. Loss alone is ambiguous, so each such
-cut is an experiment: if the loss stays at the lower rate it is random, becomes that path's usual
-share, and the rate is restored. A slow disk is not a matter of rate: the core's window covers it.
+There is one rate for the whole group. path.py turns each client's reports into samples, and this module judges them.
+A sample is congested if its datagrams waited in a queue, or if it lost more than is usual for its path. Otherwise it
+is clear. A round ends when every client has answered one poll.
+
+- After a round with a clear sample, the rate grows. It doubles at the start. After a cut it grows by 2%, and each
+  further round's step is larger, until it doubles again.
+- A congested sample cuts the rate to a little under what got through.
+- Loss without a queue is ambiguous: a full buffer causes it, but so does a bad radio link. So such a cut is an
+  experiment. If the path's next sample has lost as much at the lower rate, the loss is random. It then becomes that
+  path's usual loss, and the rate goes back to what it was.
+
+These always hold:
+
+- One episode of congestion makes one cut, because samples that began before the last cut cannot cut again.
+- A cut leaves at least a quarter of the rate.
+- The rate grows only from what the station has really sent, so an idle or starved sender cannot inflate it.
+
+A client's slow disk is not a matter of rate. The transmitter's limit on bytes in flight covers that.
 """
 
-import math
 from dataclasses import dataclass
 
 from ...transport.control import Report
 from ...transport.pacing import MILLISECOND_NS, SECOND_NS
 from .flight import Burst
+from .path import PathState, Sample
 
+# Bits a second. Six doublings take the start past a gigabit. The price is that a much slower link loses a few MB in
+# its first seconds (docs/performance.md). At the minimum, some twenty full datagrams a second still give samples.
 _RATE_MIN, _RATE_START = 250e3, 20e6
-_SAMPLE_MIN, _LOSSES_EXPECTED = 12, 8
+# The pacer's own bursts last up to this long, so a shorter wait does not show that a queue is building.
 _QUEUE_NS_MAX = 4 * MILLISECOND_NS
-_DRAIN_NS = 100 * MILLISECOND_NS
-# Delay is measured against its recent minimum. That cancels the clocks' offset and drift, and keeps
-# the standing queue of a TCP flow from pushing us off the link altogether.
-_DELAY_MEMORY_NS = SECOND_NS
-# A path's usual loss is learnt afresh after both of these, as a slow link gives few samples.
-_LOSS_MEMORY_NS, _LOSS_MEMORY_MIN = 5 * SECOND_NS, 5000
-_RANDOM_LOSS_MAX = 0.6
+# A cut goes below what got through: for a queue, by enough to drain it in this time, up to a limit; for loss, which
+# does not tell the queue's length, by a fixed share.
+_DRAIN_NS, _QUEUE_RELIEF_MAX, _LOSS_RELIEF = 100 * MILLISECOND_NS, 0.25, 0.1
+# The measured sending rate is inexact, so a rate this far above it still counts as tried.
 _HEADROOM = 1.15
-_GROWTH_MIN, _GROWTH_FACTOR, _CALM_ROUNDS_MAX = 0.02, 1.25, 18
-
-
-@dataclass(frozen=True)
-class _Mark:
-    seen: int
-    received: int
-    size: float
-    sent_ns: int
-    arrival_ns: int
-
-
-class PathState:
-    """What is known of the way to one client."""
-
-    def __init__(self) -> None:
-        self.mark: _Mark | None = None
-        self.is_congested = False
-        self.suspect: tuple[int, int] | None = None
-        """The lost and sent datagrams that began an experiment."""
-        self._lost = self._sent = 0
-        self._loss_limit = 0.0
-        self.loss_epoch = self.relearn_at = 0
-        self._delay_epoch = 0
-        self._least_delays_ns = [math.inf, math.inf]
-
-    @property
-    def usual_loss(self) -> float:
-        return min(self._loss_limit, self._lost / max(self._sent, 1))
-
-    @property
-    def sample_min(self) -> int:
-        """An experiment needs enough datagrams for the suspected loss to show."""
-        if not self.suspect:
-            return _SAMPLE_MIN
-        lost, sent = self.suspect
-        return min(max(_SAMPLE_MIN, _LOSSES_EXPECTED * sent // lost), _SAMPLE_MIN * _LOSSES_EXPECTED)
-
-    def is_calm_beside(self, other: "PathState") -> bool:
-        """Whether this path was calm at least as recently as the other's last sample."""
-        return bool(self.mark and other.mark and self.mark.seen >= other.mark.seen and not self.is_congested)
-
-    def adopt_loss(self, lost: int, sent: int) -> None:
-        self._lost, self._sent = lost, sent
-        self._loss_limit = min((lost + 2 * math.sqrt(lost)) / max(sent, 1), _RANDOM_LOSS_MAX)
-
-    def count_loss(self, lost: int, sent: int) -> None:
-        self._lost += lost
-        self._sent += sent
-
-    def queue_ns(self, arrival_ns: int, burst: Burst) -> float:
-        """The two ends of the burst bracket the sending time, so a late sender never looks like a queue."""
-        if (epoch := burst.started_ns // _DELAY_MEMORY_NS) != self._delay_epoch:
-            self._delay_epoch = epoch
-            self._least_delays_ns = [self._least_delays_ns[1], math.inf]
-        self._least_delays_ns[1] = min(self._least_delays_ns[1], arrival_ns - burst.started_ns)
-        return arrival_ns - burst.ended_ns - min(self._least_delays_ns)
+# Growth is gentle near the rate that has just failed, and bold once that is long past. With these, the step reaches
+# 100% in the 18th clear round, where the count stops.
+_GROWTH_MIN, _GROWTH_FACTOR, _CLEAR_ROUNDS_MAX = 0.02, 1.25, 18
 
 
 @dataclass(frozen=True)
@@ -89,91 +48,78 @@ class _Experiment:
 
     path: PathState
     rate: float
-    calm_rounds: int
+    clear_rounds: int
 
 
 class RateFinder:
     def __init__(self, datagram_size: int) -> None:
         self.rate = _RATE_START
         self._datagram_bits = 8 * datagram_size
-        self._calm_rounds = _CALM_ROUNDS_MAX
+        self._clear_rounds = _CLEAR_ROUNDS_MAX
         self._cut_at = 0
         """Datagrams below this number left before the last cut, and say nothing of its effect."""
         self._experiment: _Experiment | None = None
-        self._calm_rate = 0.0
-        """The highest sending rate that this round's calm reports vouch for."""
+        self._clear_rate = 0.0
+        """The highest sending rate among this round's clear samples."""
 
     @property
     def is_probing(self) -> bool:
-        return self._calm_rounds >= _CALM_ROUNDS_MAX or self._experiment is not None
+        """Whether the rate is doubling or in doubt, so that reports are needed soon."""
+        return self._clear_rounds >= _CLEAR_ROUNDS_MAX or self._experiment is not None
 
     def handle_report(
         self, path: PathState, report: Report, burst: Burst, next_sequence: int, *, may_cut: bool
     ) -> None:
         """Take a report whose newest datagram was in `burst`."""
-        queue_ns = path.queue_ns(report.arrival_ns, burst)
-        size = burst.size_before + burst.size * (report.seen - burst.start) / (burst.stop - burst.start)
-        old = path.mark
-        new = _Mark(report.seen, report.received, size, burst.started_ns, report.arrival_ns)
-        if old and (new.seen - old.seen < path.sample_min or new.sent_ns <= old.sent_ns):
+        if not (sample := path.measure(report, burst)):
             return
-        path.mark = new
-        if old is None:
+        is_lossy = path.is_lossy(sample)
+        # On a slow link, the time that two datagrams take on the wire is no queue either.
+        is_queued = sample.queue_ns > _QUEUE_NS_MAX + 2 * self._datagram_bits * SECOND_NS / self.rate
+        path.set_congested(is_lossy or is_queued)
+        if sample.start < self._cut_at:
+            if is_lossy and not is_queued and self._experiment and not path.suspect:
+                path.set_suspect(sample)  # The running experiment tests this path's loss too.
             return
-        if (epoch := new.sent_ns // _LOSS_MEMORY_NS) != path.loss_epoch and new.seen >= path.relearn_at:
-            path.loss_epoch, path.relearn_at = epoch, new.seen + _LOSS_MEMORY_MIN
-            path.adopt_loss(0, 0)
-        self._judge(path, old, new, queue_ns, next_sequence, may_cut=may_cut)
-
-    def _judge(
-        self, path: PathState, old: _Mark, new: _Mark, queue_ns: float, next_sequence: int, *, may_cut: bool
-    ) -> None:
-        """Weigh what happened to the datagrams between two marks."""
-        sent = new.seen - old.seen
-        lost = min(max(sent - (new.received - old.received), 0), sent)
-        expected = sent * path.usual_loss
-        lossy = lost > expected + 3 * math.sqrt(expected) + 2 + 0.01 * sent
-        queued = queue_ns > _QUEUE_NS_MAX + 2 * self._datagram_bits * SECOND_NS / self.rate
-        path.is_congested = lossy or queued
-        if old.seen < self._cut_at:
-            if lossy and not queued and self._experiment:
-                path.suspect = path.suspect or (lost, sent)
-            return
-        suspect, path.suspect = path.suspect, None
+        suspect = path.suspect
+        path.set_suspect(None)
         # The loss has stayed if it is nearer to the suspected share than to the usual one.
-        if suspect and not queued and 2 * lost / sent >= suspect[0] / suspect[1] + path.usual_loss:
-            path.adopt_loss(lost + suspect[0], sent + suspect[1])
-            if experiment := self._experiment:
-                self.rate, self._calm_rounds, self._experiment = experiment.rate, experiment.calm_rounds, None
-            return
-        send_ns = new.sent_ns - old.sent_ns
-        send_rate = 8 * (new.size - old.size) * SECOND_NS / send_ns
-        if not queued and (not lossy or 4 * send_rate < self.rate):  # So little traffic cannot be the cause.
-            path.count_loss(lost, sent)
-            self._calm_rate = max(self._calm_rate, send_rate)
-            return
-        if not may_cut:
-            return
-        passed = min((sent - lost) / (sent - expected), 1.0) * send_ns / max(new.arrival_ns - old.arrival_ns, 1)
-        relief = min(queue_ns / _DRAIN_NS, 0.25) if queued else 0.1
-        target = min(send_rate * passed * (1 - relief), self.rate * (1 if queued else 1 - relief))
-        if queued or target < self.rate / 4:
+        if suspect and not is_queued and 2 * sample.lost / sample.sent >= suspect.lost / suspect.sent + path.usual_loss:
+            path.adopt_loss(sample.lost + suspect.lost, sample.sent + suspect.sent)
+            self._undo_experiment()
+        elif not is_queued and (not is_lossy or 4 * sample.send_rate < self.rate):  # So little cannot cause loss.
+            path.count_loss(sample)
+            self._clear_rate = max(self._clear_rate, sample.send_rate)
+        elif may_cut:
+            self._cut(path, sample, next_sequence, is_queued=is_queued)
+
+    def _undo_experiment(self) -> None:
+        if experiment := self._experiment:
+            self.rate, self._clear_rounds, self._experiment = experiment.rate, experiment.clear_rounds, None
+
+    def _cut(self, path: PathState, sample: Sample, next_sequence: int, *, is_queued: bool) -> None:
+        # The share of the sending rate that got through, not counting the path's usual loss against it.
+        delivered = min((sample.sent - sample.lost) / (sample.sent - sample.sent * path.usual_loss), 1.0)
+        passed = delivered * sample.send_ns / sample.receive_ns
+        relief = min(sample.queue_ns / _DRAIN_NS, _QUEUE_RELIEF_MAX) if is_queued else _LOSS_RELIEF
+        target = min(sample.send_rate * passed * (1 - relief), self.rate * (1 if is_queued else 1 - relief))
+        if is_queued or target < self.rate / 4:  # Neither can be random loss.
             self._experiment = None
         else:
             if not (self._experiment and self._experiment.path.suspect):
-                self._experiment = _Experiment(path, self.rate, self._calm_rounds)
-            path.suspect = (lost, sent)
+                self._experiment = _Experiment(path, self.rate, self._clear_rounds)
+            path.set_suspect(sample)
         self.rate = max(target, self.rate / 4, _RATE_MIN)
-        self._cut_at, self._calm_rounds, self._calm_rate = next_sequence, 0, 0.0
+        self._cut_at, self._clear_rounds, self._clear_rate = next_sequence, 0, 0.0
 
     def handle_round(self) -> None:
         """Note that every client has reported."""
-        if self._calm_rate:
-            growth = min(_GROWTH_MIN * _GROWTH_FACTOR**self._calm_rounds, 1.0)
+        if self._clear_rate:
+            growth = min(_GROWTH_MIN * _GROWTH_FACTOR**self._clear_rounds, 1.0)
             # A rate that the station does not reach has not been tried.
-            self.rate = max(self.rate, (1 + growth) * min(self.rate, _HEADROOM * self._calm_rate))
-            self._calm_rounds = min(self._calm_rounds + 1, _CALM_ROUNDS_MAX)
-            self._calm_rate = 0.0
-            # Other paths' calm says nothing of the suspect's loss, which takes a larger sample to judge.
+            self.rate = max(self.rate, (1 + growth) * min(self.rate, _HEADROOM * self._clear_rate))
+            self._clear_rounds = min(self._clear_rounds + 1, _CLEAR_ROUNDS_MAX)
+            self._clear_rate = 0.0
+            # Other paths' clear samples say nothing of the suspect's loss, which takes a larger sample to judge.
             if self._experiment and (not self._experiment.path.suspect or self.rate >= self._experiment.rate):
                 self._experiment = None

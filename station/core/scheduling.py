@@ -1,12 +1,33 @@
-"""Which clients are served now, which must wait, and which the station goes on without."""
+"""Which clients are served now, which must wait, and which the station goes on without.
+
+Multicast moves at the pace of the slowest client that is served, so the scheduler chooses that set. It is worked out
+afresh, by `reschedule`, whenever a client comes, goes or changes its state. A client is left out for these reasons:
+
+- The session has not started. Files are held back until the clients that `--wait` asks for have come, so that they
+  share one sending. The manifest is held back for them too, but only briefly.
+- It is stalled: it has owed a report for much longer than the others. It is served again once it has caught up.
+- It is slow: it loses most datagrams at a rate that another client bears. It is paused while any client that is not
+  slow still lacks files, and is then served at its own rate.
+- Its connection to the broker is broken.
+
+A session that has started stays started, and a slow client stays slow. Time that a client spends waiting for the
+station never counts as a lack of progress.
+"""
 
 from ...transport.pacing import SECOND_NS
-from .roster import Member, Roster, State, log
+from .liveness import IDLE_S_MAX, SILENCE_S_MAX
+from .log import log
+from .member import Member, State
+from .roster import Roster
 
+# Clients that start together share one sending of the manifest. Past this, those that are here get it, and can plan
+# while they wait for the rest.
 _MANIFEST_HOLD_NS = 2 * SECOND_NS
+# A client reports at least once a second even if it misses every poll.
 _STALL_NS = SECOND_NS
-_IDLE_S_MAX, _SILENCE_S_MAX = 60, 30
+# The rate finder accepts up to this share as a path's random loss. More means that the path is too narrow.
 _SLOW_LOSS = 0.6
+# This only bounds memory.
 _NOTICES_MAX = 1 << 20
 
 
@@ -14,78 +35,77 @@ class Scheduler:
     def __init__(self, roster: Roster, wait: int, packet_count: int) -> None:
         self._roster, self._wait, self._packet_count = roster, wait, packet_count
         self.present: list[Member] = []
+        """All members that have not gone."""
         self.paused: list[Member] = []
         """The slow ones, while quick ones still lack files."""
         self.has_started = self.serves_manifest = False
         self._first_join_ns: int | None = None
 
     def reschedule(self, now_ns: int) -> list[Member]:
-        """Take note of a client that has come, gone or changed its mind. Return those to send for."""
+        """Take note of a client that has come, gone or changed its state. Return those to serve."""
         roster = self._roster
         if self._first_join_ns is None:
             self._first_join_ns = now_ns
-        self.has_started |= self._count_come() >= self._wait
-        # Clients that start together share one sending of the manifest.
+        self.has_started |= self._count_joined() >= self._wait
         self.serves_manifest |= len(roster.clients) >= self._wait or now_ns >= self._first_join_ns + _MANIFEST_HOLD_NS
         self.present = [member for member in roster if member.state is not State.GONE]
         due = [member for member in self.present if member.is_listening and self._is_due(member)]
-        has_quick = any(self.lacks_files(m) and not m.is_slow and not m.is_prefetching for m in due)
+        has_quick = any(self.lacks_files(m) and not m.is_slow and not m.profile.is_prefetching for m in due)
         self.paused = [m for m in self.present if m.is_slow and has_quick and self.lacks_files(m)]
         return [member for member in due if member not in self.paused]
 
-    def _count_come(self) -> int:
-        return sum(member.has_manifest or member.has_ended for member in self._roster.clients)
+    def _count_joined(self) -> int:
+        """One that has failed counts too, or the others would wait for it for ever."""
+        return sum(member.profile.has_manifest or member.has_ended for member in self._roster.clients)
 
     def log_join(self, member: Member) -> None:
-        awaited = 0 if self.has_started else self._wait - self._count_come()
+        awaited = 0 if self.has_started else self._wait - self._count_joined()
         log.info("%s has joined%s", member.name, f"; waiting for {awaited:,} more" if awaited > 0 else "")
 
     def _is_due(self, member: Member) -> bool:
-        return self.has_started if member.has_manifest else self.serves_manifest
+        return self.has_started if member.profile.has_manifest else self.serves_manifest
 
     def lacks_files(self, member: Member) -> bool:
-        return bool(member.lacks) and member.lacks.edges[0] < self._packet_count
+        lacks = member.inventory.lacks
+        return bool(lacks) and lacks.edges[0] < self._packet_count
 
     def mark_if_slow(self, member: Member) -> bool:
-        """Return whether its path has now turned out to be much narrower than another's."""
-        loss = member.recent_loss
+        """Return whether its path has now turned out to be much narrower than another's, which loses under half."""
+        loss = member.feedback.recent_loss
         if member.is_slow or loss < _SLOW_LOSS or not self.lacks_files(member):
             return False
-        member.is_slow = any(m.is_listening and m.datagrams and 2 * m.recent_loss < loss for m in self.present)
-        if member.is_slow:
-            log.warning("%s loses %.0f%% at this rate; it will be served after the others", member.name, 100 * loss)
+        if any(m.is_listening and m.feedback.has_samples and 2 * m.feedback.recent_loss < loss for m in self.present):
+            member.mark_slow()
         return member.is_slow
 
     @staticmethod
     def mark_stalled(lags_ns: dict[Member, int]) -> bool:
         """Take how long each client has owed a report. Return whether any has now stalled."""
         # When most are late, the broker or the station is busy, and no client is to blame.
-        usual_ns = sorted(lags_ns.values())[(len(lags_ns) - 1) // 2] if lags_ns else 0
-        limit_ns = _STALL_NS + 2 * min(max(usual_ns, 0), _STALL_NS)
+        median_ns = sorted(lags_ns.values())[(len(lags_ns) - 1) // 2] if lags_ns else 0
+        limit_ns = _STALL_NS + 2 * min(max(median_ns, 0), _STALL_NS)
         stalled = [member for member, lag_ns in lags_ns.items() if lag_ns > limit_ns]
         for member in stalled:
-            log.warning("%s reports no progress; going on without it until it does", member.name)
-            member.state = State.STALLED
+            member.mark_stalled()
         return bool(stalled)
 
-    def excuse_waiting(self, now_ns: int) -> None:
-        """Hold nothing against those who wait for the station."""
+    def reset_waiting_timers(self, now_ns: int) -> None:
+        """Keep those who wait for the station from timing out."""
         for member in self.paused:
-            member.excused_ns = now_ns  # The others' traffic may be crowding out its connection.
+            member.liveness.reset_silence_timer(now_ns)  # The others' traffic may be crowding out its connection.
         for member in self.present:
-            is_waiting = member.is_prefetching or member in self.paused or not self.has_started
-            if is_waiting or not member.lacks or member.state is State.ABSENT:
-                member.gained_ns = now_ns
+            is_waiting = member.profile.is_prefetching or member in self.paused or not self.has_started
+            if is_waiting or not member.inventory.lacks or member.state is State.ABSENT:
+                member.liveness.reset_idle_timer(now_ns)
 
 
-def misconduct(member: Member, now_ns: int) -> str | None:
+def why_expel(member: Member, now_ns: int) -> str | None:
     """Why this client should be given up for good, if so."""
-    if now_ns - member.gained_ns > _IDLE_S_MAX * SECOND_NS:
-        return f"it has gained nothing for {_IDLE_S_MAX} s"
+    if member.liveness.is_idle(now_ns):
+        return f"it has gained nothing for {IDLE_S_MAX} s"
     return "it does not confirm what it is told" if len(member.notices) > _NOTICES_MAX else None
 
 
-def silence(member: Member, now_ns: int) -> str | None:
+def why_remove(member: Member, now_ns: int) -> str | None:
     """Why this client should count as gone until it announces itself again, if so."""
-    is_silent = now_ns - max(member.heard_ns, member.excused_ns) > _SILENCE_S_MAX * SECOND_NS
-    return f"nothing was heard from it for {_SILENCE_S_MAX} s" if is_silent else None
+    return f"nothing was heard from it for {SILENCE_S_MAX} s" if member.liveness.is_silent(now_ns) else None

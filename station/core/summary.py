@@ -6,8 +6,8 @@ from typing import Any
 from ...base.ranges import Ranges
 from ...codec.actions import Kind
 from ...content.formats.skipped import Skipped, skipped_of
+from .member import Member
 from .pipe_group import PipeGroup
-from .roster import Member
 from .transmitter import Source, Transmitter
 
 _REMEMBERED_MAX = 4096
@@ -57,21 +57,22 @@ def summarise(
     members: list[Member], source: Source, transmitter: Transmitter, pipe_group: PipeGroup | None, malformed: int
 ) -> StationSummary:
     size_of, sent_size = source.size_of, transmitter.flight.sent_size
-    never_sent = Ranges.union(member.asked for member in members) - Ranges.union(m.needed for m in members)
+    never_sent = Ranges.union(member.inventory.asked for member in members) - Ranges.union(
+        m.inventory.needed for m in members
+    )
     streamed = pipe_group.sizes() if pipe_group else {}
     skipped = skipped_of(source.unserved)
     for member in members:
-        skipped += skipped_of({path: f"on {member.name}, {reason}" for path, reason in member.failures.items()})
+        skipped += skipped_of({path: f"on {member.name}, {reason}" for path, reason in member.failures.reasons.items()})
     return StationSummary(
         clients=[
             ClientSummary(
                 name=member.name,
                 outcome=member.outcome,
-                error=member.error or member.shortfall,
-                bytes_needed=size_of(member.needed) + streamed.get(member, (0, 0))[0],
-                bytes_missing=size_of((member.wants & member.needed) | member.deferred)
-                + streamed.get(member, (0, 0))[1],
-                loss=max(member.lost, 0) / max(member.datagrams, 1),
+                error=member.error or member.failures.shortfall,
+                bytes_needed=size_of(member.inventory.needed) + streamed.get(member, (0, 0))[0],
+                bytes_missing=size_of(member.inventory.still_needed) + streamed.get(member, (0, 0))[1],
+                loss=member.feedback.loss,
             )
             for member in members
         ],

@@ -24,9 +24,9 @@ from ...transport.sealing import DatagramCipher
 from ..selector.planning import Plan
 from ..selector.queues import SMALL_SIZE, Demand, Queues
 from .flight import Flight
+from .member import Member
 from .payloads import PayloadRouter
 from .rate import RateFinder
-from .roster import Member
 
 # Each client's next packets that are queued: enough for repairs to find partners, few enough to
 # keep reads close together.
@@ -119,7 +119,7 @@ class Transmitter:
     @property
     def backlog(self) -> int:
         """The packets that wait to be sent, for the first time or again."""
-        return len(Ranges.union(member.lacks for member in self.followed) - self.flight.packets)
+        return len(Ranges.union(member.inventory.lacks for member in self.followed) - self.flight.packets)
 
     def serve(self, members: list[Member], now_ns: int) -> None:
         """Send for these members from now on. What was queued for others is forgotten."""
@@ -134,12 +134,12 @@ class Transmitter:
     def note_wants(self, now_ns: int) -> None:
         """Some member has come to lack packets, or has ceased to."""
         before = set(self.followed)
-        self.followed = [member for member in self._listening if member.lacks]
+        self.followed = [member for member in self._listening if member.inventory.lacks]
         for member in self.followed:
             if member not in before:  # What was sent until now was not meant for it.
-                member.seen, member.received, member.progress_ns = self.flight.sequence, None, now_ns
-                member.path.mark = None
-        self._flight_size_max = max(min((m.buffer_size for m in self.followed), default=0), _FLIGHT_SIZE_MIN)
+                member.feedback.skip_to(self.flight.sequence, now_ns)
+                member.path.restart_sample()
+        self._flight_size_max = max(min((m.profile.buffer_size for m in self.followed), default=0), _FLIGHT_SIZE_MIN)
         self._has_arrivals = True
         self._outdate(now_ns)
         self._settle(now_ns)
@@ -154,10 +154,10 @@ class Transmitter:
         if self._finder and is_followed and (burst := self.flight.burst_of(report.seen - 1)):
             on_trial = now_ns < self._trial_end_ns and not member.is_slow
             may_cut = not on_trial or not any(
-                m.path.is_calm_beside(member.path) for m in self.followed if m is not member
+                m.path.is_clear_beside(member.path) for m in self.followed if m is not member
             )
             self._finder.handle_report(member.path, report, burst, self.flight.sequence, may_cut=may_cut)
-        if is_followed != bool(member.lacks) and member in self._listening:
+        if is_followed != bool(member.inventory.lacks) and member in self._listening:
             self.note_wants(now_ns)
             return
         if report.overheard or report.dropped or self._wake_ns:
@@ -165,7 +165,7 @@ class Transmitter:
         self._settle(now_ns)
 
     def _settle(self, now_ns: int) -> None:
-        seen = min((member.seen for member in self.followed), default=self.flight.sequence)
+        seen = min((member.feedback.seen for member in self.followed), default=self.flight.sequence)
         if self.flight.settle(seen):
             self._outdate(now_ns)
         if self._rounds and seen > self._rounds[0]:
@@ -175,8 +175,8 @@ class Transmitter:
 
     def lag_ns(self, member: Member, now_ns: int) -> int:
         """For how long the member has owed a report, beyond the usual pause between polls."""
-        burst = self.flight.burst_of(max(member.seen, self.flight.settled))
-        return now_ns - max(burst.ended_ns, member.progress_ns) - self._poll_interval_ns() if burst else 0
+        burst = self.flight.burst_of(max(member.feedback.seen, self.flight.settled))
+        return now_ns - max(burst.ended_ns, member.feedback.advanced_ns) - self._poll_interval_ns() if burst else 0
 
     def poll_datagrams(self, now_ns: int) -> Slices | None:
         if self._wake_ns is not None and now_ns >= self._wake_ns:
@@ -222,11 +222,11 @@ class Transmitter:
         size = min(max(_WINDOWS_TOTAL // max(len(followed), 1), _WINDOW_MIN), _WINDOW_MAX)
         files, payloads, prefetches = Ranges(), Ranges(), Ranges()
         for member in followed:
-            sendable = member.lacks - barred
+            sendable = member.inventory.lacks - barred
             if sendable.stop > self._source.packet_count:
                 payloads |= (sendable & self._payloads.all_packets).head(size)
                 sendable -= self._payloads.all_packets
-            if member.is_prefetching:
+            if member.profile.is_prefetching:
                 prefetches |= sendable.head(size)
             else:
                 files |= sendable.head(size)
@@ -237,7 +237,11 @@ class Transmitter:
         pressing = payloads if is_bulk and files and len(payloads) < SMALL_SIZE else None
         members = self._listening if payloads else followed
         demands = [
-            Demand(m.lacks, m.holds, not m.has_manifest or (is_bulk and m.owed > 0 and not m.is_prefetching))
+            Demand(
+                m.inventory.lacks,
+                m.inventory.holds,
+                not m.profile.has_manifest or (is_bulk and m.feedback.is_starved and not m.profile.is_prefetching),
+            )
             for m in members
         ]
         queues = Queues(window, demands, self._schedule.max_cycle, self._schedule.max_clique, pressing)

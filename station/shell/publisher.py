@@ -20,7 +20,7 @@ from ...content.formats.manifest import Manifest, Shape
 from ...content.source.library import Library
 from ...content.source.release import Look, Release, Source
 from ...transport.control import MANIFEST_SIZE_MAX
-from ..core.roster import log
+from ..core.log import log
 
 _PATHS_SHOWN = 5
 _PAUSE_S_MIN = 2.0

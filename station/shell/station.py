@@ -30,9 +30,9 @@ from ...transport.recording import Recorder
 from ...transport.sealing import Seal
 from ...transport.tasks import Tasks, settle, sleep_until
 from ..core.admission import Identity
+from ..core.log import log
 from ..core.payloads import GRACE_NS, OWN_SIZE_MAX
 from ..core.protocol import StationCore
-from ..core.roster import log
 from ..core.settings import Settings
 from ..core.summary import StationSummary
 from ..selector.planning import KnownTraffic
@@ -175,7 +175,7 @@ class Station:
         data = control.checked_payload(payload)
 
         def absence() -> str | None:
-            return next(filter(None, map(self._core.payloads.absence, names)), None)
+            return next(filter(None, map(self._core.payloads.why_unreachable, names)), None)
 
         await self._tasks.until(lambda: not self._is_open or (self._core.has_started or self._schedule.wait == 1))
         if self._is_open and absence():

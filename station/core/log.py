@@ -1,0 +1,5 @@
+"""The station's logger."""
+
+import logging
+
+log = logging.getLogger("xorcast.station")
