@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from blake3 import blake3
 
-from ...transport.control import VERSION, Offer, Preparing
+from ...transport.control import Offer, Preparing
 from ...transport.pacing import SECOND_NS
 from .roster import CLIENTS_MAX
 from .transmitter import Source
@@ -26,24 +26,33 @@ class Identity:
 
 
 class Admission:
-    """It outlives a session, so that those who wait are offered the next."""
+    """The newcomers that wait for an offer. It outlives a session, so that they are offered the next."""
 
     def __init__(self) -> None:
-        self.is_guarded = False
-        """Whether anyone looks at the source for newcomers. If not, they are let in at once."""
         self.waiting: set[int] = set()
-        self.activity: Callable[[], tuple[str, int, int]] = lambda: ("", 0, 0)
+        self._activity: Callable[[], tuple[str, int, int]] | None = None
         self._admitted_ns: dict[int, int] = {}
 
-    def lets_in(self, client: int, now_ns: int) -> bool:
-        if not self.is_guarded or now_ns < self._admitted_ns.get(client, -_ADMISSION_NS) + _ADMISSION_NS:
+    def restrict(self, activity: Callable[[], tuple[str, int, int]]) -> None:
+        """From now on newcomers wait for `admit`. `activity` gives the work that they wait for, and its progress."""
+        self._activity = activity
+
+    def lift(self) -> None:
+        """Nobody looks at the source for newcomers any more, so they are admitted at once."""
+        self._activity = None
+
+    def request(self, client: int, now_ns: int) -> bool:
+        """Return whether this newcomer may have the offer now. If not, it waits."""
+        if not self._activity or now_ns < self._admitted_ns.get(client, -_ADMISSION_NS) + _ADMISSION_NS:
             return True
         if len(self.waiting) < CLIENTS_MAX:
             self.waiting.add(client)
         return False
 
-    def excuse(self, client: int, version: int) -> list[Preparing]:
-        return [Preparing(client, *self.activity())] if version >= VERSION else []
+    def preparing(self, client: int) -> Preparing:
+        """What tells a newcomer whose request must wait that the station is alive."""
+        assert self._activity
+        return Preparing(client, *self._activity())
 
     def admit(self, clients: Set[int], now_ns: int) -> None:
         self.waiting -= clients
@@ -57,15 +66,16 @@ def offer_of(source: Source, identity: Identity) -> Offer:
     if source.legacy:
         first, count = source.legacy.manifest, count - -(-len(source.manifest) // source.packet_size)
         second = len(source.manifest), blake3(source.manifest).digest()
-    where = identity.address, identity.group, identity.port
     return Offer(
-        0,
-        identity.session,
-        *where,
-        source.packet_size,
-        count,
-        len(first),
-        blake3(first).digest(),
-        identity.salt,
-        second,
+        client=0,
+        session=identity.session,
+        source=identity.address,
+        group=identity.group,
+        port=identity.port,
+        packet_size=source.packet_size,
+        packet_count=count,
+        manifest_size=len(first),
+        manifest_digest=blake3(first).digest(),
+        salt=identity.salt,
+        second_manifest=second,
     )

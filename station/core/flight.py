@@ -18,6 +18,9 @@ class Burst:
     started_ns: int
     ended_ns: int
 
+    def note_sent(self, now_ns: int) -> None:
+        self.ended_ns = now_ns
+
 
 class Flight:
     def __init__(self) -> None:
@@ -37,7 +40,7 @@ class Flight:
 
     def note_sent(self, now_ns: int) -> None:
         if self._bursts:
-            self._bursts[-1].ended_ns = now_ns
+            self._bursts[-1].note_sent(now_ns)
 
     def settle(self, seen: int) -> bool:
         """Forget the bursts wholly below `seen`. Return whether any had packets."""

@@ -19,13 +19,13 @@ class PipeGroup:
         self._due_ns: int | None = None
         self.members: list[Member] = []
         self.size = 0
-        """The bytes of the pipe that have been handed out."""
+        """The bytes of the pipe that have been submitted."""
 
     @property
     def has_begun(self) -> bool:
         return bool(self.members)
 
-    def gather(self, present: list[Member], now_ns: int) -> list[Member]:
+    def form(self, present: list[Member], now_ns: int) -> list[Member]:
         """Call this once the awaited clients have come. If the pipe begins now, return those who are too late."""
         readers = [member for member in present if member.profile.wants_files and not member.profile.is_visitor]
         ready = [member for member in readers if member.profile.has_manifest]
@@ -46,11 +46,11 @@ class PipeGroup:
     def has_room(self) -> bool:
         return self._payloads.own_size < _AHEAD_SIZE_MAX and self._payloads.count < _AHEAD_COUNT_MAX
 
-    def hand_out(self, part: bytes, size: int, now_ns: int) -> None:
+    def submit(self, part: bytes, size: int, now_ns: int) -> None:
         """`size` is the pipe's, up to the end of this part."""
         self.size = size
         self._payloads.submit([member.name for member in self.remaining], part, None, now_ns, is_file=True)
 
     def sizes(self) -> dict[Member, tuple[int, int]]:
-        """For each member, the bytes handed out, and roughly those of them that it has yet to take."""
-        return {member: (self.size, min(self._payloads.pending_size(member), self.size)) for member in self.members}
+        """For each member, the bytes submitted, and roughly those of them that it has yet to take."""
+        return {member: (self.size, min(self._payloads.size_for(member), self.size)) for member in self.members}

@@ -1,9 +1,19 @@
-"""Decides what the station sends, and when.
+"""Decides which datagrams the station sends, and when.
 
-A packet is sent when some followed client lacks it and it is not in flight. It stays in flight
-until every followed client has reported past its datagram; whoever still lacks it then has lost
-it, and it is queued again. Clients report whenever the `poll` byte of the datagrams changes, so the
-station alone sets the cost of control.
+The scheduler says which clients are served. Those of them that lack packets are followed: the transmitter sends for
+them, and waits for their reports. For each burst, the pacer says how many bytes may go, the selector's queues say
+which packets of the window to XOR, and the poller says whether to ask for reports.
+
+These always hold:
+
+- A packet is queued only if a followed client lacks it and it is not in flight.
+- It stays in flight until every followed client has reported past its datagram. Whoever still lacks it then has lost
+  it, so it is queued again. There is no other mechanism for repair, and repairs are coded like all else.
+- No burst begins while the bytes in flight are at their limit, so a client with a slow disk slows the station.
+
+Building the queues is costly, so they are a snapshot. A report or a new payload only marks them as outdated, and they
+are built again when they have run low. When there is nothing to send the transmitter is idle, and sends only beacons
+until something outdates the queues.
 """
 
 from collections.abc import Mapping
@@ -22,23 +32,17 @@ from ...transport.control import Report
 from ...transport.pacing import MILLISECOND_NS, SECOND_NS, Pacer
 from ...transport.sealing import DatagramCipher
 from ..selector.planning import Plan
-from ..selector.queues import SMALL_SIZE, Demand, Queues
+from ..selector.queues import Queues
 from .flight import Flight
 from .member import Member
 from .payloads import PayloadRouter
+from .polling import Poller, poll_interval_ns
 from .rate import RateFinder
+from .window import Window
 
-# Each client's next packets that are queued: enough for repairs to find partners, few enough to
-# keep reads close together.
-_WINDOW_MIN, _WINDOW_MAX, _WINDOWS_TOTAL = 4096, 16384, 1 << 18
 # A small socket buffer need not hold all that is in flight, as a client empties it all the time.
 _FLIGHT_SIZE_MIN = 4 << 20
-_REPORT_BITS = 8 * 250
-_CONTROL_SHARE = 0.004
-_BROKER_NS_PER_REPORT = 2 * MILLISECOND_NS
-_POLL_NS_MIN, _POLL_NS_FIXED_RATE, _POLL_NS_MAX = (n * MILLISECOND_NS for n in (20, 50, 500))
-_BEACON_NS_MIN = 5 * MILLISECOND_NS
-_BEACON_NS_MAX = 500 * MILLISECOND_NS
+# New payloads do not wait for the queues to run low, but they cause at most one build in this time.
 _REBUILD_NS = 10 * MILLISECOND_NS
 # After a client joins, the rate follows the fastest path for this long, to show which ones are slow.
 _TRIAL_NS = 1500 * MILLISECOND_NS
@@ -80,13 +84,8 @@ class Transmitter:
     def __init__(
         self, source: Source, payloads: PayloadRouter, schedule: Schedule, session: int, cipher: DatagramCipher | None
     ) -> None:
-        self._source, self._payloads, self._schedule, self._session, self._cipher = (
-            source,
-            payloads,
-            schedule,
-            session,
-            cipher,
-        )
+        self._source, self._payloads, self._schedule = source, payloads, schedule
+        self._session, self._cipher = session, cipher
         self._overhead = (
             datagram.LINK_OVERHEAD + datagram.HEADER_SIZE + datagram.TERM_SIZE + bool(cipher) * datagram.SEAL_SIZE
         )
@@ -95,18 +94,18 @@ class Transmitter:
         self._finder = None if self._given_rate else RateFinder(self._slot_size)
         self._pacer = Pacer(round(SECOND_NS / schedule.slot_rate) if schedule.slot_rate else 1)
         self.flight = Flight()
-        self.followed: list[Member] = []
-        self._listening: list[Member] = []
         self._flight_size_max = _FLIGHT_SIZE_MIN
+        self._poller = Poller(self.flight)
+        self._served: list[Member] = []
+        self.followed: list[Member] = []
+        self._trial_end_ns = 0
+
         self._queues: Queues | None = None
-        self._is_outdated = self._has_arrivals = self._is_idle = False
-        self._built_ns = self._trial_end_ns = 0
+        self._built_ns = 0
+        self._is_outdated = self._has_new_wants = self._is_idle = False
         self._wake_ns: int | None = None
-        self._poll = self._poll_ns = self._poll_size = 0
-        self._unpolled = False
-        self._rounds: list[int] = []
-        """The first datagrams of the polls that are not yet answered by all."""
-        self._beacon_ns, self._beacon_gap_ns = 0, _BEACON_NS_MAX
+        """When a payload that is held back may go."""
+
         self.frames = np.zeros(len(Kind) + 1, np.int64)
         self.slots = self.uncoded_slots = self.saved_size = 0
 
@@ -123,9 +122,9 @@ class Transmitter:
 
     def serve(self, members: list[Member], now_ns: int) -> None:
         """Send for these members from now on. What was queued for others is forgotten."""
-        if set(members).difference(self._listening):
+        if set(members).difference(self._served):
             self._trial_end_ns = now_ns + _TRIAL_NS
-        self._listening, self._queues = members, None
+        self._served, self._queues = members, None
         self.note_wants(now_ns)
         if self._schedule.rate:  # A given rate is kept, except for those that are known not to bear it.
             is_slow = any(member.is_slow for member in self.followed)
@@ -134,13 +133,13 @@ class Transmitter:
     def note_wants(self, now_ns: int) -> None:
         """Some member has come to lack packets, or has ceased to."""
         before = set(self.followed)
-        self.followed = [member for member in self._listening if member.inventory.lacks]
+        self.followed = [member for member in self._served if member.inventory.lacks]
         for member in self.followed:
             if member not in before:  # What was sent until now was not meant for it.
                 member.feedback.skip_to(self.flight.sequence, now_ns)
                 member.path.restart_sample()
         self._flight_size_max = max(min((m.profile.buffer_size for m in self.followed), default=0), _FLIGHT_SIZE_MIN)
-        self._has_arrivals = True
+        self._has_new_wants = True
         self._outdate(now_ns)
         self._settle(now_ns)
 
@@ -152,26 +151,28 @@ class Transmitter:
     def handle_report(self, member: Member, report: Report, now_ns: int) -> None:
         is_followed = member in self.followed
         if self._finder and is_followed and (burst := self.flight.burst_of(report.seen - 1)):
-            on_trial = now_ns < self._trial_end_ns and not member.is_slow
-            may_cut = not on_trial or not any(
-                m.path.is_clear_beside(member.path) for m in self.followed if m is not member
-            )
+            may_cut = self._may_cut(member, now_ns)
             self._finder.handle_report(member.path, report, burst, self.flight.sequence, may_cut=may_cut)
-        if is_followed != bool(member.inventory.lacks) and member in self._listening:
+        if is_followed != bool(member.inventory.lacks) and member in self._served:
             self.note_wants(now_ns)
             return
         if report.overheard or report.dropped or self._wake_ns:
             self._outdate(now_ns)
         self._settle(now_ns)
 
+    def _may_cut(self, member: Member, now_ns: int) -> bool:
+        """During the trial, a path may cut the rate only if no other path bears it."""
+        if now_ns >= self._trial_end_ns or member.is_slow:
+            return True
+        return not any(other.path.is_clear_beside(member.path) for other in self.followed if other is not member)
+
     def _settle(self, now_ns: int) -> None:
+        """Take out of flight what every followed client has reported past."""
         seen = min((member.feedback.seen for member in self.followed), default=self.flight.sequence)
         if self.flight.settle(seen):
             self._outdate(now_ns)
-        if self._rounds and seen > self._rounds[0]:
-            self._rounds = [start for start in self._rounds if start >= seen]
-            if self._finder:
-                self._finder.handle_round()
+        if self._poller.end_rounds(seen) and self._finder:
+            self._finder.handle_round()
 
     def lag_ns(self, member: Member, now_ns: int) -> int:
         """For how long the member has owed a report, beyond the usual pause between polls."""
@@ -197,12 +198,12 @@ class Transmitter:
         if self.flight.size >= self._flight_size_max:
             return Messages.none()
         queues = self._queues
-        is_pressed = self._has_arrivals and self._payloads.count and now_ns - self._built_ns >= _REBUILD_NS
-        if self._is_outdated and (not queues or queues.is_worn or is_pressed):
+        has_new_payloads = self._has_new_wants and self._payloads.count and now_ns - self._built_ns >= _REBUILD_NS
+        if self._is_outdated and (not queues or queues.is_worn or has_new_payloads):
             queues = self._queues = self._build_queues(now_ns)
         if not queues or not queues.remaining:
             return Messages.none()
-        held_from, release_ns = self._payloads.held_from(now_ns)
+        held_from, release_ns = self._payloads.timers.first_held(now_ns) or (self._payloads.next_packet, None)
         plan = self._schedule.plan
         messages, frames = plan.take(queues, slots, held_from) if plan else queues.take(slots, held_from)
         self.frames += frames
@@ -215,41 +216,22 @@ class Transmitter:
         return messages
 
     def _build_queues(self, now_ns: int) -> Queues | None:
-        self._is_outdated, self._has_arrivals, self._built_ns = False, False, now_ns
+        self._is_outdated, self._has_new_wants, self._built_ns = False, False, now_ns
         self._payloads.sweep()
-        unconfirmed, self._wake_ns = self._payloads.unconfirmed(now_ns)
-        barred, followed = self.flight.packets | unconfirmed, self.followed
-        size = min(max(_WINDOWS_TOTAL // max(len(followed), 1), _WINDOW_MIN), _WINDOW_MAX)
-        files, payloads, prefetches = Ranges(), Ranges(), Ranges()
-        for member in followed:
-            sendable = member.inventory.lacks - barred
-            if sendable.stop > self._source.packet_count:
-                payloads |= (sendable & self._payloads.all_packets).head(size)
-                sendable -= self._payloads.all_packets
-            if member.profile.is_prefetching:
-                prefetches |= sendable.head(size)
-            else:
-                files |= sendable.head(size)
-        if not (window := (files | payloads) or prefetches):
+        unconfirmed, self._wake_ns = self._payloads.timers.unconfirmed(now_ns)
+        barred = self.flight.packets | unconfirmed
+        window = Window.of(self.followed, barred, self._source.packet_count, self._payloads.all_packets)
+        if not window.packets:
             return None
-        # Max-weight serves short queues last. Beside long ones, that must not starve anybody.
-        is_bulk = len(window) >= SMALL_SIZE
-        pressing = payloads if is_bulk and files and len(payloads) < SMALL_SIZE else None
-        members = self._listening if payloads else followed
-        demands = [
-            Demand(
-                m.inventory.lacks,
-                m.inventory.holds,
-                not m.profile.has_manifest or (is_bulk and m.feedback.is_starved and not m.profile.is_prefetching),
-            )
-            for m in members
-        ]
-        queues = Queues(window, demands, self._schedule.max_cycle, self._schedule.max_clique, pressing)
+        members = self._served if window.payloads else self.followed
+        limits = self._schedule.max_cycle, self._schedule.max_clique
+        queues = Queues(window.packets, window.demands(members), *limits, window.urgent_packets)
         if self._schedule.plan:
             self._schedule.plan.adopt(queues, [member.name for member in members])
         return queues
 
     def read(self, packets: Ints, rows: Bytes) -> Ints:
+        """Give the encoder these packets, from the library and from the payloads that are numbered after it."""
         split = int(packets.searchsorted(self._source.packet_count))
         if split == len(packets):
             return self._source.read(packets, rows)
@@ -257,56 +239,35 @@ class Transmitter:
         return np.concatenate([self._source.read(packets[:split], rows[:split]), sizes]) if split else sizes
 
     def _send(self, messages: Messages, now_ns: int) -> Slices:
-        # Polls slow down while answers are outstanding, so that they never pile up in a busy broker.
-        interval_ns = self._poll_interval_ns() << min(max(len(self._rounds) - 2, 0), 3)
-        if (
-            now_ns - self._poll_ns >= interval_ns
-            or 4 * (self.flight.sent_size - self._poll_size) >= self._flight_size_max
-        ):
-            self._start_poll(now_ns)
+        self._poller.note_data(self._poll_interval_ns(), self._flight_size_max, now_ns)
         datagrams, packets, sizes = datagram.encode(messages, self, self._source.packet_size, self._stamp())
-        datagrams, size = self._launch(datagrams, Ranges.of_ordered(packets), now_ns)
+        datagrams, size = self._seal_and_track(datagrams, Ranges.of_ordered(packets), now_ns)
         self._pacer.spend(len(messages) * self._slot_size if self._schedule.slot_rate else size, self.rate, now_ns)
         self.slots += len(messages)
         self.uncoded_slots += len(sizes)
         self.saved_size += int(sizes.sum()) + self._overhead * len(sizes) - size
-        self._unpolled, self._beacon_gap_ns = True, _BEACON_NS_MIN
         return datagrams
 
     def _beacon_due_ns(self) -> int:
-        """A beacon follows the last data, and is repeated ever more slowly in case it is lost."""
-        if self._unpolled and self.flight.packets:
-            return self._poll_ns + self._poll_interval_ns() // 4
-        return self._beacon_ns + (self._beacon_gap_ns if self.flight.packets else _BEACON_NS_MAX)
+        return self._poller.beacon_due_ns(self._poll_interval_ns())
 
     def _beacon(self, now_ns: int) -> Slices:
-        if self._unpolled or now_ns - self._poll_ns >= _POLL_NS_MAX:
-            self._start_poll(now_ns)
-        else:
-            self._beacon_gap_ns = min(self._beacon_gap_ns * 3 // 2, _BEACON_NS_MAX // 4)
-        self._unpolled = False
-        return self._launch(datagram.beacon(self._stamp()), Ranges(), now_ns)[0]
+        self._poller.note_beacon(now_ns)
+        return self._seal_and_track(datagram.beacon(self._stamp()), Ranges(), now_ns)[0]
 
-    def _launch(self, datagrams: Slices, packets: Ranges, now_ns: int) -> tuple[Slices, int]:
+    def _seal_and_track(self, datagrams: Slices, packets: Ranges, now_ns: int) -> tuple[Slices, int]:
         datagrams = self._cipher.seal(datagrams) if self._cipher else datagrams
-        size, self._beacon_ns = datagram.wire_size(datagrams), now_ns
+        size = datagram.wire_size(datagrams)
         self.flight.add(len(datagrams), size, packets, now_ns)
         if not self.followed:
             self._settle(now_ns)
         return datagrams, size
 
     def _stamp(self) -> datagram.Stamp:
-        return datagram.Stamp(self._session, self.flight.sequence, self._poll)
-
-    def _start_poll(self, now_ns: int) -> None:
-        self._poll = self._poll + 1
-        self._poll_ns = now_ns
-        self._poll_size = self.flight.sent_size
-        self._rounds.append(self.flight.sequence)
+        return datagram.Stamp(self._session, self.flight.sequence, self._poller.number)
 
     def _poll_interval_ns(self) -> int:
-        count = len(self.followed)
-        interval_ns = max(count * _BROKER_NS_PER_REPORT, _POLL_NS_MIN if self._finder else _POLL_NS_FIXED_RATE)
-        if not (self._schedule.slot_rate or (self._finder and self._finder.is_probing)):
-            interval_ns = max(interval_ns, int(count * _REPORT_BITS * SECOND_NS / (_CONTROL_SHARE * self.rate)))
-        return min(interval_ns, _POLL_NS_MAX)
+        # Reports are not rationed while the rate finder needs them quickly, nor when the rate is given in slots.
+        is_rationed = not (self._schedule.slot_rate or (self._finder and self._finder.is_probing))
+        rate = self.rate if is_rationed else None
+        return poll_interval_ns(len(self.followed), rate, is_finding_rate=self._finder is not None)

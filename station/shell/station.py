@@ -31,8 +31,9 @@ from ...transport.sealing import Seal
 from ...transport.tasks import Tasks, settle, sleep_until
 from ..core.admission import Identity
 from ..core.log import log
-from ..core.payloads import GRACE_NS, OWN_SIZE_MAX
+from ..core.payloads import OWN_SIZE_MAX
 from ..core.protocol import StationCore
+from ..core.relay import GRACE_NS
 from ..core.settings import Settings
 from ..core.summary import StationSummary
 from ..selector.planning import KnownTraffic
@@ -148,7 +149,8 @@ class Station:
         keep_freed_memory()
         self._begin(Library(self._pipe.release if self._pipe else Release(), self._packet_size), None)
         stack.callback(self._close_library)
-        self._core.admission.is_guarded, self._core.admission.activity = bool(publisher), lambda: self.activity
+        if publisher:
+            self._core.admission.restrict(lambda: self.activity)
         if embedded:
             await embedded.wait_ready()
         await self._connect(broker)
@@ -175,7 +177,7 @@ class Station:
         data = control.checked_payload(payload)
 
         def absence() -> str | None:
-            return next(filter(None, map(self._core.payloads.why_unreachable, names)), None)
+            return next(filter(None, map(self._core.roster.why_unreachable, names)), None)
 
         await self._tasks.until(lambda: not self._is_open or (self._core.has_started or self._schedule.wait == 1))
         if self._is_open and absence():
@@ -259,7 +261,7 @@ class Station:
             return
         async with self._watching:
             admission = self._core.admission
-            admission.is_guarded = True
+            admission.restrict(lambda: self.activity)
             try:
                 while not is_over():
                     await self._tasks.until_within(
@@ -290,7 +292,7 @@ class Station:
             self._pass_on()
 
     def _stop_guarding(self) -> None:
-        self._core.admission.is_guarded = False
+        self._core.admission.lift()
         if not self._has_closed:
             self._core.admit(frozenset(self._core.admission.waiting), time.monotonic_ns())
             self._pass_on()
@@ -302,7 +304,7 @@ class Station:
         await self._tasks.until(lambda: pipe_group.has_begun)
         log.info("Sending the pipe to %s", counted(len(pipe_group.members), "client"))
         while not pipe.has_ended and pipe_group.remaining:
-            pipe_group.hand_out(await asyncio.to_thread(pipe.read_part), pipe.size, time.monotonic_ns())
+            pipe_group.submit(await asyncio.to_thread(pipe.read_part), pipe.size, time.monotonic_ns())
             self._wake.set()
             await self._tasks.until(lambda: pipe_group.has_room)
 
@@ -326,9 +328,8 @@ class Station:
         for client, payload in self._core.poll_control(time.monotonic_ns()):
             if self._link.publish(self._broker.downlink_topic(client), payload):
                 self._recorder.control(payload, client)
-        if self._publisher and self._core.doubted:
-            self._publisher.doubt(self._core.doubted)
-            self._core.doubted.clear()
+        if self._publisher and (doubted := self._core.poll_doubted()):
+            self._publisher.doubt(doubted)
         for event in self._core.payloads.poll_events():
             settle(self._deliveries.pop(event.ticket), event.error)
         self._tasks.notify()

@@ -1,0 +1,54 @@
+"""Chooses the window: the packets, out of all that clients lack, that the selector may combine next."""
+
+from dataclasses import dataclass
+
+from ...base.ranges import Ranges
+from ..selector.queues import SMALL_SIZE, Demand
+from .member import Member
+
+# Each client's next packets that are queued: enough for repairs to find partners, few enough to
+# keep reads close together.
+_WINDOW_MIN, _WINDOW_MAX, _WINDOWS_TOTAL = 4096, 16384, 1 << 18
+
+
+@dataclass(frozen=True)
+class Window:
+    """Max-weight serves short queues last. Beside long ones that could starve somebody, so some packets go first."""
+
+    packets: Ranges
+    files: Ranges
+    payloads: Ranges
+
+    @staticmethod
+    def of(members: list[Member], barred: Ranges, packet_count: int, all_payloads: Ranges) -> "Window":
+        """The next packets that each member lacks, but for `barred` ones. Prefetches get only idle time."""
+        size = min(max(_WINDOWS_TOTAL // max(len(members), 1), _WINDOW_MIN), _WINDOW_MAX)
+        files, payloads, prefetches = Ranges(), Ranges(), Ranges()
+        for member in members:
+            sendable = member.inventory.lacks - barred
+            if sendable.stop > packet_count:
+                payloads |= (sendable & all_payloads).head(size)
+                sendable -= all_payloads
+            if member.profile.is_prefetching:
+                prefetches |= sendable.head(size)
+            else:
+                files |= sendable.head(size)
+        return Window((files | payloads) or prefetches, files, payloads)
+
+    @property
+    def urgent_packets(self) -> Ranges | None:
+        """A few payloads go before a bulk of files."""
+        return self.payloads if self._is_bulk and self.files and len(self.payloads) < SMALL_SIZE else None
+
+    def demands(self, members: list[Member]) -> list[Demand]:
+        """A client goes first if it lacks the manifest, or is starved beside a bulk of others' packets."""
+        is_bulk, demands = self._is_bulk, []
+        for member in members:
+            is_starved = is_bulk and member.feedback.is_starved and not member.profile.is_prefetching
+            goes_first = is_starved or not member.profile.has_manifest
+            demands.append(Demand(member.inventory.lacks, member.inventory.holds, goes_first))
+        return demands
+
+    @property
+    def _is_bulk(self) -> bool:
+        return len(self.packets) >= SMALL_SIZE
