@@ -114,7 +114,7 @@ class Emulator:
         return host.core.upload(control.Upload(names, False, data))
 
     def hold(self, host: Host, data: bytes, is_held: bool = True) -> None:
-        host.core.hold(data, is_held)
+        host.core.payloads.hold(data, is_held)
         self._at(self.now_ns, partial(self._feed, host, lambda _: None))
 
     def resume(self, host: Host) -> None:

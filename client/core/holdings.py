@@ -1,7 +1,21 @@
-"""Which packets a client wants and holds in one session, and where they lie.
+"""Which packets a client wants and holds in one session, and where their bytes lie.
 
-Packets below the offer's `packet_count` belong to the library, and lie in a store. Those above are
-payloads, and lie in a buffer. Any others that the client decodes go to its cache of overheard packets.
+A packet that the client holds is in one of three places. `read` puts them behind one reader, for the decoder.
+
+- The library's packets, below `packet_count`, are in the `store`: first the manifest's buffer, and later the files.
+- Payloads, from `packet_count` up, are in the `buffer`.
+- Packets that were meant for others are in the `overheard` cache, which may evict them.
+
+`receive` gives a batch of messages to the decoder, which XORs out what is held. Each packet that comes out is written
+to its place, and a wanted one moves from `wants` to `own`.
+
+These always hold:
+
+- No packet is both in `wants` and in `own`. Only `own` packets are read from the store or the buffer.
+- The station codes with what it was last told is held. So `_reported` keeps exactly that, and each report carries the
+  difference from it.
+- A decoded packet is unchecked until its chunk or payload is hashed, and a wrong one spoils all that is decoded with
+  it. So a failed hash empties the cache and the decoder, whose contents no hash will ever check.
 """
 
 from typing import Protocol
@@ -10,7 +24,7 @@ import numpy as np
 
 from ...base.arrays import Bytes, Ints
 from ...base.ranges import Ranges
-from ...codec.batch import MemoryPackets, Messages, PacketReader, Slices
+from ...codec.batch import Messages, PacketReader, Slices
 from ...codec.peeling import BatchDecoder
 from ...transport.datagram import PACKET_COUNT_MAX
 from ...transport.payload_buffer import PayloadBuffer
@@ -31,7 +45,10 @@ class Holdings:
         self.overheard = Overheard(overhear_size, packet_size)
         self._overhears = overhear_size >= packet_size
         self._decoder = BatchDecoder(packet_size)
-        self.wants = self.own = self._gained = self._reported = Ranges()
+        self.wants = self.own = Ranges()
+        self._gained = Ranges()
+        """The wanted packets that have come since the last report."""
+        self._reported = Ranges()
 
     def use(self, store: Packets, wants: Ranges, holds: Ranges) -> None:
         """Put the library's packets in another store from now on."""
@@ -41,6 +58,7 @@ class Holdings:
         self.want(wants)
 
     def want(self, packets: Ranges) -> None:
+        """Any that were overheard already are gained at once."""
         self.wants |= packets
         if at_hand := packets & self.overheard.present:
             self._gain(numbers := at_hand.numbers(), self.overheard.rows_of(numbers))
@@ -49,6 +67,14 @@ class Holdings:
         self.wants -= packets
         self.own |= packets
         self._gained |= packets
+
+    def note_held(self, packets: Ranges) -> None:
+        """These were put in the buffer without being wanted, as side information."""
+        self.own |= packets
+
+    def note_dropped(self, packets: Ranges) -> None:
+        """These were taken out of the buffer."""
+        self.own -= packets
 
     def distrust(self) -> None:
         """Some packets have failed their hash. Forget all unchecked ones, which may have spoilt them."""
@@ -99,10 +125,10 @@ class Holdings:
             self.buffer.read(packets[split:], rows[split:])
 
     @property
-    def has_news(self) -> bool:
+    def has_changes(self) -> bool:
         return bool(self._gained) or self._reported != self.own | self.overheard.offered
 
-    def poll_news(self) -> tuple[Ranges, Ranges, Ranges]:
+    def poll_changes(self) -> tuple[Ranges, Ranges, Ranges]:
         """The packets gained, overheard and dropped since the last call."""
         gained = self._gained
         before = self._reported | self._gained
@@ -112,19 +138,5 @@ class Holdings:
 
     def poll_all(self) -> tuple[Ranges, Ranges]:
         """All that is wanted, and all that is held."""
-        self.poll_news()
+        self.poll_changes()
         return self.wants, self._reported
-
-
-class Shifted:
-    """Packets in memory whose numbers begin at `first`."""
-
-    def __init__(self, packets: MemoryPackets, first: int) -> None:
-        self.packets, self._first = packets, first
-        self.span = Ranges.span(first, first + len(packets.rows))
-
-    def read(self, packets: Ints, rows: Bytes) -> Ints:
-        return self.packets.read(packets - self._first, rows)
-
-    def write(self, packets: Ints, rows: Bytes) -> None:
-        self.packets.write(packets - self._first, rows)

@@ -1,6 +1,7 @@
 """A client's payloads in one session: those coming to it, those it sends, and those it holds."""
 
 from collections import Counter, deque
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -8,19 +9,33 @@ from ...base.errors import MalformedError
 from ...base.ranges import Ranges
 from ...base.text import printable
 from ...codec.batch import MemoryPackets
-from ...transport.control import PAYLOAD_COST, Coming, Held, Hold, Note, Notices, Receipt, Settled, Upload, digest_of
+from ...transport.control import (
+    PAYLOAD_COST,
+    Coming,
+    Declined,
+    Held,
+    Hold,
+    Note,
+    Notices,
+    Receipt,
+    Settled,
+    Upload,
+    digest_of,
+)
 from ...transport.stream import Outgoing, fresh
 from .events import Payload, PayloadArrived, UploadEnded
 from .holdings import Holdings
 
 UPLOADS_SIZE_MAX = 8 << 20
+"""Past this much without a receipt, the program waits. It is well under what the station keeps for one client."""
+# No honest station announces this much: it is more than the station keeps for itself and all its clients.
 _COMING_SIZE_MAX = 1 << 30
 
 
 class PayloadEndpoint:
-    def __init__(self, holdings: Holdings, held: dict[bytes, bytes]) -> None:
+    def __init__(self, holdings: Holdings, held: Mapping[bytes, bytes]) -> None:
         """`held` is what the program says that it holds, by digest."""
-        self._holdings, self._held = holdings, held
+        self._holdings, self.held = holdings, dict(held)
         self.notes = Outgoing[Note]()
         for digest in held:
             self.notes.append(Hold(digest, True))
@@ -35,6 +50,24 @@ class PayloadEndpoint:
     @property
     def tickets(self) -> list[int]:
         return [ticket for ticket, _ in self._uploads.values()]
+
+    def hold(self, payload: bytes, is_held: bool) -> None:
+        """Keep a payload as side information, or cease to, and tell the station."""
+        digest = digest_of(payload)
+        if is_held == (digest in self.held):
+            return
+        if is_held:
+            self.held[digest] = payload
+        else:
+            del self.held[digest]
+        self.notes.append(Hold(digest, is_held))
+
+    def take(self, count: int) -> None:
+        self.taken += count
+
+    def decline(self, place: int, reason: str) -> int:
+        """Say that the payload at this place among the untaken ones could not be written. Return the note's number."""
+        return self.notes.append(Declined(self.taken + place, reason))
 
     def upload(self, ticket: int, note: Upload) -> None:
         data, digest = note.data, digest_of(note.data)
@@ -64,13 +97,14 @@ class PayloadEndpoint:
                         ended.append(self._end_upload(notice))
                 self.noticed += 1
         finally:
-            holdings.own = (holdings.own | Ranges.of_pairs(mapped)) - Ranges.of_pairs(unmapped)
+            holdings.note_held(Ranges.of_pairs(mapped))
+            holdings.note_dropped(Ranges.of_pairs(unmapped))
             holdings.note_gained(Ranges.of_pairs(known))
             holdings.want(Ranges.of_pairs(wanted))
         return ended
 
     def _find(self, digest: bytes) -> bytes | None:
-        return self._held.get(digest, self._uploaded.get(digest))
+        return self.held.get(digest, self._uploaded.get(digest))
 
     def _expect(self, notice: Coming, data: bytes | None) -> MemoryPackets:
         if notice.first < self._next_packet or self._coming_size > _COMING_SIZE_MAX:
@@ -123,5 +157,5 @@ class PayloadEndpoint:
                 packets = (Ranges.span(notice.first, stop) - holdings.overheard.present).numbers()
                 holdings.overheard.add(packets, np.take(payload.rows, packets - notice.first, axis=0))
         if released:
-            holdings.own -= Ranges.of_pairs(released)
+            holdings.note_dropped(Ranges.of_pairs(released))
         return arrived, damaged

@@ -1,49 +1,49 @@
 """The client's protocol, with no socket and no clock.
 
-A session has two deliveries through the same decoder: the manifest, into memory, and then the
-content, into the store that the owner builds from that manifest. Payloads flow beside the second.
+The core's owner gives it each input through a `handle_` method, with the time. It then calls `handle_timer`,
+publishes what `poll_control` returns, acts on `poll_events`, and sleeps until `poll_deadline_ns`.
+
+The core says hello until a station offers a session. It then fetches the manifest, waits for its owner to plan a
+store from it, receives the content, and repeats its outcome until the station says farewell. This module makes those
+decisions. The state that they rest on lies in `Download` and `Completion`, which last for one session, and in
+`Liveness`, `RetryTimer` and `ControlQueue`, which last for the run.
+
+These always hold:
+
+- The phase changes only as the table in lifecycle.py allows. A step that comes too late is ignored.
+- Any control message may be lost. A report carries only changes, but an announcement replaces all that the station
+  knew, so the client announces whenever the two may disagree. Hellos, notes and outcomes are repeated.
+- The client follows one session at a time. It takes another only when its own has gone quiet, and never returns to
+  an earlier one.
 """
 
 import itertools
-import logging
 from collections import Counter
 from collections.abc import Mapping
-
-from blake3 import blake3
 
 from ...base.errors import MalformedError
 from ...base.ranges import Ranges
 from ...base.text import printable
 from ...codec.batch import MemoryPackets, Slices
-from ...content.formats.skipped import headline, skipped_of
-from ...content.target.store import WRONG_CHECKSUM
 from ...transport import control, datagram
-from ...transport.control import (
-    Announcement,
-    Closed,
-    Datagrams,
-    Farewell,
-    Hello,
-    Notices,
-    Offer,
-    Preparing,
-    Refusal,
-    Report,
-)
-from ...transport.pacing import MILLISECOND_NS, SECOND_NS
+from ...transport.control import Closed, Datagrams, Farewell, Hello, Notices, Offer, Preparing, Refusal
+from ...transport.pacing import SECOND_NS
 from ...transport.sealing import Seal
+from .completion import Completion
+from .control_queue import ControlQueue
+from .download import Download
 from .events import Event, ManifestReceived, MulticastStopped, SessionOffered, UploadEnded
-from .holdings import Holdings, Packets, Shifted
+from .holdings import Packets
 from .lifecycle import Phase
+from .log import log
 from .payloads import PayloadEndpoint
-from .reception import Reception
 from .request import Request
+from .timers import QUIET_NS, Liveness, RetryTimer
 
-_RETRY_NS_MIN, _HEARTBEAT_NS = 50 * MILLISECOND_NS, SECOND_NS
-_QUIET_NS = 2 * SECOND_NS
-"""A station sends at least two datagrams a second, so this much silence means trouble."""
-
-log = logging.getLogger("xorcast.client")
+_MULTICAST_ADVICE = (
+    "The station answers, but its multicast to %s port %d does not arrive, so it will use unicast. "
+    "Check firewalls, Wi-Fi client isolation, MTUs and --interface."
+)
 
 
 class ClientCore:
@@ -54,64 +54,45 @@ class ClientCore:
         self.station_silent = False
         """Whether `error` is that no station answered."""
         self.drops = Counter[str]()
-        self._outbox: list[control.Uplink] = []
+        self._control = ControlQueue(request, client, seal)
+        self._timer, self._liveness = RetryTimer(), Liveness()
         self._events: list[Event] = []
-        self._held: dict[bytes, bytes] = {}
         self._tickets = itertools.count()
         self._sessions: set[int] = set()
-        self._number = self._buffer_size = 0
-        self._retry_ns = _RETRY_NS_MIN
-        self._timer_ns = self._answered_ns = self._datagram_ns = self._multicast_ns = self._finished_ns = 0
-        self._mismatch: tuple[str, int] | None = None
+        self._buffer_size = 0
+
         self.offer: Offer | None = None
-        self.preparing: Preparing | None = None
-        """What a station that has yet to make its offer is doing."""
-        self._preparing_ns = 0
-        self._begin(Shifted(MemoryPackets(1, 1), 0), 1, 1, 0)
-
-    def _begin(self, manifest: Shifted, packet_size: int, packet_count: int, overhear_size: int) -> None:
-        self._manifest = manifest
-        self._holdings = Holdings(manifest, packet_size, packet_count, overhear_size)
-        self._holdings.want(manifest.span)
-        self.shortfall: str | None = None
-        """Why the files that have come are not all that were asked for."""
-        self._failures: list[control.Failure] = []
-        self._awaits_stream = False
-        self.payloads = PayloadEndpoint(self._holdings, self._held)
-        self._asked = Ranges()
-        self._reception = Reception()
-        self.needs_unicast = self._is_prefetching = self._expects_more = False
-        self._owes_report = self._owes_outcome = False
-
-    def _enter(self, phase: Phase) -> bool:
-        """Return False for a step that comes too late, such as a store that was planned while the client failed."""
-        if is_allowed := self.phase.leads_to(phase):
-            self.phase = phase
-        return is_allowed
+        self._download, self._completion = Download.placeholder(), Completion()
+        self._owes_report = False
 
     @property
     def missing(self) -> Ranges:
-        return self._holdings.wants
+        return self._download.holdings.wants
 
     @property
-    def _heard_ns(self) -> int:
-        """When the station was last heard, by either way."""
-        return max(self._answered_ns, self._datagram_ns)
+    def payloads(self) -> PayloadEndpoint:
+        return self._download.payloads
 
-    def start(self, now_ns: int) -> None:
-        """Begin the wait for a station."""
-        self._answered_ns = now_ns
+    @property
+    def shortfall(self) -> str | None:
+        return self._completion.shortfall
+
+    @property
+    def preparing(self) -> Preparing | None:
+        return self._liveness.preparing
+
+    # Control messages from the station.
 
     def handle_connected(self, now_ns: int) -> None:
         """The link to the broker is up, for the first time or again. What was sent before may be lost."""
-        self._retry_ns, self._timer_ns = _RETRY_NS_MIN, now_ns
+        self._timer.restart(now_ns)
         if self.phase.listens:
             self._announce(now_ns)
 
     def handle_control(self, data: bytes, now_ns: int) -> None:
         try:
             if mismatch := self._seal.mismatch(data):
-                self._mismatch = mismatch, self._mismatch[1] if self._mismatch else now_ns
+                self._liveness.note_key_mismatch(mismatch, now_ns)
             elif (message := control.parse_downlink(self._seal.open_downlink(data))).client == self.client:
                 self._dispatch(message, now_ns)
         except MalformedError:
@@ -121,19 +102,19 @@ class ClientCore:
         if self.phase is Phase.ENDED:
             return
         if isinstance(message, Preparing):
-            self.preparing, self._preparing_ns = message, now_ns
+            self._liveness.note_preparing(message, now_ns)
             return
         if not self.offer or message.session != self.offer.session:
             # Another station on the same channel must not take over while ours is alive.
-            is_free = not self.offer or now_ns - self._heard_ns >= _QUIET_NS
+            is_free = not self.offer or self._liveness.silent_ns(now_ns) >= QUIET_NS
             if isinstance(message, Offer) and is_free:
                 self._accept(message, now_ns)
             return
-        self._answered_ns = now_ns
+        self._liveness.note_control(now_ns)
         match message:
             case Offer() if self.phase.listens:
-                if now_ns - self._datagram_ns >= _QUIET_NS:
-                    self._reception.seen = 0  # A damaged sequence number would make all later ones look old.
+                if self._liveness.have_datagrams_stopped(now_ns):
+                    self._download.reception.forget_sequence()
                 self._announce(now_ns)
             case Refusal():
                 self._end(printable(message.reason))
@@ -141,19 +122,20 @@ class ClientCore:
                 self._end(self.error)
             case Farewell():
                 if self._enter(Phase.STAYING):
-                    self._owes_outcome = False
+                    self._completion.note_farewell()
             case Notices() if self.phase.is_joined:
-                self._expects_more |= self.phase is Phase.FINISHING
+                if self.phase is Phase.FINISHING:
+                    self._completion.note_more_expected()
                 self._owes_report |= bool(message.notices)
                 self._events += self.payloads.handle_notices(message, now_ns)
                 self._collect_payloads(now_ns)
             case Closed() if message.is_final and self.phase is Phase.STAYING and not self.request.stay:
                 self._end(None)
-            case Closed() if self._awaits_stream and self.phase is Phase.RECEIVING:
+            case Closed() if self._download.is_pipe and self.phase is Phase.RECEIVING:
                 self._end("the pipe is cut short: the station has closed before its end")
             case Closed():  # Look for its successor at once.
-                self._answered_ns = self._datagram_ns = now_ns - _QUIET_NS
-                self._timer_ns, self._retry_ns = now_ns, _RETRY_NS_MIN
+                self._liveness.note_closed(now_ns)
+                self._timer.restart(now_ns)
             case Datagrams():
                 self._receive(Slices.of(message.datagrams), now_ns, now_ns, is_multicast=False)
 
@@ -168,94 +150,60 @@ class ClientCore:
             log.info("The station has begun a new session")
         self._abandon_uploads("the station restarted")
         self._sessions.add(offer.session)
-        self.offer = offer
-        self._cipher = self._seal.for_datagrams(offer.salt)
-        self._answered_ns = self._datagram_ns = self._multicast_ns = now_ns
-        self.preparing = None
-        first, size = (
-            (offer.packet_count, offer.second_manifest[0]) if offer.second_manifest else (0, offer.manifest_size)
-        )
-        manifest = Shifted(MemoryPackets(size, offer.packet_size), first)
-        self._begin(
-            manifest, offer.packet_size, max(offer.packet_count, manifest.span.stop), self.request.overhear_size
-        )
+        self._liveness.note_session(now_ns)
+        cipher = self._seal.for_datagrams(offer.salt)
+        self._download = Download(offer, cipher, self.request.overhear_size, self.payloads.held)
+        self.offer, self._completion, self._owes_report = offer, Completion(), False
         self._events.append(SessionOffered(offer))
 
-    def handle_joined(self, buffer_size: int, now_ns: int) -> None:
-        if self._enter(Phase.FETCHING):
-            self._buffer_size, self._multicast_ns = buffer_size, now_ns
-            self._announce(now_ns)
-
-    def handle_store(
-        self, store: Packets, asked: Ranges, wants: Ranges, holds: Ranges, now_ns: int, *, is_prefetch: bool = False
-    ) -> None:
-        if self._enter(Phase.RECEIVING):
-            self._is_prefetching = is_prefetch
-            self._asked |= asked
-            self._holdings.use(store, wants, holds)
-            self._announce(now_ns)
-
-    def handle_stream(self, now_ns: int) -> None:
-        """In place of a store: the content is a pipe, and comes as payloads."""
-        self._awaits_stream = True
-        self.handle_store(MemoryPackets(0, 1), Ranges(), Ranges(), Ranges(), now_ns)
-
-    def handle_revision(self, withdrawn: Ranges, wanted: Ranges, wrong: Ranges, now_ns: int) -> None:
-        """Cease to hold or want some packets, and want others. Those that are `wrong` have failed their hash."""
-        if wrong:
-            self._holdings.distrust()
-            self.drops["failed checksum"] += len(wrong)
-        self._holdings.revise(withdrawn, wanted)
-        self._announce(now_ns)
+    # Datagrams.
 
     def handle_datagrams(self, datagrams: Slices, arrival_ns: int, now_ns: int) -> None:
         """`arrival_ns` is when the last of them reached this host, on any steady clock."""
         if not (parsed := self._receive(datagrams, arrival_ns, now_ns, is_multicast=True)):
             return
-        if not self._reception.gets_only_beacons:
-            self._multicast_ns = now_ns
-        if self.needs_unicast and len(parsed.messages):
+        if not self._download.reception.gets_only_beacons:
+            self._liveness.reset_multicast_timer(now_ns)
+        if self._download.needs_unicast and len(parsed.messages):
             log.info("Multicast arrives again")
-            self.needs_unicast = False
+            self._download.use_unicast(False)
             self._announce(now_ns)
 
     def _receive(
         self, datagrams: Slices, arrival_ns: int, now_ns: int, *, is_multicast: bool
     ) -> datagram.Parsed | None:
-        """Return them, if any was new and valid."""
-        offer, holdings = self.offer, self._holdings
-        if offer is None or not self.phase.listens:
+        """Return the batch if it is a sign of life: valid, and new unless unicast copies may have overtaken it."""
+        download, holdings = self._download, self._download.holdings
+        if self.offer is None or not self.phase.listens:
             return None
-        if self._cipher:
-            datagrams, forged = self._cipher.open(datagrams)
-            if forged:
-                self.drops["failed authentication"] += forged
-        parsed = datagram.parse(datagrams, offer.session, offer.packet_size, datagram.PACKET_COUNT_MAX)
+        parsed, forged = download.parse(datagrams)
+        if forged:
+            self.drops["failed authentication"] += forged
         if parsed.drops:
             self.drops.update(parsed.drops)
         if parsed.newest is None:
             return None
-        is_new, is_polled = self._reception.count(parsed, parsed.newest, arrival_ns, is_multicast=is_multicast)
+        is_new, is_polled = download.reception.count(parsed, parsed.newest, arrival_ns, is_multicast=is_multicast)
         if is_new:
-            self._datagram_ns = now_ns
+            self._liveness.note_datagram(now_ns)
         had_wants = bool(holdings.wants)
         if len(parsed.messages):
-            is_lossy = self.request.overhears_all or self._reception.is_lossy
+            is_lossy = self.request.overhears_all or download.reception.is_lossy
             holdings.receive(parsed.messages, parsed.payloads, is_lossy=is_lossy)
             self._collect_payloads(now_ns)
-        if (is_polled and (had_wants or holdings.has_news)) or had_wants != bool(holdings.wants):
+        if (is_polled and (had_wants or holdings.has_changes)) or had_wants != bool(holdings.wants):
             self._owes_report = True
         if self.phase is Phase.FETCHING and not holdings.wants:
-            self._check_manifest(offer, now_ns)
-        return parsed if is_new or self.needs_unicast else None
+            self._check_manifest(self.offer, now_ns)
+        return parsed if is_new or download.needs_unicast else None
 
     def _check_manifest(self, offer: Offer, now_ns: int) -> None:
-        manifest, packets = bytes(self._manifest.packets), self._manifest.span
-        if blake3(manifest).digest() == (offer.second_manifest[1] if offer.second_manifest else offer.manifest_digest):
-            self._enter(Phase.PLANNING)
-            self._events.append(ManifestReceived(offer, manifest))
+        manifest = self._download.manifest
+        if (data := manifest.verified()) is None:
+            self.handle_revision(manifest.span, manifest.span, manifest.span, now_ns)
         else:
-            self.handle_revision(packets, packets, packets, now_ns)
+            self._enter(Phase.PLANNING)
+            self._events.append(ManifestReceived(offer, data))
 
     def _collect_payloads(self, now_ns: int) -> None:
         arrived, damaged = self.payloads.poll_arrived()
@@ -263,20 +211,47 @@ class ClientCore:
         if damaged:
             self.handle_revision(damaged, damaged, damaged, now_ns)
 
+    # The owner's steps.
+
+    def start(self, now_ns: int) -> None:
+        """Begin the wait for a station."""
+        self._liveness.note_control(now_ns)
+
+    def handle_joined(self, buffer_size: int, now_ns: int) -> None:
+        """The owner has joined the multicast group, with a socket that holds `buffer_size` bytes."""
+        if self._enter(Phase.FETCHING):
+            self._buffer_size = buffer_size
+            self._liveness.reset_multicast_timer(now_ns)
+            self._announce(now_ns)
+
+    def handle_store(
+        self, store: Packets, asked: Ranges, wants: Ranges, holds: Ranges, now_ns: int, *, is_prefetch: bool = False
+    ) -> None:
+        if self._enter(Phase.RECEIVING):
+            self._download.use_store(store, asked, wants, holds, is_prefetch=is_prefetch)
+            self._announce(now_ns)
+
+    def handle_no_store(self, now_ns: int) -> None:
+        """In place of a store: the client wants none of the library."""
+        self.handle_store(MemoryPackets(0, 1), Ranges(), Ranges(), Ranges(), now_ns)
+
+    def handle_stream(self, now_ns: int) -> None:
+        """In place of a store: the content is a pipe, and comes as payloads."""
+        self._download.expect_pipe()
+        self.handle_no_store(now_ns)
+
+    def handle_revision(self, withdrawn: Ranges, wanted: Ranges, wrong: Ranges, now_ns: int) -> None:
+        """Cease to hold or want some packets, and want others. Those that are `wrong` have failed their hash."""
+        if wrong:
+            self._download.holdings.distrust()
+            self.drops["failed checksum"] += len(wrong)
+        self._download.holdings.revise(withdrawn, wanted)
+        self._announce(now_ns)
+
     def take(self, count: int) -> None:
         """Confirm the oldest payloads that arrived in this session, now that the owner has them safe."""
-        self.payloads.taken += count
+        self.payloads.take(count)
         self._owes_report = True
-
-    def hold(self, payload: bytes, is_held: bool) -> None:
-        digest = control.digest_of(payload)
-        if is_held == (digest in self._held):
-            return
-        if is_held:
-            self._held[digest] = payload
-        else:
-            del self._held[digest]
-        self.payloads.notes.append(control.Hold(digest, is_held))
 
     def upload(self, note: control.Upload) -> int:
         """Return the ticket that its `UploadEnded` will have. The client must have joined."""
@@ -286,15 +261,9 @@ class ClientCore:
 
     def note_failures(self, failed: Mapping[bytes, str]) -> None:
         """Name all paths that have failed in this session. The outcome tells the station of the first few."""
-        # What was sent wrongly comes first, as the station acts on it.
-        worst = sorted(failed.items(), key=lambda item: (item[1] != WRONG_CHECKSUM, item[0]))[: control.SKIPPED_MAX]
-        self._failures = [
-            control.Failure(path, printable(reason)[: control.REASON_SIZE_MAX], reason == WRONG_CHECKSUM)
-            for path, reason in worst
-        ]
-        self.shortfall = headline(skipped_of(dict(worst)), len(failed)) if failed else None
+        self._completion.note_failures(failed)
         if self.offer and self.offer.second_manifest and self.phase in (Phase.FINISHING, Phase.STAYING):
-            self._tell_outcome(self.offer)
+            self._send_outcome()
 
     def finish(self, error: str | None, now_ns: int) -> None:
         """Say that every file is on disk and every own one delivered, but for failures; or else fail with `error`."""
@@ -304,16 +273,81 @@ class ClientCore:
             self._end(error)
         elif self._enter(Phase.FINISHING if error is None else Phase.FAILING):
             self.error = error
-            self._timer_ns = self._finished_ns = now_ns
-            self._retry_ns = _RETRY_NS_MIN
-            self._owes_outcome = True
+            self._completion.note_finished(now_ns)
+            self._timer.restart(now_ns)
 
     def leave(self) -> None:
         if self.offer and self.phase is not Phase.ENDED:
-            if self._owes_outcome:
-                self._tell_outcome(self.offer)
-            self._outbox.append(control.Left(self.client, self.offer.session, self.payloads.taken))
+            if self._completion.owes_outcome:
+                self._send_outcome()
+            self._control.send(control.Left(self.client, self.offer.session, self.payloads.taken))
         self._end(self.error)
+
+    # The passing of time.
+
+    def handle_timer(self, now_ns: int) -> None:
+        """Call this after every other input too: it sends what they have made due."""
+        if self.phase.is_joined:
+            self._control.send_due_notes(self._download, now_ns)
+        is_due = now_ns >= self._timer.due_ns and self.phase is not Phase.ENDED
+        if self.phase.listens and (self._owes_report or is_due):
+            self._owes_report = False
+            self._control.send_report(self._download)
+        if not is_due:
+            return
+        self._timer.back_off(now_ns)
+        if self._completion.owes_outcome:
+            self._send_outcome()
+        if self.phase is Phase.FAILING:
+            if now_ns - self._completion.finished_ns >= QUIET_NS:
+                self._end(self.error)
+            return
+        if self.offer and self.phase.listens and self._liveness.has_multicast_stopped:
+            self._fall_back_to_unicast(self.offer, now_ns)
+        if not self.phase.listens or self._liveness.have_datagrams_stopped(now_ns):
+            self._control.send(Hello(self.client, control.VERSION))
+            self._check_silence(now_ns)
+        elif now_ns - max(self._completion.finished_ns, self._liveness.control_ns) > self.request.timeout_ns:
+            self._enter(Phase.STAYING)  # If it was finishing, the broker has gone for good, but the files are here.
+
+    def _fall_back_to_unicast(self, offer: Offer, now_ns: int) -> None:
+        self._liveness.reset_multicast_timer(now_ns)
+        self._events.append(MulticastStopped())
+        if not self._download.needs_unicast:
+            log.warning(_MULTICAST_ADVICE, printable(offer.group), offer.port)
+            self._download.use_unicast(True)
+            self._announce(now_ns)
+
+    def _check_silence(self, now_ns: int) -> None:
+        timeout_ns, is_found = self.request.timeout_ns, bool(self.offer or self.preparing)
+        has_files = self.phase in (Phase.FINISHING, Phase.STAYING)
+        silent_ns = self._liveness.silent_ns(now_ns, counts_preparing=not has_files)
+        # A station that has been found gets time to answer the hellos that begin after `QUIET_NS`.
+        limit_ns = max(timeout_ns, 2 * QUIET_NS) if is_found else timeout_ns
+        if not self.offer and (error := self._liveness.key_error(now_ns, timeout_ns)):
+            self._end(error)
+        elif self.phase is Phase.FINISHING and not self._completion.expects_more and silent_ns >= QUIET_NS:
+            self._enter(Phase.STAYING)
+        elif not self.request.stay and silent_ns >= limit_ns:
+            if self.phase is Phase.STAYING:
+                self._end(None)
+            elif self._needs_station:
+                self.station_silent = True
+                cause = "the station has been silent for" if is_found else "no station answered in"
+                self._end(f"{cause} {timeout_ns / SECOND_NS:g} s")
+
+    @property
+    def _needs_station(self) -> bool:
+        is_unanswered = self.phase in (Phase.SEARCHING, Phase.FINISHING) or bool(self.payloads.uploads_size)
+        return is_unanswered or bool(self.missing) or self._download.is_pipe
+
+    # Changes of phase, and output.
+
+    def _enter(self, phase: Phase) -> bool:
+        """Return False for a step that comes too late, such as a store that was planned while the client failed."""
+        if is_allowed := self.phase.leads_to(phase):
+            self.phase = phase
+        return is_allowed
 
     def _end(self, error: str | None) -> None:
         if self._enter(Phase.ENDED):
@@ -323,111 +357,23 @@ class ClientCore:
     def _abandon_uploads(self, cause: str) -> None:
         self._events += [UploadEnded(ticket, f"delivery is unconfirmed: {cause}") for ticket in self.payloads.tickets]
 
-    def handle_timer(self, now_ns: int) -> None:
-        """Call this after every other input too: it sends what they have made due."""
-        if self.offer and self.phase.is_joined:
-            first, notes = self.payloads.notes.poll(now_ns)
-            if notes:
-                self._outbox.append(control.Notes(self.client, self.offer.session, first, notes))
-        is_due = now_ns >= self._timer_ns and self.phase is not Phase.ENDED
-        if self.phase.listens and (self._owes_report or is_due):
-            self._report()
-        if not is_due:
-            return
-        self._timer_ns = now_ns + self._retry_ns
-        self._retry_ns = min(2 * self._retry_ns, _HEARTBEAT_NS)
-        if self.offer and self._owes_outcome:
-            self._tell_outcome(self.offer)
-        if self.phase is Phase.FAILING:
-            if now_ns - self._finished_ns >= _QUIET_NS:
-                self._end(self.error)
-            return
-        if self.offer and self.phase.listens:
-            self._check_multicast(self.offer, now_ns)
-        if not self.phase.listens or now_ns - self._datagram_ns >= _QUIET_NS:
-            self._outbox.append(Hello(self.client, control.VERSION))
-            self._check_silence(now_ns)
-        elif now_ns - max(self._finished_ns, self._answered_ns) > self.request.timeout_ns:
-            self._enter(Phase.STAYING)  # If it was finishing, the broker has gone for good, but the files are here.
-
-    def _tell_outcome(self, offer: Offer) -> None:
-        reason = (self.error or self.shortfall or "")[: control.REASON_SIZE_MAX] or None
-        is_partial = self.error is None and reason is not None
-        self._outbox.append(control.Outcome(self.client, offer.session, reason, self._failures, is_partial))
-
-    def _check_multicast(self, offer: Offer, now_ns: int) -> None:
-        if self._heard_ns < self._multicast_ns + _QUIET_NS:
-            return
-        self._multicast_ns = now_ns
-        self._events.append(MulticastStopped())
-        if not self.needs_unicast:
-            log.warning(
-                "The station answers, but its multicast to %s port %d does not arrive, so it will use unicast. "
-                "Check firewalls, Wi-Fi client isolation, MTUs and --interface.", printable(offer.group), offer.port,
-            )  # fmt: skip
-            self.needs_unicast = True
-            self._announce(now_ns)
-
-    def _check_silence(self, now_ns: int) -> None:
-        offer, timeout_ns = self.offer, self.request.timeout_ns
-        silent_ns = now_ns - self._heard_ns
-        if self.preparing and self.phase not in (Phase.FINISHING, Phase.STAYING):
-            silent_ns = min(silent_ns, now_ns - self._preparing_ns)
-        if self._mismatch and not offer and now_ns - self._mismatch[1] >= min(SECOND_NS, timeout_ns // 2):
-            self._end(self._mismatch[0])
-        elif self.phase is Phase.FINISHING and not self._expects_more and silent_ns >= _QUIET_NS:
-            self._enter(Phase.STAYING)
-        elif not self.request.stay and silent_ns >= (
-            max(timeout_ns, 2 * _QUIET_NS) if offer or self.preparing else timeout_ns
-        ):
-            if self.phase is Phase.STAYING:
-                self._end(None)
-            elif self._needs_station:
-                self.station_silent = True
-                cause = "the station has been silent for" if offer or self.preparing else "no station answered in"
-                self._end(f"{cause} {timeout_ns / SECOND_NS:g} s")
-
-    @property
-    def _needs_station(self) -> bool:
-        is_unanswered = self.phase in (Phase.SEARCHING, Phase.FINISHING) or bool(self.payloads.uploads_size)
-        return is_unanswered or bool(self.missing) or self._awaits_stream
-
     def _announce(self, now_ns: int) -> None:
         assert self.offer
-        request = self.request
-        self._send_numbered(
-            Announcement(
-                self.client, self.offer.session, self._number, request.name, self._buffer_size, self.phase.is_joined,
-                self._asked, *self._holdings.poll_all(), self.payloads.noticed, self._is_prefetching,
-                self.needs_unicast, None if request.patterns is None else list(request.patterns), list(request.sends_to),
-                control.VERSION, request.is_visitor,
-            )
-        )  # fmt: skip
-        self.payloads.notes.rewind()
-        self._timer_ns = now_ns if self.phase is Phase.FINISHING else now_ns + _HEARTBEAT_NS
+        self._control.send_announcement(self._download, self._buffer_size, has_manifest=self.phase.is_joined)
+        if self.phase is Phase.FINISHING:
+            self._timer.fire_now(now_ns)  # The station may have missed the outcome too.
+        else:
+            self._timer.defer_to_heartbeat(now_ns)
 
-    def _report(self) -> None:
-        assert self.offer
-        self._owes_report = False
-        reception = self._reception
-        self._send_numbered(
-            Report(
-                self.client, self.offer.session, self._number, reception.seen, reception.received, reception.arrival_ns,
-                *self._holdings.poll_news(), self.payloads.noticed, self.payloads.taken,
-            )
-        )  # fmt: skip
-
-    def _send_numbered(self, message: Announcement | Report) -> None:
-        self._outbox.append(message)
-        self._number += 1
+    def _send_outcome(self) -> None:
+        self._control.send(self._completion.outcome(self.client, self._download.session, self.error))
 
     def poll_control(self) -> list[bytes]:
-        outbox, self._outbox = self._outbox, []
-        return [self._seal.seal_uplink(self.client, control.encode(message)) for message in outbox]
+        return self._control.poll()
 
     def poll_events(self) -> list[Event]:
         events, self._events = self._events, []
         return events
 
     def poll_deadline_ns(self) -> int | None:
-        return None if self.phase is Phase.ENDED else self._timer_ns
+        return None if self.phase is Phase.ENDED else self._timer.due_ns

@@ -2,8 +2,10 @@
 
 from ...transport.datagram import Parsed, Stamp
 
-_BLIND_MIN = 16
-_RARE_LOSS = 500  # One datagram in this many.
+# Multicast counts as blocked once this many datagrams are missed with nothing but beacons between them.
+_MISSED_MIN = 16
+# Below one loss in this many datagrams, too few repairs are sent for overhearing to be worth its cost.
+_RARE_LOSS = 500
 
 
 class Reception:
@@ -29,6 +31,10 @@ class Reception:
             self.arrival_ns = arrival_ns
         return is_new, is_polled
 
+    def forget_sequence(self) -> None:
+        """Accept any sequence number next. A damaged one would otherwise make all later ones look old."""
+        self.seen = 0
+
     @property
     def is_lossy(self) -> bool:
         return _RARE_LOSS * (self._missed - 1) > self.received
@@ -36,4 +42,4 @@ class Reception:
     @property
     def gets_only_beacons(self) -> bool:
         """Whether only beacons come by multicast. They are small, and may pass where data does not."""
-        return self._missed_since_data >= _BLIND_MIN
+        return self._missed_since_data >= _MISSED_MIN

@@ -160,14 +160,14 @@ class Client:
         """Keep these bytes as side information, in case the station sends them to anyone. Returns once it knows."""
         data = control.checked_payload(payload)
         await self._driver.until_joined()
-        self._driver.feed(lambda _: self._core.hold(data, True))
+        self._driver.feed(lambda _: self._core.payloads.hold(data, True))
         notes = self._core.payloads.notes
         count = notes.count
         await self._driver.until_joined(lambda: notes.confirmed >= count or notes is not self._core.payloads.notes)
 
     def release(self, payload: bytes) -> None:
         """Undo `hold`."""
-        self._core.hold(control.checked_payload(payload), False)
+        self._core.payloads.hold(control.checked_payload(payload), False)
         self._driver.feed_soon()
 
     def progress(self) -> ClientProgress:

@@ -15,8 +15,9 @@ from ...transport.recording import Recorder
 from ...transport.tasks import Tasks, settle, sleep_until
 from ..core.events import Event, SessionOffered, UploadEnded
 from ..core.lifecycle import Phase
+from ..core.log import log
 from ..core.payloads import UPLOADS_SIZE_MAX
-from ..core.protocol import ClientCore, log
+from ..core.protocol import ClientCore
 from .access import Access
 
 PATIENCE_S = 5

@@ -10,7 +10,7 @@ from ...content.formats.entries import joined, shown
 from ...content.source.outbox import Outbox
 from ...transport.control import Upload
 from ..core.lifecycle import Phase
-from ..core.protocol import log
+from ..core.log import log
 from .driver import Driver, OldRecipientError, RestartedError
 from .files import Files
 

@@ -10,9 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...base.errors import JobError, MalformedError, XorcastError
-from ...base.ranges import Ranges
 from ...base.text import counted, printable, size_text
-from ...codec.batch import MemoryPackets
 from ...content.formats.entries import shown
 from ...content.formats.manifest import Manifest, Shape
 from ...content.target.choice import Choice, select
@@ -20,12 +18,12 @@ from ...content.target.output import Output
 from ...content.target.shortfall import Shortfall
 from ...content.target.store import Store
 from ...content.target.stream import Stream
-from ...transport.control import REASON_SIZE_MAX, Declined, Offer
+from ...transport.control import REASON_SIZE_MAX, Offer
 from ...transport.multicast import BUFFER_ADVICE, Receiver
 from ...transport.network import Interface, interface_towards
 from ..core.events import Event, ManifestReceived, MulticastStopped, Payload, PayloadArrived
 from ..core.lifecycle import Phase
-from ..core.protocol import log
+from ..core.log import log
 from .driver import PATIENCE_S, Driver
 from .files import Files
 from .listener import listen
@@ -126,7 +124,7 @@ class Session:
             await asyncio.Event().wait()  # The stores stay open, as side information.
 
     def _want_nothing(self) -> None:
-        self._driver.feed(functools.partial(self._core.handle_store, MemoryPackets(0, 1), Ranges(), Ranges(), Ranges()))
+        self._driver.feed(self._core.handle_no_store)
 
     async def _deliver_files(
         self, files: Files, event: ManifestReceived, stack: contextlib.AsyncExitStack, steps: asyncio.TaskGroup
@@ -228,7 +226,7 @@ class Session:
                 raise JobError(f"cannot write {arrival.failure}")
             else:
                 reason = printable(arrival.failure)[: REASON_SIZE_MAX // 2]
-                count = core.payloads.notes.append(Declined(core.payloads.taken + arrival.part, reason)) + 1
+                count = core.payloads.decline(arrival.part, reason) + 1
                 self._driver.feed()
                 await self._driver.tasks.until(functools.partial(lambda n: core.payloads.notes.confirmed >= n, count))
         if not all(arrival.is_whole for arrival in arrivals):

@@ -86,7 +86,7 @@ def test_a_cache_that_changes_after_it_was_announced_spoils_nothing(tmp_path, st
     (tmp_path / "cache-a/b").write_bytes(noise(500_000, 3))
     site.run_until_ended()
     assert site.station.summary().succeeded
-    assert spoilt.store.holds - spoilt.core._holdings.own  # It no longer offers what it found to be wrong.
+    assert spoilt.store.holds - spoilt.core._download.holdings.own  # It no longer offers what it found to be wrong.
     assert {name: (tmp_path / name / name).read_bytes() for name in files} == files
 
 

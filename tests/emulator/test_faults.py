@@ -66,7 +66,7 @@ def test_multicast_that_stops_midway_and_returns(caplog):
     host = world.join("c")
     world.run_for(200 * MILLISECOND_NS)
     host.link.conditions = Conditions(loss=1)
-    world.run_until(lambda: host.core.needs_unicast)
+    world.run_until(lambda: host.core._download.needs_unicast)
     missing = len(host.store.wants)
     world.run_for(300 * MILLISECOND_NS)
     assert len(host.store.wants) < missing
@@ -97,7 +97,7 @@ def test_a_client_that_reports_but_never_gains_is_given_up():
     world.join("sound")
     broken = world.join("broken")
     world.run_until(lambda: broken.store)
-    broken.core._holdings.receive = lambda *_, **__: None
+    broken.core._download.holdings.receive = lambda *_, **__: None
     world.run_until_ended()
     assert {client.name: client.outcome for client in world.station.summary().clients} == {
         "sound": "done",
@@ -121,8 +121,10 @@ def test_impossible_reports_are_dropped():
     world, ann = gathered(["ann"])
     session, nothing = ann.core.offer.session, Ranges()
     for message in [
-        control.Report(ann.core.client, session, ann.core._number, 1 << 60, 0, 0, nothing, nothing, nothing, 0, 0),
-        control.Report(ann.core.client, session, ann.core._number, 0, 0, 0, nothing, nothing, nothing, 0, 5),
+        control.Report(
+            ann.core.client, session, ann.core._control.number, 1 << 60, 0, 0, nothing, nothing, nothing, 0, 0
+        ),
+        control.Report(ann.core.client, session, ann.core._control.number, 0, 0, 0, nothing, nothing, nothing, 0, 5),
         control.Announcement(77, session, 0, "eve", 0, True, nothing, Ranges.span(0, 1 << 39), nothing),
     ]:
         world.station.handle_control(Seal().seal_uplink(message.client, control.encode(message)), world.now_ns)

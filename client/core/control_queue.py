@@ -1,0 +1,75 @@
+"""Writes a client's control messages, and keeps them until its owner publishes them."""
+
+from ...transport import control
+from ...transport.control import Announcement, Report
+from ...transport.sealing import Seal
+from .download import Download
+from .request import Request
+
+
+class ControlQueue:
+    def __init__(self, request: Request, client: int, seal: Seal) -> None:
+        self._request, self._client, self._seal = request, client, seal
+        self._messages: list[control.Uplink] = []
+        self.number = 0
+        """That of the next announcement or report. A gap tells the station that it has missed one."""
+
+    def send(self, message: control.Uplink) -> None:
+        self._messages.append(message)
+
+    def send_announcement(self, download: Download, buffer_size: int, *, has_manifest: bool) -> None:
+        """The station may have lost anything before it, so the unconfirmed notes are then sent again."""
+        request = self._request
+        wants, holds = download.holdings.poll_all()
+        self._send_numbered(
+            Announcement(
+                client=self._client,
+                session=download.session,
+                number=self.number,
+                name=request.name,
+                buffer_size=buffer_size,
+                has_manifest=has_manifest,
+                asked=download.asked,
+                wants=wants,
+                holds=holds,
+                noticed=download.payloads.noticed,
+                is_prefetching=download.is_prefetching,
+                needs_unicast=download.needs_unicast,
+                patterns=None if request.patterns is None else list(request.patterns),
+                sends_to=list(request.sends_to),
+                version=control.VERSION,
+                is_visitor=request.is_visitor,
+            )
+        )
+        download.payloads.notes.rewind()
+
+    def send_report(self, download: Download) -> None:
+        gained, overheard, dropped = download.holdings.poll_changes()
+        self._send_numbered(
+            Report(
+                client=self._client,
+                session=download.session,
+                number=self.number,
+                seen=download.reception.seen,
+                received=download.reception.received,
+                arrival_ns=download.reception.arrival_ns,
+                gained=gained,
+                overheard=overheard,
+                dropped=dropped,
+                noticed=download.payloads.noticed,
+                taken=download.payloads.taken,
+            )
+        )
+
+    def send_due_notes(self, download: Download, now_ns: int) -> None:
+        first, notes = download.payloads.notes.poll(now_ns)
+        if notes:
+            self.send(control.Notes(self._client, download.session, first, notes))
+
+    def _send_numbered(self, message: Announcement | Report) -> None:
+        self.send(message)
+        self.number += 1
+
+    def poll(self) -> list[bytes]:
+        messages, self._messages = self._messages, []
+        return [self._seal.seal_uplink(self._client, control.encode(message)) for message in messages]

@@ -1,0 +1,93 @@
+"""All that a client receives in one session, and what it has asked for. A new offer replaces the whole of it.
+
+A session has two deliveries through the same decoder: the manifest, into memory, and then the content, into the store
+that the core's owner builds from that manifest. Payloads flow beside the second.
+"""
+
+from collections.abc import Mapping
+
+from blake3 import blake3
+
+from ...base.arrays import Bytes, Ints
+from ...base.ranges import Ranges
+from ...codec.batch import MemoryPackets, Slices
+from ...transport import datagram
+from ...transport.control import Offer
+from ...transport.sealing import DatagramCipher
+from .holdings import Holdings, Packets
+from .payloads import PayloadEndpoint
+from .reception import Reception
+
+_NO_OFFER = Offer(
+    client=0,
+    session=0,
+    source="",
+    group="",
+    port=0,
+    packet_size=1,
+    packet_count=1,
+    manifest_size=1,
+    manifest_digest=b"",
+    salt=b"",
+)
+
+
+class ManifestBuffer:
+    """The manifest's packets, in memory. It is that of version 2, if the station offers one."""
+
+    def __init__(self, offer: Offer) -> None:
+        size, self._digest = offer.second_manifest or (offer.manifest_size, offer.manifest_digest)
+        self._first = offer.packet_count if offer.second_manifest else 0
+        self._packets = MemoryPackets(size, offer.packet_size)
+        self.span = Ranges.span(self._first, self._first + len(self._packets.rows))
+
+    def read(self, packets: Ints, rows: Bytes) -> Ints:
+        return self._packets.read(packets - self._first, rows)
+
+    def write(self, packets: Ints, rows: Bytes) -> None:
+        self._packets.write(packets - self._first, rows)
+
+    def verified(self) -> bytes | None:
+        """The manifest, if it matches the offer's digest."""
+        data = bytes(self._packets)
+        return data if blake3(data).digest() == self._digest else None
+
+
+class Download:
+    def __init__(
+        self, offer: Offer, cipher: DatagramCipher | None, overhear_size: int, held: Mapping[bytes, bytes]
+    ) -> None:
+        """`held` has the payloads that the program holds, by digest."""
+        self.session, self._cipher = offer.session, cipher
+        self.manifest = ManifestBuffer(offer)
+        packet_count = max(offer.packet_count, self.manifest.span.stop)
+        self.holdings = Holdings(self.manifest, offer.packet_size, packet_count, overhear_size)
+        self.holdings.want(self.manifest.span)
+        self.payloads = PayloadEndpoint(self.holdings, held)
+        self.reception = Reception()
+        self.asked = Ranges()
+        """The packets of all wanted files, held or not."""
+        self.is_prefetching = self.is_pipe = self.needs_unicast = False
+
+    @staticmethod
+    def placeholder() -> "Download":
+        """What a client has until its first offer. It receives nothing, but remembers the payloads that are held."""
+        return Download(_NO_OFFER, None, 0, {})
+
+    def use_store(self, store: Packets, asked: Ranges, wants: Ranges, holds: Ranges, *, is_prefetch: bool) -> None:
+        self.is_prefetching = is_prefetch
+        self.asked |= asked
+        self.holdings.use(store, wants, holds)
+
+    def expect_pipe(self) -> None:
+        self.is_pipe = True
+
+    def use_unicast(self, needs_unicast: bool) -> None:
+        self.needs_unicast = needs_unicast
+
+    def parse(self, datagrams: Slices) -> tuple[datagram.Parsed, int]:
+        """Decrypt and parse a batch. Also return how many of its datagrams failed authentication."""
+        forged = 0
+        if self._cipher:
+            datagrams, forged = self._cipher.open(datagrams)
+        return datagram.parse(datagrams, self.session, self.holdings.packet_size, datagram.PACKET_COUNT_MAX), forged

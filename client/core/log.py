@@ -1,0 +1,5 @@
+"""The client's logger."""
+
+import logging
+
+log = logging.getLogger("xorcast.client")

@@ -1,0 +1,95 @@
+"""A client's two clocks: when it next speaks, and when it last heard the station."""
+
+from ...transport.control import Preparing
+from ...transport.pacing import MILLISECOND_NS, SECOND_NS
+
+QUIET_NS = 2 * SECOND_NS
+"""A station sends at least two datagrams a second, so this much silence means trouble."""
+# The first retry comes soon, as a LAN answers in milliseconds. The station counts on hearing a client once a second.
+_RETRY_NS_MIN, _HEARTBEAT_NS = 50 * MILLISECOND_NS, SECOND_NS
+
+
+class RetryTimer:
+    """The core's only timer. Its interval doubles each time it fires, until it is the heartbeat."""
+
+    def __init__(self) -> None:
+        self.due_ns = 0
+        self._interval_ns = _RETRY_NS_MIN
+
+    def restart(self, now_ns: int) -> None:
+        """Fire at once, and then at short intervals again."""
+        self.due_ns, self._interval_ns = now_ns, _RETRY_NS_MIN
+
+    def fire_now(self, now_ns: int) -> None:
+        self.due_ns = now_ns
+
+    def defer_to_heartbeat(self, now_ns: int) -> None:
+        self.due_ns = now_ns + _HEARTBEAT_NS
+
+    def back_off(self, now_ns: int) -> None:
+        self.due_ns = now_ns + self._interval_ns
+        self._interval_ns = min(2 * self._interval_ns, _HEARTBEAT_NS)
+
+
+class Liveness:
+    """When the station was last heard by each way. Comparing them tells a dead station from blocked multicast."""
+
+    def __init__(self) -> None:
+        self.control_ns = 0
+        """When its last control message came."""
+        self._datagram_ns = 0
+        """When its last new datagram came, by multicast or through the broker."""
+        self._multicast_ns = 0
+        """When multicast last worked, or was last given a new chance."""
+        self.preparing: Preparing | None = None
+        """What a station that has yet to make its offer is doing."""
+        self._preparing_ns = 0
+        self._key_mismatch: tuple[str, int] | None = None
+        """The latest complaint about the key, and when the first came."""
+
+    def note_session(self, now_ns: int) -> None:
+        self.control_ns = self._datagram_ns = self._multicast_ns = now_ns
+        self.preparing = None
+
+    def note_closed(self, now_ns: int) -> None:
+        """The session is over, so the station counts as quiet without the usual wait."""
+        self.control_ns = self._datagram_ns = now_ns - QUIET_NS
+
+    def note_control(self, now_ns: int) -> None:
+        self.control_ns = now_ns
+
+    def note_datagram(self, now_ns: int) -> None:
+        self._datagram_ns = now_ns
+
+    def reset_multicast_timer(self, now_ns: int) -> None:
+        self._multicast_ns = now_ns
+
+    def note_preparing(self, message: Preparing, now_ns: int) -> None:
+        self.preparing, self._preparing_ns = message, now_ns
+
+    def note_key_mismatch(self, error: str, now_ns: int) -> None:
+        self._key_mismatch = error, self._key_mismatch[1] if self._key_mismatch else now_ns
+
+    def silent_ns(self, now_ns: int, *, counts_preparing: bool = False) -> int:
+        """For how long nothing has come by either way."""
+        if counts_preparing and self.preparing:
+            return now_ns - max(self._heard_ns, self._preparing_ns)
+        return now_ns - self._heard_ns
+
+    def have_datagrams_stopped(self, now_ns: int) -> bool:
+        return now_ns - self._datagram_ns >= QUIET_NS
+
+    @property
+    def has_multicast_stopped(self) -> bool:
+        """Whether the station has been heard long after its multicast last was."""
+        return self._heard_ns >= self._multicast_ns + QUIET_NS
+
+    def key_error(self, now_ns: int, timeout_ns: int) -> str | None:
+        """A complaint about the key counts only after a moment, as another station on the channel may accept it."""
+        if self._key_mismatch and now_ns - self._key_mismatch[1] >= min(SECOND_NS, timeout_ns // 2):
+            return self._key_mismatch[0]
+        return None
+
+    @property
+    def _heard_ns(self) -> int:
+        return max(self.control_ns, self._datagram_ns)
