@@ -160,7 +160,8 @@ class Client:
         """Keep these bytes as side information, in case the station sends them to anyone. Returns once it knows."""
         data = control.checked_payload(payload)
         await self._driver.until_joined()
-        self._driver.feed(lambda _: self._core.payloads.hold(data, True))
+        with self._driver.feeding():
+            self._core.payloads.hold(data, True)
         notes = self._core.payloads.notes
         count = notes.count
         await self._driver.until_joined(lambda: notes.confirmed >= count or notes is not self._core.payloads.notes)
@@ -168,7 +169,7 @@ class Client:
     def release(self, payload: bytes) -> None:
         """Undo `hold`."""
         self._core.payloads.hold(control.checked_payload(payload), False)
-        self._driver.feed_soon()
+        self._driver.flush_soon()
 
     def progress(self) -> ClientProgress:
         """The state of the current delivery."""

@@ -2,9 +2,8 @@
 
 import asyncio
 import contextlib
-import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Self
 
 from ...base.errors import JobError, XorcastError
@@ -41,7 +40,7 @@ class Driver:
         self._failure: XorcastError | None = None
         self._uploads: dict[int, asyncio.Future[None]] = {}
         will = access.seal.seal_uplink(core.client, control.encode(control.Vanished(core.client)))
-        self._link = access.link(core.client, self._handle_control, lambda: self.feed(core.handle_connected), will)
+        self._link = access.link(core.client, self._handle_control, self._handle_connected, will)
 
     async def __aenter__(self) -> Self:
         self.core.start(time.monotonic_ns())
@@ -55,18 +54,32 @@ class Driver:
         async with contextlib.AsyncExitStack() as stack:
             stack.push_async_callback(self.tasks.close)
             self._is_open = False
-            self.feed(lambda _: self.core.leave())
+            with self.feeding():
+                self.core.leave()
             await self._link.flush()
 
-    def feed(self, handle: Callable[[int], None] = lambda now_ns: None) -> None:
-        """Give the core one input, which takes the time, and pass on whatever it has to say."""
+    @contextlib.contextmanager
+    def feeding(self) -> Iterator[int]:
+        """Give the core its input inside this block, with the time that it yields. Its output is then passed on.
+
+        An XorcastError in the block fails the client, and is raised to those who wait in `until`.
+        """
         core, now_ns = self.core, time.monotonic_ns()
         deadline_ns = core.poll_deadline_ns()
         try:
-            handle(now_ns)
+            yield now_ns
         except XorcastError as error:
             self._failure = self._failure or error
             core.finish(str(error), now_ns)
+        self._pass_on(deadline_ns, now_ns)
+
+    def flush(self) -> None:
+        """Pass on what the core has to say now."""
+        self._pass_on(self.core.poll_deadline_ns(), time.monotonic_ns())
+
+    def _pass_on(self, deadline_ns: int | None, now_ns: int) -> None:
+        """`deadline_ns` is what the timer task sleeps for. It is woken if the core's deadline is now sooner."""
+        core = self.core
         core.handle_timer(now_ns)
         for message in core.poll_control():
             if self._link.publish(self.access.broker.uplink_topic, message):
@@ -77,17 +90,19 @@ class Driver:
             self._wake.set()
         self.tasks.notify()
 
-    def feed_soon(self) -> None:
+    def flush_soon(self) -> None:
         """Pass on the core's output once the caller yields, together with that of its next calls."""
         self._wake.set()
 
     def fail(self, error: XorcastError) -> None:
         self._failure = self._failure or error
-        self.feed(functools.partial(self.core.finish, str(error)))
+        with self.feeding() as now_ns:
+            self.core.finish(str(error), now_ns)
 
     def handle_datagrams(self, datagrams: Slices, arrival_ns: int) -> None:
         self._recorder.datagrams(datagrams)
-        self.feed(functools.partial(self.core.handle_datagrams, datagrams, arrival_ns))
+        with self.feeding() as now_ns:
+            self.core.handle_datagrams(datagrams, arrival_ns, now_ns)
 
     async def until(self, condition: Callable[[], object]) -> None:
         """Wait for `condition`, or for the end, and raise the error if it is a bad one."""
@@ -110,12 +125,17 @@ class Driver:
         await self.until_joined(lambda: self.core.payloads.uploads_size < UPLOADS_SIZE_MAX)
         ticket = self.core.upload(note)
         self._uploads[ticket] = asyncio.get_running_loop().create_future()
-        self.feed_soon()
+        self.flush_soon()
         return self._uploads[ticket]
+
+    def _handle_connected(self) -> None:
+        with self.feeding() as now_ns:
+            self.core.handle_connected(now_ns)
 
     def _handle_control(self, data: bytes) -> None:
         self._recorder.control(data, self.core.client)
-        self.feed(functools.partial(self.core.handle_control, data))
+        with self.feeding() as now_ns:
+            self.core.handle_control(data, now_ns)
 
     def _handle_event(self, event: Event) -> None:
         if isinstance(event, SessionOffered):
@@ -137,5 +157,5 @@ class Driver:
 
     async def _keep_time(self) -> None:
         while True:
-            self.feed()
+            self.flush()
             await sleep_until(self.core.poll_deadline_ns(), self._wake)

@@ -1,18 +1,17 @@
 """Reads a multicast socket on the event loop, in batches."""
 
 import asyncio
-from collections.abc import Callable
 
-from ...codec.batch import Slices
 from ...transport.multicast import Receiver
+from .driver import Driver
 
 # Letting datagrams gather for a moment makes batches large enough to hide Python's cost.
 # A lone datagram earns no pause, so sparse traffic is not held back.
 _GATHER_S_EACH, _GATHER_S_MAX, _GATHER_SIZE = 0.0009, 0.025, 2 << 20
 
 
-async def listen(receiver: Receiver, handle: Callable[[Slices, int], None]) -> None:
-    """Pass each batch to `handle`, with the time at which its last datagram arrived, until cancelled."""
+async def listen(receiver: Receiver, driver: Driver) -> None:
+    """Pass each batch to the driver, with the time at which its last datagram arrived, until cancelled."""
     loop, readable = asyncio.get_running_loop(), asyncio.Event()
     gather_size = min(receiver.buffer_size // 4, _GATHER_SIZE)
     last_s = 0.0
@@ -26,7 +25,7 @@ async def listen(receiver: Receiver, handle: Callable[[Slices, int], None]) -> N
             finally:
                 loop.remove_reader(receiver.socket)
             continue
-        handle(datagrams, arrival_ns)
+        driver.handle_datagrams(datagrams, arrival_ns)
         passed_s, last_s = loop.time() - last_s, loop.time()
         gather_s = min(passed_s * gather_size / (int(datagrams.sizes.sum()) + 1), len(datagrams) * _GATHER_S_EACH)
         await asyncio.sleep(0 if more or gather_s < 0.001 else min(gather_s, _GATHER_S_MAX))

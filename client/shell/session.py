@@ -93,9 +93,10 @@ class Session:
                 if receiver.buffer_size < _SMALL_BUFFER_SIZE:
                     log.warning("The receive buffer is small. %s", BUFFER_ADVICE)
                 async with asyncio.TaskGroup() as steps:
-                    steps.create_task(listen(receiver, driver.handle_datagrams))
+                    steps.create_task(listen(receiver, driver))
                     steps.create_task(self._take_payloads())
-                    driver.feed(functools.partial(self._core.handle_joined, receiver.buffer_size))
+                    with driver.feeding() as now_ns:
+                        self._core.handle_joined(receiver.buffer_size, now_ns)
                     await driver.tasks.until(lambda: self._manifest)
                     assert self._manifest
                     await self._deliver(self._manifest, steps)
@@ -113,7 +114,8 @@ class Session:
                 await stack.enter_async_context(files.session())
                 await self._deliver_files(files, event, stack, steps)
             core.note_failures(self.shortfall.failed)
-            driver.feed(functools.partial(core.finish, None))
+            with driver.feeding() as now_ns:
+                core.finish(None, now_ns)
             await driver.tasks.until(lambda: core.phase is Phase.STAYING)
             if files and core.request.stay and core.shortfall:
                 log.warning("Waiting for changes, but not up to date: %s", core.shortfall)
@@ -124,7 +126,8 @@ class Session:
             await asyncio.Event().wait()  # The stores stay open, as side information.
 
     def _want_nothing(self) -> None:
-        self._driver.feed(self._core.handle_no_store)
+        with self._driver.feeding() as now_ns:
+            self._core.handle_no_store(now_ns)
 
     async def _deliver_files(
         self, files: Files, event: ManifestReceived, stack: contextlib.AsyncExitStack, steps: asyncio.TaskGroup
@@ -159,19 +162,22 @@ class Session:
         assert target
         stream = self.stream = Stream(target, files.meter)
         log.info("Receiving a pipe, once the station has all its clients")
-        self._driver.feed(self._core.handle_stream)
+        with self._driver.feeding() as now_ns:
+            self._core.handle_stream(now_ns)
         await self._driver.tasks.until(lambda: stream.has_ended)
 
     async def _fill(self, files: Files, store: Store, *, is_prefetch: bool) -> None:
         driver, core, revised_s = self._driver, self._core, 0.0
-        plan = (store, store.asked, store.wants, store.holds)
-        driver.feed(functools.partial(core.handle_store, *plan, is_prefetch=is_prefetch))
+        with driver.feeding() as now_ns:
+            core.handle_store(store, store.asked, store.wants, store.holds, now_ns, is_prefetch=is_prefetch)
         while not store.complete:
             await driver.tasks.until(lambda: store.has_work)
             await files.run(store.work)
             if store.is_revised:
                 await asyncio.sleep(revised_s + _REVISION_GAP_S - time.monotonic())
-                driver.feed(functools.partial(core.handle_revision, *store.poll_revision()))
+                withdrawn, wanted, wrong = store.poll_revision()
+                with driver.feeding() as now_ns:
+                    core.handle_revision(withdrawn, wanted, wrong, now_ns)
                 revised_s = time.monotonic()
             await self._let_work_gather(store)
 
@@ -203,7 +209,7 @@ class Session:
                 unread.append(arrived.popleft().payload)
                 count += 1
             self._core.take(len(parts) + count)
-            self._driver.feed()
+            self._driver.flush()
 
     async def _take_piped(self, part: Payload) -> None:
         files, stream = self._job.files, self.stream
@@ -227,7 +233,7 @@ class Session:
             else:
                 reason = printable(arrival.failure)[: REASON_SIZE_MAX // 2]
                 count = core.payloads.decline(arrival.part, reason) + 1
-                self._driver.feed()
+                self._driver.flush()
                 await self._driver.tasks.until(functools.partial(lambda n: core.payloads.notes.confirmed >= n, count))
         if not all(arrival.is_whole for arrival in arrivals):
             core.note_failures(self.shortfall.failed)
