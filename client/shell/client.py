@@ -25,8 +25,9 @@ from ..core.request import OVERHEAR_SIZE, Request
 from .access import Access, check_timeout
 from .driver import Driver
 from .files import Files
+from .job import Job
 from .progress import ClientProgress, progress_of
-from .session import Job, Session
+from .session import Session
 from .target import Target
 
 _OVERHEAR_SIZE_MAX = 4 << 30

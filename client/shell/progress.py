@@ -7,7 +7,8 @@ from ...content.target.folder import FolderStore
 from ...content.target.shortfall import Shortfall
 from ..core.lifecycle import Phase
 from ..core.protocol import ClientCore
-from .session import Job, Session
+from .job import Job
+from .session import Session
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,15 +2,9 @@
 
 import asyncio
 import contextlib
-import functools
-import time
-from collections import deque
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
 
-from ...base.errors import JobError, MalformedError, XorcastError
-from ...base.text import counted, printable, size_text
+from ...base.errors import JobError, XorcastError
+from ...base.text import counted, size_text
 from ...content.formats.entries import shown
 from ...content.formats.manifest import Manifest, Shape
 from ...content.target.choice import Choice, select
@@ -18,37 +12,21 @@ from ...content.target.output import Output
 from ...content.target.shortfall import Shortfall
 from ...content.target.store import Store
 from ...content.target.stream import Stream
-from ...transport.control import REASON_SIZE_MAX, Offer
+from ...transport.control import Offer
 from ...transport.multicast import BUFFER_ADVICE, Receiver
-from ...transport.network import Interface, interface_towards
-from ..core.events import Event, ManifestReceived, MulticastStopped, Payload, PayloadArrived
+from ...transport.network import interface_towards
+from ..core.events import Event, ManifestReceived, MulticastStopped, PayloadArrived
 from ..core.lifecycle import Phase
 from ..core.log import log
 from .driver import PATIENCE_S, Driver
 from .files import Files
+from .filling import fill
+from .job import Job
 from .listener import listen
+from .payload_sink import PayloadSink
 from .relaying import relay
-from .unread import Unread
 
-_WORK_SIZE, _WORK_PAUSE_S = 4 << 20, 0.2
-# A station allows a client 20 announcements a second, and each revision is one.
-_REVISION_GAP_S = 0.06
 _SMALL_BUFFER_SIZE = 1 << 20
-
-
-@dataclass(frozen=True)
-class Job:
-    """What a client keeps from one session to the next."""
-
-    files: Files | None
-    patterns: Sequence[str] | None
-    prefetch: float
-    interface: Interface | None
-    unsent: dict[Path, list[str]]
-    """The paths that are still to be relayed, with their recipients."""
-    unread: Unread = field(default_factory=Unread)
-    undelivered: Shortfall = field(default_factory=Shortfall)
-    """What failed of the paths that it relayed."""
 
 
 class Session:
@@ -57,13 +35,16 @@ class Session:
         self._driver, self._core, self._job = driver, driver.core, job
         self.store: Store | None = None
         self.prefetched: Store | None = None
-        self.stream: Stream | None = None
         self.changes: list[tuple[str, bytes]] = []
         self._rehearsed = Shortfall()
         self._receiver: Receiver | None = None
         self._manifest: ManifestReceived | None = None
-        self._arrived: deque[PayloadArrived] = deque()
+        self._sink = PayloadSink(driver, job, self._note_failures, is_legacy=offer.second_manifest is None)
         self.task = driver.tasks.start("session", self._run(offer))
+
+    @property
+    def stream(self) -> Stream | None:
+        return self._sink.stream
 
     @property
     def shortfall(self) -> Shortfall:
@@ -75,6 +56,9 @@ class Session:
         whole.add(self._rehearsed)
         return whole
 
+    def _note_failures(self) -> None:
+        self._core.note_failures(self.shortfall.failed)
+
     def handle_event(self, event: Event) -> None:
         match event:
             case ManifestReceived():
@@ -82,7 +66,7 @@ class Session:
             case MulticastStopped() if self._receiver:
                 self._receiver.rejoin()
             case PayloadArrived():
-                self._arrived.append(event)
+                self._sink.append(event)
 
     async def _run(self, offer: Offer) -> None:
         driver = self._driver
@@ -94,7 +78,7 @@ class Session:
                     log.warning("The receive buffer is small. %s", BUFFER_ADVICE)
                 async with asyncio.TaskGroup() as steps:
                     steps.create_task(listen(receiver, driver))
-                    steps.create_task(self._take_payloads())
+                    steps.create_task(self._sink.run())
                     with driver.feeding() as now_ns:
                         self._core.handle_joined(receiver.buffer_size, now_ns)
                     await driver.tasks.until(lambda: self._manifest)
@@ -102,7 +86,7 @@ class Session:
                     await self._deliver(self._manifest, steps)
         except* XorcastError as errors:
             assert isinstance(errors.exceptions[0], XorcastError)
-            self._core.note_failures(self.shortfall.failed)
+            self._note_failures()
             driver.fail(errors.exceptions[0])
 
     async def _deliver(self, event: ManifestReceived, steps: asyncio.TaskGroup) -> None:
@@ -113,7 +97,7 @@ class Session:
             else:
                 await stack.enter_async_context(files.session())
                 await self._deliver_files(files, event, stack, steps)
-            core.note_failures(self.shortfall.failed)
+            self._note_failures()
             with driver.feeding() as now_ns:
                 core.finish(None, now_ns)
             await driver.tasks.until(lambda: core.phase is Phase.STAYING)
@@ -150,43 +134,19 @@ class Session:
             self.store = await stack.enter_async_context(files.store(lambda: files.plan(event, choice)))
             _log_plan(self.store)
             steps.create_task(_log_if_idle(self.store))
-            await self._fill(files, self.store, is_prefetch=False)
+            await fill(self._driver, files, self.store, is_prefetch=False)
         if (share := self._job.prefetch) and manifest.shape is not Shape.STREAM:
             self.prefetched = await stack.enter_async_context(files.prefetch_store(event, manifest, share))
             log.info("Prefetching %s", size_text(self.prefetched.needed_size))
-            await self._fill(files, self.prefetched, is_prefetch=True)
+            await fill(self._driver, files, self.prefetched, is_prefetch=True)
         await sending
 
     async def _receive_stream(self, files: Files) -> None:
-        target = files.outlet or files.inbox
-        assert target
-        stream = self.stream = Stream(target, files.meter)
+        stream = self._sink.expect_pipe(files)
         log.info("Receiving a pipe, once the station has all its clients")
         with self._driver.feeding() as now_ns:
             self._core.handle_stream(now_ns)
         await self._driver.tasks.until(lambda: stream.has_ended)
-
-    async def _fill(self, files: Files, store: Store, *, is_prefetch: bool) -> None:
-        driver, core, revised_s = self._driver, self._core, 0.0
-        with driver.feeding() as now_ns:
-            core.handle_store(store, store.asked, store.wants, store.holds, now_ns, is_prefetch=is_prefetch)
-        while not store.complete:
-            await driver.tasks.until(lambda: store.has_work)
-            await files.run(store.work)
-            if store.is_revised:
-                await asyncio.sleep(revised_s + _REVISION_GAP_S - time.monotonic())
-                withdrawn, wanted, wrong = store.poll_revision()
-                with driver.feeding() as now_ns:
-                    core.handle_revision(withdrawn, wanted, wrong, now_ns)
-                revised_s = time.monotonic()
-            await self._let_work_gather(store)
-
-    async def _let_work_gather(self, store: Store) -> None:
-        """A trip to the disk's thread costs the same for one chunk as for many."""
-        enough = store.received_size + _WORK_SIZE
-        await self._driver.tasks.until_within(
-            _WORK_PAUSE_S, lambda: store.received_size >= enough or not self._core.missing
-        )
 
     async def _send_files(self, files: Files, *, is_legacy: bool) -> None:
         unsent = self._job.unsent
@@ -194,49 +154,6 @@ class Session:
             path, recipients = next(iter(unsent.items()))
             self._job.undelivered.failed |= await relay(self._driver, files, path, recipients, is_legacy=is_legacy)
             del unsent[path]
-
-    async def _take_payloads(self) -> None:
-        """Confirm each payload once it is safe: written, or among the unread ones while those have room."""
-        arrived, unread = self._arrived, self._job.unread
-        while True:
-            await self._driver.tasks.until(lambda: arrived and (arrived[0].is_file or unread.has_room))
-            parts, count = list[Payload](), 0
-            while arrived and arrived[0].is_file and (not parts or (parts[0].sender and arrived[0].payload.sender)):
-                parts.append(arrived.popleft().payload)
-            if parts:
-                await (self._take_relayed(parts) if parts[0].sender else self._take_piped(parts[0]))
-            while arrived and not arrived[0].is_file and unread.has_room:
-                unread.append(arrived.popleft().payload)
-                count += 1
-            self._core.take(len(parts) + count)
-            self._driver.flush()
-
-    async def _take_piped(self, part: Payload) -> None:
-        files, stream = self._job.files, self.stream
-        if not files or not stream:
-            raise MalformedError("the station sends a pipe that it did not offer")
-        await files.run(lambda: stream.write(part.data))
-        if files.inbox and not stream.has_ended and (failure := files.inbox.shortfall.failed.get(stream.path)):
-            raise JobError(f"'{shown(stream.path)}' was not delivered: {failure}")
-
-    async def _take_relayed(self, parts: list[Payload]) -> None:
-        files, core = self._job.files, self._core
-        if files is None or files.inbox is None:
-            raise JobError("it was sent a file, but has no folder to put it in")
-        write = functools.partial(files.inbox.write, [(part.sender, part.data) for part in parts])
-        arrivals = await files.run(write)
-        for arrival in arrivals:
-            if arrival.failure is None:
-                log.info("Received %s'%s'", "" if arrival.is_whole else "part of ", shown(arrival.path))
-            elif self._manifest and self._manifest.is_legacy:  # Only by failing can the sender be told.
-                raise JobError(f"cannot write {arrival.failure}")
-            else:
-                reason = printable(arrival.failure)[: REASON_SIZE_MAX // 2]
-                count = core.payloads.decline(arrival.part, reason) + 1
-                self._driver.flush()
-                await self._driver.tasks.until(functools.partial(lambda n: core.payloads.notes.confirmed >= n, count))
-        if not all(arrival.is_whole for arrival in arrivals):
-            core.note_failures(self.shortfall.failed)
 
 
 def _log_plan(store: Store) -> None:
