@@ -1,5 +1,6 @@
-"""Reads a station's standard input, or a FIFO, as the parts of one file."""
+"""Reads a station's standard input, or a FIFO, as the parts of one file, and sends them as payloads."""
 
+import asyncio
 import contextlib
 import fcntl
 import os
@@ -11,10 +12,13 @@ import time
 import msgspec
 
 from ...base.errors import InputError, JobError
+from ...base.text import counted
 from ...content.formats import parts
 from ...content.formats.entries import shown
 from ...content.formats.runs import RUN_SIZE
 from ...content.source.release import STANDARD_STREAM, stream_release
+from ..core.log import log
+from .driver import Driver
 
 # How long a part that is not full waits for more.
 _GATHER_S = 0.05
@@ -70,3 +74,15 @@ class Pipe:
         self._stop.set()
         with self._lock:
             os.close(self._descriptor)
+
+
+async def pump(pipe: Pipe, driver: Driver) -> None:
+    """Read the pipe as fast as its slowest recipient takes it."""
+    group = driver.core.pipe_group
+    assert group
+    await driver.tasks.until(lambda: group.has_begun)
+    log.info("Sending the pipe to %s", counted(len(group.members), "client"))
+    while not pipe.has_ended and group.remaining:
+        group.submit(await asyncio.to_thread(pipe.read_part), pipe.size, time.monotonic_ns())
+        driver.flush_soon()
+        await driver.tasks.until(lambda: group.has_room)

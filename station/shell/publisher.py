@@ -64,6 +64,10 @@ class Publisher:
         """Whether the source has changed, and is given time to settle."""
         return self._postponed_s is not None
 
+    def activity(self) -> tuple[str, int, int]:
+        """The slow work that the source needs now, with its bytes done and in all."""
+        return self.meter.activity, self.meter.done_size, self.meter.total_size
+
     def first(self) -> Candidate:
         """Index the source. Files that are being written are waited for, but not for long."""
         with self.meter.measuring("listing", 0):
