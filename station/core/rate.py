@@ -38,7 +38,7 @@ _DRAIN_NS, _QUEUE_RELIEF_MAX, _LOSS_RELIEF = 100 * MILLISECOND_NS, 0.25, 0.1
 # The measured sending rate is inexact, so a rate this far above it still counts as tried.
 _HEADROOM = 1.15
 # Growth is gentle near the rate that has just failed, and bold once that is long past. With these, the step reaches
-# 100% in the 18th clear round, where the count stops.
+# 100% after 18 clear rounds, where the count stops.
 _GROWTH_MIN, _GROWTH_FACTOR, _CLEAR_ROUNDS_MAX = 0.02, 1.25, 18
 
 
