@@ -97,7 +97,7 @@ def test_a_file_that_changes_while_served_fails_alone_and_leaves_no_wrong_copy(t
     site.run_until_ended()
     assert "'image' was not delivered: it keeps failing its checksum" in host.core.shortfall
     assert os.listdir(tmp_path / "into") == ["other"]
-    assert site.station.doubted == {b"image"}
+    assert site.station.poll_doubted() == {b"image"}
 
 
 def test_a_station_that_restarts_with_other_content_never_mixes_the_two(tmp_path, stack):
