@@ -53,7 +53,7 @@ def extension(name: str, source: Path) -> Extension:
         name,
         [str(source)],
         define_macros=macros + [("Py_LIMITED_API", "0x030B0000")] * IS_STABLE_ABI,
-        extra_compile_args=[*flags, "-ffp-contract=off", "-w"],
+        extra_compile_args=[*flags, "-ffp-contract=off", "-fno-wrapv", "-w"],
         extra_link_args=["-fsanitize=address"] * IS_CHECKED,
         py_limited_api=IS_STABLE_ABI,
     )
@@ -79,11 +79,13 @@ class BuildLoops(build_ext):
     def _translate(self) -> None:
         """Cython finds declarations by their modules' names, so the sources are copied into a folder `xorcast`."""
         from Cython.Build import cythonize
-        from Cython.Compiler import Errors
+        from Cython.Compiler import Errors, Options
 
+        Options.buffer_max_dims = 3  # An array is passed by value, and its size grows with this limit.
         Errors.LEVEL = 3  # Each function would be warned of for `legacy_implicit_noexcept`.
 
         top = Path(self.build_temp, "cython")
+        shutil.rmtree(top, ignore_errors=True)  # Modules from earlier options would not fit the others.
         for path in (*DECLARATIONS, *SOURCES):
             (top / "xorcast" / path).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy2(path, top / "xorcast" / path)

@@ -22,7 +22,21 @@ except ImportError:
     from ...base import no_cython as cython  # type: ignore[no-redef]
 
 if not cython.compiled:
-    from ...base.native import INFINITY, Flag, Floats, Int, Void, Word, as_int, bit, has, lowest_bit, popcount
+    from ...base.native import (
+        INFINITY,
+        Flag,
+        FloatRows,
+        Floats,
+        Int,
+        IntRows,
+        Void,
+        Word,
+        as_int,
+        bit,
+        has,
+        lowest_bit,
+        popcount,
+    )
 
 RATIO = -1.0
 _RATIO = cython.declare(float, RATIO)
@@ -90,12 +104,12 @@ class Search:
         self.kind, self.size, self.best, self.is_exact = _DIRECT, 1, self.worth(weight, 1 + self._uplink), True
         if self._max_clique >= 2:
             if len(self._subsets):
-                _weigh_subsets(self)
+                _weigh_subsets(self, self._weights, self._subsets)
             else:
                 _search_cliques(self)
         if self._max_cycle >= 3 and _cycle_may_win(self):
-            _link_groups(self)
-            _search_cycles(self)
+            _link_groups(self, self._weights, self._places, self._sums)
+            _search_cycles(self, self._weights, self._places, self._sums)
 
 
 @cython.cfunc
@@ -106,16 +120,16 @@ def _take_clique(search: Search, size: Int, worth: float) -> Void:
 
 @cython.cfunc
 @cython.nogil
-def _weigh_subsets(search: Search) -> Void:
+def _weigh_subsets(search: Search, weights: Floats, table: Floats) -> Void:
     """Find each group's heaviest flow in each set of groups. A set with a null packet never beats the rest of it."""
-    table, weights, groups, holders = search._subsets, search._weights, search._groups, search._holders
     count: Int = len(search._tops)
     cell: Int
     for cell in range(len(table)):
         table[cell] = 0.0
     for flow in range(len(weights)):
-        subset: Int = as_int(holders[flow, 0]) | 1 << groups[flow]
-        cell = subset * count + groups[flow]
+        group: Int = search._groups[flow]
+        subset: Int = as_int(search._holders[flow, 0]) | 1 << group
+        cell = subset * count + group
         table[cell] = max(table[cell], weights[flow])
     for left_out in range(count):  # A flow that fits a set fits each set within it.
         stride = count << left_out
@@ -135,9 +149,10 @@ def _weigh_subsets(search: Search) -> Void:
     if chosen:
         _take_clique(search, popcount(chosen), best)
         for flow in range(len(weights) - 1, -1, -1):
-            own: Int = 1 << groups[flow]
-            is_held: Flag = chosen & ~as_int(holders[flow, 0]) == own
-            fits: Flag = is_held & (weights[flow] == table[chosen * count + groups[flow]])
+            group = search._groups[flow]
+            own: Int = 1 << group
+            is_held: Flag = chosen & ~as_int(search._holders[flow, 0]) == own
+            fits: Flag = is_held & (weights[flow] == table[chosen * count + group])
             search.members[popcount(chosen & own - 1) if fits else count] = flow
 
 
@@ -239,12 +254,11 @@ def _cycle_may_win(search: Search) -> Flag:
 
 @cython.cfunc
 @cython.nogil
-def _link_groups(search: Search) -> Void:
+def _link_groups(search: Search, weights: Floats, places: IntRows, tops: FloatRows) -> Void:
     """Put in `places[2 + holder, group]` the heaviest flow that one group holds and another wants, or -1.
 
-    Row 0 of `sums` gets each group's heaviest such weight.
+    Row 0 of `tops` gets each group's heaviest such weight.
     """
-    places, tops, weights = search._places, search._sums, search._weights
     for group in range(len(search._tops)):
         tops[0, group] = 0.0
         for holder in range(len(search._tops)):
@@ -264,9 +278,8 @@ def _link_groups(search: Search) -> Void:
 
 @cython.cfunc
 @cython.nogil
-def _search_cycles(search: Search) -> Void:
+def _search_cycles(search: Search, weights: Floats, places: IntRows, sums: FloatRows) -> Void:
     """Depth first along the links, from each group through later ones alone, so that each cycle is met once."""
-    places, sums, weights = search._places, search._sums, search._weights
     path, on_path, links = 0, 1, 2  # Rows of `places`.
     tops, totals = 0, 1  # Rows of `sums`.
     group_count: Int = len(search._tops)
