@@ -25,13 +25,15 @@ LAYERS = [
     ["cli"],
 ]
 PACKAGES = sorted({path.parent.name for path in ROOT.glob("*/__init__.py")} - {"bench"})
+RELEASED_PATHS = {ROOT / "transport/scapy_layer.py"}
+"""Modules that only keep an import path working. Nothing of ours imports them."""
 
 
 @pytest.mark.parametrize("package", PACKAGES)
 def test_imports_run_one_way(package):
     depth = next(depth for depth, layer in enumerate(LAYERS) if package in layer)
     allowed = {package, *(name for layer in LAYERS[:depth] for name in layer)}
-    for path in (ROOT / package).rglob("*.py"):
+    for path in set((ROOT / package).rglob("*.py")) - RELEASED_PATHS:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
                 assert not (node.module or "").startswith("xorcast"), f"{path} should import relatively"
