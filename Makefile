@@ -44,7 +44,7 @@ demo: setup
 test: setup
 	$(BIN)/pytest --numprocesses 2
 
-# The tests that open no socket and start no program.
+# The tests that open no socket.
 QUICK := tests/codec tests/content tests/emulator tests/analysis tests/station/test_queues.py \
 	tests/station/test_selector.py tests/transport/test_wire.py tests/transport/test_wire_page.py
 

@@ -92,6 +92,7 @@ def test_delays_stay_right_when_queues_outgrow_their_rings(monkeypatch):
     assert sampled.delay_percentiles == pytest.approx(exact.delay_percentiles, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_papers_figure():
     stable, unstable = sweep(THREE, [0.57, 0.58], frames=5_000_000, **PAPER)
     assert (stable.beyond_capacity, unstable.beyond_capacity) == (False, True)

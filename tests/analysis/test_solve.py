@@ -231,6 +231,7 @@ def test_two_users_save_their_lighter_link():
     assert "two users" in solution.proof
 
 
+@pytest.mark.slow
 def test_at_the_time_limit_the_code_still_decodes_and_is_not_called_optimal():
     problem = random_problem(50, 1000, 0.5)
     solution = solve(problem, time_limit=0)

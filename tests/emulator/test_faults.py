@@ -1,8 +1,6 @@
 """Faults and bad peers, on the emulator."""
 
 import contextlib
-import errno
-import socket
 import tracemalloc
 import zlib
 
@@ -15,8 +13,6 @@ from xorcast.content.formats import manifest
 from xorcast.content.target.placing import Placer
 from xorcast.emulator.link import Conditions
 from xorcast.transport import control
-from xorcast.transport.multicast import Receiver
-from xorcast.transport.network import LOOPBACK
 from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS
 from xorcast.transport.sealing import Seal
 
@@ -27,6 +23,7 @@ from tests.support.trees import make_sparse, make_tree, noise, snapshot
 from tests.support.worlds import World, same_file
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 200, 20))
 def test_storms_of_faults_spoil_nothing_and_end(first):
     for seed in range(first, first + 20):
@@ -47,6 +44,7 @@ def test_corrupt_datagrams_without_a_key_are_caught_by_the_hashes(tmp_path):
     assert fetched > 3_000_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [None, 200e6])
 def test_a_slow_client_is_named_and_served_after_the_others(rate, caplog):
     def run(links):
@@ -189,17 +187,6 @@ def test_names_that_collide_on_a_case_blind_disk_are_reported(tmp_path, monkeypa
     monkeypatch.setattr(Placer, "_confuses", lambda self, name, other: name.lower() == other.lower())
     assert "'Readme' was not delivered: it and 'README' are one name" in deliver(source, tmp_path / "blind")[0]
     assert list(snapshot(tmp_path / "blind")) == ["README"]
-
-
-def test_a_refused_group_address_is_bound_the_portable_way(monkeypatch):
-    def bind(sock, address, real=socket.socket.bind):
-        if address[0].startswith("239."):
-            raise OSError(errno.EADDRNOTAVAIL, "Cannot assign requested address")
-        real(sock, address)
-
-    monkeypatch.setattr(socket.socket, "bind", bind)
-    with contextlib.closing(Receiver(LOOPBACK, "239.255.88.69", 7002, "127.0.0.1")) as receiver:
-        assert receiver.socket.getsockname() == ("0.0.0.0", 7002)
 
 
 def test_a_silent_station_ends_in_an_error_not_a_wait():

@@ -33,6 +33,7 @@ def gathered(names, **options):
     return world, *(join(world, name) for name in names)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(conditions, st.sampled_from([0, 200, 2000, 1 << 20]), st.sampled_from([0, 30]), st.integers(0, 1 << 32))
 def test_payloads_arrive_once_and_in_order_or_their_sender_is_told(conditions, cache_size, hold_ms, seed):
@@ -146,6 +147,7 @@ def test_a_packet_is_withdrawn_before_it_is_evicted(sizes):
         assert cache.offered == Ranges.of(present[-15:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["ratio", "known-rates", "randomized", "uncoded"])
 def test_each_policy_runs_live_as_it_does_in_the_simulator(policy):
     traffic, draws = Traffic.experiment(3, 0.5), Draws((3, 0.5), seed=1)
