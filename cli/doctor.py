@@ -41,7 +41,9 @@ def doctor(
 
     if (checks := run_until_signal(examine())) is None:
         raise JobError("interrupted")
-    checks.append(_check_build())
+    # Without a station, that failure stands alone unless there is more to mend.
+    if (build := _check_build()).verdict != "ok" or checks[0].verdict == "ok":
+        checks.append(build)
     failed = [check.name for check in checks if check.verdict == "failed"]
     if as_json:
         print(json.dumps({"ok": not failed, "checks": [*map(dataclasses.asdict, checks)]}))
