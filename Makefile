@@ -81,7 +81,8 @@ check-plain: build/plain/.built
 	PYTHONPATH=build/plain XORCAST_EXAMPLES=20 $(ISOLATED) $(BIN)/pytest --numprocesses 2 --quiet -m 'not slow' \
 		tests/codec tests/station/test_queues.py tests/station/test_selector.py tests/transport/test_wire.py
 
-check-memory: build/checked/.built
+# The sanitizer hides coverage from the fuzzer, which therefore starts from the inputs that `fuzz` has found.
+check-memory: fuzz build/checked/.built
 	$(ISOLATED) $(SANITIZED) $(BIN)/pytest --numprocesses 2 --quiet -m 'not slow' $(QUICK) tests/client
 	$(call FUZZ,$(SANITIZED))
 

@@ -38,6 +38,7 @@ DIRECTIVES = {
     "wraparound": False,
     "auto_pickle": False,
     "binding": False,
+    "show_performance_hints": not IS_CHECKED,
     "boundscheck": IS_CHECKED,
     "initializedcheck": IS_CHECKED,
     # Without bounds checks the loops cannot raise, and looking for an exception would need the interpreter lock.
