@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy, memset
-from posix.unistd cimport pread, pwrite
+from posix.uio cimport iovec, preadv, pwritev
 
 ctypedef int64_t Int
 ctypedef uint64_t Word
@@ -138,9 +138,12 @@ cdef inline void xor(Bytes out, Int at, Bytes left, Int left_at, Bytes right, In
     xorcast_xor(_span(out, at, size), _span(left, left_at, size), _span(right, right_at, size), size)
 
 
-cdef inline Int read_file(Int descriptor, Int offset, Bytes out, Int at, Int size) nogil:
-    return pread(descriptor, _span(out, at, size), size, offset)
-
-
-cdef inline Int write_file(Int descriptor, Int offset, Bytes source, Int at, Int size) nogil:
-    return pwrite(descriptor, _span(source, at, size), size, offset)
+cdef inline Int move_rows(Int descriptor, Int offset, Bytes rows, Int width, Ints sizes, Int start, Int stop, Flag is_writing) nogil:
+    cdef iovec[1024] vectors
+    cdef Int count = 0, row
+    for row in range(start, min(stop, start + 1024)):
+        if row == start or sizes[row - 1] < width:
+            vectors[count].iov_base, vectors[count].iov_len = _span(rows, row * width, width), 0
+            count += 1
+        vectors[count - 1].iov_len += sizes[row]
+    return pwritev(descriptor, vectors, count, offset) if is_writing else preadv(descriptor, vectors, count, offset)

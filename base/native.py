@@ -96,19 +96,12 @@ def xor(out: Bytes, at: int, left: Bytes, left_at: int, right: Bytes, right_at: 
     np.bitwise_xor(left[left_at : left_at + size], right[right_at : right_at + size], out[at : at + size])
 
 
-def read_file(descriptor: int, offset: int, out: Bytes, at: int, size: int) -> int:
-    """Return how many bytes were read, or -1."""
+def move_rows(
+    descriptor: int, offset: int, rows: Bytes, width: int, sizes: Ints, start: int, stop: int, is_writing: bool
+) -> int:
+    """Move the starts of up to 1,024 rows to or from one stretch of a file. Return how many bytes were moved, or -1."""
+    vectors = [rows.data[row * width : row * width + sizes[row]] for row in range(start, stop)]
     try:
-        data = os.pread(descriptor, size, offset)
-    except OSError:
-        return -1
-    out.data[at : at + len(data)] = data
-    return len(data)
-
-
-def write_file(descriptor: int, offset: int, source: Bytes, at: int, size: int) -> int:
-    """Return how many bytes were written, or -1."""
-    try:
-        return os.pwrite(descriptor, source.data[at : at + size], offset)
+        return os.pwritev(descriptor, vectors, offset) if is_writing else os.preadv(descriptor, vectors, offset)
     except OSError:
         return -1

@@ -11,7 +11,7 @@ except ImportError:
     from ...base import no_cython as cython  # type: ignore[no-redef]
 
 if not cython.compiled:
-    from ...base.native import Bytes, Flag, Int, Ints, clear, rank, read_file, write_file
+    from ...base.native import Bytes, Flag, Int, Ints, clear, move_rows, rank
 
 
 def move(descriptor: Int, rows: Bytes, width: Int, offsets: Ints, sizes: Ints, *, is_writing: Flag) -> Int:
@@ -20,17 +20,14 @@ def move(descriptor: Int, rows: Bytes, width: Int, offsets: Ints, sizes: Ints, *
     end: Int = len(sizes)
     with cython.nogil:
         while start < end:
-            # One call takes the rows that follow each other both in the file and in memory.
-            stop: Int = start + 1
-            size: Int = sizes[start]
-            while stop < end and sizes[stop - 1] == width and offsets[stop] == offsets[start] + size:
+            # One call takes the rows that follow each other in the file, up to the system's limit.
+            stop: Int = start
+            size: Int = 0
+            while stop < min(end, start + 1024) and offsets[stop] == offsets[start] + size:
+                if not is_writing:
+                    clear(rows, stop * width + sizes[stop], width - sizes[stop])
                 stop, size = stop + 1, size + sizes[stop]
-            if is_writing:
-                moved = write_file(descriptor, offsets[start], rows, start * width, size)
-            else:
-                moved = read_file(descriptor, offsets[start], rows, start * width, size)
-                clear(rows, start * width + size, width - sizes[stop - 1])
-            if moved != size:
+            if move_rows(descriptor, offsets[start], rows, width, sizes, start, stop, is_writing) != size:
                 break
             start = stop
     return start

@@ -1,4 +1,4 @@
-"""Reads and writes packets where their chunks lie in files, with one system call for each run of them."""
+"""Reads and writes packets where their chunks lie in files, with one system call for each stretch."""
 
 import contextlib
 import errno
