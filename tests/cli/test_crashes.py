@@ -3,22 +3,14 @@
 import contextlib
 import json
 import os
-import time
 
 import pytest
 
-from tests.support.programs import TIMEOUT_S, address_of, ended, free_port, metrics_at, run, started
+from tests.support.programs import address_of, await_true, ended, free_port, metrics_at, run, started
 from tests.support.trees import make_tree, noise, snapshot
 from tests.transport.test_keys import needs_mosquitto
 
 SIZE = 6_000_000
-
-
-def wait_until(condition):
-    end = time.monotonic() + TIMEOUT_S
-    while not condition():
-        assert time.monotonic() < end
-        time.sleep(0.02)
 
 
 def staged_size(into):
@@ -47,7 +39,7 @@ def test_the_job_survives_a_kill_and_verified_chunks_are_not_sent_again(tmp_path
             for name, start in starters.items()
             if name in (victim, "station", "client")
         }
-        wait_until(lambda: staged_size(into) > SIZE // 2)
+        await_true(lambda: staged_size(into) > SIZE // 2)
         running[victim].kill()
         running[victim].wait()
         assert (into / "image").read_bytes() == b"old"
@@ -64,8 +56,8 @@ def test_a_station_that_stays_up_takes_up_new_files_and_can_be_watched(tmp_path)
         with started("client", address, "--into", into, "--name=ann", "--stay") as client:
             assert "Verified 1 file" in client.stdout.readline()
             (library / "second").write_bytes(b"new")
-            wait_until(lambda: "second" in os.listdir(into))
-            wait_until(lambda: "ann     done" in run("status", address).stdout)
+            await_true(lambda: "second" in os.listdir(into))
+            await_true(lambda: "ann     done" in run("status", address).stdout)
             assert json.loads(run("status", address, "--json").stdout)["bytes_sent"] > 100_000
             metrics = metrics_at(port)
             client.terminate()
@@ -93,7 +85,7 @@ def test_a_relay_survives_a_kill_of_either_end(tmp_path, victim):
             )
 
         running = {name: start(name) for name in flags}
-        wait_until(lambda: staged_size(tmp_path / "bob") > 1_000_000)
+        await_true(lambda: staged_size(tmp_path / "bob") > 1_000_000)
         running[victim].kill()
         running[victim].wait()
         running[victim] = start(victim)

@@ -49,7 +49,7 @@ def await_true(condition):
     deadline = time.monotonic() + TIMEOUT_S
     while not condition():
         assert time.monotonic() < deadline
-        time.sleep(0.05)
+        time.sleep(0.02)
 
 
 def metrics_at(port):
