@@ -11,7 +11,7 @@ from xorcast.content.target.destination import Destination
 from xorcast.emulator.link import Conditions
 from xorcast.transport.pacing import MILLISECOND_NS
 
-from tests.support.sites import Site, deliver
+from tests.support.sites import Site, deliver, interrupt
 from tests.support.trees import make_awkward_tree, make_tree, noise, snapshot
 
 
@@ -65,10 +65,7 @@ def test_patterns_choose_files_and_folders(tmp_path, want, expected):
 
 def test_an_interrupted_delivery_shows_no_partial_file_and_resumes(tmp_path):
     source, into = make_tree(tmp_path / "source", {"image": noise(3_000_000)}), tmp_path / "into"
-    with contextlib.ExitStack() as stack:
-        site = Site(stack, source)
-        site.join(into)
-        site.run_for(300 * MILLISECOND_NS)
+    interrupt(source, into, 300 * MILLISECOND_NS)
     assert os.listdir(into) == [".xorcast-partial"]
     error, fetched = deliver(source, into)
     assert (error, snapshot(into)) == (None, snapshot(source))
@@ -144,10 +141,7 @@ def test_a_cache_that_changes_before_it_is_copied_in_spoils_nothing(tmp_path, st
 
 def test_a_damaged_partial_file_is_mended_and_cut_to_size(tmp_path):
     source, into = make_tree(tmp_path / "source", {"image": noise(1_000_000)}), tmp_path / "into"
-    with contextlib.ExitStack() as stack:
-        site = Site(stack, source)
-        site.join(into)
-        site.run_for(50 * MILLISECOND_NS)
+    interrupt(source, into, 50 * MILLISECOND_NS)
     next((into / ".xorcast-partial").iterdir()).write_bytes(noise(1_200_000, 1))
     assert deliver(source, into) == (None, 1_000_000)
     assert snapshot(into) == snapshot(source)

@@ -19,7 +19,7 @@ from xorcast.transport.pacing import MILLISECOND_NS
 
 from tests.support.privileges import mounted, needs_root, tmpfs
 from tests.support.random_trees import NAMES, build, differences, exact_state, specs
-from tests.support.sites import Site, deliver, delivered, release_of
+from tests.support.sites import Site, deliver, delivered, interrupt, release_of
 from tests.support.trees import make_sparse, make_tree, noise, snapshot
 
 HAS_OPENAT2 = linux._has_openat2
@@ -136,10 +136,7 @@ def test_a_link_in_the_way_costs_only_its_own_path(tmp_path, obstacle):
 
 def test_a_stage_that_leads_outside_is_not_resumed(tmp_path):
     source, into = make_tree(tmp_path / "source", {"image": noise(3_000_000)}), tmp_path / "into"
-    with contextlib.ExitStack() as stack:
-        site = Site(stack, source)
-        site.join(into)
-        site.run_for(100 * MILLISECOND_NS)
+    interrupt(source, into, 100 * MILLISECOND_NS)
     os.link(next((into / ".xorcast-partial").iterdir()), tmp_path / "outside")
     before = (tmp_path / "outside").read_bytes()
     assert deliver(source, into)[0] is None
@@ -206,10 +203,7 @@ def test_holes_and_zeros_are_neither_sent_nor_written(tmp_path):
 
 def test_a_damaged_stage_gets_its_holes_back(tmp_path):
     source = make_sparse(tmp_path / "image", 9_000_000, {0: noise(1_000_000), 7_000_001: noise(1_000_000, 1)})
-    with contextlib.ExitStack() as stack:
-        site = Site(stack, source)
-        site.join(tmp_path / "into")
-        site.run_for(50 * MILLISECOND_NS)
+    interrupt(source, tmp_path / "into", 50 * MILLISECOND_NS)
     next((tmp_path / "into/.xorcast-partial").iterdir()).write_bytes(noise(9_500_000, 2))
     assert deliver(source, tmp_path / "into")[0] is None
     assert (tmp_path / "into/image").read_bytes() == source.read_bytes()
@@ -217,10 +211,7 @@ def test_a_damaged_stage_gets_its_holes_back(tmp_path):
 
 def test_what_was_staged_for_an_older_version_is_side_information(tmp_path):
     source, into = make_tree(tmp_path / "source", {"image": noise(3_000_000)}), tmp_path / "into"
-    with contextlib.ExitStack() as stack:
-        site = Site(stack, source)
-        site.join(into)
-        site.run_for(300 * MILLISECOND_NS)
+    interrupt(source, into, 300 * MILLISECOND_NS)
     (source / "image").write_bytes(noise(3_000_000) + b"more")
     error, fetched = deliver(source, into)
     assert (error, snapshot(into), fetched < 1_800_000) == (None, snapshot(source), True)
@@ -323,10 +314,7 @@ def test_a_file_too_large_for_the_disk_fails_alone_and_a_tree_too_large_is_not_b
 def test_a_partial_file_outlasts_a_run_that_lacks_room(tmp_path):
     source = make_tree(tmp_path / "source", {"image": noise(3_000_000)})
     with tmpfs(tmp_path / "into", "4M") as into:
-        with contextlib.ExitStack() as stack:
-            site = Site(stack, source)
-            site.join(into)
-            site.run_for(300 * MILLISECOND_NS)
+        interrupt(source, into, 300 * MILLISECOND_NS)
         (into / "filler").write_bytes(noise(2_000_000, 1))
         assert "too full" in deliver(source, into)[0]
         (into / "filler").unlink()

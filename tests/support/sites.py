@@ -50,6 +50,14 @@ class Site(Emulator):
         )
 
 
+def interrupt(source, into, after_ns):
+    """Begin a delivery, and end the client after this long."""
+    with contextlib.ExitStack() as stack:
+        site = Site(stack, source)
+        site.join(into)
+        site.run_for(after_ns)
+
+
 def delivered(source, into, *, exclude=(), **options):
     """Return the client's host, once it has ended."""
     with contextlib.ExitStack() as stack:
