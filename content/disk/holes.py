@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from ..formats.chunks import HOLE_SIZE_MIN
 from ..formats.runs import RUN_SIZE, ZEROS, Run
@@ -45,6 +45,15 @@ def write_at(descriptor: int, data: bytes, offset: int) -> None:
     while data:
         written = os.pwrite(descriptor, data, offset)
         data, offset = data[written:], offset + written
+
+
+def write_runs(descriptor: int, runs: Iterable[Run], offset: int) -> None:
+    """Add runs to a file that ends at `offset`. Their zeros become holes."""
+    for run in runs:
+        if isinstance(run, bytes):
+            write_at(descriptor, run, offset)
+        offset += run if isinstance(run, int) else len(run)
+    os.ftruncate(descriptor, offset)
 
 
 def clear(descriptor: int, start: int, stop: int, advance: Callable[[int], None]) -> None:

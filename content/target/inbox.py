@@ -9,7 +9,7 @@ from typing import NamedTuple
 import msgspec
 
 from ...base.errors import JobError, MalformedError
-from ..disk.holes import write_at
+from ..disk.holes import write_runs
 from ..formats.entries import Entry, is_safe, joined, kind_text, parent_of, shown
 from ..formats.parts import Part
 from .destination import Destination
@@ -137,11 +137,7 @@ class Inbox:
         if file.stage:
             try:
                 with open(self._destination.open(file.stage, os.O_WRONLY | os.O_CREAT), "wb", buffering=0) as staged:
-                    for run in part.runs:
-                        if isinstance(run, bytes):
-                            write_at(staged.fileno(), run, offset)
-                        offset += run if isinstance(run, int) else len(run)
-                    staged.truncate(offset)
+                    write_runs(staged.fileno(), part.runs, offset)
                 self.size += 0 if sender is None else part.size
             except OSError as error:
                 self._staging.discard(file.stage)

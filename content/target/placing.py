@@ -7,7 +7,7 @@ import stat
 import unicodedata
 from collections.abc import Callable, Iterable
 
-from ..disk.holes import read_runs, write_at
+from ..disk.holes import read_runs, write_runs
 from ..formats.entries import Entry, joined, name_of, parent_of, shown
 from . import attributes
 from .attributes import Attributes
@@ -133,12 +133,7 @@ class Placer:
             open(self._destination.open(path), "rb", buffering=0) as source,
             open(self._destination.open(new_path, os.O_WRONLY | flags), "wb", buffering=0) as copy,
         ):
-            offset = 0
-            for run in read_runs(source.fileno(), 0, os.fstat(source.fileno()).st_size):
-                if isinstance(run, bytes):
-                    write_at(copy.fileno(), run, offset)
-                offset += run if isinstance(run, int) else len(run)
-            copy.truncate(offset)
+            write_runs(copy.fileno(), read_runs(source.fileno(), 0, os.fstat(source.fileno()).st_size), 0)
             os.fsync(copy.fileno())
 
     def create(self, entry: Entry) -> None:
