@@ -22,6 +22,11 @@ class Choice:
     wants: Wants | None = None
     """What of the served tree is chosen, if any of it is."""
 
+    @property
+    def failures(self) -> dict[bytes, str]:
+        """The unserved paths, with their reasons as a client gives them."""
+        return {path: f"on the station, {reason}" for path, reason in self.unserved.items()}
+
 
 def select(patterns: Sequence[str] | None, manifest: Manifest) -> Choice:
     """Choose all that matches, with the folders above it: everything for no patterns, and nothing for None."""
@@ -52,8 +57,8 @@ def select(patterns: Sequence[str] | None, manifest: Manifest) -> Choice:
 
 def only_file(choice: Choice, target: str) -> int:
     """The one file for a target that can take no more."""
-    for path, reason in choice.unserved.items():
-        raise JobError(f"'{shown(path)}' was not delivered: on the station, {reason}")
+    for path, reason in choice.failures.items():
+        raise JobError(f"'{shown(path)}' was not delivered: {reason}")
     if len(choice.wanted) != 1 or choice.others or not (choice.wants or choice.manifest.shape is not Shape.FOLDER):
         raise InputError(f"the station serves a folder, and {target} takes one file; choose it with --want")
     return choice.wanted[0]

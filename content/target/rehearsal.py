@@ -21,7 +21,7 @@ def rehearse(
     choice: Choice, destination: Destination, index: Index, meter: Meter, options: Options
 ) -> tuple[list[tuple[str, bytes]], Shortfall]:
     """Return each action with its path. That of a folder to be written ends in '/'."""
-    shortfall = Shortfall(destination.root, {path: f"on the station, {why}" for path, why in choice.unserved.items()})
+    shortfall = Shortfall(destination.root, choice.failures)
     pruner = pruner_for(choice, destination, shortfall, meter, options)
     changes: list[tuple[str, bytes]] = []
 

@@ -62,7 +62,7 @@ class Store(ABC):
         self._layout = layout = Layout(self._files, numbering.packet_size, choice.manifest.gaps)
         if layout.packet_count != numbering.packet_count:
             raise MalformedError("the station's manifest does not match its offer")
-        shortfall.failed |= {path: f"on the station, {reason}" for path, reason in choice.unserved.items()}
+        shortfall.failed |= choice.failures
         # The first paths are those of the choice's files, the others are local files.
         self._places = Places(layout, [b""] * len(self._files))
         self._network_disk, self._work_disk = Disk(self._places), Disk(self._places)
