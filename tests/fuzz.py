@@ -22,6 +22,7 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.codec.batch import Slices
     from xorcast.content.disk.index import Indexer
     from xorcast.content.formats import legacy
+    from xorcast.content.formats.compression import compress, inflate
     from xorcast.content.formats.layout import Layout
     from xorcast.content.formats.manifest import Manifest
     from xorcast.content.formats.parts import Part
@@ -34,8 +35,8 @@ SESSION = ROOT / "tests/data/formats/session-1.pcapng"
 TRAFFIC = [item for _, item in own_traffic(Capture(SESSION))]
 EXAMPLES = Source(ROOT / "examples", [], Indexer())
 MANIFESTS = [
-    zlib.decompress(data[1:])
-    for data in (bytes(EXAMPLES.index(EXAMPLES.look()).manifest), SESSION.with_name("manifest-1").read_bytes())
+    inflate(bytes(EXAMPLES.index(EXAMPLES.look()).manifest)[1:], 1 << 20),
+    zlib.decompress(SESSION.with_name("manifest-1").read_bytes()[1:]),
 ]
 
 
@@ -54,7 +55,7 @@ def parse_control(data):
 
 def parse_manifest(data):
     with contextlib.suppress(MalformedError):
-        manifest = Manifest.parse(b"\x02" + zlib.compress(data, 1))
+        manifest = Manifest.parse(b"\x02" + compress(data, 1))
         Layout(manifest.files, 1400, manifest.gaps)
     with contextlib.suppress(MalformedError):
         Layout(legacy.parse_manifest(b"\x01" + zlib.compress(data, 1), 1400).files, 1400)

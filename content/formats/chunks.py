@@ -23,6 +23,16 @@ def record_of(data: bytes | memoryview) -> bytes:
     return _CHUNK.pack(len(data), blake3(data).digest())
 
 
+def matches(data: bytes, records: bytes) -> bool:
+    """Whether `data` is just these chunks, end to end."""
+    rest = memoryview(data)
+    for size, digest in _CHUNK.iter_unpack(records):
+        if blake3(rest[:size]).digest() != digest:
+            return False
+        rest = rest[size:]
+    return not rest
+
+
 def record_of_hole(size: int) -> bytes:
     return _HOLE.pack(0, size)
 

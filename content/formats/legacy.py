@@ -7,6 +7,7 @@ the chunks of zeros; so one datagram serves clients of both kinds.
 
 import functools
 import stat
+import zlib
 from collections.abc import Iterable, Iterator
 from typing import Annotated, NamedTuple
 
@@ -17,7 +18,7 @@ from .chunks import CHUNK_SIZE_MAX, FILE_SIZE_MAX, HOLE_SIZE_MIN, RECORD, record
 from .cutting import Chunker
 from .entries import Entry, Time
 from .layout import Layout
-from .manifest import Manifest, Shape, deflate, inflate
+from .manifest import Manifest, Shape, decode
 from .runs import Run, zeros_of
 
 VERSION = 1
@@ -70,8 +71,12 @@ def _file(path: bytes, mtime_ns: int, executable: bool, chunks: bytes = b"") -> 
     return Entry(path, stat.S_IFREG | (0o777 if executable else 0o666), mtime_ns, chunks)
 
 
+def _deflate(manifest: _Manifest) -> bytes:
+    return bytes([VERSION]) + zlib.compress(msgspec.msgpack.encode(manifest), 1)
+
+
 def parse_manifest(data: bytes, packet_size: int) -> Manifest:
-    old = inflate(VERSION, data, _Manifest)
+    old = decode(VERSION, data, _Manifest)
     manifest = Manifest(
         folders=[_folder(folder.path, folder.mtime_ns) for folder in old.folders],
         files=[_file(file.path, file.mtime_ns, file.executable, file.chunks) for file in old.files],
@@ -99,7 +104,7 @@ def view_of(manifest: Manifest, layout: Layout) -> View:
     if hole_sizes.sum() > _HOLES_SIZE_MAX:
         obstacle = "more than 1 TiB of holes"
     if obstacle:
-        return View(data := deflate(VERSION, _Manifest([], [])), [(0, len(data))], obstacle, [])
+        return View(data := _deflate(_Manifest([], [])), [(0, len(data))], obstacle, [])
     files = [_File(file.path, file.mtime_ns, bool(file.mode & 0o100), file.content) for file in manifest.files]
     gaps: list[tuple[int, int]] = []
     numbered: set[int] = set()
@@ -115,7 +120,7 @@ def view_of(manifest: Manifest, layout: Layout) -> View:
                 gaps.append((int(layout.first_uses.searchsorted(use)), count))
                 numbered.update(pieces)
         files[index].chunks = b"".join(records)
-    data = deflate(VERSION, _Manifest([_Folder(folder.path, folder.mtime_ns) for folder in manifest.folders], files))
+    data = _deflate(_Manifest([_Folder(folder.path, folder.mtime_ns) for folder in manifest.folders], files))
     return View(data, [(0, -(-len(data) // layout.packet_size)), *gaps], None, _losses(manifest, has_holes=bool(gaps)))
 
 

@@ -11,10 +11,14 @@ import numpy as np
 from ...base.errors import MalformedError
 from ...base.text import printable
 from .chunks import CHUNK_SIZE_MAX, FILE_SIZE_MAX, RECORD
+from .compression import MAGIC, compress, inflate
 from .entries import Entry, is_safe, parent_of, shown
+from .segments import BASES_MAX, KEY, SEGMENT_SIZE_MAX
 
 VERSION = 2
 _INFLATED_SIZE_MAX = 512 << 20
+# Higher levels save under 1% of a manifest, as most of it is hashes.
+_LEVEL = 6
 
 _T = TypeVar("_T")
 _Count = Annotated[int, msgspec.Meta(ge=0, le=1 << 40)]
@@ -41,14 +45,16 @@ class Manifest(msgspec.Struct, frozen=True, array_like=True):
     excludes: list[bytes] = []
     gaps: list[tuple[_Count, _Count]] = []
     """Packet numbers that no chunk takes: before which chunk, and how many."""
+    bases: bytes = b""
+    """The keys of the old segments that deltas may refer to."""
 
     def __bytes__(self) -> bytes:
-        return deflate(VERSION, self)
+        return bytes([VERSION]) + compress(msgspec.msgpack.encode(self), _LEVEL)
 
     @staticmethod
     def parse(data: bytes) -> "Manifest":
         """Raises MalformedError unless this is a well-formed tree that stays below its root."""
-        manifest = inflate(VERSION, data, Manifest)
+        manifest = decode(VERSION, data, Manifest)
         manifest.check()
         return manifest
 
@@ -77,6 +83,9 @@ class Manifest(msgspec.Struct, frozen=True, array_like=True):
         ):
             raise _fault("an entry in the wrong list")
         self._check_records()
+        count, rest = divmod(len(self.bases), KEY.itemsize)
+        if rest or count > BASES_MAX or (np.frombuffer(self.bases, KEY)["size"] > SEGMENT_SIZE_MAX).any():
+            raise _fault("a broken list of bases")
 
     def _check_records(self) -> None:
         if any(len(file.content) % RECORD.itemsize for file in self.files):
@@ -87,21 +96,26 @@ class Manifest(msgspec.Struct, frozen=True, array_like=True):
             raise _fault("a chunk or hole of an impossible size")
 
 
-def deflate(version: int, value: object) -> bytes:
-    return bytes([version]) + zlib.compress(msgspec.msgpack.encode(value), 1)
-
-
-def inflate(version: int, data: bytes, kind: type[_T]) -> _T:
+def decode(version: int, data: bytes, kind: type[_T]) -> _T:
+    """Read a manifest of either version."""
     if data[:1] != bytes([version]):
         raise _fault("an unknown version; upgrade xorcast")
     try:
-        inflater = zlib.decompressobj()
-        packed = inflater.decompress(data[1:], _INFLATED_SIZE_MAX)
-        if not inflater.eof:
-            raise MalformedError("the station's manifest is cut off, or is larger than 512 MiB")
-        return msgspec.msgpack.decode(packed, type=kind)
-    except (zlib.error, msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        expand = inflate if data.startswith(MAGIC, 1) else _inflate_zlib
+        return msgspec.msgpack.decode(expand(data[1:], _INFLATED_SIZE_MAX), type=kind)
+    except (MalformedError, msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise MalformedError(f"the station's manifest is malformed: {printable(str(error))}") from None
+
+
+def _inflate_zlib(data: bytes, size_max: int) -> bytes:
+    inflater = zlib.decompressobj()
+    try:
+        inflated = inflater.decompress(data, size_max)
+    except zlib.error:
+        raise MalformedError("it is damaged") from None
+    if not inflater.eof:
+        raise MalformedError(f"it is cut off, or inflates to more than {size_max:,} bytes")
+    return inflated
 
 
 def _fault(what: str) -> MalformedError:

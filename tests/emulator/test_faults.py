@@ -10,6 +10,7 @@ from xorcast.base.errors import MalformedError
 from xorcast.base.ranges import Ranges
 from xorcast.client.core.lifecycle import Phase
 from xorcast.content.formats import manifest
+from xorcast.content.formats.compression import compress
 from xorcast.content.target.placing import Placer
 from xorcast.emulator.link import Conditions
 from xorcast.transport import control
@@ -160,10 +161,11 @@ def test_control_past_its_limits_is_refused_in_little_memory(data):
         control.parse_uplink(data)
 
 
-def test_a_manifest_that_inflates_past_its_limit_is_refused(monkeypatch):
+@pytest.mark.parametrize("deflate", [zlib.compress, lambda data: compress(data, 1)], ids=["zlib", "zstd"])
+def test_a_manifest_that_inflates_past_its_limit_is_refused(monkeypatch, deflate):
     monkeypatch.setattr(manifest, "_INFLATED_SIZE_MAX", 1 << 20)
-    bomb = b"\x02" + zlib.compress(bytes(100 << 20))
-    with memory_cap(4 << 20), pytest.raises(MalformedError, match="larger than"):
+    bomb = b"\x02" + deflate(bytes(100 << 20))
+    with memory_cap(4 << 20), pytest.raises(MalformedError, match="inflates to more than"):
         manifest.Manifest.parse(bomb)
 
 
