@@ -11,6 +11,7 @@ ctypedef bint Flag
 ctypedef void Void
 ctypedef uint8_t[::1] Bools
 ctypedef uint8_t[::1] Bytes
+ctypedef const uint8_t[::1] FixedBytes
 ctypedef double[::1] Floats
 ctypedef int64_t[::1] Ints
 ctypedef uint8_t[:, ::1] BoolRows

@@ -19,6 +19,8 @@ Flag = bool
 Void: TypeAlias = None
 Bools = NDArray[np.bool_]
 Bytes = NDArray[np.uint8]
+FixedBytes = NDArray[np.uint8]
+"""Bytes that need not be writable."""
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 BoolRows = NDArray[np.bool_]

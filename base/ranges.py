@@ -85,6 +85,12 @@ class Ranges:
         loops.mark_members(self.edges, numbers, found)
         return found
 
+    def touches(self, starts: Ints, stops: Ints) -> Bools:
+        """Whether it has any number of each of these ranges, none of which is empty."""
+        places = self.edges.searchsorted(starts, "right")
+        touched: Bools = (places & 1 == 1) | (places != self.edges.searchsorted(stops))
+        return touched
+
     def head(self, count: int) -> "Ranges":
         """The `count` smallest members."""
         totals = self._sizes().cumsum()

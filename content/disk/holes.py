@@ -41,7 +41,7 @@ def _next_data(descriptor: int, start: int, stop: int) -> tuple[int, int]:
     return (min(data_start, stop), min(data_stop, stop)) if start <= data_start < data_stop else (start, stop)
 
 
-def write_at(descriptor: int, data: bytes, offset: int) -> None:
+def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
     while data:
         written = os.pwrite(descriptor, data, offset)
         data, offset = data[written:], offset + written

@@ -33,16 +33,25 @@ class Places:
         self.lock = threading.RLock()
         """Where two threads share the places: one holds it to move packets, the other to change anything here."""
 
+    def stretches(self, chunks: Ints) -> list[tuple[int, int, int]]:
+        """The file, size and offset of each run of these chunks that lie one after another."""
+        files, offsets, sizes = self.files[chunks], self.offsets[chunks], self.layout.chunk_sizes[chunks]
+        is_first = np.ones(len(chunks), bool)
+        is_first[1:] = (files[1:] != files[:-1]) | (offsets[1:] != offsets[:-1] + sizes[:-1])
+        firsts = np.flatnonzero(is_first)
+        columns = files[firsts], np.add.reduceat(sizes, firsts), offsets[firsts]
+        return list(zip(*(column.tolist() for column in columns), strict=True))
+
 
 class Disk:
     """One thread's open files. What cannot be read comes back as zeros, and then fails its hash."""
 
-    def __init__(self, places: Places) -> None:
+    def __init__(self, places: Places, open_max: int = _OPEN_FILES_MAX) -> None:
         self._places = places
         self._open: OrderedDict[int, int] = OrderedDict()
         limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         share = _OPEN_FILES_MAX if limit == resource.RLIM_INFINITY else (limit - _DESCRIPTORS_RESERVED) // _DISKS_MAX
-        self._open_max = min(max(share, 1), _OPEN_FILES_MAX)
+        self._open_max = min(max(share, 1), open_max)
         self.failures: dict[int, OSError] = {}
         """The files in which packets could not be read or written."""
 
@@ -70,6 +79,10 @@ class Disk:
         with contextlib.suppress(OSError):
             return os.pread(self.descriptor(file), size, offset) if file >= 0 else b""
         return b""
+
+    def read_chunks(self, chunks: Ints) -> bytes:
+        """Their bytes, end to end. It is shorter if some cannot be read."""
+        return b"".join(self.read_at(*stretch) for stretch in self._places.stretches(chunks))
 
     def read(self, packets: Ints, rows: Bytes) -> tuple[Ints, Ints]:
         """Return each packet's size and chunk."""

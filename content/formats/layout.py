@@ -77,9 +77,17 @@ class Layout:
     def packet_count(self) -> int:
         return int(self.packet_starts[-1])
 
+    @property
+    def chunk_packets(self) -> Ranges:
+        """All packets but those in gaps."""
+        return self.packets_of(np.arange(len(self.chunk_sizes)))
+
     def record(self, chunk: int) -> bytes:
         use = self.first_uses[chunk]
         return self.uses.keys[use : use + 1].tobytes()
+
+    def records(self, chunks: Ints) -> bytes:
+        return self.uses.keys[self.first_uses[chunks]].tobytes()
 
     def find(self, uses: Uses) -> tuple[Ints, Ints]:
         """Return those of another tree's uses whose content is in this layout, and their chunks."""
@@ -92,6 +100,11 @@ class Layout:
         ordered = np.sort(chunks)
         starts = self.packet_starts[ordered]
         return Ranges.of_spans(starts, starts + self.packet_counts[ordered])
+
+    def chunks_in(self, packets: Ranges) -> Ints:
+        """The chunks that have any of these packets, none of which is in a gap."""
+        firsts = self.packet_starts.searchsorted(packets.edges[::2], "right") - 1
+        return Ranges.of_spans(firsts, self.packet_starts.searchsorted(packets.edges[1::2])).numbers()
 
     def size_of(self, packets: Ranges) -> int:
         """The bytes of data in these packets."""

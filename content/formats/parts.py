@@ -7,10 +7,15 @@ import msgspec
 from ...base.errors import MalformedError
 from . import legacy
 from .chunks import FILE_SIZE_MAX, HOLE_SIZE_MIN
+from .compression import LEVEL_USUAL, MAGIC, compress, inflate
 from .entries import Entry, is_safe, shown
 from .runs import Run, split_zeros
 
 VERSION = 2
+_INFLATED_SIZE_MAX = 16 << 20
+# A larger part is compressed only if some samples of it shrink.
+_SAMPLE_SIZE, _SAMPLE_STEP = 4 << 10, 64 << 10
+_SHARE_MAX = 0.97
 
 _Size = Annotated[int, msgspec.Meta(ge=0, le=FILE_SIZE_MAX)]
 
@@ -34,6 +39,7 @@ class Part(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True):
     @staticmethod
     def parse(data: bytes) -> "Part":
         """Raises MalformedError unless this is a well-formed part, of any version, with a safe path."""
+        data = inflated(data)
         try:
             if data[1:2] != bytes([legacy.VERSION]):
                 part = msgspec.msgpack.decode(data, type=Part)
@@ -53,6 +59,24 @@ class Part(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True):
     @property
     def size(self) -> int:
         return sum(run if isinstance(run, int) else len(run) for run in self.runs)
+
+
+def shrunk(part: bytes, level: int = LEVEL_USUAL) -> bytes:
+    """An encoded part, compressed if that pays."""
+    if len(part) > _SAMPLE_STEP:
+        sample = b"".join(part[at : at + _SAMPLE_SIZE] for at in range(0, len(part), _SAMPLE_STEP))
+        if len(compress(sample, 1)) >= _SHARE_MAX * len(sample):
+            return part
+    packed = compress(part, level)
+    return packed if len(packed) < _SHARE_MAX * len(part) else part
+
+
+def inflated(data: bytes) -> bytes:
+    """The encoded part, whether or not it was compressed."""
+    try:
+        return inflate(data, _INFLATED_SIZE_MAX) if data.startswith(MAGIC) else data
+    except MalformedError as error:
+        raise MalformedError(f"a compressed part of a file is refused: {error}") from None
 
 
 def sparse_runs(data: bytes) -> list[Run]:

@@ -1,39 +1,47 @@
 """What a station serves, as packets: the manifest of version 1, the chunks, and the manifest of version 2."""
 
+from collections.abc import Sequence
+
 import msgspec
 import numpy as np
 
 from ...base.arrays import Bytes, Ints
 from ...base.ranges import Ranges
 from ...codec.batch import MemoryPackets
+from ..disk.meter import Meter
 from ..disk.packets import Disk, Places
 from ..formats import legacy
-from ..formats.entries import joined
 from ..formats.layout import Layout
 from ..formats.manifest import Shape
+from .bases import Bases, Old
+from .packing import Packer
 from .release import Release
 
 
 class Library:
-    def __init__(self, release: Release, packet_size: int) -> None:
+    def __init__(
+        self, release: Release, packet_size: int, olds: Sequence[Old] = (), meter: Meter | None = None
+    ) -> None:
+        """Changes can be sent as deltas against the `olds`."""
         self.release, self.packet_size = release, packet_size
         self.unserved, self.is_stream = release.manifest.unserved, release.manifest.shape is Shape.STREAM
         files = release.manifest.files
-        self._layout = layout = Layout(files, packet_size)
+        self.layout = layout = Layout(files, packet_size)
         self.legacy = legacy.view_of(release.manifest, layout)
         layout.leave_gaps(self.legacy.gaps)
-        self.manifest = bytes(msgspec.structs.replace(release.manifest, gaps=self.legacy.gaps))
+        bases = Bases(olds, layout, meter or Meter())
+        self.manifest = bytes(msgspec.structs.replace(release.manifest, gaps=self.legacy.gaps, bases=bases.keys))
         self._head = MemoryPackets.of(self.legacy.manifest, packet_size)
         self._tail = MemoryPackets.of(self.manifest, packet_size)
         self._tail_first = layout.packet_count
         self.packet_count = self._tail_first + len(self._tail.rows)
-        self._chunks = layout.packets_of(np.arange(len(layout.chunk_sizes)))
+        self._chunks = layout.chunk_packets
         self.total_size = int(layout.uses.file_sizes.sum())
         self.data_size = int(layout.uses.data_sizes.sum())
-        places = Places(layout, [joined(release.root, release.inner_path(file.path)) for file in files])
+        places = Places(layout, [release.location(file.path) for file in files])
         places.files[:] = layout.uses.files[layout.first_uses]
         places.offsets[:] = layout.uses.offsets[layout.first_uses]
-        self._disk = Disk(places)
+        self._disk, self.packer = Disk(places), Packer(places, bases)
 
     @property
     def unreadable(self) -> list[bytes]:
@@ -54,7 +62,7 @@ class Library:
         return sizes
 
     def size_of(self, packets: Ranges) -> int:
-        return self._layout.size_of(packets)
+        return self.layout.size_of(packets)
 
     def close(self) -> None:
         """Let go of the open files, so that their disk can be unmounted. Reading opens them again."""

@@ -58,6 +58,17 @@ class Release:
     def inner_path(self, path: bytes) -> bytes:
         return path if self.manifest.shape is Shape.FOLDER else b""
 
+    def location(self, path: bytes) -> bytes:
+        return joined(self.root, self.inner_path(path))
+
+    def read(self, path: bytes, offset: int, size: int) -> bytes:
+        """What lies there now. It is empty if the file cannot be read."""
+        try:
+            with open(open_to_read(self.location(path)), "rb", buffering=0) as file:
+                return os.pread(file.fileno(), size, offset)
+        except OSError:
+            return b""
+
     @property
     def busy(self) -> set[bytes]:
         return {self.inner_path(path) for path, reason in self.manifest.unserved.items() if reason == BUSY}

@@ -4,9 +4,23 @@ import os
 import random
 import stat
 
+import numpy as np
+
 
 def noise(size, seed=0):
     return random.Random(seed).randbytes(size)
+
+
+def prose(size, seed=0):
+    """Made-up words, which shrink to about a third, as source code does. Other seeds share no long stretch."""
+    coin = np.random.default_rng(seed)
+    words = np.array([bytes(coin.integers(97, 123, 8, np.uint8)) for _ in range(300)])
+    return coin.choice(words, size // 8 + 1).tobytes()[:size]
+
+
+def edited(data, step=20_000):
+    """A next version: a byte is inserted at each step, so that every chunk is new and all content has moved."""
+    return b"+".join(data[at : at + step] for at in range(0, len(data), step))
 
 
 def make_tree(root, files):
