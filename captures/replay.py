@@ -35,7 +35,7 @@ from ..content.target.prefetch import prefetch_folder
 from ..content.target.staging import OLD, PART, RELAYED, Staging
 from ..content.target.store import Store
 from ..transport import control
-from ..transport.control import Announcement, Datagrams, Notes, Notices, Offer, Upload
+from ..transport.control import Announcement, Datagrams, Notes, Notices, Offer, Packs, Upload
 from ..transport.multicast import Receiver
 from ..transport.network import Interface
 from ..transport.sealing import Seal, WrongKeyError
@@ -81,7 +81,7 @@ class Replay:
         self._core: ClientCore | None = None
         self._store: Store | None = None
         self._announced: Announcement | None = None
-        self._early: list[Notices] = []
+        self._early: list[Notices | Packs] = []
         self._batch: list[bytes] = []
         self._recent: deque[bytes] = deque(maxlen=_RECENT_MAX)
         self._awaits_pipe = False
@@ -144,7 +144,7 @@ class Replay:
                         core.upload(note)
                     else:
                         core.payloads.notes.append(note)
-            case Notices() | Datagrams() if is_own and core:
+            case Notices() | Packs() | Datagrams() if is_own and core:
                 self._flush()
                 if isinstance(message, Datagrams) or core.phase.is_joined:
                     self._tell(core, message)
@@ -194,8 +194,8 @@ class Replay:
                 self._payloads += 1
         while self._store and self._store.has_work:
             self._store.work()
-        if self._store and self._store.is_revised:
-            core.handle_revision(*self._store.poll_revision(), 0)
+        if self._store and self._store.has_news:
+            core.handle_news(self._store.poll_news(), 0)
         core.poll_control()
 
     def _take_part(self, payload: Payload) -> None:
@@ -217,7 +217,7 @@ class Replay:
         except MalformedError as error:
             raise JobError(f"the session has no files to rebuild, as with one from the emulator: {error}") from None
         self._store = self._stack.enter_context(contextlib.closing(store))
-        core.handle_store(store, store.asked, store.wants, store.holds, 0)
+        core.handle_store(store, 0)
         while self._early:
             self._tell(core, self._early.pop(0))
 

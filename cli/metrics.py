@@ -29,6 +29,9 @@ def _metrics_of(summary: "StationSummary") -> Iterator["Metric"]:
     yield GaugeMetricFamily("xorcast_rate_bits_per_second", "The rate that the station may send at.", summary.rate)
     yield CounterMetricFamily("xorcast_sent_bytes", "Datagrams sent, with their headers.", summary.bytes_sent)
     yield CounterMetricFamily("xorcast_uncoded_bytes", "What the same packets take uncoded.", summary.uncoded_bytes)
+    saved_size, held_size = summary.bytes_saved_by_compression, summary.bytes_already_held
+    yield CounterMetricFamily("xorcast_compression_saved_bytes", "What compression and deltas took off.", saved_size)
+    yield GaugeMetricFamily("xorcast_already_held_bytes", "Content that was asked for and never sent.", held_size)
     clients = GaugeMetricFamily("xorcast_clients", "Clients.", labels=["state"])
     counts = Counter(client.outcome for client in summary.clients)
     for outcome in _OUTCOMES:

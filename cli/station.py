@@ -29,6 +29,12 @@ def station(
     exclude: Annotated[
         list[str] | None, Option(metavar="GLOB", help="Leave out these files or folders. Repeatable.")
     ] = None,
+    base: Annotated[
+        str | None, Option(metavar="OLD", help="A version that clients are likely to have; send only the changes.")
+    ] = None,
+    compress: Annotated[
+        str, Option(metavar="auto|off|LEVEL", help="auto fits zstd's level to the link; LEVEL is 1 to 19.")
+    ] = "auto",
     rehash: options.Rehash = False,
     interface: Annotated[
         str | None,
@@ -80,11 +86,27 @@ def station(
     show_log(as_json=log_json)
     check_output_path(report, "report")
     server = Station(
-        source, exclude=exclude or (), rehash=rehash, interface=interface, port=port, broker=broker, group=group,
-        ttl=ttl, rate=None if rate is None else parse_rate(rate), policy=policy, max_cycle=max_cycle,
-        max_clique=max_clique, wait=wait, hold_ms=hold, key_file=key_file, open=open_, record=record,
+        source,
+        exclude=exclude or (),
+        base=base,
+        compress=compress,
+        rehash=rehash,
+        interface=interface,
+        port=port,
+        broker=broker,
+        group=group,
+        ttl=ttl,
+        rate=None if rate is None else parse_rate(rate),
+        policy=policy,
         traffic=None if traffic is None else options.traffic_of(traffic, None, None, None),
-    )  # fmt: skip
+        max_cycle=max_cycle,
+        max_clique=max_clique,
+        hold_ms=hold,
+        wait=wait,
+        key_file=key_file,
+        open=open_,
+        record=record,
+    )
     is_pipe = is_stream(source)
     once |= is_pipe
 
@@ -134,7 +156,8 @@ def table_of(summary: "StationSummary", wait: int = 1) -> tuple[list[Row], str]:
     rows = [Row(c.name, c.outcome, c.bytes_needed - c.bytes_missing, c.bytes_needed, c.loss) for c in summary.clients]
     if len(rows) < wait:
         return rows, f"Waiting for {counted(wait - len(rows), 'more client' if rows else 'client')}"
-    sizes = f"Sent {size_text(summary.bytes_sent)} in place of {size_text(summary.uncoded_bytes)} uncoded"
+    plain_size = summary.uncoded_bytes + summary.bytes_saved_by_compression
+    sizes = f"Sent {size_text(summary.bytes_sent)} in place of {size_text(plain_size)}"
     return rows, f"{sizes}, at up to {rate_text(summary.rate)}"
 
 
@@ -147,10 +170,15 @@ def describe(summary: "StationSummary") -> str:
             f"Delivered to {done} of {counted(len(summary.clients), 'client')}.",
             *(f"  {c.name}: {c.error or 'unfinished'}" for c in summary.clients if c.outcome != "done"),
             *skipped_lines(summary.skipped),
-            f"  Sent               {size_text(summary.bytes_sent):>9}  {counted(summary.slots, 'slot')}",
-            f"  Uncoded multicast  {size_text(summary.uncoded_bytes):>9}  {counted(summary.uncoded_slots, 'slot')}",
-            f"  Saved by coding    {size_text(saved):>9}  {saved / max(summary.uncoded_bytes, 1):.0%}",
-            f"  Already held       {size_text(summary.bytes_already_held):>9}  not sent, and in neither figure above",
+            _line("Sent", summary.bytes_sent, counted(summary.slots, "slot")),
+            _line("Uncoded multicast", summary.uncoded_bytes, counted(summary.uncoded_slots, "slot")),
+            _line("Saved by coding", saved, f"{saved / max(summary.uncoded_bytes, 1):.0%}"),
+            _line("Saved by compression", summary.bytes_saved_by_compression, "with deltas; before coding"),
+            _line("Already held", summary.bytes_already_held, "not sent, and in no figure above"),
             f"  Frames: {frames}",
         ]
     )
+
+
+def _line(label: str, size: int, remark: str) -> str:
+    return f"  {label:20} {size_text(size):>9}  {remark}"

@@ -12,7 +12,7 @@ from ..base.ranges import Ranges
 class MemorySource:
     """Packet 0 is a token manifest; the content is numbered from 1."""
 
-    legacy, is_stream = None, False
+    legacy, layout, is_stream = None, None, False
 
     def __init__(self, count: int, packet_size: int, random: np.random.Generator, spare_bits: int = 0) -> None:
         self.rows = random.integers(0, 256, (count + 1, packet_size), np.uint8)
@@ -31,6 +31,8 @@ class MemorySource:
 
 class CheckedStore:
     """Raises JobError if the client reads a packet that it lacks, or decodes one wrongly or twice."""
+
+    packs = None
 
     def __init__(self, source: MemorySource, wants: Ranges, holds: Ranges) -> None:
         self._source = source

@@ -14,6 +14,8 @@ from ..client.core.lifecycle import Phase
 from ..client.core.protocol import ClientCore
 from ..client.core.request import OVERHEAR_SIZE, Request
 from ..codec.batch import Slices
+from ..content.source.library import Library
+from ..content.source.packing import Packed, Result
 from ..content.target.store import Store
 from ..station.core.admission import Identity
 from ..station.core.protocol import StationCore
@@ -26,6 +28,9 @@ from ..transport.recording import Recorder
 from ..transport.sealing import Seal
 from .link import Conditions, Link
 from .memory import CheckedStore
+
+# How long a survey or a pack takes. Real time would keep a seed from deciding everything.
+_JOB_NS = 5_000_000
 
 BROKER = Broker(LOOPBACK.address, DEFAULT_PORT)
 Planner = Callable[[ManifestReceived], Store | CheckedStore]
@@ -74,6 +79,7 @@ class Emulator:
         identity = Identity(
             int(self._random.integers(1 << 32)), self._random.bytes(16), LOOPBACK.address, DEFAULT_GROUP, DEFAULT_PORT
         )
+        self._source = source
         self.station = StationCore(source, self._schedule, identity, self._seal)
         self._station_timer_ns: int | None = None
 
@@ -162,6 +168,11 @@ class Emulator:
 
     def _drain_station(self) -> None:
         self.receipts |= {event.ticket: event.error for event in self.station.payloads.poll_events()}
+        for ticket, job in self.station.poll_jobs(self.now_ns):
+            assert isinstance(self._source, Library)
+            if isinstance(result := self._source.packer.run(job), Packed):
+                result = result._replace(cpu_ns=_JOB_NS)
+            self.later(_JOB_NS, partial(self._end_job, self.station, ticket, result))
         for client, answer in self.station.poll_control(self.now_ns):
             self.recorder.control(answer, client)
             host = self._hosts[client]
@@ -170,6 +181,10 @@ class Emulator:
         if deadline_ns is not None and (self._station_timer_ns is None or deadline_ns < self._station_timer_ns):
             self._station_timer_ns = deadline_ns
             self._at(deadline_ns, partial(self._wake_station, deadline_ns))
+
+    def _end_job(self, station: StationCore, ticket: int, result: Result) -> None:
+        station.handle_result(ticket, result, self.now_ns)
+        self._drain_station()
 
     def _wake_station(self, timer_ns: int) -> None:
         if timer_ns != self._station_timer_ns:
@@ -220,7 +235,7 @@ class Emulator:
                     core.handle_joined(RECEIVE_BUFFER_SIZE, self.now_ns)
                 case ManifestReceived():
                     planned = host.store = host.plan(event)
-                    core.handle_store(planned, planned.asked, planned.wants, planned.holds, self.now_ns)
+                    core.handle_store(planned, self.now_ns)
                 case PayloadArrived():
                     host.on_payload(event.payload)
                     core.take(1)
@@ -233,8 +248,8 @@ class Emulator:
         if isinstance(store, Store):
             while store.has_work:
                 store.work()
-            if store.is_revised:
-                core.handle_revision(*store.poll_revision(), self.now_ns)
+            if store.has_news:
+                core.handle_news(store.poll_news(), self.now_ns)
             if store.complete:
                 core.note_failures(store.shortfall.failed)
         if store.complete:

@@ -34,6 +34,7 @@ Name = Annotated[str, msgspec.Meta(min_length=1, max_length=NAME_SIZE_MAX)]
 Digest = Annotated[bytes, msgspec.Meta(min_length=DIGEST_SIZE, max_length=DIGEST_SIZE)]
 Packet = Annotated[int, msgspec.Meta(ge=0, le=PACKET_COUNT_MAX - PAYLOAD_SIZE_MAX)]
 Size = Annotated[int, msgspec.Meta(ge=0, le=PAYLOAD_SIZE_MAX)]
+PackSize = Annotated[int, msgspec.Meta(ge=1, le=PAYLOAD_SIZE_MAX)]
 ManifestSize = Annotated[int, msgspec.Meta(ge=1, le=MANIFEST_SIZE_MAX)]
 ManifestDigest = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 _SHORT = msgspec.Meta(max_length=LIST_SIZE_MAX)
@@ -139,6 +140,9 @@ class Announcement(_Message, frozen=True, tag=2):
     version: Count = 1
     is_visitor: bool = False
     """It only reads the manifest, and does not count as a client."""
+    reads_packs: bool = False
+    bases: Ranges = msgspec.field(default_factory=Ranges)
+    """Those of the manifest's bases that it has."""
 
 
 class Report(_Message, frozen=True, tag=3):
@@ -154,6 +158,10 @@ class Report(_Message, frozen=True, tag=3):
     dropped: Ranges
     noticed: Count
     taken: Count
+    wanted: Ranges = msgspec.field(default_factory=Ranges)
+    """The packets of the packs that it has come to want."""
+    refused: Annotated[list[Packet], _SHORT] = []
+    """The packs that it could not unpack or rebuild."""
 
 
 class Failure(_Item, frozen=True):
@@ -214,6 +222,8 @@ class Offer(_Message, frozen=True, tag=16):
     salt: Annotated[bytes, msgspec.Meta(min_length=16, max_length=16)]
     second_manifest: tuple[ManifestSize, ManifestDigest] | None = None
     """That of version 2, which takes the packets from `packet_count`."""
+    first_payload: Packet = 0
+    """If the station compresses: packs are numbered after the manifest, and payloads from here."""
 
 
 class Refusal(_Message, frozen=True, tag=17):
@@ -267,8 +277,27 @@ class Preparing(_Message, frozen=True, tag=23):
     total_size: Count
 
 
+class Pack(_Item, frozen=True, omit_defaults=True):
+    """The packets from `first` are these chunks, compressed. With a `digest`, the client is to rebuild them."""
+
+    first: Packet
+    size: PackSize
+    chunks: Ranges
+    bases: Ranges
+    level: Annotated[int, msgspec.Meta(ge=0, le=19)] = 0
+    digest: Digest | None = None
+
+
+class Packs(_Message, frozen=True, tag=24):
+    """Packs for the client to want or rebuild; and packets that it wants, but whose pack is no longer on its way."""
+
+    session: Session
+    packs: Annotated[list[Pack], _SHORT]
+    withdrawn: Ranges
+
+
 Uplink = Hello | Announcement | Report | Outcome | Vanished | Notes | Left | Query
-Downlink = Offer | Refusal | Farewell | Notices | Closed | Datagrams | Status | Preparing
+Downlink = Offer | Refusal | Farewell | Notices | Closed | Datagrams | Status | Preparing | Packs
 
 
 def digest_of(payload: bytes) -> bytes:

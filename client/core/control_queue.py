@@ -1,5 +1,6 @@
 """Writes a client's control messages, and keeps them until its owner publishes them."""
 
+from ...base.ranges import Ranges
 from ...transport import control
 from ...transport.control import Announcement, Report
 from ...transport.sealing import Seal
@@ -39,6 +40,8 @@ class ControlQueue:
                 sends_to=list(request.sends_to),
                 version=control.VERSION,
                 is_visitor=request.is_visitor,
+                reads_packs=bool(download.packs),
+                bases=download.packs.store.bases if download.packs else Ranges(),
             )
         )
         download.payloads.notes.rewind()
@@ -58,6 +61,8 @@ class ControlQueue:
                 dropped=dropped,
                 noticed=download.payloads.noticed,
                 taken=download.payloads.taken,
+                wanted=download.holdings.poll_wanted(),
+                refused=download.packs.poll_refused() if download.packs else [],
             )
         )
 

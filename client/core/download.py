@@ -5,6 +5,7 @@ that the core's owner builds from that manifest. Payloads flow beside the second
 """
 
 from collections.abc import Mapping
+from typing import Protocol
 
 from blake3 import blake3
 
@@ -15,6 +16,7 @@ from ...transport import datagram
 from ...transport.control import Offer
 from ...transport.sealing import DatagramCipher
 from .holdings import Holdings, Packets
+from .packs import PackEndpoint, PackStore
 from .payloads import PayloadEndpoint
 from .reception import Reception
 
@@ -30,6 +32,24 @@ _NO_OFFER = Offer(
     manifest_digest=b"",
     salt=b"",
 )
+
+
+class Plan(Packets, Protocol):
+    """A store, as it is when it has been planned from the manifest."""
+
+    asked: Ranges
+    wants: Ranges
+    holds: Ranges
+
+    @property
+    def packs(self) -> PackStore | None: ...
+
+
+class NoFiles(MemoryPackets):
+    """The plan of a client that wants none of the library."""
+
+    asked = wants = holds = Ranges()
+    packs = None
 
 
 class ManifestBuffer:
@@ -61,9 +81,11 @@ class Download:
         self.session, self._cipher = offer.session, cipher
         self.manifest = ManifestBuffer(offer)
         packet_count = max(offer.packet_count, self.manifest.span.stop)
-        self.holdings = Holdings(self.manifest, offer.packet_size, packet_count, overhear_size)
+        first_payload = max(offer.first_payload, packet_count) if offer.second_manifest else packet_count
+        self.holdings = Holdings(self.manifest, offer.packet_size, packet_count, first_payload, overhear_size)
         self.holdings.want(self.manifest.span)
         self.payloads = PayloadEndpoint(self.holdings, held)
+        self.packs: PackEndpoint | None = None
         self.reception = Reception()
         self.asked = Ranges()
         """The packets of all wanted files, held or not."""
@@ -74,10 +96,13 @@ class Download:
         """What a client has until its first offer. It receives nothing, but remembers the payloads that are held."""
         return Download(_NO_OFFER, None, 0, {})
 
-    def use_store(self, store: Packets, asked: Ranges, wants: Ranges, holds: Ranges, *, is_prefetch: bool) -> None:
+    def use_store(self, store: Plan, *, is_prefetch: bool) -> None:
         self.is_prefetching = is_prefetch
-        self.asked |= asked
-        self.holdings.use(store, wants, holds)
+        self.asked |= store.asked
+        if self.packs:
+            self.packs.close()
+        self.holdings.use(store, store.wants, store.holds)
+        self.packs = PackEndpoint(self.holdings, store.packs) if store.packs and self.holdings.packs else None
 
     def expect_pipe(self) -> None:
         self.is_pipe = True

@@ -3,7 +3,7 @@
 A packet that the client holds is in one of three places. `read` puts them behind one reader, for the decoder.
 
 - The library's packets, below `packet_count`, are in the `store`: first the manifest's buffer, and later the files.
-- Payloads, from `packet_count` up, are in the `buffer`.
+- Packs and payloads, from `packet_count` up, are in the `buffer`.
 - Packets that were meant for others are in the `overheard` cache, which may evict them.
 
 `receive` gives a batch of messages to the decoder, which XORs out what is held. Each packet that comes out is written
@@ -37,10 +37,13 @@ class Packets(PacketReader, Protocol):
 
 
 class Holdings:
-    def __init__(self, store: Packets, packet_size: int, packet_count: int, overhear_size: int) -> None:
-        self.packet_size, self.packet_count = packet_size, packet_count
+    def __init__(
+        self, store: Packets, packet_size: int, packet_count: int, first_payload: int, overhear_size: int
+    ) -> None:
+        self.packet_size, self.packet_count, self.first_payload = packet_size, packet_count, first_payload
         self.library = Ranges.span(0, packet_count)
-        self._payloads = Ranges.span(packet_count, PACKET_COUNT_MAX)
+        self.packs = Ranges.span(packet_count, first_payload)
+        self.payloads = Ranges.span(first_payload, PACKET_COUNT_MAX)
         self.store, self.buffer = store, PayloadBuffer()
         self.overheard = Overheard(overhear_size, packet_size)
         self._overhears = overhear_size >= packet_size
@@ -48,6 +51,8 @@ class Holdings:
         self.wants = self.own = Ranges()
         self._gained = Ranges()
         """The wanted packets that have come since the last report."""
+        self._wanted = Ranges()
+        """The packs' packets that have come to be wanted since then."""
         self._reported = Ranges()
 
     def use(self, store: Packets, wants: Ranges, holds: Ranges) -> None:
@@ -62,6 +67,12 @@ class Holdings:
         self.wants |= packets
         if at_hand := packets & self.overheard.present:
             self._gain(numbers := at_hand.numbers(), self.overheard.rows_of(numbers))
+
+    def want_pack(self, packets: Ranges) -> None:
+        """The next report says so. If the pack was here before, it says nothing of that."""
+        self._wanted |= packets
+        self._gained -= packets
+        self.want(packets)
 
     def note_gained(self, packets: Ranges) -> None:
         self.wants -= packets
@@ -90,9 +101,9 @@ class Holdings:
         """Others' files are worth overhearing only where there is loss to repair."""
         kept = self.wants
         if self._overhears and is_lossy:
-            kept = self.library | self._payloads
-        elif self._overhears and messages.packets.max() >= self.packet_count:
-            kept |= self._payloads
+            kept = Ranges.span(0, PACKET_COUNT_MAX)
+        elif self._overhears and messages.packets.max() >= self.first_payload:
+            kept |= self.payloads
         if not kept:
             return
         packets, rows = self._decoder.decode(messages, payloads, kept, self.own | self.overheard.present, self)
@@ -136,7 +147,12 @@ class Holdings:
         self._gained = Ranges()
         return gained, self._reported - before, before - self._reported
 
+    def poll_wanted(self) -> Ranges:
+        wanted, self._wanted = self._wanted, Ranges()
+        return wanted
+
     def poll_all(self) -> tuple[Ranges, Ranges]:
         """All that is wanted, and all that is held."""
         self.poll_changes()
+        self.poll_wanted()
         return self.wants, self._reported

@@ -40,7 +40,7 @@ class PayloadEndpoint:
         for digest in held:
             self.notes.append(Hold(digest, True))
         self.noticed = self.taken = self.uploads_size = self._coming_size = 0
-        self._next_packet = holdings.packet_count
+        self._next_packet = holdings.first_payload
         self._uploads: dict[int, tuple[int, bytes]] = {}
         self._uploaded: dict[bytes, bytes] = {}
         self._upload_counts = Counter[bytes]()
@@ -138,7 +138,7 @@ class PayloadEndpoint:
         arrived = []
         released = []
         damaged = Ranges()
-        missing = (holdings.wants - holdings.library).edges[:1].tolist() if self._coming else []
+        missing = (holdings.wants & holdings.payloads).edges[:1].tolist() if self._coming else []
         while self._coming:
             notice = self._coming[0]
             payload = holdings.buffer[notice.first] if notice.size else MemoryPackets(0, 1)

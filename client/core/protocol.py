@@ -24,16 +24,16 @@ from collections.abc import Mapping
 from ...base.errors import MalformedError
 from ...base.ranges import Ranges
 from ...base.text import printable
-from ...codec.batch import MemoryPackets, Slices
+from ...codec.batch import Slices
+from ...content.target.store import News
 from ...transport import control, datagram
-from ...transport.control import Closed, Datagrams, Farewell, Hello, Notices, Offer, Preparing, Refusal
+from ...transport.control import Closed, Datagrams, Farewell, Hello, Notices, Offer, Packs, Preparing, Refusal
 from ...transport.pacing import SECOND_NS
 from ...transport.sealing import Seal
 from .completion import Completion
 from .control_queue import ControlQueue
-from .download import Download
+from .download import Download, NoFiles, Plan
 from .events import Event, ManifestReceived, MulticastStopped, SessionOffered, UploadEnded
-from .holdings import Packets
 from .lifecycle import Phase
 from .log import log
 from .payloads import PayloadEndpoint
@@ -129,6 +129,11 @@ class ClientCore:
                 self._owes_report |= bool(message.notices)
                 self._events += self.payloads.handle_notices(message, now_ns)
                 self._collect_payloads(now_ns)
+            case Packs() if self._download.packs and self.phase.is_joined:
+                self._owes_report = True
+                self._download.packs.handle_packs(message)
+                if message.withdrawn:
+                    self._announce(now_ns)
             case Closed() if message.is_final and self.phase is Phase.STAYING and not self.request.stay:
                 self._end(None)
             case Closed() if self._download.is_pipe and self.phase is Phase.RECEIVING:
@@ -190,6 +195,8 @@ class ClientCore:
         if len(parsed.messages):
             is_lossy = self.request.overhears_all or download.reception.is_lossy
             holdings.receive(parsed.messages, parsed.payloads, is_lossy=is_lossy)
+            if download.packs:
+                download.packs.collect()
             self._collect_payloads(now_ns)
         if (is_polled and (had_wants or holdings.has_changes)) or had_wants != bool(holdings.wants):
             self._owes_report = True
@@ -200,7 +207,7 @@ class ClientCore:
     def _check_manifest(self, offer: Offer, now_ns: int) -> None:
         manifest = self._download.manifest
         if (data := manifest.verified()) is None:
-            self.handle_revision(manifest.span, manifest.span, manifest.span, now_ns)
+            self._revise(manifest.span, manifest.span, manifest.span, now_ns)
         else:
             self._enter(Phase.PLANNING)
             self._events.append(ManifestReceived(offer, data))
@@ -209,7 +216,7 @@ class ClientCore:
         arrived, damaged = self.payloads.poll_arrived()
         self._events += arrived
         if damaged:
-            self.handle_revision(damaged, damaged, damaged, now_ns)
+            self._revise(damaged, damaged, damaged, now_ns)
 
     # The owner's steps.
 
@@ -224,23 +231,33 @@ class ClientCore:
             self._liveness.reset_multicast_timer(now_ns)
             self._announce(now_ns)
 
-    def handle_store(
-        self, store: Packets, asked: Ranges, wants: Ranges, holds: Ranges, now_ns: int, *, is_prefetch: bool = False
-    ) -> None:
+    def handle_store(self, store: Plan, now_ns: int, *, is_prefetch: bool = False) -> None:
         if self._enter(Phase.RECEIVING):
-            self._download.use_store(store, asked, wants, holds, is_prefetch=is_prefetch)
+            self._download.use_store(store, is_prefetch=is_prefetch)
             self._announce(now_ns)
 
     def handle_no_store(self, now_ns: int) -> None:
         """In place of a store: the client wants none of the library."""
-        self.handle_store(MemoryPackets(0, 1), Ranges(), Ranges(), Ranges(), now_ns)
+        self.handle_store(NoFiles(0, 1), now_ns)
 
     def handle_stream(self, now_ns: int) -> None:
         """In place of a store: the content is a pipe, and comes as payloads."""
         self._download.expect_pipe()
         self.handle_no_store(now_ns)
 
-    def handle_revision(self, withdrawn: Ranges, wanted: Ranges, wrong: Ranges, now_ns: int) -> None:
+    def handle_news(self, news: News, now_ns: int) -> None:
+        """Take what the store's thread has found."""
+        holdings, packs = self._download.holdings, self._download.packs
+        holdings.note_gained(news.gained)
+        for result in news.packs:
+            if packs and not packs.handle_result(result):
+                holdings.distrust()
+                self.drops["refused pack"] += 1
+        self._owes_report = True
+        if news.withdrawn:
+            self._revise(news.withdrawn, news.wanted, news.wrong, now_ns)
+
+    def _revise(self, withdrawn: Ranges, wanted: Ranges, wrong: Ranges, now_ns: int) -> None:
         """Cease to hold or want some packets, and want others. Those that are `wrong` have failed their hash."""
         if wrong:
             self._download.holdings.distrust()

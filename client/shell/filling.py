@@ -17,19 +17,21 @@ async def fill(driver: Driver, files: Files, store: Store, *, is_prefetch: bool)
     """Return once the store is complete."""
     core, revised_s = driver.core, 0.0
     with driver.feeding() as now_ns:
-        core.handle_store(store, store.asked, store.wants, store.holds, now_ns, is_prefetch=is_prefetch)
+        core.handle_store(store, now_ns, is_prefetch=is_prefetch)
     while not store.complete:
         await driver.tasks.until(lambda: store.has_work)
         await files.run(store.work)
         if store.is_revised:
             await asyncio.sleep(revised_s + _REVISION_GAP_S - time.monotonic())
-            withdrawn, wanted, wrong = store.poll_revision()
-            with driver.feeding() as now_ns:
-                core.handle_revision(withdrawn, wanted, wrong, now_ns)
             revised_s = time.monotonic()
+        if store.has_news:
+            with driver.feeding() as now_ns:
+                core.handle_news(store.poll_news(), now_ns)
         await _let_work_gather(driver, store)
 
 
 async def _let_work_gather(driver: Driver, store: Store) -> None:
     enough = store.received_size + _WORK_SIZE
-    await driver.tasks.until_within(_WORK_PAUSE_S, lambda: store.received_size >= enough or not driver.core.missing)
+    await driver.tasks.until_within(
+        _WORK_PAUSE_S, lambda: store.received_size >= enough or not driver.core.missing or store.packs.has_work
+    )

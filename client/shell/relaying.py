@@ -43,7 +43,8 @@ async def relay(
 async def _upload(driver: Driver, files: Files, outbox: Outbox, recipients: list[str], version: int) -> None:
     """Keep many parts on their way, and raise the first one's error."""
     deliveries: deque[asyncio.Future[None]] = deque()
-    unread, continues = iter(outbox), False
+    compresses = version == parts.VERSION and bool(driver.core.offer and driver.core.offer.first_payload)
+    unread, continues = map(parts.shrunk, outbox) if compresses else iter(outbox), False
     try:
         while (part := await files.run(lambda: next(unread, None))) is not None:
             deliveries.append(await driver.upload(Upload(recipients, True, part, continues, version)))

@@ -178,26 +178,29 @@ class FolderStore(Store):
         return chunks[np.flatnonzero(self._places.files[chunks] == old)]
 
     def _keep_old(self, path: bytes, *, beside: bytes, but_for: int | None = None) -> None:
-        """Give a file that is about to go a second name, if it has chunks that the file `but_for` will not have."""
+        """Give a file that is about to go a second name, if it has bases, or chunks that `but_for` will not have."""
         if (old := self._olds.pop(path, None)) is None:
             return
         self._close(old)  # An open file would keep its room.
         chunks = self._chunks_in(old)
         if len(chunks) and but_for is not None:
             chunks = np.setdiff1d(chunks, self._layout.chunk_of_use[self._layout.uses.in_file(but_for)])
-        if not len(chunks):
+        if not len(chunks) and not (self.packs.has_bases_in(old) and self._waiting.any()):
+            self.packs.forget_bases_in(old)
             return
         try:
             self._destination.link(path, spare := self._staging.spare_for(beside))
         except OSError:  # Without hard links, those chunks are fetched instead.
             self._evict(chunks)
+            self.packs.forget_bases_in(old)
         else:
             self._spares[old] = spare
             self._places.paths[old] = joined(self._destination.root, spare)
 
     def _release_spares(self, *, is_forced: bool = False) -> None:
         for old in list(self._spares):
-            if is_forced or not len(self._chunks_in(old)):
+            if is_forced or not (self.packs.has_bases_in(old) or len(self._chunks_in(old))):
+                self.packs.forget_bases_in(old)
                 self._evict(self._chunks_in(old))
                 self._close(old)
                 self._staging.discard(self._spares.pop(old))

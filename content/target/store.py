@@ -7,12 +7,15 @@ elsewhere are copied in, and hashed again on the way. So each byte of a whole fi
 Only the chunks of admitted files are wanted, so a subclass can keep within a disk's room or a pipe's window. It
 says how files are opened, and what becomes of whole ones.
 
-`read`, `write` and `poll_revision` belong to the network's thread. All else may run in one other.
+Chunks that come in a pack are hashed in memory, and then written to their homes.
+
+`read`, `write` and `poll_news` belong to the network's thread. All else may run in one other.
 """
 
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Sequence
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +33,7 @@ from ..formats.chunks import record_of
 from ..formats.entries import joined
 from ..formats.layout import Layout, Uses
 from .choice import Choice
+from .packs import PackResult, PackWork
 from .shortfall import ObstacleError, Shortfall
 
 WRONG_CHECKSUM = "it keeps failing its checksum, so it has changed on the station or cannot be read there"
@@ -48,12 +52,23 @@ class Numbering(NamedTuple):
     packet_count: int
 
 
-class Revision(NamedTuple):
+class News(NamedTuple):
+    """How the store's packets have changed, other than by `write`."""
+
+    gained: Ranges
+    """The packets that have come in packs."""
     withdrawn: Ranges
     """The packets that are no longer held, nor wanted unless they are among `wanted`."""
     wanted: Ranges
     wrong: Ranges
-    """Those of the withdrawn that failed their hash."""
+    """The packets that failed their hash."""
+    packs: list[PackResult]
+
+
+class _Change(Enum):
+    GAINED = auto()
+    WANTED = auto()
+    DROPPED = auto()
 
 
 class Store(ABC):
@@ -66,6 +81,9 @@ class Store(ABC):
         # The first paths are those of the choice's files, the others are local files.
         self._places = Places(layout, [b""] * len(self._files))
         self._network_disk, self._work_disk = Disk(self._places), Disk(self._places)
+        self.packs = PackWork(self._places, self._work_disk, choice.manifest.bases)
+        self._unpacked = Ranges()
+        """What packs have filled, until the network's thread has learnt of it. No plain packet may overwrite it."""
         self._locals: dict[int, tuple[bytes, bytes]] = {}
         self.disproved: set[tuple[bytes, bytes]] = set()
         """The root and path of each local file that did not hold what its index said."""
@@ -81,7 +99,8 @@ class Store(ABC):
         self._building: set[int] = set()
         self._ready: set[int] = set()
         self._completed: deque[list[int]] = deque()
-        self._revised: deque[tuple[Ints, bool, bool]] = deque()
+        self._changes: deque[tuple[Ints, _Change, bool]] = deque()
+        """With each, whether the chunks have failed their hash."""
         self._unflushed_size = self.received_size = 0
         self.complete = False
         self.asked = layout.packets_of(layout.chunk_of_use[layout.uses.in_files(choice.wanted)])
@@ -107,6 +126,7 @@ class Store(ABC):
         self._locals |= enumerate(names, first)
         places.paths += [joined(*name) for name in names]
         uses = Uses([file for index in indexes for file in index.files])
+        self.packs.find_bases(uses, first)
         found, chunks = self._layout.find(uses)
         found, chunks = found[~self._verified[chunks]], chunks[~self._verified[chunks]]
         chunks, firsts = np.unique(chunks, return_index=True)
@@ -134,7 +154,7 @@ class Store(ABC):
 
     def _start(self) -> None:
         """Call this last in planning, when the first files are admitted."""
-        self.wants = self.poll_revision().wanted
+        self.wants = self.poll_news().wanted
 
     def _point(self, chunks: Ints | int, uses: Ints | int) -> None:
         with self._places.lock:
@@ -150,11 +170,11 @@ class Store(ABC):
             self._point(homeless, uses[firsts])
         self._building.update(openers)
         self._ready.update(file for file in openers if not self._waiting[file])
-        self._revise(homeless, is_wanted=True)
+        self._note(homeless, _Change.WANTED)
 
-    def _revise(self, chunks: Ints, *, is_wanted: bool, is_wrong: bool = False) -> None:
+    def _note(self, chunks: Ints, change: _Change, *, is_wrong: bool = False) -> None:
         if len(chunks):
-            self._revised.append((chunks, is_wanted, is_wrong))
+            self._changes.append((chunks, change, is_wrong))
 
     def read(self, packets: Ints, rows: Bytes) -> Ints:
         with self._places.lock:
@@ -164,29 +184,46 @@ class Store(ABC):
 
     def write(self, packets: Ints, rows: Bytes) -> None:
         with self._places.lock:
+            if self._unpacked and (is_late := self._unpacked.contains(packets)).any():
+                packets, rows = packets[~is_late], rows[~is_late]
             completed, size = count_off(self._missing, *self._network_disk.write(packets, rows))
         self.received_size += size
         if completed:
             self._completed.append(completed)
 
     @property
-    def is_revised(self) -> bool:
-        return bool(self._revised)
+    def has_news(self) -> bool:
+        return bool(self._changes or self.packs.results)
 
-    def poll_revision(self) -> Revision:
-        withdrawn = wanted = wrong = Ranges()
-        while self._revised:
-            chunks, is_wanted, is_wrong = self._revised.popleft()
-            packets = self._layout.packets_of(chunks)
-            self._missing[chunks] = self._layout.packet_counts[chunks]
-            withdrawn, wanted = withdrawn | packets, wanted | packets if is_wanted else wanted - packets
+    @property
+    def is_revised(self) -> bool:
+        """Whether the news will take an announcement."""
+        return any(change is not _Change.GAINED for _, change, _ in list(self._changes))
+
+    def poll_news(self) -> News:
+        packs = [self.packs.results.popleft() for _ in range(len(self.packs.results))]
+        layout = self._layout
+        gained = withdrawn = wanted = wrong = Ranges()
+        while self._changes:
+            chunks, change, is_wrong = self._changes.popleft()
+            packets = layout.packets_of(chunks)
             wrong |= packets if is_wrong else Ranges()
-        self.needed_size = max(self.needed_size, self.received_size + self.size_of(wanted))
-        return Revision(withdrawn, wanted, wrong)
+            wanted = wanted | packets if change is _Change.WANTED else wanted - packets
+            if change is _Change.GAINED:
+                gained, withdrawn = gained | packets, withdrawn - packets
+                early_sizes = (layout.packet_counts[chunks] - self._missing[chunks]) * layout.packet_size
+                self.received_size += int((layout.chunk_sizes[chunks] - early_sizes).clip(0).sum())
+                with self._places.lock:
+                    self._unpacked -= packets
+            else:
+                gained, withdrawn = gained - packets, withdrawn | packets
+                self._missing[chunks] = layout.packet_counts[chunks]
+        self.needed_size = max(self.needed_size, self.received_size + (self.size_of(wanted) if wanted else 0))
+        return News(gained, withdrawn, wanted, wrong, packs)
 
     @property
     def has_work(self) -> bool:
-        return not self.complete and bool(self._completed or self._ready or not self._building)
+        return not self.complete and bool(self._completed or self._ready or self.packs.has_work or not self._building)
 
     @property
     def unfinished(self) -> list[bytes]:
@@ -202,9 +239,37 @@ class Store(ABC):
             failures = {file: error for file, error in self._network_disk.failures.items() if file in self._building}
         for file, error in failures.items():
             self._fail(file, error)
+        self.packs.work(self._put)
         self._verify([chunk for chunk in completed if self._places.files[chunk] >= 0])
         self._deliver(sorted(self._ready.pop() for _ in range(min(len(self._ready), _FILES_PER_FLUSH))))
         self._go_on()
+
+    def _put(self, chunks: Ints, content: bytes) -> None:
+        """Write those of a pack's chunks that have a home and are not there yet."""
+        layout, places, view = self._layout, self._places, memoryview(content)
+        self._meter.advance()
+        starts = starts_of(layout.chunk_sizes[chunks])
+        is_due = (places.files[chunks] >= 0) & ~self._verified[chunks]
+        with places.lock:
+            self._unpacked |= layout.packets_of(chunks[is_due])
+        failures = {}
+        for start, stop in Ranges.of_ordered(np.flatnonzero(is_due)).edges.reshape(-1, 2).tolist():
+            at = int(starts[start])
+            for file, size, offset in places.stretches(chunks[start:stop]):
+                try:
+                    write_at(self._work_disk.descriptor(file), view[at : at + size], offset)
+                    self._write_behind(file, offset, size)
+                except OSError as error:
+                    failures[file] = error
+                at += size
+        is_lost = is_due & np.isin(places.files[chunks], list(failures))
+        with places.lock:
+            self._unpacked -= layout.packets_of(chunks[is_lost])
+        self._mark(chunks[is_due & ~is_lost], verified=True)
+        self._note(chunks[is_due & ~is_lost], _Change.GAINED)
+        for file, failure in failures.items():
+            if file in self._building:
+                self._fail(file, failure)
 
     def _verify(self, chunks: list[int]) -> None:
         good, bad = [], []
@@ -274,8 +339,8 @@ class Store(ABC):
                 if (use := self._next_use(chunk)) is not None:
                     self._point(chunk, use)
         has_home = self._places.files[chunks] >= 0
-        self._revise(chunks[has_home], is_wanted=True, is_wrong=is_wrong)
-        self._revise(chunks[~has_home], is_wanted=False, is_wrong=is_wrong)
+        self._note(chunks[has_home], _Change.WANTED, is_wrong=is_wrong)
+        self._note(chunks[~has_home], _Change.DROPPED, is_wrong=is_wrong)
 
     def _assemble(self, files: Collection[int]) -> list[int]:
         """Copy in the chunks that lie elsewhere. Return the files that are then whole."""

@@ -2,7 +2,7 @@
 
 from ...base.errors import MalformedError
 from ..disk.meter import Meter
-from ..formats.parts import Part
+from ..formats.parts import Part, inflated
 from .device import Device
 from .inbox import Inbox
 from .output import Output
@@ -16,6 +16,7 @@ class Stream:
         self.path, self.size, self.has_ended = b"", 0, False
 
     def write(self, data: bytes) -> None:
+        data = inflated(data)
         part, target = Part.parse(data), self._target
         if part.offset != self.size or self.has_ended:
             raise MalformedError("the parts of the station's pipe do not fit together")

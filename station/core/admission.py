@@ -60,7 +60,7 @@ class Admission:
         self._admitted_ns = recent | dict.fromkeys(clients, now_ns)
 
 
-def offer_of(source: Source, identity: Identity) -> Offer:
+def offer_of(source: Source, identity: Identity, first_payload: int) -> Offer:
     """The offer for client 0."""
     first, count, second = source.manifest, source.packet_count, None
     if source.legacy:
@@ -78,4 +78,5 @@ def offer_of(source: Source, identity: Identity) -> Offer:
         manifest_digest=blake3(first).digest(),
         salt=identity.salt,
         second_manifest=second,
+        first_payload=first_payload if first_payload > source.packet_count else 0,
     )

@@ -42,16 +42,16 @@ class Flight:
         if self._bursts:
             self._bursts[-1].note_sent(now_ns)
 
-    def settle(self, seen: int) -> bool:
-        """Forget the bursts wholly below `seen`. Return whether any had packets."""
+    def settle(self, seen: int) -> Ranges:
+        """Forget the bursts wholly below `seen`, and return their packets."""
         count = bisect_right(self._bursts, seen, key=lambda burst: burst.stop)
         if not count:
-            return False
+            return Ranges()
         landed = Ranges.union(burst.packets for burst in self._bursts[:count])
         self.packets -= landed
         self.settled = self._bursts[count - 1].stop
         del self._bursts[:count]
-        return bool(landed)
+        return landed
 
     def burst_of(self, sequence: int) -> Burst | None:
         if not self.settled <= sequence < self.sequence:

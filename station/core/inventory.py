@@ -11,6 +11,8 @@ class Inventory:
         self.wants = self.holds = Ranges()
         self.lacks = Ranges()
         """What must be sent to it: its wants, less what it overheard before it knew that it wanted them."""
+        self.bases = Ranges()
+        """Those of the manifest's bases that it has."""
 
         # The rest is only for the summary.
         self.asked = Ranges()
@@ -41,11 +43,13 @@ class Inventory:
             self._deferred -= message.wants | message.holds
             self.needed |= (message.wants & library) | self._deferred
             self.asked = message.asked
+        self.bases = message.bases
         self._set(message.wants, message.holds)
 
     def handle_report(self, report: Report) -> None:
-        if report.gained or report.overheard or report.dropped:
-            self._set(self.wants - report.gained, (self.holds | (report.gained | report.overheard)) - report.dropped)
+        if report.gained or report.overheard or report.dropped or report.wanted:
+            holds = (self.holds | (report.gained | report.overheard)) - report.dropped
+            self._set((self.wants | report.wanted) - report.gained, holds)
 
     def add_wants(self, packets: Ranges) -> None:
         self._set(self.wants | packets, self.holds)

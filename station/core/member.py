@@ -43,6 +43,7 @@ class Profile:
     has_manifest: bool = False
     is_prefetching: bool = False
     needs_unicast: bool = False
+    reads_packs: bool = False
 
     @staticmethod
     def of(message: Announcement) -> "Profile":
@@ -54,6 +55,7 @@ class Profile:
             has_manifest=message.has_manifest,
             is_prefetching=message.is_prefetching,
             needs_unicast=message.needs_unicast,
+            reads_packs=message.reads_packs,
         )
 
 
@@ -147,7 +149,7 @@ class Member:
         """Take the next report. `share_min` is the part of all slots below which it counts as starved."""
         self.number = report.number
         self.notices.confirm(report.noticed, now_ns)
-        if report.gained & self.inventory.wants:
+        if report.gained & (self.inventory.wants | report.wanted):
             self.liveness.reset_idle_timer(now_ns)
         self.inventory.handle_report(report)
         self.feedback.handle_report(report, share_min, now_ns)

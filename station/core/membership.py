@@ -16,6 +16,7 @@ from ...transport.pacing import Allowance
 from .control_queue import ControlQueue
 from .log import log
 from .member import Member, State
+from .packs import PackRouter
 from .payloads import PayloadRouter
 from .pipe_group import TOO_LATE, PipeGroup
 from .relay import Relay
@@ -32,6 +33,7 @@ class Membership:
         roster: Roster,
         scheduler: Scheduler,
         payloads: PayloadRouter,
+        packs: PackRouter | None,
         transmitter: Transmitter,
         pipe_group: PipeGroup | None,
         control_queue: ControlQueue,
@@ -39,10 +41,11 @@ class Membership:
     ) -> None:
         """`strangers` limits how often the station attends to clients that are not members."""
         self._source, self._library = source, Ranges.span(0, source.packet_count)
+        self._pack_numbers = Ranges.span(source.packet_count, int(payloads.all_packets.edges[0]))
         self._roster, self._scheduler, self._transmitter = roster, scheduler, transmitter
         self._payloads, self._relay, self._pipe_group = payloads, Relay(roster, payloads), pipe_group
         self._control, self._session = control_queue, control_queue.session
-        self._strangers = strangers
+        self._packs, self._strangers = packs, strangers
         self._refusal_warnings = Allowance(rate=1, burst=20)
 
     def handle_announcement(self, member: Member | None, message: Announcement, now_ns: int) -> None:
@@ -103,6 +106,8 @@ class Membership:
         transmitter, scheduler = self._transmitter, self._scheduler
         if report.seen > transmitter.flight.sequence or report.noticed > member.notices.count:
             raise MalformedError("a report names what was never sent")
+        if report.wanted - self._pack_numbers:
+            raise MalformedError("a report wants what is no pack")
         has_advanced = report.seen > member.feedback.seen
         lacked_files = scheduler.lacks_files(member)
         self._payloads.handle_taken(member, report.taken)
@@ -113,6 +118,8 @@ class Membership:
             return
         if len(member.notices):
             self._payloads.streams.mark_dirty(member)
+        if self._packs:
+            self._packs.handle_report(member, report, now_ns)
         transmitter.handle_report(member, report, now_ns)
         has_completed = lacked_files and not scheduler.lacks_files(member)
         if member.state is State.STALLED and has_advanced and member.feedback.seen >= transmitter.flight.settled:
@@ -136,7 +143,7 @@ class Membership:
                 self._remove(member, error, now_ns)
             return
         if not member.has_finished:
-            member.mark_finished(self._library)
+            member.mark_finished(self._library | self._pack_numbers)
             self._reschedule(now_ns)
         self._release_if_done(member)
         if not member.is_done:
@@ -165,6 +172,8 @@ class Membership:
             elif len(member.notices):
                 self._payloads.streams.mark_dirty(member)
         self._relay.retry_blocked(now_ns, has_started=scheduler.has_started)
+        if self._packs:
+            self._packs.handle_timer(now_ns)
         lags_ns = {member: transmitter.lag_ns(member, now_ns) for member in transmitter.followed}
         self._start_pipe(now_ns)
         if scheduler.mark_stalled(lags_ns) or not scheduler.serves_manifest:
@@ -194,6 +203,8 @@ class Membership:
     def _reschedule(self, now_ns: int) -> None:
         served = self._scheduler.reschedule(now_ns)
         self._relay.retry_blocked(now_ns, has_started=self._scheduler.has_started)
+        if self._packs:
+            self._packs.serve(served, self._scheduler.present, now_ns)
         self._transmitter.serve(served, now_ns)
         for member in self._scheduler.present:
             self._release_if_done(member)

@@ -20,6 +20,8 @@ class PipeGroup:
         self.members: list[Member] = []
         self.size = 0
         """The bytes of the pipe that have been submitted."""
+        self.saved_size = 0
+        """By how much compression has shrunk them."""
 
     @property
     def has_begun(self) -> bool:
@@ -46,9 +48,10 @@ class PipeGroup:
     def has_room(self) -> bool:
         return self._payloads.own_size < _AHEAD_SIZE_MAX and self._payloads.count < _AHEAD_COUNT_MAX
 
-    def submit(self, part: bytes, size: int, now_ns: int) -> None:
+    def submit(self, part: bytes, size: int, saved_size: int, now_ns: int) -> None:
         """`size` is the pipe's, up to the end of this part."""
         self.size = size
+        self.saved_size += saved_size
         self._payloads.submit([member.name for member in self.remaining], part, None, now_ns, is_file=True)
 
     def sizes(self) -> dict[Member, tuple[int, int]]:

@@ -10,16 +10,20 @@ from dataclasses import asdict, replace
 import msgspec
 
 from ...base.errors import MalformedError
+from ...base.ranges import Ranges
 from ...codec.batch import Slices
+from ...content.source.packing import Job, Result
 from ...transport import control, datagram
 from ...transport.control import Announcement, Hello, Left, Notes, Outcome, Query, Report, Vanished
 from ...transport.pacing import MILLISECOND_NS, Allowance
 from ...transport.sealing import Seal, WrongKeyError
 from .admission import Admission, Identity, offer_of
 from .control_queue import ControlQueue
+from .effort import Effort, Link
 from .log import log
 from .member import Member, State
 from .membership import Membership
+from .packs import PackRouter
 from .payloads import PayloadRouter
 from .pipe_group import PipeGroup
 from .roster import Roster
@@ -29,6 +33,8 @@ from .transmitter import Schedule, Source, Transmitter
 
 # How often the clients' timeouts are checked. The shortest of them is a second.
 _CHECK_NS = 250 * MILLISECOND_NS
+# The packet numbers that packs may take in one session: some 90 TB.
+_PACK_NUMBERS = 1 << 36
 
 
 class StationCore:
@@ -37,7 +43,8 @@ class StationCore:
     ) -> None:
         """A session that follows a `previous` one carries its counts on."""
         self._source, self._session, self._seal = source, identity.session, seal
-        self._offer = offer_of(source, identity)
+        first_payload = source.packet_count + (_PACK_NUMBERS if schedule.compresses and source.layout else 0)
+        self._offer = offer_of(source, identity, first_payload)
         self._before = previous.summary() if previous else None
         self.admission: Admission = previous.admission if previous else Admission()
 
@@ -51,17 +58,20 @@ class StationCore:
         self.roster = Roster()
         wait = 1 if previous and previous.has_started else schedule.wait
         self._scheduler = Scheduler(self.roster, wait, source.packet_count)
-        self.payloads = PayloadRouter(
-            self.roster, self._session, source.packet_size, source.packet_count, schedule.hold_ns
-        )
+        self.payloads = PayloadRouter(self.roster, self._session, source.packet_size, first_payload, schedule.hold_ns)
+        self.effort: Effort = previous.effort if previous else Effort(schedule.level, schedule.workers)
+        self._packs = None
+        if source.layout and (pack_numbers := Ranges.span(source.packet_count, first_payload)):
+            self._packs = PackRouter(source.layout, pack_numbers, self._session, self.effort)
         cipher = seal.for_datagrams(identity.salt)
-        self._transmitter = Transmitter(source, self.payloads, schedule, self._session, cipher)
+        self._transmitter = Transmitter(source, self.payloads, self._packs, schedule, self._session, cipher)
         self.pipe_group = PipeGroup(self.payloads) if source.is_stream else None
         self._membership = Membership(
             source,
             roster=self.roster,
             scheduler=self._scheduler,
             payloads=self.payloads,
+            packs=self._packs,
             transmitter=self._transmitter,
             pipe_group=self.pipe_group,
             control_queue=self._control,
@@ -87,6 +97,10 @@ class StationCore:
     def is_busy(self) -> bool:
         """Whether any client is in the middle of something."""
         return bool(self.payloads.count) or any(not member.has_ended for member in self._scheduler.present)
+
+    @property
+    def link(self) -> Link:
+        return self._transmitter.link
 
     def handle_control(self, data: bytes, now_ns: int) -> None:
         try:
@@ -173,7 +187,17 @@ class StationCore:
         """The messages to publish, each with the client that it is for. Call this after every other input."""
         self._take_up_payloads(now_ns)
         self._control.send(*self.payloads.streams.poll_notices(now_ns))
+        if self._packs:
+            self._control.send(*self._packs.deliveries.poll_messages(now_ns))
         return self._control.poll()
+
+    def poll_jobs(self, now_ns: int) -> list[tuple[int, Job]]:
+        """Work for the source's packer, each with a ticket for `handle_result`. Call this before `poll_control`."""
+        return self._packs.poll_jobs(self.link, now_ns) if self._packs else []
+
+    def handle_result(self, ticket: int, result: Result, now_ns: int) -> None:
+        assert self._packs
+        self._packs.handle_result(ticket, result, now_ns)
 
     def poll_doubted(self) -> set[bytes]:
         """The files that clients have found not to match the manifest, since the last call."""
@@ -201,9 +225,14 @@ class StationCore:
         self._transmitter.flight.note_sent(now_ns)
 
     def poll_deadline_ns(self) -> int | None:
-        """When `poll_datagrams` next has something to do, unless another input comes first."""
-        return min(self._check_ns, self._transmitter.poll_deadline_ns()) if self._scheduler.present else None
+        """When a `poll_` method next has something to do, unless another input comes first."""
+        if not self._scheduler.present:
+            return None
+        deadline_ns = min(self._check_ns, self._transmitter.poll_deadline_ns())
+        return min([deadline_ns, *self._packs.poll_deadlines_ns()]) if self._packs else deadline_ns
 
     def summary(self) -> StationSummary:
         summary = summarise(self.roster.clients, self._source, self._transmitter, self.pipe_group, self._malformed)
+        saved_size = sum(part.saved_size for part in (self._packs and self._packs.deliveries, self.pipe_group) if part)
+        summary = replace(summary, bytes_saved_by_compression=saved_size)
         return continued(self._before, summary) if self._before else summary

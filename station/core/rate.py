@@ -67,6 +67,11 @@ class RateFinder:
         """Whether the rate is doubling or in doubt, so that reports are needed soon."""
         return self._clear_rounds >= _CLEAR_ROUNDS_MAX or self._experiment is not None
 
+    @property
+    def has_met_limit(self) -> bool:
+        """Whether the link has ever been full, so that the rate says something about it."""
+        return self._cut_at > 0
+
     def handle_report(
         self, path: PathState, report: Report, burst: Burst, next_sequence: int, *, may_cut: bool
     ) -> None:

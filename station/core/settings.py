@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 from ...base.errors import InputError, check_range
+from ...base.text import printable
 from ...codec.peeling import CYCLE_MAX
+from ...content.formats.compression import LEVEL_MAX
 from ...transport import datagram
 from ...transport.pacing import MILLISECOND_NS
 from ..selector.planning import KnownTraffic, Plan
@@ -27,6 +29,8 @@ class Settings:
     max_clique: int | None = None
     wait: int = 1
     hold_ms: float = 0
+    compress: str | int = "auto"
+    workers: int = 1
 
     def resolve(self, mtu: int, traffic_scale: float = 1, seed: int = 0) -> tuple[Schedule, int]:
         """Return the schedule, and the size of a packet."""
@@ -50,5 +54,17 @@ class Settings:
                 raise InputError(f"the policy {policy} needs the flows' rates: give --traffic FILE")
             plan = Plan(policy, self.traffic, *limits, traffic_scale, seed)
         hold_ns = 0 if policy is Policy.UNCODED else round(self.hold_ms * MILLISECOND_NS)
-        schedule = Schedule(self.rate, *limits, self.wait, self.slot_rate, hold_ns, plan)
+        schedule = Schedule(
+            self.rate, *limits, self.wait, self.slot_rate, hold_ns, plan, *self._compression(), self.workers
+        )
         return schedule, datagram.packet_size_for(mtu, max(terms, 2))
+
+    def _compression(self) -> tuple[bool, int | None]:
+        """Whether to compress, and the level if it is given."""
+        choice = str(self.compress).strip().lower()
+        if choice in ("auto", "off"):
+            return choice == "auto", None
+        if choice not in map(str, range(1, LEVEL_MAX + 1)):
+            given = printable(str(self.compress)[:40])
+            raise InputError(f"--compress is '{given}'; it can be auto, off, or a level from 1 to {LEVEL_MAX}")
+        return True, int(choice)

@@ -11,6 +11,15 @@ from .pipe_group import PipeGroup
 from .transmitter import Source, Transmitter
 
 _REMEMBERED_MAX = 4096
+_COUNTERS = (
+    "bytes_sent",
+    "uncoded_bytes",
+    "bytes_already_held",
+    "bytes_saved_by_compression",
+    "slots",
+    "uncoded_slots",
+    "malformed_messages",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +55,9 @@ class StationSummary:
     malformed_messages: int
     skipped: list[Skipped] = field(default_factory=list)
     """What the station could not read, and then what clients could not write."""
+
+    bytes_saved_by_compression: int = 0
+    """By how much compression and deltas have shrunk the content that was sent, before headers, repairs and coding."""
 
     @property
     def succeeded(self) -> bool:
@@ -91,8 +103,7 @@ def summarise(
 
 def continued(before: StationSummary, now: StationSummary) -> StationSummary:
     """The totals of two sessions, with each client's latest outcome."""
-    counters = ("bytes_sent", "uncoded_bytes", "bytes_already_held", "slots", "uncoded_slots", "malformed_messages")
-    totals: dict[str, Any] = {name: getattr(before, name) + getattr(now, name) for name in counters}
+    totals: dict[str, Any] = {name: getattr(before, name) + getattr(now, name) for name in _COUNTERS}
     clients = {client.name: client for client in (*before.clients[-_REMEMBERED_MAX:], *now.clients)}
     frames = {kind: count + before.frames[kind] for kind, count in now.frames.items()}
     return replace(now, clients=list(clients.values()), frames=frames, **totals)

@@ -6,14 +6,14 @@ which packets of the window to XOR, and the poller says whether to ask for repor
 
 These always hold:
 
-- A packet is queued only if a followed client lacks it and it is not in flight.
+- A packet is queued only if a followed client lacks it, it is not in flight, and packs.py does not bar it.
 - It stays in flight until every followed client has reported past its datagram. Whoever still lacks it then has lost
   it, so it is queued again. There is no other mechanism for repair, and repairs are coded like all else.
 - No burst begins while the bytes in flight are at their limit, so a client with a slow disk slows the station.
 
 Building the queues is costly, so they are a snapshot. A report or a new payload only marks them as outdated, and they
-are built again when they have run low. When there is nothing to send the transmitter is idle, and sends only beacons
-until something outdates the queues.
+are built again when they have run low or grown old. When there is nothing to send the transmitter is idle, and sends
+only beacons until something outdates the queues.
 """
 
 from collections.abc import Mapping
@@ -26,6 +26,7 @@ from ...base.arrays import Bytes, Ints
 from ...base.ranges import Ranges
 from ...codec.actions import Kind
 from ...codec.batch import Messages, PacketReader, Slices
+from ...content.formats.layout import Layout
 from ...content.formats.legacy import View
 from ...transport import datagram
 from ...transport.control import Report
@@ -33,8 +34,11 @@ from ...transport.pacing import MILLISECOND_NS, SECOND_NS, Pacer
 from ...transport.sealing import DatagramCipher
 from ..selector.planning import Plan
 from ..selector.queues import Queues
+from .effort import Link
 from .flight import Flight
 from .member import Member
+from .overdue import Overdue
+from .packs import PackRouter
 from .payloads import PayloadRouter
 from .polling import Poller, poll_interval_ns
 from .rate import RateFinder
@@ -44,6 +48,8 @@ from .window import Window
 _FLIGHT_SIZE_MIN = 4 << 20
 # New payloads do not wait for the queues to run low, but they cause at most one build in this time.
 _REBUILD_NS = 10 * MILLISECOND_NS
+# On a narrow link the queues take seconds to run low, and overdue repairs must not wait for that.
+_QUEUES_NS_MAX = 250 * MILLISECOND_NS
 # After a client joins, the rate follows the fastest path for this long, to show which ones are slow.
 _TRIAL_NS = 1500 * MILLISECOND_NS
 
@@ -57,6 +63,10 @@ class Source(PacketReader, Protocol):
 
     @property
     def legacy(self) -> View | None: ...
+
+    @property
+    def layout(self) -> Layout | None:
+        """How the packets make up chunks, if they can be packed."""
 
     @property
     def unserved(self) -> Mapping[bytes, str]: ...
@@ -78,13 +88,24 @@ class Schedule:
     slot_rate: float | None = None
     hold_ns: int = 0
     plan: Plan | None = None
+    compresses: bool = True
+    level: int | None = None
+    """zstd's, or None to choose it from the rate."""
+    workers: int = 1
+    """How many threads compress."""
 
 
 class Transmitter:
     def __init__(
-        self, source: Source, payloads: PayloadRouter, schedule: Schedule, session: int, cipher: DatagramCipher | None
+        self,
+        source: Source,
+        payloads: PayloadRouter,
+        packs: PackRouter | None,
+        schedule: Schedule,
+        session: int,
+        cipher: DatagramCipher | None,
     ) -> None:
-        self._source, self._payloads, self._schedule = source, payloads, schedule
+        self._source, self._payloads, self._packs, self._schedule = source, payloads, packs, schedule
         self._session, self._cipher = session, cipher
         self._overhead = (
             datagram.LINK_OVERHEAD + datagram.HEADER_SIZE + datagram.TERM_SIZE + bool(cipher) * datagram.SEAL_SIZE
@@ -96,6 +117,7 @@ class Transmitter:
         self.flight = Flight()
         self._flight_size_max = _FLIGHT_SIZE_MIN
         self._poller = Poller(self.flight)
+        self._overdue = Overdue()
         self._served: list[Member] = []
         self.followed: list[Member] = []
         self._trial_end_ns = 0
@@ -116,9 +138,16 @@ class Transmitter:
         return self._given_rate or 0.0
 
     @property
+    def link(self) -> Link:
+        return Link(self.rate, is_known=bool(self._given_rate or (self._finder and self._finder.has_met_limit)))
+
+    @property
     def backlog(self) -> int:
         """The packets that wait to be sent, for the first time or again."""
-        return len(Ranges.union(member.inventory.lacks for member in self.followed) - self.flight.packets)
+        lacks = Ranges.union(member.inventory.lacks for member in self.followed) - self.flight.packets
+        if self._packs:  # Those that a pack stands for are not counted beside it.
+            lacks -= Ranges.union(pack.plain for pack in self._packs.deliveries.packs)
+        return len(lacks)
 
     def serve(self, members: list[Member], now_ns: int) -> None:
         """Send for these members from now on. What was queued for others is forgotten."""
@@ -156,7 +185,7 @@ class Transmitter:
         if is_followed != bool(member.inventory.lacks) and member in self._served:
             self.note_wants(now_ns)
             return
-        if report.overheard or report.dropped or self._wake_ns:
+        if report.overheard or report.dropped or report.wanted or self._wake_ns:
             self._outdate(now_ns)
         self._settle(now_ns)
 
@@ -169,7 +198,8 @@ class Transmitter:
     def _settle(self, now_ns: int) -> None:
         """Take out of flight what every followed client has reported past."""
         seen = min((member.feedback.seen for member in self.followed), default=self.flight.sequence)
-        if self.flight.settle(seen):
+        if landed := self.flight.settle(seen):
+            self._overdue.note_landed(landed)
             self._outdate(now_ns)
         if self._poller.end_rounds(seen) and self._finder:
             self._finder.handle_round()
@@ -182,6 +212,8 @@ class Transmitter:
     def poll_datagrams(self, now_ns: int) -> Slices | None:
         if self._wake_ns is not None and now_ns >= self._wake_ns:
             self._wake_ns = None
+            self._outdate(now_ns)
+        if self._packs and self._packs.poll_has_news(now_ns):
             self._outdate(now_ns)
         if not self._is_idle:
             if not (size := self._pacer.burst_size(self.rate, now_ns)):
@@ -199,7 +231,8 @@ class Transmitter:
             return Messages.none()
         queues = self._queues
         has_new_payloads = self._has_new_wants and self._payloads.count and now_ns - self._built_ns >= _REBUILD_NS
-        if self._is_outdated and (not queues or queues.is_worn or has_new_payloads):
+        is_old = now_ns - self._built_ns >= _QUEUES_NS_MAX
+        if self._is_outdated and (not queues or queues.is_worn or has_new_payloads or is_old):
             queues = self._queues = self._build_queues(now_ns)
         if not queues or not queues.remaining:
             return Messages.none()
@@ -220,23 +253,32 @@ class Transmitter:
         self._payloads.sweep()
         unconfirmed, self._wake_ns = self._payloads.timers.unconfirmed(now_ns)
         barred = self.flight.packets | unconfirmed
-        window = Window.of(self.followed, barred, self._source.packet_count, self._payloads.all_packets)
+        if self._packs:
+            self._packs.cache.sweep()
+            barred |= self._packs.barred
+        self._overdue.update((member.inventory.lacks for member in self.followed), now_ns)
+        window = Window.of(self.followed, barred, self._payloads.all_packets)
         if not window.packets:
             return None
         members = self._served if window.payloads else self.followed
         limits = self._schedule.max_cycle, self._schedule.max_clique
-        queues = Queues(window.packets, window.demands(members), *limits, window.urgent_packets)
+        queues = Queues(window.packets, window.demands(members), *limits, window.urgent_packets(self._overdue.packets))
         if self._schedule.plan:
             self._schedule.plan.adopt(queues, [member.name for member in members])
         return queues
 
     def read(self, packets: Ints, rows: Bytes) -> Ints:
-        """Give the encoder these packets, from the library and from the payloads that are numbered after it."""
-        split = int(packets.searchsorted(self._source.packet_count))
-        if split == len(packets):
+        """Give the encoder these packets, from the library and from the packs and payloads that follow it."""
+        if packets[-1] < self._source.packet_count:
             return self._source.read(packets, rows)
-        sizes = self._payloads.buffer.read(packets[split:], rows[split:])
-        return np.concatenate([self._source.read(packets[:split], rows[:split]), sizes]) if split else sizes
+        sizes = np.empty(len(packets), np.int64)
+        packed, own = packets.searchsorted([self._source.packet_count, self._payloads.all_packets.edges[0]]).tolist()
+        if packed:
+            sizes[:packed] = self._source.read(packets[:packed], rows[:packed])
+        if self._packs:
+            sizes[packed:own] = self._packs.cache.buffer.read(packets[packed:own], rows[packed:own])
+        sizes[own:] = self._payloads.buffer.read(packets[own:], rows[own:])
+        return sizes
 
     def _send(self, messages: Messages, now_ns: int) -> Slices:
         self._poller.note_data(self._poll_interval_ns(), self._flight_size_max, now_ns)

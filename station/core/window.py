@@ -11,6 +11,10 @@ from .member import Member
 _WINDOW_MIN, _WINDOW_MAX, _WINDOWS_TOTAL = 4096, 16384, 1 << 18
 
 
+def window_size(member_count: int) -> int:
+    return min(max(_WINDOWS_TOTAL // max(member_count, 1), _WINDOW_MIN), _WINDOW_MAX)
+
+
 @dataclass(frozen=True)
 class Window:
     """Max-weight serves short queues last. Beside long ones that could starve somebody, so some packets go first."""
@@ -20,13 +24,13 @@ class Window:
     payloads: Ranges
 
     @staticmethod
-    def of(members: list[Member], barred: Ranges, packet_count: int, all_payloads: Ranges) -> "Window":
+    def of(members: list[Member], barred: Ranges, all_payloads: Ranges) -> "Window":
         """The next packets that each member lacks, but for `barred` ones. Prefetches get only idle time."""
-        size = min(max(_WINDOWS_TOTAL // max(len(members), 1), _WINDOW_MIN), _WINDOW_MAX)
+        size = window_size(len(members))
         files, payloads, prefetches = Ranges(), Ranges(), Ranges()
         for member in members:
             sendable = member.inventory.lacks - barred
-            if sendable.stop > packet_count:
+            if sendable.stop > all_payloads.edges[0]:
                 payloads |= (sendable & all_payloads).head(size)
                 sendable -= all_payloads
             if member.profile.is_prefetching:
@@ -35,10 +39,13 @@ class Window:
                 files |= sendable.head(size)
         return Window((files | payloads) or prefetches, files, payloads)
 
-    @property
-    def urgent_packets(self) -> Ranges | None:
-        """A few payloads go before a bulk of files."""
-        return self.payloads if self._is_bulk and self.files and len(self.payloads) < SMALL_SIZE else None
+    def urgent_packets(self, overdue: Ranges) -> Ranges:
+        """Overdue repairs and a few payloads go before a bulk of files."""
+        if not self._is_bulk:
+            return Ranges()
+        return (overdue & self.packets) | (
+            self.payloads if self.files and len(self.payloads) < SMALL_SIZE else Ranges()
+        )
 
     def demands(self, members: list[Member]) -> list[Demand]:
         """A client goes first if it lacks the manifest, or is starved beside a bulk of others' packets."""

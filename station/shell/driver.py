@@ -11,6 +11,7 @@ from ...base.errors import JobError
 from ...codec.batch import Slices
 from ...content.formats.entries import shown
 from ...content.source.library import Library
+from ...content.source.packing import Job
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.link import ControlLink
 from ...transport.multicast import Sender
@@ -21,6 +22,7 @@ from ..core.admission import Identity
 from ..core.log import log
 from ..core.protocol import StationCore
 from ..core.transmitter import Schedule
+from .packing import Workers
 from .publisher import Publisher, describe
 
 _BROKER_TIMEOUT_S = 10
@@ -53,6 +55,7 @@ class Driver:
         self._tickets = itertools.count()
         self._deliveries: dict[int, asyncio.Future[None]] = {}
         self.library, self.core = library, self._new_core(library, None)
+        self.workers = Workers(self.core.effort)
 
     def _new_core(self, library: Library, previous: StationCore | None) -> StationCore:
         network = self._network
@@ -118,6 +121,8 @@ class Driver:
 
     def _flush(self) -> None:
         """Pass on all that the core has to say, but for datagrams."""
+        for ticket, job in () if self.has_closed else self.core.poll_jobs(time.monotonic_ns()):
+            self.tasks.start("packing", self._run_job(self.core, self.library, ticket, job))
         for client, payload in self.core.poll_control(time.monotonic_ns()):
             if self._link.publish(self._network.broker.downlink_topic(client), payload):
                 self._network.recorder.control(payload, client)
@@ -126,6 +131,12 @@ class Driver:
         for event in self.core.payloads.poll_events():
             settle(self._deliveries.pop(event.ticket), event.error)
         self.tasks.notify()
+
+    async def _run_job(self, core: StationCore, library: Library, ticket: int, job: Job) -> None:
+        result = await self.workers.run(lambda: library.packer.run(job))
+        core.handle_result(ticket, result, time.monotonic_ns())
+        self._flush()
+        self._wake.set()
 
     async def send_forever(self) -> None:
         while True:

@@ -8,6 +8,7 @@ import select
 import sys
 import threading
 import time
+from collections import deque
 
 import msgspec
 
@@ -20,6 +21,8 @@ from ...content.source.release import STANDARD_STREAM, stream_release
 from ..core.log import log
 from .driver import Driver
 
+# Parts of this size compress 3% better than those of half of it.
+_PART_SIZE = 2 << 20
 # How long a part that is not full waits for more.
 _GATHER_S = 0.05
 _STOP_CHECK_MS = 50
@@ -30,6 +33,8 @@ class Pipe:
         self._path, self.release = path, stream_release(path)
         self._stop, self._lock = threading.Event(), threading.Lock()
         self.size, self.has_ended = 0, False
+        self.is_submitted = False
+        """Whether the core has been given all of it."""
 
     def open(self) -> None:
         try:
@@ -62,10 +67,10 @@ class Pipe:
         # A FIFO that has had no writer yet reads as ended, but does not poll as ready.
         poll, pieces, size, due_s = select.poll(), list[bytes](), 0, float("inf")
         poll.register(self._descriptor, select.POLLIN)
-        while size < RUN_SIZE and not self.has_ended and time.monotonic() < due_s and not self._stop.is_set():
+        while size < _PART_SIZE and not self.has_ended and time.monotonic() < due_s and not self._stop.is_set():
             if poll.poll(_STOP_CHECK_MS):
                 with contextlib.suppress(BlockingIOError):
-                    pieces.append(os.read(self._descriptor, RUN_SIZE - size))
+                    pieces.append(os.read(self._descriptor, _PART_SIZE - size))
                     size, self.has_ended = size + len(pieces[-1]), not pieces[-1]
                     due_s = min(due_s, time.monotonic() + _GATHER_S)
         return b"".join(pieces)
@@ -76,13 +81,37 @@ class Pipe:
             os.close(self._descriptor)
 
 
-async def pump(pipe: Pipe, driver: Driver) -> None:
-    """Read the pipe as fast as its slowest recipient takes it."""
-    group = driver.core.pipe_group
+async def pump(pipe: Pipe, driver: Driver, *, compresses: bool) -> None:
+    """Read the pipe as fast as its slowest recipient takes it. Parts are compressed while the next ones are read."""
+    core, group = driver.core, driver.core.pipe_group
     assert group
     await driver.tasks.until(lambda: group.has_begun)
     log.info("Sending the pipe to %s", counted(len(group.members), "client"))
-    while not pipe.has_ended and group.remaining:
-        group.submit(await asyncio.to_thread(pipe.read_part), pipe.size, time.monotonic_ns())
+
+    async def send(part: bytes, size: int, earlier: asyncio.Task[None] | None) -> None:
+        packed = part
+        if compresses and not core.effort.is_outrun(core.link):
+            level = core.effort.level(core.link)
+            packed, cpu_ns = await driver.workers.run(lambda: _shrink(part, level))
+            if packed is not part:
+                core.effort.note(level, len(part), len(packed), cpu_ns)
+        if earlier:
+            await earlier
+        group.submit(packed, size, len(part) - len(packed), time.monotonic_ns())
         driver.flush_soon()
+
+    sends: deque[asyncio.Task[None]] = deque()
+    while not pipe.has_ended and group.remaining:
+        part = await asyncio.to_thread(pipe.read_part)
+        sends.append(driver.tasks.start("pipe part", send(part, pipe.size, sends[-1] if sends else None)))
+        if len(sends) > core.effort.workers + 1:
+            await sends.popleft()
         await driver.tasks.until(lambda: group.has_room)
+    await asyncio.gather(*sends)
+    pipe.is_submitted = pipe.has_ended
+    driver.tasks.notify()
+
+
+def _shrink(part: bytes, level: int) -> tuple[bytes, int]:
+    started_ns = time.thread_time_ns()
+    return parts.shrunk(part, level), time.thread_time_ns() - started_ns

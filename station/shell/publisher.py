@@ -7,18 +7,20 @@ still being written. A file that is already so named holds nothing up.
 
 import threading
 import time
-from collections.abc import Collection, Container, Sequence
+from collections.abc import Callable, Collection, Container, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from ...base.errors import InputError
 from ...base.text import counted, size_text
 from ...content.disk.index import Indexer
-from ...content.disk.memo import user_memo_folder
+from ...content.disk.memo import user_cache_folder, user_memo_folder
 from ...content.formats.entries import shown
 from ...content.formats.manifest import Manifest, Shape
+from ...content.source.bases import Old
 from ...content.source.library import Library
 from ...content.source.release import Look, Release, Source
+from ...content.source.snapshot import Snapshot
 from ...transport.control import MANIFEST_SIZE_MAX
 from ..core.log import log
 
@@ -37,15 +39,29 @@ class Candidate:
 
 
 class Publisher:
-    """`first` and `poll` block on the disk, and run in another thread."""
+    """`first`, `poll` and `fill_snapshot` block on the disk, and run in another thread."""
 
     def __init__(
-        self, path: Path, excludes: Sequence[bytes], own: Container[bytes], packet_size: int, *, rehash: bool
+        self,
+        path: Path,
+        excludes: Sequence[bytes],
+        own: Container[bytes],
+        packet_size: int,
+        *,
+        rehash: bool,
+        base: Path | None,
+        makes_deltas: bool,
     ) -> None:
+        """With `makes_deltas`, changes are encoded against `base`, and against the release before."""
         self._path, self._packet_size = path, packet_size
         self._indexer = Indexer(user_memo_folder(), rehash=rehash)
         self.meter = self._indexer.meter
         self._source = Source(path, excludes, self._indexer, own)
+        self._base = Source(base, [], self._indexer) if base else None
+        self._olds: list[Old] = []
+        self._snapshot = Snapshot(user_cache_folder()) if makes_deltas else None
+        self._filling: Iterator[None] | None = None
+        """What the snapshot still lacks of the current release."""
         self._look, self._release = Look(), Release()
         self._changes: dict[bytes, tuple[int | None, float]] = {}
         """Each changed path's state, and when it was first seen in it."""
@@ -70,6 +86,8 @@ class Publisher:
 
     def first(self) -> Candidate:
         """Index the source. Files that are being written are waited for, but not for long."""
+        if self._base:
+            self._olds = [Old(self._base.index(self._base.look()))]
         with self.meter.measuring("listing", 0):
             look = self._source.look()
         release = self._source.index(look)
@@ -125,7 +143,8 @@ class Publisher:
         return changed - (busy & unsettled), unsettled
 
     def _candidate(self, look: Look, release: Release) -> Candidate:
-        library = Library(release, self._packet_size)
+        olds = [Old(self._release, self._snapshot), *self._olds] if self._snapshot else []
+        library = Library(release, self._packet_size, olds, self.meter)
         if max(len(library.manifest), len(library.legacy.manifest)) > MANIFEST_SIZE_MAX:
             raise InputError(f"'{shown(self._path)}' is too large for one station; serve a part of it")
         return Candidate(look, library)
@@ -133,6 +152,7 @@ class Publisher:
     def adopt(self, candidate: Candidate) -> None:
         ignored = self._look.ignored
         self._look, self._release = candidate.look, candidate.library.release
+        self._filling = self._fill(self._release) if self._snapshot else None
         unserved = self._release.manifest.unserved
         for path in list(unserved)[:_PATHS_SHOWN]:
             log.warning("Not serving '%s': %s", shown(path.rstrip(b"/") or self._path), unserved[path])
@@ -141,6 +161,24 @@ class Publisher:
         for path, reason in candidate.look.ignored.items():
             if path not in ignored:
                 log.info("Leaving out '%s': %s", shown(path), reason)
+
+    @property
+    def lacks_snapshot(self) -> bool:
+        return self._filling is not None
+
+    def fill_snapshot(self, should_pause: Callable[[], bool]) -> None:
+        """Copy the release, so that it can be a base once its files have changed."""
+        for _ in self._filling or ():
+            if should_pause() or self.meter.stop.is_set():
+                return
+        self._filling = None
+
+    def _fill(self, release: Release) -> Iterator[None]:
+        assert self._snapshot
+        yield from self._snapshot.fill(release)
+        if self._snapshot.is_stale:
+            self._snapshot = Snapshot(user_cache_folder())
+            yield from self._snapshot.fill(release)
 
     def doubt(self, paths: Collection[bytes]) -> None:
         """These files have failed their hashes at a client, so their remembered chunks are wrong."""

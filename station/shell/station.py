@@ -29,6 +29,7 @@ from ..core.settings import Settings
 from ..core.summary import StationSummary
 from ..selector.planning import KnownTraffic
 from .driver import Driver, Network
+from .packing import worker_count
 from .pipe import Pipe, pump
 from .publisher import Candidate, Publisher
 from .watcher import Watcher
@@ -54,6 +55,8 @@ class Station:
         folder: str | os.PathLike[str] | None = None,
         *,
         exclude: Sequence[str] = (),
+        base: str | os.PathLike[str] | None = None,
+        compress: str | int = "auto",
         rehash: bool = False,
         interface: str | None = None,
         port: int = DEFAULT_PORT,
@@ -82,8 +85,12 @@ class Station:
         self._group = group or (DEFAULT_GROUP_6 if ":" in self._interface.address else DEFAULT_GROUP)
         is_ipv6 = ":" in parse_group(self._group, DEFAULT_PORT)[0]
         mtu = self._interface.mtu - (_IPV6_EXTRA if is_ipv6 else 0)
-        settings = Settings(rate, slot_rate, policy, traffic, max_cycle, max_clique, wait, hold_ms)
+        settings = Settings(
+            rate, slot_rate, policy, traffic, max_cycle, max_clique, wait, hold_ms, compress, worker_count()
+        )
         self._schedule, packet_size = settings.resolve(mtu)
+        if base is not None:
+            _check_base(base, is_indexed=folder is not None and not self._pipe, compresses=self._schedule.compresses)
         self._port, self._record = port, record
         self._broker = Broker.parse(broker if "://" in broker else f"mqtt://{broker}") if broker else None
         key = keys.given_key(key_file, is_open=open)
@@ -93,7 +100,15 @@ class Station:
         self._seal = Seal(key)
         self._publisher = None
         if folder is not None and not self._pipe:
-            self._publisher = Publisher(Path(folder), excludes, own_outputs(record), packet_size, rehash=rehash)
+            self._publisher = Publisher(
+                Path(folder),
+                excludes,
+                own_outputs(record),
+                packet_size,
+                rehash=rehash,
+                base=None if base is None else Path(base),
+                makes_deltas=self._schedule.compresses,
+            )
         self._packet_size = packet_size
         self._tasks = Tasks()
         self._watcher: Watcher | None = None
@@ -147,6 +162,7 @@ class Station:
         library = Library(self._pipe.release if self._pipe else Release(), self._packet_size)
         driver = self._driver = Driver(library, self._schedule, network, self._tasks, publisher)
         stack.callback(driver.close_library)
+        stack.callback(driver.workers.close)
         self._watcher = Watcher(driver, publisher) if publisher else None
         if embedded:
             await embedded.wait_ready()
@@ -158,7 +174,7 @@ class Station:
             driver.log_serving()
         self._tasks.start("sender", driver.send_forever())
         if self._pipe:
-            self._tasks.start("pipe", pump(self._pipe, driver))
+            self._tasks.start("pipe", pump(self._pipe, driver, compresses=self._schedule.compresses))
 
     async def __aexit__(self, *_: object) -> None:
         async with self._stack:
@@ -196,7 +212,7 @@ class Station:
     async def serve_forever(self) -> None:
         """Serve until cancelled, and take up changes to the source. A pipe is served only to its end."""
         self._check_entered()
-        await self._watch(lambda: False)
+        await self._watch(lambda: False, stays=True)
         await self._tasks.until(lambda: self._pipe and self._is_finished)
 
     def summary(self) -> StationSummary:
@@ -220,7 +236,7 @@ class Station:
 
     @property
     def _is_finished(self) -> bool:
-        if self._pipe and not self._pipe.has_ended:  # Only failures can end a pipe early.
+        if self._pipe and not self._pipe.is_submitted:  # Only failures can end a pipe early.
             return self._core.is_finished and not self._core.summary().succeeded
         return self._core.is_finished
 
@@ -228,6 +244,18 @@ class Station:
         if not self.address:
             raise JobError("the station is not open; use it inside `async with`")
 
-    async def _watch(self, is_over: Callable[[], bool]) -> None:
+    async def _watch(self, is_over: Callable[[], bool], *, stays: bool = False) -> None:
         if self._watcher:
-            await self._watcher.watch(is_over)
+            await self._watcher.watch(is_over, stays=stays)
+
+
+def _check_base(base: str | os.PathLike[str], *, is_indexed: bool, compresses: bool) -> None:
+    if not is_indexed:
+        raise InputError("--base needs a folder, file or block device to serve; a pipe has no deltas")
+    if not compresses:
+        raise InputError("--base cannot be used with --compress off, as deltas are a kind of compression")
+    try:
+        if is_stream(base):
+            raise InputError("it must be a folder, file or block device")
+    except InputError as error:
+        raise InputError(f"--base cannot be used: {error}") from None

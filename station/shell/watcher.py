@@ -5,6 +5,7 @@ is published only when that interrupts nobody.
 """
 
 import asyncio
+import time
 from collections.abc import Callable
 
 from .driver import Driver
@@ -23,22 +24,40 @@ class Watcher:
         self._publish(candidate)
         self._admit_all()
 
-    async def watch(self, is_over: Callable[[], bool]) -> None:
-        """Look at the source for each newcomer, and from time to time while no client is busy."""
+    async def watch(self, is_over: Callable[[], bool], *, stays: bool) -> None:
+        """Look at the source for each newcomer, and from time to time while no client is busy.
+
+        A station that `stays` also uses such time to take a snapshot, for the next release's deltas.
+        """
         driver, publisher, admission = self._driver, self._publisher, self._admission
         async with self._lock:
             admission.restrict(publisher.activity)
             try:
                 while not is_over():
                     await driver.tasks.until_within(
-                        publisher.pause_s, lambda: is_over() or (admission.waiting and not publisher.is_postponing)
+                        publisher.pause_s, lambda: is_over() or self._has_newcomers or (stays and self._is_snapshot_due)
                     )
+                    if stays and self._is_snapshot_due and not self._has_newcomers:
+                        await self._fill_snapshot()
                     if not driver.core.is_busy:
                         driver.library.close()
                     if not is_over() and (admission.waiting or self._may_restart):
                         await self._look(is_over)
             finally:
                 self._admit_all()
+
+    @property
+    def _has_newcomers(self) -> bool:
+        return bool(self._admission.waiting) and not self._publisher.is_postponing
+
+    @property
+    def _is_snapshot_due(self) -> bool:
+        return self._publisher.lacks_snapshot and not self._driver.core.is_busy
+
+    async def _fill_snapshot(self) -> None:
+        """It pauses for a newcomer, and for the next look."""
+        due_s = time.monotonic() + self._publisher.pause_s
+        await asyncio.to_thread(self._publisher.fill_snapshot, lambda: self._has_newcomers or time.monotonic() > due_s)
 
     @property
     def _may_restart(self) -> bool:

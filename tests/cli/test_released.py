@@ -12,7 +12,7 @@ from xorcast.content.disk.memo import user_memo_folder
 from tests.support.paths import FORMATS, ROOT
 from tests.support.programs import XORCAST, address_of, assert_refused, await_true, ended, run, started
 from tests.support.sites import release_of
-from tests.support.trees import make_awkward_tree, make_sparse, make_tree, noise, snapshot
+from tests.support.trees import make_awkward_tree, make_sparse, make_tree, noise, prose, snapshot
 
 OLD = ROOT / "build/released/bin/xorcast"
 
@@ -47,6 +47,18 @@ def test_an_old_and_a_new_client_share_one_sending(tmp_path, station_program):
     assert "Dropped" not in results[0].stdout + results[1].stdout
     if station_program == XORCAST:
         assert "old runs xorcast 0.1, so it will get no permission bits, holes" in results[2].stderr
+
+
+def test_packs_are_sent_only_while_no_old_client_wants_the_same(tmp_path):
+    source = make_tree(tmp_path / "source", {"both": prose(1_000_000), "new": prose(3_000_000, 1)})
+    with started("station", source, "--port=0", "--once", "--wait=2", "--report", tmp_path / "report") as station:
+        command = "client", address_of(station), "--into"
+        with started(*command, tmp_path / "old", "--name=old", "--want=both", program=OLD) as old:
+            results = [run(*command, tmp_path / "new", "--name=new"), ended(old), ended(station)]
+    assert [result.returncode for result in results] == [0, 0, 0]
+    assert snapshot(tmp_path / "new") == snapshot(source)
+    assert (tmp_path / "old/both").read_bytes() == prose(1_000_000)
+    assert 1_000_000 < figure(tmp_path / "report", "bytes_sent") < 2_000_000
 
 
 def test_a_new_client_finds_its_files_as_an_old_station_cuts_them_and_will_not_mirror_it(tmp_path):

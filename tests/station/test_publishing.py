@@ -7,13 +7,13 @@ import threading
 
 import pytest
 from xorcast.client import Client
-from xorcast.codec import JobError
+from xorcast.codec import InputError, JobError
 from xorcast.content.disk import index, memo
 from xorcast.station import Skipped, Station
 from xorcast.station.shell import publisher
 
 from tests.support.programs import free_port
-from tests.support.trees import make_tree, noise
+from tests.support.trees import edited, make_tree, noise
 
 
 @pytest.fixture(autouse=True)
@@ -181,3 +181,29 @@ async def test_a_remembered_index_that_proves_wrong_is_dropped(tmp_path, monkeyp
         assert "checksum" in (await fetch(station.address, tmp_path / "first", want=["b"])).error
         assert (await fetch(station.address, tmp_path / "second")).outcome == "done"
     assert (os.listdir(tmp_path / "first"), (tmp_path / "second/a").read_bytes()) == ([], b"new")
+
+
+@live
+async def test_a_staying_station_sends_a_file_that_was_changed_in_place_as_a_delta(tmp_path, _):
+    data = noise(3_000_000)
+    source = make_tree(tmp_path / "source", {"image": data})
+    async with serving(source) as station, staying(station, tmp_path / "into"):
+        await until(lambda: not station._publisher.lacks_snapshot)
+        before = station.summary().bytes_sent
+        (source / "image").write_bytes(edited(data))
+        await until(lambda: (tmp_path / "into/image").read_bytes() == edited(data))
+        assert station.summary().bytes_sent - before < 50_000
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"compress": "best"}, "auto, off, or a level from 1 to 19"),
+        ({"compress": 0}, "auto, off, or a level"),
+        ({"base": "missing"}, "--base cannot be used: 'missing' does not exist"),
+        ({"base": ".", "compress": "off"}, "deltas are a kind of compression"),
+    ],
+)
+def test_a_wrong_way_to_compress_is_refused(tmp_path, options, message):
+    with pytest.raises(InputError, match=message):
+        Station(tmp_path, **options)

@@ -3,6 +3,7 @@
 import contextlib
 
 from xorcast.content.disk.index import Indexer
+from xorcast.content.source.bases import Old
 from xorcast.content.source.library import Library
 from xorcast.content.source.release import Source
 from xorcast.content.target.choice import select
@@ -23,12 +24,19 @@ def release_of(path, exclude=(), indexer=None):
 
 
 class Site(Emulator):
-    def __init__(self, stack, source, wait=1, exclude=()):
+    def __init__(self, stack, source, wait=1, exclude=(), bases=(), rate=50e6, seed=0, **schedule):
         self.stack = stack
-        super().__init__(self.library(source, exclude), Schedule(50e6, 256, 16, wait), seed=0)
+        super().__init__(self.library(source, exclude, bases), Schedule(rate, 256, 16, wait, **schedule), seed)
 
-    def library(self, source, exclude=()):
-        return self.stack.enter_context(contextlib.closing(Library(release_of(source, exclude), PACKET_SIZE)))
+    def library(self, source, exclude=(), bases=()):
+        library = Library(release_of(source, exclude), PACKET_SIZE, [Old(release_of(base)) for base in bases])
+        return self.stack.enter_context(contextlib.closing(library))
+
+    def finish(self):
+        self.run_until_ended(steps_max=500_000)
+        summary = self.station.summary()
+        assert [(client.name, client.error) for client in summary.clients if client.outcome != "done"] == []
+        return summary
 
     def join(self, into, *, want=(), cache=(), conditions=CLEAN, **options):
         destination = self.stack.enter_context(contextlib.closing(Destination(into)))

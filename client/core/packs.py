@@ -1,0 +1,130 @@
+"""A client's packs in one session: those coming to it, and those that it holds as side information.
+
+A pack's packets gather in memory. Once they are all there, the store unpacks it in its own thread, and the chunks'
+plain packets then count as gained. The pack stays a while longer, so that others' repairs can be XORed with it.
+
+A client that has a pack's chunks may be asked to rebuild it. It holds the pack only if the result has the station's
+digest. A pack that cannot be rebuilt or unpacked is refused, and the station does without it.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from ...base.errors import MalformedError
+from ...base.ranges import Ranges
+from ...codec.batch import MemoryPackets
+from ...content.formats.packs import Recipe
+from ...content.target.packs import PackResult
+from ...transport.control import PAYLOAD_COST, Pack, Packs, digest_of
+from .holdings import Holdings
+
+# This is more than a station has on its way at once, so no pack goes while others may still be coded with it.
+_KEPT_SIZE_MAX = 64 << 20
+# No honest station announces this much.
+_COMING_SIZE_MAX = 1 << 30
+
+
+class PackStore(Protocol):
+    @property
+    def bases(self) -> Ranges:
+        """Those of the manifest's bases that it has."""
+
+    def packets_of(self, recipe: Recipe) -> Ranges:
+        """The plain packets of a pack's chunks. Raises MalformedError if there can be no such pack."""
+
+    def unpack(self, first: int, recipe: Recipe, data: bytes) -> None: ...
+
+    def rebuild(self, first: int, recipe: Recipe) -> None: ...
+
+
+class PackEndpoint:
+    def __init__(self, holdings: Holdings, store: PackStore) -> None:
+        self._holdings, self.store = holdings, store
+        self._coming: dict[int, Pack] = {}
+        self._at_work: dict[int, Pack] = {}
+        """Those that the store is unpacking or rebuilding."""
+        self._kept: dict[int, Pack] = {}
+        """The oldest first."""
+        self._size = 0
+        """Of all that are in the buffer."""
+        self._refused: list[int] = []
+
+    def handle_packs(self, message: Packs) -> None:
+        for pack in [pack for pack in self._coming.values() if self._span(pack) & message.withdrawn]:
+            self._forget(self._coming.pop(pack.first))
+        for pack in message.packs:
+            plain = self.store.packets_of(_recipe(pack))
+            if pack.first in self._coming or pack.first in self._at_work:
+                continue
+            if pack.digest is None and plain & self._holdings.wants:
+                self._expect(pack)
+            elif pack.digest is not None and pack.first not in self._kept:
+                self._at_work[pack.first] = pack
+                self.store.rebuild(pack.first, _recipe(pack))
+        self.collect()
+
+    def _expect(self, pack: Pack) -> None:
+        if kept := self._kept.pop(pack.first, None):
+            self._coming[pack.first] = kept
+        elif self._add(pack, MemoryPackets(pack.size, self._holdings.packet_size)):
+            self._coming[pack.first] = pack
+            self._holdings.want_pack(self._span(pack))
+
+    def collect(self) -> None:
+        """Hand the packs that are whole to the store."""
+        if not self._coming:
+            return
+        packs, holdings = list(self._coming.values()), self._holdings
+        firsts, sizes = np.array([(pack.first, pack.size) for pack in packs], np.int64).T
+        for index in np.flatnonzero(~holdings.wants.touches(firsts, firsts - -sizes // holdings.packet_size)).tolist():
+            pack = self._at_work[packs[index].first] = self._coming.pop(packs[index].first)
+            self.store.unpack(pack.first, _recipe(pack), bytes(holdings.buffer[pack.first]))
+
+    def handle_result(self, result: PackResult) -> bool:
+        """Return False if the pack that came was wrong."""
+        pack = self._at_work.pop(result.first)
+        is_unpacked = pack.first in self._holdings.buffer
+        if is_unpacked:
+            is_good = result.is_good
+        else:
+            is_same = len(result.data) == pack.size and digest_of(result.data) == pack.digest
+            if is_good := is_same and self._add(pack, MemoryPackets.of(result.data, self._holdings.packet_size)):
+                self._holdings.note_held(self._span(pack))
+        if is_good:
+            self._kept[pack.first] = pack
+        else:
+            self._refused.append(pack.first)
+            self._forget(pack)
+        while self._size > _KEPT_SIZE_MAX and self._kept:
+            self._forget(self._kept.pop(next(iter(self._kept))))
+        return is_good or not is_unpacked
+
+    def poll_refused(self) -> list[int]:
+        refused, self._refused = self._refused, []
+        return refused
+
+    def close(self) -> None:
+        for pack in (*self._coming.values(), *self._at_work.values(), *self._kept.values()):
+            self._forget(pack)
+
+    def _add(self, pack: Pack, packets: MemoryPackets) -> bool:
+        holdings, span = self._holdings, self._span(pack)
+        if span - holdings.packs or span & (holdings.wants | holdings.own):
+            raise MalformedError("the station numbers a pack wrongly")
+        if has_room := self._size < _COMING_SIZE_MAX:
+            holdings.buffer.add(pack.first, packets)
+            self._size += pack.size + PAYLOAD_COST
+        return has_room
+
+    def _forget(self, pack: Pack) -> None:
+        if pack.first in self._holdings.buffer:
+            self._holdings.revise(Ranges.span(*self._holdings.buffer.remove(pack.first)), Ranges())
+            self._size -= pack.size + PAYLOAD_COST
+
+    def _span(self, pack: Pack) -> Ranges:
+        return Ranges.span(pack.first, pack.first - -pack.size // self._holdings.packet_size)
+
+
+def _recipe(pack: Pack) -> Recipe:
+    return Recipe(pack.chunks, pack.bases, pack.level)
