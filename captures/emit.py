@@ -28,6 +28,8 @@ def emit(capture: Capture, interface: Interface, group: tuple[str, int] | None, 
         datagrams = Slices.of(batch)
         while sender and (datagrams := datagrams.take(slice(sender.send(datagrams), None))):
             select.select([], [sender.socket], [])
+        if sender and sender.failure:
+            raise JobError(sender.failure)
         batch.clear()
 
     with contextlib.ExitStack() as stack:

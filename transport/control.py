@@ -162,6 +162,8 @@ class Report(_Message, frozen=True, tag=3):
     """The packets of the packs that it has come to want."""
     refused: Annotated[list[Packet], _SHORT] = []
     """The packs that it could not unpack or rebuild."""
+    largest_size: Count = 0
+    """That of the largest datagram that has reached it by multicast in the last second or two."""
 
 
 class Failure(_Item, frozen=True):

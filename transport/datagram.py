@@ -19,7 +19,7 @@ SEAL_SIZE = 16
 """The cipher's tag. Room is left for it with or without a key, so packets are numbered alike."""
 SEALED = 0x80
 """The bit that an encrypted datagram has in its kind."""
-IP_OVERHEAD = 28
+IP_OVERHEAD, IPV6_EXTRA = 28, 20
 LINK_OVERHEAD = 14 + IP_OVERHEAD
 """The Ethernet, IPv4 and UDP headers, which count towards rates and airtime."""
 
@@ -49,6 +49,12 @@ def beacon(stamp: Stamp) -> Slices:
 def probes(size: int) -> Slices:
     """Datagrams outside any session, by turns small and of `size`, from which loss and MTU can be told."""
     return Slices.of([(PROBE + bytes([n])).ljust(size if n & 1 else 0, b"\0") for n in range(PROBE_COUNT)])
+
+
+def count_probes(datagrams: Slices) -> int:
+    long = datagrams.take(np.flatnonzero(datagrams.sizes >= len(PROBE)))
+    heads = long.buffer[long.offsets[:, None] + np.arange(len(PROBE))]
+    return int((heads == np.frombuffer(PROBE, np.uint8)).all(axis=1).sum())
 
 
 def encode(messages: Messages, reader: PacketReader, packet_size: int, stamp: Stamp) -> tuple[Slices, Ints, Ints]:

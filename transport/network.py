@@ -6,8 +6,6 @@ import re
 import socket
 from dataclasses import dataclass
 
-import psutil
-
 from ..base.errors import InputError, JobError
 from ..base.text import printable
 
@@ -28,8 +26,17 @@ class Interface:
     def is_loopback(self) -> bool:
         return ipaddress.ip_address(self.address).is_loopback
 
+    @property
+    def host(self) -> str:
+        """Its address, with its name if that is needed to use it."""
+        return f"{self.address}%{self.name}" if _is_link_local_6(self.address) else self.address
+
 
 LOOPBACK = Interface("loopback", "127.0.0.1", _ETHERNET_MTU)
+
+
+def _is_link_local_6(address: str) -> bool:
+    return ":" in address and ipaddress.ip_address(address).is_link_local
 
 
 def family_of(address: str) -> socket.AddressFamily:
@@ -37,19 +44,22 @@ def family_of(address: str) -> socket.AddressFamily:
 
 
 def find_interface(name_or_address: str) -> Interface:
-    """By name, an interface stands for its IPv4 address, or for an IPv6 one if it has no other."""
+    """By name, an interface stands for its IPv4 address, or else an IPv6 one. A label such as eth0:1 is a name too."""
+    import psutil
+
     states = psutil.net_if_stats()
-    usable = [
-        Interface(name, entry.address, min(states[name].mtu, _JUMBO_MTU))
-        for name, entries in psutil.net_if_addrs().items()
+    found = [
+        (label, Interface(name, entry.address.partition("%")[0], min(states[name].mtu, _JUMBO_MTU)))
+        for label, entries in psutil.net_if_addrs().items()
+        if (name := label.partition(":")[0]) in states and "up" in states[name].flags.split(",")
         for entry in entries
-        if entry.family in (socket.AF_INET, socket.AF_INET6) and "%" not in entry.address
-        if name in states and "up" in states[name].flags.split(",")
+        if entry.family in (socket.AF_INET, socket.AF_INET6)
     ]
-    for interface in sorted(usable, key=lambda interface: ":" in interface.address):
-        if name_or_address in (interface.name, interface.address):
+    found.sort(key=lambda item: (":" in item[1].address, _is_link_local_6(item[1].address), ":" in item[0]))
+    for label, interface in found:
+        if name_or_address in (label, interface.name, interface.address, interface.host):
             return Interface(interface.name, interface.address, _ETHERNET_MTU) if interface.is_loopback else interface
-    choices = ", ".join(f"{interface.name} ({interface.address})" for interface in usable) or "none"
+    choices = ", ".join(f"{label} ({interface.address})" for label, interface in found) or "none"
     raise InputError(f"no interface '{printable(name_or_address)}' is up with an address. This machine has: {choices}")
 
 
@@ -65,7 +75,9 @@ def interface_towards(*hosts: str) -> Interface:
     """The interface that reaches the first of `hosts` that has a route."""
     for host in hosts:
         with contextlib.suppress(OSError, UnicodeError, InputError):
-            return find_interface(route_to(host)[0])
+            own, scope = route_to(host)[0], host.partition("%")[2]
+            # Several interfaces can have the same link-local address.
+            return find_interface(f"{own}%{scope}" if scope and not scope.isdigit() else own)
     raise JobError(f"no route leads to the station at {printable(hosts[0])}; try --interface")
 
 

@@ -63,6 +63,7 @@ class ControlQueue:
                 taken=download.payloads.taken,
                 wanted=download.holdings.poll_wanted(),
                 refused=download.packs.poll_refused() if download.packs else [],
+                largest_size=download.reception.largest_size,
             )
         )
 

@@ -28,6 +28,7 @@ from ...codec.batch import Slices
 from ...content.target.store import News
 from ...transport import control, datagram
 from ...transport.control import Closed, Datagrams, Farewell, Hello, Notices, Offer, Packs, Preparing, Refusal
+from ...transport.header import DROP_REASONS
 from ...transport.pacing import SECOND_NS
 from ...transport.sealing import Seal
 from .completion import Completion
@@ -40,6 +41,7 @@ from .payloads import PayloadEndpoint
 from .request import Request
 from .timers import QUIET_NS, Liveness, RetryTimer
 
+_FORGED = "failed authentication"
 _MULTICAST_ADVICE = (
     "The station answers, but its multicast to %s port %d does not arrive, so it will use unicast. "
     "Check firewalls, Wi-Fi client isolation, MTUs and --interface."
@@ -181,11 +183,11 @@ class ClientCore:
         download, holdings = self._download, self._download.holdings
         if self.offer is None or not self.phase.listens:
             return None
+        if is_multicast:
+            download.reception.note_size(int(datagrams.sizes.max(initial=0)))
         parsed, forged = download.parse(datagrams)
-        if forged:
-            self.drops["failed authentication"] += forged
-        if parsed.drops:
-            self.drops.update(parsed.drops)
+        if forged or parsed.drops:
+            self._count_drops(datagrams, Counter(parsed.drops) + Counter({_FORGED: forged}))
         if parsed.newest is None:
             return None
         is_new, is_polled = download.reception.count(parsed, parsed.newest, arrival_ns, is_multicast=is_multicast)
@@ -203,6 +205,10 @@ class ClientCore:
         if self.phase is Phase.FETCHING and not holdings.wants:
             self._check_manifest(self.offer, now_ns)
         return parsed if is_new or download.needs_unicast else None
+
+    def _count_drops(self, datagrams: Slices, drops: Counter[str]) -> None:
+        """Probes belong to no session, and are no fault."""
+        self.drops += drops - Counter({_FORGED if self._seal else DROP_REASONS[0]: datagram.count_probes(datagrams)})
 
     def _check_manifest(self, offer: Offer, now_ns: int) -> None:
         manifest = self._download.manifest
@@ -313,6 +319,7 @@ class ClientCore:
         if not is_due:
             return
         self._timer.back_off(now_ns)
+        self._download.reception.note_heartbeat()
         if self._completion.owes_outcome:
             self._send_outcome()
         if self.phase is Phase.FAILING:

@@ -15,6 +15,18 @@ class Reception:
         self.received = self.arrival_ns = 0
         self._missed = self._missed_since_data = 0
         self._poll = -1
+        self._largest_sizes = [0, 0]
+        """Before the last heartbeat, and since."""
+
+    @property
+    def largest_size(self) -> int:
+        return max(self._largest_sizes)
+
+    def note_size(self, size: int) -> None:
+        self._largest_sizes[1] = max(self._largest_sizes[1], size)
+
+    def note_heartbeat(self) -> None:
+        self._largest_sizes = [self._largest_sizes[1], 0]
 
     def count(self, parsed: Parsed, newest: Stamp, arrival_ns: int, *, is_multicast: bool) -> tuple[bool, bool]:
         """Return whether the batch goes beyond all earlier ones, and whether it asks for a report."""

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from ...base.errors import InputError
 from ...transport import keys
 from ...transport.mqtt.broker import Broker
+from ...transport.mqtt.doorbell import Doorbell
 from ...transport.mqtt.link import ControlLink
 from ...transport.network import is_group, is_local
 from ...transport.sealing import MISSING_KEY, WRONG_KEY, Seal
@@ -40,9 +41,11 @@ class Access:
         on_message: Callable[[bytes], None],
         on_connect: Callable[[], None],
         will: bytes | None = None,
+        doorbell: Doorbell | None = None,
     ) -> ControlLink:
         refusal = (WRONG_KEY if self.seal else MISSING_KEY) if self.broker.is_embedded else ""
-        return ControlLink(self.broker, self.broker.downlink_topic(client), on_message, on_connect, will, refusal)
+        topic = self.broker.downlink_topic(client)
+        return ControlLink(self.broker, topic, on_message, on_connect, will, refusal, doorbell)
 
     def advice(self, link: ControlLink) -> str:
         """What to try when no station answers."""

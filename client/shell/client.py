@@ -105,7 +105,7 @@ class Client:
         access = Access(address, key_file, open)
         self._core = ClientCore(request, secrets.randbits(62), access.seal)
         self._recorder = Recorder(record, access.broker, is_station=False)
-        self._driver = Driver(self._core, access, self._recorder, self._handle_event)
+        self._driver = Driver(self._core, access, self._job.interface, self._recorder, self._handle_event)
         self._session: Session | None = None
 
     async def __aenter__(self) -> Self:

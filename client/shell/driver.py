@@ -10,6 +10,8 @@ from ...base.errors import JobError, XorcastError
 from ...base.text import printable
 from ...codec.batch import Slices
 from ...transport import control
+from ...transport.mqtt.doorbell import Doorbell
+from ...transport.network import Interface
 from ...transport.recording import Recorder
 from ...transport.tasks import Tasks, settle, sleep_until
 from ..core.events import Event, SessionOffered, UploadEnded
@@ -32,7 +34,14 @@ class OldRecipientError(JobError):
 
 
 class Driver:
-    def __init__(self, core: ClientCore, access: Access, recorder: Recorder, on_event: Callable[[Event], None]) -> None:
+    def __init__(
+        self,
+        core: ClientCore,
+        access: Access,
+        interface: Interface | None,
+        recorder: Recorder,
+        on_event: Callable[[Event], None],
+    ) -> None:
         self.core, self.access, self.tasks = core, access, Tasks()
         self._recorder, self._on_event = recorder, on_event
         self._wake = asyncio.Event()
@@ -40,7 +49,8 @@ class Driver:
         self._failure: XorcastError | None = None
         self._uploads: dict[int, asyncio.Future[None]] = {}
         will = access.seal.seal_uplink(core.client, control.encode(control.Vanished(core.client)))
-        self._link = access.link(core.client, self._handle_control, self._handle_connected, will)
+        doorbell = Doorbell(access.broker, interface)
+        self._link = access.link(core.client, self._handle_control, self._handle_connected, will, doorbell)
 
     async def __aenter__(self) -> Self:
         self.core.start(time.monotonic_ns())

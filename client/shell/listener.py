@@ -2,7 +2,7 @@
 
 import asyncio
 
-from ...transport.multicast import Receiver
+from ...transport.multicast import Receiver, readable
 from .driver import Driver
 
 # Letting datagrams gather for a moment makes batches large enough to hide Python's cost.
@@ -12,18 +12,13 @@ _GATHER_S_EACH, _GATHER_S_MAX, _GATHER_SIZE = 0.0009, 0.025, 2 << 20
 
 async def listen(receiver: Receiver, driver: Driver) -> None:
     """Pass each batch to the driver, with the time at which its last datagram arrived, until cancelled."""
-    loop, readable = asyncio.get_running_loop(), asyncio.Event()
+    loop = asyncio.get_running_loop()
     gather_size = min(receiver.buffer_size // 4, _GATHER_SIZE)
     last_s = 0.0
     while True:
         datagrams, arrival_ns, more = receiver.receive()
         if not datagrams:
-            readable.clear()
-            loop.add_reader(receiver.socket, readable.set)
-            try:
-                await readable.wait()
-            finally:
-                loop.remove_reader(receiver.socket)
+            await readable(receiver.socket)
             continue
         driver.handle_datagrams(datagrams, arrival_ns)
         passed_s, last_s = loop.time() - last_s, loop.time()

@@ -1,5 +1,6 @@
 """What a station serves, as packets: the manifest of version 1, the chunks, and the manifest of version 2."""
 
+import copy
 from collections.abc import Sequence
 
 import msgspec
@@ -23,13 +24,25 @@ class Library:
         self, release: Release, packet_size: int, olds: Sequence[Old] = (), meter: Meter | None = None
     ) -> None:
         """Changes can be sent as deltas against the `olds`."""
-        self.release, self.packet_size = release, packet_size
+        self.release = release
         self.unserved, self.is_stream = release.manifest.unserved, release.manifest.shape is Shape.STREAM
-        files = release.manifest.files
-        self.layout = layout = Layout(files, packet_size)
+        layout = Layout(release.manifest.files, packet_size)
+        self._bases = Bases(olds, layout, meter or Meter())
+        self._number(layout)
+
+    def resized(self, packet_size: int) -> "Library":
+        """The same content in packets of another size."""
+        if packet_size == self.packet_size:
+            return self
+        other = copy.copy(self)
+        other._number(Layout(self.release.manifest.files, packet_size))
+        return other
+
+    def _number(self, layout: Layout) -> None:
+        release, bases, files, packet_size = self.release, self._bases, self.release.manifest.files, layout.packet_size
+        self.layout, self.packet_size = layout, packet_size
         self.legacy = legacy.view_of(release.manifest, layout)
         layout.leave_gaps(self.legacy.gaps)
-        bases = Bases(olds, layout, meter or Meter())
         self.manifest = bytes(msgspec.structs.replace(release.manifest, gaps=self.legacy.gaps, bases=bases.keys))
         self._head = MemoryPackets.of(self.legacy.manifest, packet_size)
         self._tail = MemoryPackets.of(self.manifest, packet_size)

@@ -142,6 +142,8 @@ class Member:
             log.warning("Multicast does not reach %s, so it gets its own copy by unicast", self.name)
         self.profile = Profile.of(message)
         self.sends_to = frozenset(() if self.has_finished else message.sends_to)
+        if self.state is State.GONE:  # Its time away was no lack of progress.
+            self.liveness.reset_idle_timer(now_ns)
         if self.state is not State.STALLED or message.needs_unicast:
             self.resume()
 

@@ -28,6 +28,7 @@ from .payloads import PayloadRouter
 from .pipe_group import PipeGroup
 from .roster import Roster
 from .scheduling import Scheduler
+from .sizing import Sizer
 from .summary import StationSummary, continued, summarise
 from .transmitter import Schedule, Source, Transmitter
 
@@ -80,8 +81,9 @@ class StationCore:
 
         self._check_ns = self._malformed = 0
         self._doubted: set[bytes] = set()
-        self._probe_size = datagram.size_for(source.packet_size, schedule.max_clique)
+        self._probe_size = schedule.datagram_size(source.packet_size)
         self._owes_probes = False
+        self.sizer = Sizer(self._probe_size, is_ipv6=":" in identity.group)
 
     @property
     def has_started(self) -> bool:
@@ -148,6 +150,7 @@ class StationCore:
             self._send_offer(member.client, now_ns)  # Something was missed, so ask for everything again.
         else:
             self._membership.handle_report(member, report, now_ns)
+            self.sizer.handle_report(member, report.largest_size, now_ns)
 
     def _handle_query(self, query: Query, now_ns: int) -> None:
         if self._queries.permits(now_ns):
@@ -213,6 +216,8 @@ class StationCore:
         if self._owes_probes:
             self._owes_probes = False
             return datagram.probes(self._probe_size)
+        if probes := self.sizer.poll_probes(now_ns):
+            return probes
         if not self._scheduler.present or not (datagrams := self._transmitter.poll_datagrams(now_ns)):
             return None
         for member in self._scheduler.present:
@@ -228,8 +233,8 @@ class StationCore:
         """When a `poll_` method next has something to do, unless another input comes first."""
         if not self._scheduler.present:
             return None
-        deadline_ns = min(self._check_ns, self._transmitter.poll_deadline_ns())
-        return min([deadline_ns, *self._packs.poll_deadlines_ns()]) if self._packs else deadline_ns
+        others = self.sizer.poll_deadlines_ns() + (self._packs.poll_deadlines_ns() if self._packs else [])
+        return min(self._check_ns, self._transmitter.poll_deadline_ns(), *others)
 
     def summary(self) -> StationSummary:
         summary = summarise(self.roster.clients, self._source, self._transmitter, self.pipe_group, self._malformed)

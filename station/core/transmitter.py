@@ -94,6 +94,10 @@ class Schedule:
     workers: int = 1
     """How many threads compress."""
 
+    def datagram_size(self, packet_size: int) -> int:
+        """The largest that it sends."""
+        return datagram.size_for(packet_size, max(self.max_clique, 2))
+
 
 class Transmitter:
     def __init__(

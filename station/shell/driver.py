@@ -6,15 +6,18 @@ import secrets
 import time
 from collections.abc import Set
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from ...base.errors import JobError
 from ...codec.batch import Slices
 from ...content.formats.entries import shown
 from ...content.source.library import Library
 from ...content.source.packing import Job
+from ...transport import datagram
 from ...transport.mqtt.broker import Broker
-from ...transport.mqtt.link import ControlLink
-from ...transport.multicast import Sender
+from ...transport.mqtt.embedded import EmbeddedBroker
+from ...transport.multicast import Sender, writable
+from ...transport.pacing import Allowance
 from ...transport.recording import Recorder
 from ...transport.sealing import Seal
 from ...transport.tasks import Tasks, settle, sleep_until
@@ -25,7 +28,12 @@ from ..core.transmitter import Schedule
 from .packing import Workers
 from .publisher import Publisher, describe
 
+if TYPE_CHECKING:
+    from ...transport.mqtt.link import ControlLink
+
 _BROKER_TIMEOUT_S = 10
+_RING_PAUSES_S = (0, 0.03, 0.03, 0.1)
+_PACKET_SIZE_MIN = 128
 _PATHS_SHOWN = 5
 
 
@@ -54,8 +62,20 @@ class Driver:
         self._wake = asyncio.Event()
         self._tickets = itertools.count()
         self._deliveries: dict[int, asyncio.Future[None]] = {}
-        self.library, self.core = library, self._new_core(library, None)
+        self._complaints = Allowance(rate=0.1, burst=1)
+        self._packet_size = library.packet_size
+        if size_max := network.sender.size_max:
+            self._fit(size_max)
+        self.library = library.resized(self._packet_size)
+        self.core = self._new_core(self.library, None)
         self.workers = Workers(self.core.effort)
+
+    def _fit(self, size_max: int) -> bool:
+        """Use packets whose datagrams are within this size from the next session on. Return whether they shrink."""
+        packet_size = size_max - self._schedule.datagram_size(0)
+        if shrinks := _PACKET_SIZE_MIN <= packet_size < self._packet_size:
+            self._packet_size = packet_size
+        return shrinks
 
     def _new_core(self, library: Library, previous: StationCore | None) -> StationCore:
         network = self._network
@@ -63,20 +83,37 @@ class Driver:
         identity = Identity(session, salt, network.sender.address, network.group, network.port)
         return StationCore(library, self._schedule, identity, network.seal, previous)
 
-    async def connect(self) -> None:
+    async def connect(self, embedded: EmbeddedBroker | None) -> None:
         broker = self._network.broker
-        self._link = ControlLink(broker, broker.uplink_topic, self._handle_control, self.tasks.notify)
-        self.tasks.start("control", self._link.run())
-        if not await self.tasks.until_within(_BROKER_TIMEOUT_S, self._link.connected.is_set):
-            cause = f"cannot reach the broker at {broker} ({self._link.failure})"
-            raise JobError(f"{cause}; start it, or leave out --broker")
+        if embedded:
+            self._link: EmbeddedBroker | ControlLink = embedded
+            self.tasks.start("control", embedded.run(broker.uplink_topic, self._handle_control))
+        else:
+            self._link = await self._connect_to(broker)
+        self.tasks.start("doorbell", self._ring())
+
+    async def _connect_to(self, broker: Broker) -> "ControlLink":
+        from ...transport.mqtt.link import ControlLink
+
+        link = self._link = ControlLink(broker, broker.uplink_topic, self._handle_control, self.tasks.notify)
+        self.tasks.start("control", link.run())
+        if not await self.tasks.until_within(_BROKER_TIMEOUT_S, link.connected.is_set):
+            raise JobError(f"cannot reach the broker at {broker} ({link.failure}); start it, or leave out --broker")
+        return link
+
+    async def _ring(self) -> None:
+        """Wake the clients that wait for this station."""
+        for pause_s in _RING_PAUSES_S:
+            await asyncio.sleep(pause_s)
+            self._network.sender.send(Slices.of([datagram.PROBE]))
 
     def begin_session(self, library: Library) -> None:
         """End the current session, and serve this library in a new one."""
         self.core.close(time.monotonic_ns(), is_final=False)
         self._flush()
         self.close_library()
-        self.library, self.core = library, self._new_core(library, self.core)
+        self.library = library.resized(self._packet_size)
+        self.core = self._new_core(self.library, self.core)
 
     def log_serving(self) -> None:
         network = self._network
@@ -140,6 +177,7 @@ class Driver:
 
     async def send_forever(self) -> None:
         while True:
+            self._resize_if_due()
             core = self.core
             datagrams = None if self.has_closed else core.poll_datagrams(time.monotonic_ns())
             self._flush()
@@ -151,13 +189,18 @@ class Driver:
             else:
                 await sleep_until(None if self.has_closed else core.poll_deadline_ns(), self._wake)
 
+    def _resize_if_due(self) -> None:
+        """A new session would end a pipe, and fail the payloads on their way. Their clients have unicast meanwhile."""
+        core, size = self.core, self.core.sizer.smaller_size
+        if size and not (self.has_closed or core.payloads.count or core.pipe_group) and self._fit(size):
+            log.warning("Only datagrams of up to %s bytes reach every client; going on with those", f"{size:,}")
+            self.begin_session(self.library)
+
     async def _send(self, datagrams: Slices) -> None:
         sender = self._network.sender
-        while datagrams := datagrams.take(slice(sent := sender.send(datagrams), None)):
+        while (sent := sender.send(datagrams)) < len(datagrams):
+            datagrams = datagrams.take(slice(sent, None))
             if not sent:
-                loop, writable = asyncio.get_running_loop(), asyncio.Event()
-                loop.add_writer(sender.socket, writable.set)
-                try:
-                    await writable.wait()
-                finally:
-                    loop.remove_writer(sender.socket)
+                await writable(sender.socket)
+        if sender.failure and self._complaints.permits(time.monotonic_ns()):
+            log.warning("The station %s; it keeps trying", sender.failure)

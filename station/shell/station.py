@@ -15,6 +15,7 @@ from ...content.formats.patterns import checked_excludes
 from ...content.source.library import Library
 from ...content.source.release import Release, is_stream
 from ...transport import control, keys
+from ...transport.datagram import IPV6_EXTRA
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.embedded import EmbeddedBroker
 from ...transport.multicast import Sender
@@ -33,8 +34,6 @@ from .packing import worker_count
 from .pipe import Pipe, pump
 from .publisher import Candidate, Publisher
 from .watcher import Watcher
-
-_IPV6_EXTRA = 20
 
 
 class Station:
@@ -84,7 +83,7 @@ class Station:
         check_range("--ttl", self._ttl, 0, 255)
         self._group = group or (DEFAULT_GROUP_6 if ":" in self._interface.address else DEFAULT_GROUP)
         is_ipv6 = ":" in parse_group(self._group, DEFAULT_PORT)[0]
-        mtu = self._interface.mtu - (_IPV6_EXTRA if is_ipv6 else 0)
+        mtu = self._interface.mtu - (IPV6_EXTRA if is_ipv6 else 0)
         settings = Settings(
             rate, slot_rate, policy, traffic, max_cycle, max_clique, wait, hold_ms, compress, worker_count()
         )
@@ -119,10 +118,12 @@ class Station:
         if self.address:
             raise JobError("a station runs once; make a new one")
         async with contextlib.AsyncExitStack() as stack:
-            broker, embedded, address = self._broker, None, self._interface.address
+            broker, embedded, address = self._broker, None, self._interface.host
             if broker is None:
                 password = self._seal.broker_password
-                embedded = stack.enter_context(contextlib.closing(EmbeddedBroker(address, self._port, password)))
+                embedded = stack.enter_context(
+                    contextlib.closing(EmbeddedBroker(self._interface, self._port, password))
+                )
                 broker = Broker(address, embedded.port, is_embedded=True).with_login(password)
             group, port = parse_group(self._group, embedded.port if embedded else self._port or DEFAULT_PORT)
             sender = stack.enter_context(contextlib.closing(Sender(self._interface, group, port, self._ttl)))
@@ -164,9 +165,7 @@ class Station:
         stack.callback(driver.close_library)
         stack.callback(driver.workers.close)
         self._watcher = Watcher(driver, publisher) if publisher else None
-        if embedded:
-            await embedded.wait_ready()
-        await driver.connect()
+        await driver.connect(embedded)
         if self._watcher:
             await self._tasks.until(lambda: found)
             self._watcher.publish_first(found[0])

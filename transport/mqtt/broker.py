@@ -3,7 +3,7 @@
 import os
 import re
 from dataclasses import dataclass, field, replace
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 from ...base.errors import InputError
 from ...base.text import printable
@@ -27,6 +27,8 @@ class Broker:
     @staticmethod
     def parse(text: str) -> "Broker":
         """Read `HOST[:PORT]`, a station's own broker, or `mqtt[s]://[USER:PASSWORD@]HOST[:PORT][/CHANNEL]`."""
+        if login := re.fullmatch(r"(\w+://)(.*)@([^@]*)", text, re.DOTALL):  # A password may have any character.
+            text = f"{login[1]}{quote(login[2], safe=':%')}@{login[3]}"
         is_bare_ipv6 = re.fullmatch(r"[^[@]*:[^[@]*:.*", text)
         try:
             url = urlsplit(text if "://" in text else f"//[{text}]" if is_bare_ipv6 else f"//{text}")

@@ -1,44 +1,147 @@
-"""The embedded broker: amqtt in a child process, where it cannot stall the data path."""
+"""The embedded broker: the part of MQTT 3.1.1 that xorcast uses, on the station's own event loop.
+
+The station is the only peer of every client, so its messages pass by plain calls, and a report costs one read from a
+socket. There is no process to start, and none that could die alone. Every message is passed on at QoS 0, and nothing is
+retained or kept for a session.
+"""
 
 import asyncio
 import contextlib
 import errno
+import hmac
+import resource
 import socket
-import subprocess
-import sys
+import time
+from collections.abc import Callable
 
 from ...base.errors import JobError
-from ..network import family_of
-from .broker import Broker
+from ..network import Interface
+from . import packets
+from .connection import Connection
+from .packets import Answer, Kind, Login
+
+CONNECTIONS_MAX = 4352
+"""A station's 4,096 clients, and some that come and go."""
+# For the station's files, and for connections that have yet to log in.
+_SPARE_DESCRIPTORS, _STRANGERS_MAX = 128, CONNECTIONS_MAX
+# A path that loses large packets without a word must not take the control connection with it. This passes wherever
+# IPv6 does.
+_SEGMENT_SIZE = 1220
+_SWEEP_S, _FLUSH_S = 1, 1
 
 
 class EmbeddedBroker:
-    def __init__(self, address: str, port: int, password: str | None) -> None:
+    """It is also the station's link to its clients, as a `ControlLink` is with any other broker."""
+
+    def __init__(self, interface: Interface, port: int, password: str | None) -> None:
         """Start listening on `port`, or on a free one if it is 0. With a `password`, nobody else is admitted."""
         try:
-            with socket.create_server((address, port), family=family_of(address)) as probe:
-                self.port: int = probe.getsockname()[1]
+            family, _, _, _, address = socket.getaddrinfo(interface.host, port, flags=socket.AI_NUMERICHOST)[0]
+            self._socket = socket.create_server(address, family=family, backlog=CONNECTIONS_MAX)
         except OSError as error:
             cause = "it is in use" if error.errno == errno.EADDRINUSE else "it is not permitted"
-            raise JobError(f"cannot listen on {address}:{port}: {cause}; choose another --port") from None
-        self._child = subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__package__}.embedded_process", str(Broker(address, self.port))],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            text=True,
-            start_new_session=True,  # Ctrl-C is for the station, which still needs its broker.
-        )
-        assert self._child.stdin
-        print(password or "", file=self._child.stdin, flush=True)  # Not an argument, which others could list.
+            raise JobError(f"cannot listen on {interface.address}:{port}: {cause}; choose another --port") from None
+        if not interface.is_loopback:
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _SEGMENT_SIZE)
+        self.port: int = self._socket.getsockname()[1]
+        self._password = (password or "").encode()
+        self._strangers: dict[Connection, None] = {}
+        """Those that have yet to log in, oldest first."""
+        self._clients: dict[bytes | Connection, Connection] = {}
+        """By their identifiers, where they have given one."""
+        self._subscribers: dict[bytes, set[Connection]] = {}
+        self._wildcards: set[bytes] = set()
+        self._own: tuple[bytes, Callable[[bytes], None]] | None = None
+        self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
-    async def wait_ready(self) -> None:
-        assert self._child.stdout
-        line = (await asyncio.to_thread(self._child.stdout.readline)).strip()
-        if line != "ready":
-            raise JobError(f"the embedded broker did not start: {line or 'it exited'}")
+    async def run(self, topic: str, on_message: Callable[[bytes], None]) -> None:
+        """Serve until cancelled. Raises whatever `on_message` does."""
+        self._own = topic.encode(), on_message
+        loop = asyncio.get_running_loop()
+        server = await loop.create_server(lambda: Connection(self), sock=self._socket, backlog=CONNECTIONS_MAX)
+        with contextlib.closing(server):
+            while not self._failure.done():
+                swept_s = time.monotonic()
+                await asyncio.wait([self._failure], timeout=_SWEEP_S)
+                # By the time before the wait, so that what has come while this process was held up has been read.
+                for connection in [*self._strangers, *self._clients.values()]:
+                    if connection.is_dead(swept_s):
+                        connection.end()
+            self._failure.result()
+
+    def publish(self, topic: str, payload: bytes) -> bool:
+        """Return whether anyone took the message."""
+        return self._pass_on(topic.encode(), payload)
+
+    async def flush(self) -> None:
+        """Wait briefly for all that was published to leave."""
+        deadline_s = time.monotonic() + _FLUSH_S
+        while any(client.unsent_size for client in self._clients.values()) and time.monotonic() < deadline_s:
+            await asyncio.sleep(0.005)
 
     def close(self) -> None:
-        self._child.kill()
-        with contextlib.suppress(OSError), self._child:
-            pass  # Leaving the block closes the pipes and reaps the child.
+        self._own = None
+        for connection in [*self._strangers, *self._clients.values()]:
+            connection.end(has_will=False)
+        self._socket.close()
+
+    def handle_open(self, connection: Connection) -> None:
+        self._strangers[connection] = None
+        has_room = _has_descriptors(len(self._clients) + len(self._strangers))
+        if len(self._strangers) > (_STRANGERS_MAX if has_room else _SPARE_DESCRIPTORS // 4):
+            next(iter(self._strangers)).end()
+
+    def handle_login(self, connection: Connection, login: Login) -> Answer:
+        if self._password and not hmac.compare_digest(login.password, self._password):
+            return Answer.NOT_AUTHORISED
+        if earlier := self._clients.get(login.identifier):  # It has come back, perhaps from another address.
+            earlier.end()
+        if len(self._clients) >= CONNECTIONS_MAX or not _has_descriptors(len(self._clients)):
+            return Answer.UNAVAILABLE
+        del self._strangers[connection]
+        self._clients[login.identifier or connection] = connection
+        return Answer.ACCEPTED
+
+    def handle_closed(self, connection: Connection) -> None:
+        self._strangers.pop(connection, None)
+        if connection.login:
+            del self._clients[connection.login.identifier or connection]
+
+    def subscribe(self, connection: Connection, pattern: bytes) -> None:
+        self._subscribers.setdefault(pattern, set()).add(connection)
+        if b"+" in pattern or b"#" in pattern:
+            self._wildcards.add(pattern)
+
+    def unsubscribe(self, connection: Connection, pattern: bytes) -> None:
+        self._subscribers[pattern].remove(connection)
+        if not self._subscribers[pattern]:
+            del self._subscribers[pattern]
+            self._wildcards.discard(pattern)
+
+    def route(self, topic: bytes, payload: bytes) -> None:
+        self._pass_on(topic, payload)
+        if self._own and topic == self._own[0] and payload and not self._failure.done():
+            try:
+                self._own[1](payload)
+            except Exception as error:  # asyncio would only log it, and close this one connection.
+                self._failure.set_exception(error)
+
+    def _pass_on(self, topic: bytes, payload: bytes) -> bool:
+        subscribers = set(self._subscribers.get(topic, ()))
+        subscribers.update(*(self._subscribers[p] for p in self._wildcards if packets.matches(p, topic)))
+        if not subscribers:
+            return False
+        packet = packets.encode(Kind.PUBLISH, len(topic).to_bytes(2), topic, payload)
+        return sum(subscriber.send(packet) for subscriber in subscribers) > 0
+
+
+def _has_descriptors(count: int) -> bool:
+    """Whether this many connections leave the station enough. The soft limit is raised when they need it."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    # asyncio accepts all waiting connections before it shows us any, so there must be room well in advance.
+    if soft != resource.RLIM_INFINITY and 4 * count > soft and soft < (ample := 2 * CONNECTIONS_MAX):
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (ample if hard < 0 else min(ample, hard), hard))
+        soft = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return soft == resource.RLIM_INFINITY or count < max(soft - _SPARE_DESCRIPTORS, soft // 4)

@@ -4,20 +4,32 @@ import asyncio
 import contextlib
 import logging
 import random
+import secrets
 import socket
 import ssl
-from collections.abc import Callable
+import time
+from collections.abc import AsyncIterator, Callable
 
 import aiomqtt
+from aiomqtt.exceptions import MqttConnectError
 
 from ...base.errors import JobError
 from ...base.text import printable
 from .broker import PASSWORD_VARIABLE, Broker
+from .doorbell import Doorbell
 
-_RETRY_S_MIN, _RETRY_S_MAX = 0.02, 0.2
-_TIMEOUT_S, _CONNECT_TIMEOUT_S = 3, 1
+# The pause before the next try is this share of the time for which the broker has been away, within these limits.
+_RETRY_SHARE, _RETRY_S_MIN, _RETRY_S_MAX = 0.25, 0.05, 2
+# A room of clients that all connect at once can keep a station busy for seconds.
+_TIMEOUT_S, _CONNECT_TIMEOUT_S = 5, 1
+# A connection whose data is not acknowledged for this long is given up, as when this host has got a new address.
+_UNACKNOWLEDGED_MS = 4000
 _OUTBOX_MAX = _INBOX_MAX = 10_000
-_LOGIN_REFUSED = (4, 5, 134, 135)
+_LOGIN_REFUSED, _IDENTIFIER_REFUSED = (4, 5, 134, 135), (2, 133)
+
+_SOCKET_OPTIONS = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+if hasattr(socket, "TCP_USER_TIMEOUT"):
+    _SOCKET_OPTIONS.append((socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _UNACKNOWLEDGED_MS))
 
 # aiomqtt warns about ordinary events, such as a broker that has gone; the owner reports what matters.
 _quiet = logging.getLogger("xorcast.transport.aiomqtt")
@@ -31,6 +43,15 @@ def _is_cancelled() -> bool:
     return task is not None and task.cancelling() > 0
 
 
+@contextlib.asynccontextmanager
+async def _closing_socket(client: aiomqtt.Client) -> AsyncIterator[None]:
+    """aiomqtt leaves its socket open when the login is refused or times out."""
+    try:
+        yield
+    finally:
+        client._client._sock_close()
+
+
 class ControlLink:
     def __init__(
         self,
@@ -40,9 +61,14 @@ class ControlLink:
         on_connect: Callable[[], None] = lambda: None,
         will: bytes | None = None,
         refusal: str = "",
+        doorbell: Doorbell | None = None,
     ) -> None:
         """`refusal` is what to say if the broker refuses the login."""
         self._broker, self._topic, self._will = broker, topic, will
+        self._doorbell = doorbell
+        # It stays the same, so that the broker ends a dead connection as soon as the next one comes.
+        self._identifier = f"xorcast{secrets.token_hex(8)}"
+        self._lost_s = time.monotonic()
         self._refusal = refusal or (
             f"the broker at {broker} refused the login; give one as mqtt://USER@HOST and {PASSWORD_VARIABLE}"
         )
@@ -70,33 +96,47 @@ class ControlLink:
 
     async def run(self) -> None:
         """Stay connected until cancelled. Raises JobError if trying again cannot help."""
-        retry_s = _RETRY_S_MIN
-        while True:
-            try:
-                await self._converse()
-            except aiomqtt.MqttError as error:
-                self.failure = printable(str(error).rpartition("] ")[2])
-                if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _LOGIN_REFUSED:
-                    raise JobError(self._refusal) from None
-                if "CERTIFICATE_VERIFY_FAILED" in str(error):
-                    raise JobError(
-                        f"cannot trust the broker at {self._broker}: {self.failure}; try SSL_CERT_FILE"
-                    ) from None
-            if _is_cancelled():
-                return
-            await asyncio.sleep(retry_s * random.uniform(0.5, 1))
-            retry_s = min(2 * retry_s, _RETRY_S_MAX)
+        self._lost_s = time.monotonic()
+        try:
+            while not _is_cancelled():
+                try:
+                    await self._converse()
+                except aiomqtt.MqttError as error:
+                    self._note_failure(error)
+                if not _is_cancelled():
+                    await self._pause()
+        finally:
+            if self._doorbell:
+                self._doorbell.close()
+
+    def _note_failure(self, error: aiomqtt.MqttError) -> None:
+        self.failure = printable(str(error).rpartition("] ")[2])
+        # Only in the answer to a login do the codes mean this. Elsewhere, 4 is paho's for a closed connection.
+        if isinstance(error, MqttConnectError) and error.rc in _LOGIN_REFUSED:
+            raise JobError(self._refusal) from None
+        if isinstance(error, MqttConnectError) and error.rc in _IDENTIFIER_REFUSED:
+            raise JobError(f"the broker at {self._broker} refuses client ids that start with 'xorcast'") from None
+        if "CERTIFICATE_VERIFY_FAILED" in str(error):
+            raise JobError(f"cannot trust the broker at {self._broker}: {self.failure}; try SSL_CERT_FILE") from None
+
+    async def _pause(self) -> None:
+        pause_s = min(max(_RETRY_SHARE * (time.monotonic() - self._lost_s), _RETRY_S_MIN), _RETRY_S_MAX)
+        await asyncio.sleep(_RETRY_S_MIN / 2)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(pause_s * random.uniform(0.5, 1)):
+                await (self._doorbell.wait() if self._doorbell else asyncio.Event().wait())
 
     async def _converse(self) -> None:
         broker = self._broker
         client = aiomqtt.Client(
             broker.host,
             broker.port,
+            identifier=self._identifier,
             username=broker.username,
             password=broker.password,
             tls_context=ssl.create_default_context() if broker.tls else None,
             will=aiomqtt.Will(broker.uplink_topic, self._will) if self._will else None,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            socket_options=_SOCKET_OPTIONS,
             max_queued_incoming_messages=_INBOX_MAX,
             keepalive=15,
             timeout=_TIMEOUT_S,
@@ -104,8 +144,11 @@ class ControlLink:
         )
         # Connecting blocks a thread that cannot be cancelled, so where a firewall is silent it holds up Ctrl-C.
         client._client.connect_timeout = _CONNECT_TIMEOUT_S
-        async with client:
-            await client.subscribe(self._topic)
+        async with _closing_socket(client), client:
+            if any(getattr(code, "is_failure", code == 0x80) for code in await client.subscribe(self._topic)):
+                raise JobError(f"the broker at {broker} refuses the topic {self._topic}; allow it in its access list")
+            if self._doorbell:
+                self._doorbell.close()
             writer = asyncio.create_task(self._write(client), name="xorcast MQTT writer")
             try:
                 self.connected.set()
@@ -116,6 +159,7 @@ class ControlLink:
                     elif message.topic.value == self._topic and not message.retain:
                         self._on_message(message.payload)
             finally:
+                self._lost_s = time.monotonic()
                 self.connected.clear()
                 self._echoed.set()
                 writer.cancel()
