@@ -1,6 +1,7 @@
 """Gathers the commands, and turns errors into messages and exit statuses."""
 
 import gc
+import importlib
 import io
 import os
 import sys
@@ -10,27 +11,28 @@ import typer
 
 from ..base.errors import InputError, XorcastError
 from ..base.text import printable
-from .capacity import capacity
-from .client import client
-from .demo import demo
-from .doctor import doctor
-from .emulate import emulate
-from .inspect import dissector, inspect
 from .logs import show_error, show_log
-from .replay import replay
-from .simulate import simulate
-from .solve import solve
-from .station import station
-from .status import status
 from .usage import Command, explain
 
-app = typer.Typer(
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for command in (demo, station, client, status, doctor, solve, capacity, simulate, emulate, inspect, replay, dissector):
-    app.command(cls=Command)(command)
+# Each command, and the module that has it.
+_COMMANDS = {
+    **{name: name for name in ("demo", "station", "client", "status", "doctor", "solve", "capacity", "simulate")},
+    **{name: name for name in ("emulate", "inspect", "replay")},
+    "dissector": "inspect",
+}
+
+
+def make_app(chosen: str = "") -> typer.Typer:
+    """With the name of a command, the others are left out, as loading them would delay its start."""
+    app = typer.Typer(
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_xorcast)
+    for name in [chosen] if chosen in _COMMANDS else _COMMANDS:
+        app.command(cls=Command)(getattr(importlib.import_module(f".{_COMMANDS[name]}", __package__), name))
+    return app
 
 
 def _print_version(wanted: bool) -> None:
@@ -41,7 +43,6 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _xorcast(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
@@ -65,7 +66,8 @@ def main() -> None:
     gc.set_threshold(50_000)  # Imports make many objects and no garbage.
     show_log()
     try:
-        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="xorcast", standalone_mode=False))
+        arguments = sys.argv[1:] or ["--help"]
+        sys.exit(make_app(arguments[0])(arguments, prog_name="xorcast", standalone_mode=False))
     except typer.TyperException as error:
         show_error(printable(explain(error)))
         sys.exit(2)

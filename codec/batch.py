@@ -4,9 +4,9 @@ A packet lies in one row of a byte matrix. A short packet or payload counts as p
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Protocol
 
+import msgspec
 import numpy as np
 
 from ..base.arrays import Bytes, Ints, spans, starts_of
@@ -14,8 +14,7 @@ from . import loops
 from .actions import Action
 
 
-@dataclass(frozen=True)
-class Messages:
+class Messages(msgspec.Struct, frozen=True):
     """A plan: message m is the XOR of `packets[starts[m]:starts[m + 1]]`, in an action of `kinds[m]`."""
 
     kinds: Bytes
@@ -54,8 +53,7 @@ class Messages:
         return Messages(self.kinds[chosen], starts_of(counts), self.packets[spans(self.starts[chosen], counts)])
 
 
-@dataclass(frozen=True)
-class Slices:
+class Slices(msgspec.Struct, frozen=True):
     """Byte strings that share one buffer: datagrams, or the payloads inside them."""
 
     buffer: Bytes
@@ -103,8 +101,12 @@ class MemoryPackets:
         packets.rows.reshape(-1)[: len(data)] = np.frombuffer(data, np.uint8)
         return packets
 
+    @property
+    def view(self) -> memoryview:
+        return self.rows.reshape(-1)[: self._size].data
+
     def __bytes__(self) -> bytes:
-        return self.rows.reshape(-1)[: self._size].tobytes()
+        return bytes(self.view)
 
     def read(self, packets: Ints, rows: Bytes) -> Ints:
         rows[:] = self.rows[packets]

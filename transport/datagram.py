@@ -1,7 +1,6 @@
 """Writes and parses data datagrams, a batch at a time. docs/wire-format.md defines the bytes."""
 
-from dataclasses import dataclass
-
+import msgspec
 import numpy as np
 
 from ..base.arrays import Ints, distinct
@@ -9,16 +8,14 @@ from ..codec.batch import Messages, PacketReader, Slices, gather_xor
 from . import loops
 from .header import BEACON, DROP_REASONS
 from .header import HEADER_SIZE as HEADER_SIZE
+from .header import SEAL_SIZE as SEAL_SIZE
+from .header import SEALED as SEALED
 from .header import TERM_SIZE as TERM_SIZE
 from .header import VERSION as VERSION
 from .header import Stamp as Stamp
 
 TERMS_MAX = 255
 PACKET_COUNT_MAX = 1 << 8 * TERM_SIZE
-SEAL_SIZE = 16
-"""The cipher's tag. Room is left for it with or without a key, so packets are numbered alike."""
-SEALED = 0x80
-"""The bit that an encrypted datagram has in its kind."""
 IP_OVERHEAD, IPV6_EXTRA = 28, 20
 LINK_OVERHEAD = 14 + IP_OVERHEAD
 """The Ethernet, IPv4 and UDP headers, which count towards rates and airtime."""
@@ -74,8 +71,7 @@ def _with_headers(messages: Messages, payload_sizes: Ints, stamp: Stamp) -> tupl
     return datagrams, Slices(datagrams.buffer, datagrams.offsets + header_sizes, payload_sizes)
 
 
-@dataclass(frozen=True)
-class Parsed:
+class Parsed(msgspec.Struct, frozen=True):
     """The valid part of a batch. `received` counts beacons too; `newest` is None if it is 0."""
 
     messages: Messages

@@ -1,6 +1,6 @@
 """The header of a data datagram. docs/wire-format.md defines the bytes."""
 
-from dataclasses import dataclass
+import msgspec
 
 MAGIC = b"XC"
 VERSION = 1
@@ -8,11 +8,14 @@ HEADER_SIZE = 16
 TERM_SIZE = 5
 BEACON = 0
 """The kind of a datagram that has no message."""
+SEAL_SIZE = 16
+"""The cipher's tag. Room is left for it with or without a key, so packets are numbered alike."""
+SEALED = 0x80
+"""The bit that an encrypted datagram has in its kind."""
 DROP_REASONS = ("not xorcast", "other version", "other session", "malformed")
 
 
-@dataclass(frozen=True)
-class Stamp:
+class Stamp(msgspec.Struct, frozen=True):
     """The header fields of a batch. Its datagrams are numbered upwards from `sequence`."""
 
     session: int

@@ -4,7 +4,8 @@ import contextlib
 import ipaddress
 import re
 import socket
-from dataclasses import dataclass
+
+import msgspec
 
 from ..base.errors import InputError, JobError
 from ..base.text import printable
@@ -16,8 +17,7 @@ DEFAULT_GROUP, DEFAULT_GROUP_6 = "239.255.88.67", "ff15::7767"
 _ETHERNET_MTU, _JUMBO_MTU = 1500, 9000
 
 
-@dataclass(frozen=True)
-class Interface:
+class Interface(msgspec.Struct, frozen=True):
     name: str
     address: str
     mtu: int

@@ -3,11 +3,17 @@
 MILLISECOND_NS = 1_000_000
 SECOND_NS = 1_000_000_000
 
-# A burst is long enough to hide the cost of a pass through Python, and short enough for a switch's queue.
-_BURST_NS = 2 * MILLISECOND_NS
-_BURST_SIZE_MAX = 1 << 20
+# A burst is long enough to hide the cost of a pass through Python, and short enough for a switch's queue. It has the
+# size that TCP's offloads send at once, within these times.
+_BURST_SIZE, _BURST_SIZE_MAX = 64 << 10, 1 << 20
+_BURST_NS_MIN, _BURST_NS_MAX = 2 * MILLISECOND_NS, 20 * MILLISECOND_NS
 # Timers fire late on a busy machine. This much lost time is made up for.
 _CATCH_UP_NS = 10 * MILLISECOND_NS
+
+
+def burst_ns(rate: float) -> int:
+    """For how long one burst lasts at `rate` bits a second."""
+    return min(max(int(8 * _BURST_SIZE * SECOND_NS / rate), _BURST_NS_MIN), _BURST_NS_MAX)
 
 
 class Pacer:
@@ -19,8 +25,9 @@ class Pacer:
         """How many bytes may go now, at `rate` bits a second. It is 0 until `due_ns`."""
         if now_ns < self.due_ns:
             return 0
-        late_ns = min(now_ns - self.due_ns, _BURST_NS)
-        return max(1, min(int(rate * (_BURST_NS + late_ns) / (8 * SECOND_NS)), _BURST_SIZE_MAX))
+        length_ns = burst_ns(rate) if self._slot_ns == 1 else _BURST_NS_MIN  # A rate in slots is to be even.
+        late_ns = min(now_ns - self.due_ns, _CATCH_UP_NS, max(length_ns, _BURST_NS_MIN * 2))
+        return max(1, min(int(rate * (length_ns + late_ns) / (8 * SECOND_NS)), _BURST_SIZE_MAX))
 
     def spend(self, size: int, rate: float, now_ns: int) -> None:
         self.due_ns = max(self.due_ns, now_ns - _CATCH_UP_NS) + round(size * 8 * SECOND_NS / rate)

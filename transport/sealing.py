@@ -4,13 +4,17 @@ Each control message has a key of its own, from a random salt. Each session has 
 whose sequence numbers are the nonces. So no nonce is used twice with a key, and nothing need be stored.
 """
 
+import contextlib
 import os
 import struct
+from typing import Protocol
 
 import numpy as np
 from blake3 import blake3
 
-from ..base.errors import MalformedError
+from ..base.arrays import Bools
+from ..base.build import IS_COMPILED
+from ..base.errors import JobError, MalformedError
 from ..codec.batch import Slices
 from .datagram import HEADER_SIZE, SEAL_SIZE, SEALED, VERSION
 
@@ -31,45 +35,69 @@ class WrongKeyError(MalformedError):
         self.answer, self.client = answer, client
 
 
-class DatagramCipher:
-    """The header stays readable, and is authenticated; packet numbers and payload are encrypted."""
+class _Direction(Protocol):
+    """Fills the second batch from the first, and says for each datagram whether that has worked."""
+
+    def seal(self, datagrams: Slices, sealed: Slices, is_done: Bools) -> None: ...
+
+    def open(self, datagrams: Slices, opened: Slices, is_done: Bools) -> None: ...
+
+
+class _OneByOne:
+    """What gcm.py does, where that cannot run."""
 
     def __init__(self, key: bytes) -> None:
         from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
         self._cipher = AESGCM(key)
 
+    def seal(self, datagrams: Slices, sealed: Slices, is_done: Bools) -> None:
+        for index, at in enumerate(sealed.offsets.tolist()):
+            data = bytearray(datagrams[index])
+            data[3] |= SEALED
+            data[HEADER_SIZE:] = self._cipher.encrypt(data[2:14], data[HEADER_SIZE:], data[:HEADER_SIZE])
+            sealed.buffer.data[at : at + len(data)], is_done[index] = data, True
+
+    def open(self, datagrams: Slices, opened: Slices, is_done: Bools) -> None:
+        from cryptography.exceptions import InvalidTag
+
+        for index, at in enumerate(opened.offsets.tolist()):
+            with contextlib.suppress(InvalidTag):
+                data = bytearray(datagrams[index])
+                data[HEADER_SIZE:] = self._cipher.decrypt(data[2:14], data[HEADER_SIZE:], data[:HEADER_SIZE])
+                data[3] ^= SEALED
+                opened.buffer.data[at : at + len(data)], is_done[index] = data, True
+
+
+def _direction(key: bytes, *, is_sealing: bool) -> _Direction:
+    if IS_COMPILED:
+        with contextlib.suppress(ImportError, OSError, AttributeError):
+            from .gcm import Gcm
+
+            return Gcm(key, is_sealing=is_sealing)
+    return _OneByOne(key)
+
+
+class DatagramCipher:
+    """The header stays readable, and is authenticated; packet numbers and payload are encrypted."""
+
+    def __init__(self, key: bytes) -> None:
+        self._sealer, self._opener = _direction(key, is_sealing=True), _direction(key, is_sealing=False)
+
     def seal(self, datagrams: Slices) -> Slices:
-        datagrams.buffer[datagrams.offsets + 3] |= SEALED
-        data = datagrams.buffer.data
-        encrypt = self._cipher.encrypt
-        parts = list[bytes | memoryview]()
-        for start, stop in zip(datagrams.offsets.tolist(), (datagrams.offsets + datagrams.sizes).tolist(), strict=True):
-            header = data[start : start + HEADER_SIZE]
-            parts += (header, encrypt(header[2:14], data[start + HEADER_SIZE : stop], header))
-        sizes = datagrams.sizes + SEAL_SIZE
-        return Slices(np.frombuffer(bytearray().join(parts), np.uint8), sizes.cumsum() - sizes, sizes)
+        sealed, is_done = Slices.empty(datagrams.sizes + SEAL_SIZE), np.zeros(len(datagrams), np.bool_)
+        self._sealer.seal(datagrams, sealed, is_done)
+        if not is_done.all():
+            raise JobError("OpenSSL has failed to encrypt")
+        return sealed
 
     def open(self, datagrams: Slices) -> tuple[Slices, int]:
         """Return the datagrams as they were before sealing, and how many were not genuine."""
-        from cryptography.exceptions import InvalidTag
-
-        data = datagrams.buffer.data
-        decrypt = self._cipher.decrypt
-        parts = list[bytes | memoryview]()
-        sizes = []
-        for start, stop in zip(datagrams.offsets.tolist(), (datagrams.offsets + datagrams.sizes).tolist(), strict=True):
-            if stop - start >= HEADER_SIZE + SEAL_SIZE:
-                header = data[start : start + HEADER_SIZE]
-                try:
-                    parts += (header, decrypt(header[2:14], data[start + HEADER_SIZE : stop], header))
-                except InvalidTag:
-                    continue
-                sizes.append(stop - start - SEAL_SIZE)
-        lengths = np.array(sizes, np.int64)
-        opened = Slices(np.frombuffer(bytearray().join(parts), np.uint8), lengths.cumsum() - lengths, lengths)
-        opened.buffer[opened.offsets + 3] ^= SEALED
-        return opened, len(datagrams) - len(opened)
+        whole = datagrams.take(np.flatnonzero(datagrams.sizes >= HEADER_SIZE + SEAL_SIZE))
+        opened, is_done = Slices.empty(whole.sizes - SEAL_SIZE), np.zeros(len(whole), np.bool_)
+        self._opener.open(whole, opened, is_done)
+        genuine = opened.take(np.flatnonzero(is_done))
+        return genuine, len(datagrams) - len(genuine)
 
 
 class Seal:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import msgspec
+
 from ...content.formats import legacy
 from ...content.formats.manifest import Manifest
 from ...content.target.store import Numbering
@@ -16,13 +18,11 @@ class Payload:
     data: bytes
 
 
-@dataclass(frozen=True)
-class SessionOffered:
+class SessionOffered(msgspec.Struct, frozen=True):
     offer: Offer
 
 
-@dataclass(frozen=True)
-class ManifestReceived:
+class ManifestReceived(msgspec.Struct, frozen=True):
     offer: Offer
     data: bytes
 
@@ -39,19 +39,16 @@ class ManifestReceived:
         return legacy.parse_manifest(self.data, self.offer.packet_size) if self.is_legacy else Manifest.parse(self.data)
 
 
-@dataclass(frozen=True)
-class MulticastStopped:
+class MulticastStopped(msgspec.Struct, frozen=True):
     """The owner should join the group again, in case a switch has forgotten it."""
 
 
-@dataclass(frozen=True)
-class PayloadArrived:
+class PayloadArrived(msgspec.Struct, frozen=True):
     payload: Payload
     is_file: bool
 
 
-@dataclass(frozen=True)
-class UploadEnded:
+class UploadEnded(msgspec.Struct, frozen=True):
     ticket: int
     error: str | None
     has_restarted: bool = False

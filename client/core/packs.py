@@ -1,7 +1,7 @@
 """A client's packs in one session: those coming to it, and those that it holds as side information.
 
 A pack's packets gather in memory. Once they are all there, the store unpacks it in its own thread, and the chunks'
-plain packets then count as gained. The pack stays a while longer, so that others' repairs can be XORed with it.
+plain packets then count as gained. Where there is loss, the pack stays a while, as repairs are XORed with it.
 
 A client that has a pack's chunks may be asked to rebuild it. It holds the pack only if the result has the station's
 digest. A pack that cannot be rebuilt or unpacked is refused, and the station does without it.
@@ -33,7 +33,7 @@ class PackStore(Protocol):
     def packets_of(self, recipe: Recipe) -> Ranges:
         """The plain packets of a pack's chunks. Raises MalformedError if there can be no such pack."""
 
-    def unpack(self, first: int, recipe: Recipe, data: bytes) -> None: ...
+    def unpack(self, first: int, recipe: Recipe, data: memoryview) -> None: ...
 
     def rebuild(self, first: int, recipe: Recipe) -> None: ...
 
@@ -79,10 +79,10 @@ class PackEndpoint:
         firsts, sizes = np.array([(pack.first, pack.size) for pack in packs], np.int64).T
         for index in np.flatnonzero(~holdings.wants.touches(firsts, firsts - -sizes // holdings.packet_size)).tolist():
             pack = self._at_work[packs[index].first] = self._coming.pop(packs[index].first)
-            self.store.unpack(pack.first, _recipe(pack), bytes(holdings.buffer[pack.first]))
+            self.store.unpack(pack.first, _recipe(pack), holdings.buffer[pack.first].view)
 
-    def handle_result(self, result: PackResult) -> bool:
-        """Return False if the pack that came was wrong."""
+    def handle_result(self, result: PackResult, *, is_lossy: bool) -> bool:
+        """Return False if the pack that came was wrong. Without loss there are no repairs to keep it for."""
         pack = self._at_work.pop(result.first)
         is_unpacked = pack.first in self._holdings.buffer
         if is_unpacked:
@@ -91,10 +91,11 @@ class PackEndpoint:
             is_same = len(result.data) == pack.size and digest_of(result.data) == pack.digest
             if is_good := is_same and self._add(pack, MemoryPackets.of(result.data, self._holdings.packet_size)):
                 self._holdings.note_held(self._span(pack))
-        if is_good:
+        if not is_good:
+            self._refused.append(pack.first)
+        if is_good and (is_lossy or not is_unpacked):
             self._kept[pack.first] = pack
         else:
-            self._refused.append(pack.first)
             self._forget(pack)
         while self._size > _KEPT_SIZE_MAX and self._kept:
             self._forget(self._kept.pop(next(iter(self._kept))))

@@ -72,6 +72,16 @@ class ClientCore:
         return self._download.holdings.wants
 
     @property
+    def missing_file_count(self) -> int:
+        """How many packets of files it still wants. Only while there are many may datagrams wait to be read."""
+        return len(self.missing & self._download.holdings.library)
+
+    @property
+    def poll(self) -> int:
+        """The station's latest request for reports."""
+        return self._download.reception.poll
+
+    @property
     def payloads(self) -> PayloadEndpoint:
         return self._download.payloads
 
@@ -254,9 +264,10 @@ class ClientCore:
     def handle_news(self, news: News, now_ns: int) -> None:
         """Take what the store's thread has found."""
         holdings, packs = self._download.holdings, self._download.packs
+        is_lossy = self.request.overhears_all or self._download.reception.is_lossy
         holdings.note_gained(news.gained)
         for result in news.packs:
-            if packs and not packs.handle_result(result):
+            if packs and not packs.handle_result(result, is_lossy=is_lossy):
                 holdings.distrust()
                 self.drops["refused pack"] += 1
         self._owes_report = True

@@ -14,7 +14,7 @@ class Reception:
         """One more than the highest sequence number."""
         self.received = self.arrival_ns = 0
         self._missed = self._missed_since_data = 0
-        self._poll = -1
+        self.poll = -1
         self._largest_sizes = [0, 0]
         """Before the last heartbeat, and since."""
 
@@ -31,7 +31,7 @@ class Reception:
     def count(self, parsed: Parsed, newest: Stamp, arrival_ns: int, *, is_multicast: bool) -> tuple[bool, bool]:
         """Return whether the batch goes beyond all earlier ones, and whether it asks for a report."""
         is_new = newest.sequence >= self.seen
-        is_polled = is_new and newest.poll != self._poll
+        is_polled = is_new and newest.poll != self.poll
         missed = newest.sequence + 1 - self.seen - parsed.received if is_new and self.seen else 0
         self.received += parsed.received
         self._missed += missed
@@ -39,7 +39,7 @@ class Reception:
             self._missed_since_data = 0 if len(parsed.messages) else self._missed_since_data + missed
         if is_new:
             self.seen = newest.sequence + 1
-            self._poll = newest.poll
+            self.poll = newest.poll
             self.arrival_ns = arrival_ns
         return is_new, is_polled
 

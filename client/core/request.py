@@ -1,15 +1,15 @@
 """What a client asks of any station."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+
+import msgspec
 
 from ...transport.pacing import SECOND_NS
 
 OVERHEAR_SIZE = 32_000_000
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(msgspec.Struct, frozen=True):
     name: str
     timeout_ns: int = 60 * SECOND_NS
     stay: bool = False

@@ -8,7 +8,7 @@ from .driver import Driver
 from .files import Files
 
 # A trip to the disk's thread costs the same for one chunk as for many, so work gathers up to this size or time.
-_WORK_SIZE, _WORK_PAUSE_S = 4 << 20, 0.2
+_WORK_SIZE, _WORK_PAUSE_S = 4 << 20, 1
 # A station allows a client 20 announcements a second, and each revision is one.
 _REVISION_GAP_S = 0.06
 

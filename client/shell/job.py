@@ -1,8 +1,9 @@
 """What a client keeps from one session to the next."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
+
+import msgspec
 
 from ...content.target.shortfall import Shortfall
 from ...transport.network import Interface
@@ -10,14 +11,13 @@ from .files import Files
 from .unread import Unread
 
 
-@dataclass(frozen=True)
-class Job:
+class Job(msgspec.Struct, frozen=True):
     files: Files | None
     patterns: Sequence[str] | None
     prefetch: float
     interface: Interface | None
     unsent: dict[Path, list[str]]
     """The paths that are still to be relayed, with their recipients."""
-    unread: Unread = field(default_factory=Unread)
-    undelivered: Shortfall = field(default_factory=Shortfall)
+    unread: Unread = msgspec.field(default_factory=Unread)
+    undelivered: Shortfall = msgspec.field(default_factory=Shortfall)
     """What failed of the paths that it relayed."""

@@ -1,9 +1,10 @@
 """What a client is told to receive into, and how."""
 
 import os
-from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
+
+import msgspec
 
 from ...base.errors import InputError
 from ...content.formats.entries import shown
@@ -25,8 +26,7 @@ _REFUSED = {
 }
 
 
-@dataclass(frozen=True)
-class Target:
+class Target(msgspec.Struct, frozen=True):
     kind: Kind
     path: Path
     options: Options

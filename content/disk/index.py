@@ -4,8 +4,9 @@ import os
 import stat
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
+
+import msgspec
 
 from ..formats import cutting, legacy
 from ..formats.chunks import sizes_of
@@ -22,15 +23,14 @@ BUSY = "it is still being written"
 Cut = Callable[[Iterable[Run]], Iterator[bytes]]
 
 
-@dataclass
-class Index:
+class Index(msgspec.Struct):
     root: bytes
-    records: dict[bytes, bytes] = field(default_factory=dict)
+    records: dict[bytes, bytes] = {}
     """By path. A root that is itself a file has the empty path."""
-    stamps: dict[bytes, Stamp] = field(default_factory=dict)
-    failures: dict[bytes, str] = field(default_factory=dict)
+    stamps: dict[bytes, Stamp] = {}
+    failures: dict[bytes, str] = {}
     """Why each other file has no records."""
-    stagings: list[bytes] = field(default_factory=list)
+    stagings: list[bytes] = []
     """The staging folders that earlier runs left in it."""
 
     @property

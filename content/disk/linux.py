@@ -14,6 +14,7 @@ from pathlib import Path
 libc = ctypes.CDLL(None, use_errno=True) if sys.platform == "linux" else None
 
 _SYNC_FILE_RANGE_WRITE = 2
+_RENAME_NOREPLACE = 1
 _AT_FDCWD, _AT_SYMLINK_NOFOLLOW = -100, 0x100
 _STATX_MNT_ID, _STATX_MNT_ID_UNIQUE = 0x1000, 0x4000
 _OPENAT2 = 437  # On all processors but Alpha and MIPS.
@@ -67,6 +68,12 @@ def open_beneath(folder: int, path: bytes, flags: int = _PASSING, mode: int = 0o
         return os.open(name, flags | os.O_NOFOLLOW, mode, dir_fd=descriptor)
     finally:
         os.close(descriptor)
+
+
+def rename_if_absent(folder: int, name: bytes, new_folder: int, new_name: bytes) -> bool:
+    """Return False if the new name is taken, or the rename fails or cannot be made so."""
+    renameat2 = getattr(libc, "renameat2", None)
+    return renameat2 is not None and not renameat2(folder, name, new_folder, new_name, _RENAME_NOREPLACE)
 
 
 def boot_id() -> bytes:

@@ -59,13 +59,18 @@ def locate(packets: Ints, places: "Places", offsets: Ints, sizes: Ints, chunks: 
     return [*stretches, (int(files[chunk]), start, len(packets))] if len(packets) else []
 
 
-def count_off(missing: Ints, sizes: Ints, chunks: Ints) -> tuple[list[int], int]:
-    """Count packets off their chunks. Return the chunks that this completes, and the packets' total size."""
+def count_off(missing: Ints, counts: Ints, sizes: Ints, chunks: Ints) -> tuple[list[tuple[int, int]], int]:
+    """Count packets off their chunks, which have `counts` packets in all.
+
+    Return the chunks that this completes, each with its first row if all of it is here, or else -1; and the total size.
+    """
     completed = []
     size: Int = 0
     for row in range(len(chunks)):
+        chunk = chunks[row]
         size += sizes[row]
-        missing[chunks[row]] -= 1
-        if not missing[chunks[row]]:
-            completed.append(int(chunks[row]))
+        missing[chunk] -= 1
+        if not missing[chunk]:
+            first = row + 1 - counts[chunk]
+            completed.append((int(chunk), int(first) if first >= 0 and chunks[first] == chunk else -1))
     return completed, int(size)

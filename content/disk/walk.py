@@ -107,7 +107,7 @@ def open_to_read(path: bytes) -> int:
         real = os.readlink(b"/proc/self/fd/%d" % descriptor)
     except OSError:
         real = os.path.realpath(path)
-    if real != os.path.normpath(path).replace(b"//", b"/"):
+    if real != path and real != os.path.normpath(path).replace(b"//", b"/"):
         os.close(descriptor)
         raise OSError(errno.ELOOP, "a link leads elsewhere")
     return descriptor

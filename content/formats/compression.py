@@ -27,7 +27,7 @@ def compress(data: bytes, level: int, base: bytes = b"") -> bytes:
     return zstd.compress(data, options=options, zstd_dict=_prefix(base))
 
 
-def inflate(data: bytes, size_max: int, base: bytes = b"") -> bytes:
+def inflate(data: bytes | memoryview, size_max: int, base: bytes = b"") -> bytes:
     """Raises MalformedError unless `data` is one whole frame within `size_max`. No more than that is ever inflated."""
     options: dict[int, int] = {zstd.DecompressionParameter.window_log_max: _WINDOW_LOG_MAX}
     inflater = zstd.ZstdDecompressor(_prefix(base), options)

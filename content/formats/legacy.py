@@ -15,7 +15,7 @@ import msgspec
 import numpy as np
 
 from .chunks import CHUNK_SIZE_MAX, FILE_SIZE_MAX, HOLE_SIZE_MIN, RECORD, record_of, sizes_of, split_records
-from .cutting import Chunker
+from .cutting import Chunker, records_of
 from .entries import Entry, Time
 from .layout import Layout
 from .manifest import Manifest, Shape, decode
@@ -153,8 +153,8 @@ def cut(runs: Iterable[Run]) -> Iterator[bytes]:
     chunker = Chunker()
     for run in runs:
         for data in zeros_of(run) if isinstance(run, int) else [run]:
-            yield from chunker.add(data)
-    yield from chunker.finish()
+            yield records_of(chunker.add(data))
+    yield records_of(chunker.finish())
 
 
 def spells_out_zeros(records: bytes) -> bool:

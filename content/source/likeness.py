@@ -5,11 +5,12 @@ wherever they lie, and the pieces that share the most marks with the new data ar
 """
 
 import numpy as np
+from blake3 import blake3
 
 from ...base.arrays import Ints, spans
 from .loops import find_marks
 
-_GEARS = np.random.default_rng(0).integers(0, 1 << 61, 256)
+_GEARS = (np.frombuffer(blake3().digest(8 * 256), "<u8") >> 3).astype(np.int64)
 # The bits from here up depend on at least the last 20 bytes.
 _MASK_SHIFT = 40
 # Marks lie this far apart on average, or further if there would be too many. Each takes 12 bytes.

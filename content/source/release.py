@@ -5,8 +5,9 @@ import os
 import stat
 import time
 from collections.abc import Collection, Container, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
+
+import msgspec
 
 from ...base.errors import InputError
 from ..disk.index import BUSY, Indexer
@@ -21,15 +22,14 @@ STANDARD_STREAM = "-"
 _PRIVATE_FILE = stat.S_IFREG | 0o600
 
 
-@dataclass
-class Look:
+class Look(msgspec.Struct):
     """How a source lay on the disk at one moment. The source's own path is the empty one."""
 
     root: bytes = b""
-    found: dict[bytes, os.stat_result] = field(default_factory=dict)
-    unreadable: dict[bytes, str] = field(default_factory=dict)
-    ignored: dict[bytes, str] = field(default_factory=dict)
-    states: dict[bytes, int] = field(default_factory=dict)
+    found: dict[bytes, os.stat_result] = {}
+    unreadable: dict[bytes, str] = {}
+    ignored: dict[bytes, str] = {}
+    states: dict[bytes, int] = {}
     """A number for each path that changes, within one process, whenever the path does."""
 
     def has_changed_within(self, path: bytes, seconds: float) -> bool:
@@ -48,12 +48,11 @@ class Look:
             return False
 
 
-@dataclass(frozen=True)
-class Release:
+class Release(msgspec.Struct, frozen=True):
     """One state of the source."""
 
     root: bytes = b""
-    manifest: Manifest = field(default_factory=Manifest)
+    manifest: Manifest = msgspec.field(default_factory=Manifest)
 
     def inner_path(self, path: bytes) -> bytes:
         return path if self.manifest.shape is Shape.FOLDER else b""

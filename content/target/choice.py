@@ -1,7 +1,8 @@
 """Chooses the part of a manifest that a client is to receive."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+
+import msgspec
 
 from ...base.errors import InputError, JobError
 from ...base.text import listed, printable
@@ -10,15 +11,14 @@ from ..formats.manifest import Manifest, Shape
 from ..formats.patterns import Wants
 
 
-@dataclass(frozen=True)
-class Choice:
+class Choice(msgspec.Struct, frozen=True):
     manifest: Manifest
     files: list[Entry]
     """The manifest's files, perhaps followed by more that are made of the same chunks."""
-    wanted: list[int] = field(default_factory=list)
-    folders: list[Entry] = field(default_factory=list)
-    others: list[Entry] = field(default_factory=list)
-    unserved: dict[bytes, str] = field(default_factory=dict)
+    wanted: list[int] = []
+    folders: list[Entry] = []
+    others: list[Entry] = []
+    unserved: dict[bytes, str] = {}
     wants: Wants | None = None
     """What of the served tree is chosen, if any of it is."""
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...base.errors import InputError, JobError
-from ..disk.linux import flush_file_system, libc, mount_number, open_beneath
+from ..disk.linux import flush_file_system, libc, mount_number, open_beneath, rename_if_absent
 from ..formats.entries import name_of, parent_of, shown
 
 _READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
@@ -138,6 +138,16 @@ class Destination:
     def rename(self, path: bytes, new_path: bytes) -> None:
         with self.spot(path) as old, self.spot(new_path) as new:
             os.rename(old.name, new.name, src_dir_fd=old.folder, dst_dir_fd=new.folder)
+
+    def rename_to_new(self, paths: list[bytes], new_paths: list[bytes]) -> int:
+        """Rename from one folder into one other, replacing nothing. Return how many were done before one failed."""
+        count = 0
+        with contextlib.suppress(OSError), self.spot(paths[0]) as old, self.spot(new_paths[0]) as new:
+            for path, new_path in zip(paths, new_paths, strict=True):
+                if not rename_if_absent(old.folder, name_of(path), new.folder, name_of(new_path)):
+                    break
+                count += 1
+        return count
 
     def link(self, path: bytes, new_path: bytes) -> None:
         with self.spot(path) as old, self.spot(new_path) as new:

@@ -5,10 +5,11 @@ and last the folders' own times and modes. A path that fails goes into the short
 """
 
 import functools
+import itertools
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from ...base.arrays import Ints
@@ -30,8 +31,7 @@ from .staging import OLD, PART, Staging
 from .store import Numbering, Store
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(msgspec.Struct, frozen=True):
     archive: bool = False
     delete: bool = False
 
@@ -63,6 +63,8 @@ class FolderStore(Store):
         staging.survey(indexes[0].stagings)
         staging.clear(OLD)
         self._empty: set[bytes] = set()
+        self._prepared: set[int] = set()
+        """The staged files that are whole, and have their attributes."""
         self._folders = self._make_folders()
         for entry in [*(self._files[file] for file in choice.wanted), *choice.others]:
             try:
@@ -138,13 +140,26 @@ class FolderStore(Store):
         self._drop(file)
         self._staging.discard(self._stages[file])
 
+    def _note_filled(self, file: int) -> None:
+        """A file in a new folder replaces nothing, so its attributes are known, and cost least while it is open."""
+        entry = self._files[file]
+        is_simple = file not in self._resumed and parent_of(entry.path) in self._empty
+        if is_simple and self._placer.prepare_new(entry, self._work_disk.descriptor(file)):
+            self._prepared.add(file)
+
     def _deliver(self, files: list[int]) -> None:
         for file in (whole := self._assemble(files)):
             try:
-                self._close_holes(file)
+                if file not in self._prepared:
+                    self._close_holes(file)
+                    self._note_filled(file)
             except OSError as error:
                 self._fail(file, error)
         self._flush([self._stages[file] for file in whole if file in self._building])
+        whole = [file for file in whole if file in self._building and not self._waiting[file]]
+        simple = [file for file in whole if file in self._prepared and self._files[file].path not in self._olds]
+        for _, group in itertools.groupby(simple, lambda file: parent_of(self._files[file].path)):
+            self._place_new(list(group))
         for file in whole:
             if file not in self._building or self._waiting[file]:
                 continue
@@ -153,10 +168,22 @@ class FolderStore(Store):
                 with self._places.lock:
                     self._keep_old(entry.path, beside=entry.path, but_for=file)
                     self._placer.place(entry, self._stages[file])
-                    self._settle(file, joined(self._destination.root, entry.path))
+                    self._settle({file: joined(self._destination.root, entry.path)})
             except OSError as error:
                 self._fail(file, error)
         self._release_spares()
+
+    def _place_new(self, files: list[int]) -> None:
+        """Rename prepared files into one folder. Any that cannot be are left to the careful way."""
+        paths = [self._files[file].path for file in files]
+        with self._places.lock:
+            count = self._destination.rename_to_new([self._stages[file] for file in files], paths)
+            root = self._destination.root
+            self._settle({file: joined(root, path) for file, path in zip(files[:count], paths, strict=False)})
+
+    def _evict(self, chunks: Ints, *, is_wrong: bool = False) -> None:
+        self._prepared.difference_update(self._layout.uses.files[self._uses_of(chunks)].tolist())
+        super()._evict(chunks, is_wrong=is_wrong)
 
     def _close_holes(self, file: int) -> None:
         descriptor = self._work_disk.descriptor(file)

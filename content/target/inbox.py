@@ -3,7 +3,6 @@
 import os
 import stat
 from collections.abc import Collection
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import msgspec
@@ -29,8 +28,7 @@ class Arrival(NamedTuple):
     """What of it could not be written here."""
 
 
-@dataclass
-class _Unfinished:
+class _Unfinished(msgspec.Struct):
     path: bytes
     stage: bytes | None
     """None once it has failed."""

@@ -1,7 +1,6 @@
 """Writes one file to standard output, in order and in bounded memory. Only verified bytes are written."""
 
 import contextlib
-import dataclasses
 import fcntl
 import functools
 import itertools
@@ -85,7 +84,7 @@ class OutputStore(Store):
     ) -> None:
         segments = _segments_of(choice.files[only_file(choice, "standard output")])
         output.check_unused()
-        super().__init__(dataclasses.replace(choice, files=choice.files + segments), numbering, meter, Shortfall())
+        super().__init__(msgspec.structs.replace(choice, files=choice.files + segments), numbering, meter, Shortfall())
         self._output = output
         self._next = self._admitted = len(choice.files)
         self._memory: dict[int, int] = {}

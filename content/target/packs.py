@@ -36,7 +36,7 @@ class PackWork:
         self._base_sizes = np.frombuffer(base_keys, KEY)["size"].astype(np.int64)
         self._base_files, self._base_offsets = np.full((2, len(self._base_sizes)), -1, np.int64)
         self._bases_by_file: dict[int, list[int]] = {}
-        self._queue: deque[tuple[int, Recipe, bytes | None]] = deque()
+        self._queue: deque[tuple[int, Recipe, memoryview | None]] = deque()
         self.results: deque[PackResult] = deque()
 
     def find_bases(self, uses: Uses, first_file: int) -> None:
@@ -70,7 +70,7 @@ class PackWork:
             raise MalformedError("a pack is too large")
         return self._layout.packets_of(chunks)
 
-    def unpack(self, first: int, recipe: Recipe, data: bytes) -> None:
+    def unpack(self, first: int, recipe: Recipe, data: memoryview) -> None:
         self._queue.append((first, recipe, data))
 
     def rebuild(self, first: int, recipe: Recipe) -> None:
@@ -97,7 +97,7 @@ class PackWork:
                 put(chunks, content)
                 self.results.append(PackResult(first, True))
 
-    def _verified(self, chunks: Ints, data: bytes, base: bytes) -> bytes | None:
+    def _verified(self, chunks: Ints, data: memoryview, base: bytes) -> bytes | None:
         try:
             content = inflate(data, int(self._layout.chunk_sizes[chunks].sum()), base)
         except MalformedError:

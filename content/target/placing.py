@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import stat
+import time
 import unicodedata
 from collections.abc import Callable, Iterable
 
@@ -102,6 +103,18 @@ class Placer:
             attributes.apply(usual, spot, status)
         elif refused := attributes.apply(attributes.exact(entry), spot, status):
             self.unset[entry.path] = f"its {', '.join(refused)} could not be set"
+
+    def prepare_new(self, entry: Entry, descriptor: int) -> bool:
+        """Give a staged file that will replace nothing its attributes, where that is simple. Return whether it was."""
+        mode = attributes.for_new(entry).mode or 0
+        if self._is_exact or ~mode & (stat.S_IRUSR | stat.S_IWUSR):  # A later run must be able to open it.
+            return False
+        try:
+            os.fchmod(descriptor, mode)
+            os.utime(descriptor, ns=(time.time_ns(), entry.mtime_ns))
+        except OSError:
+            return False
+        return True
 
     def place(self, entry: Entry, stage: bytes) -> None:
         """Give what was built at `stage` its attributes and its name."""

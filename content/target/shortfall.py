@@ -3,7 +3,8 @@
 import contextlib
 import errno
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+
+import msgspec
 
 from ...base.errors import JobError
 from ..formats.entries import ancestors_of, kind_text, shown
@@ -24,12 +25,11 @@ def reason_of(error: OSError, verb: str = "written") -> str:
     return str(error.strerror) if isinstance(error, ObstacleError) else f"it cannot be {verb} ({error.strerror})"
 
 
-@dataclass
-class Shortfall:
+class Shortfall(msgspec.Struct):
     root: bytes = b""
-    failed: dict[bytes, str] = field(default_factory=dict)
+    failed: dict[bytes, str] = {}
     """What was asked for, and is not there as it should be."""
-    passed_over: dict[bytes, str] = field(default_factory=dict)
+    passed_over: dict[bytes, str] = {}
     """What was left out by design. It is no failure."""
 
     def add(self, other: "Shortfall") -> None:

@@ -1,8 +1,9 @@
 """A client's side of one manifest: what it holds, where packets go, and when a file is whole.
 
 A missing chunk is written straight to its home, which is its first place in a file that is being built. Once all
-its packets are there it is read back and hashed. When every chunk of a file is verified somewhere, those that lie
-elsewhere are copied in, and hashed again on the way. So each byte of a whole file has matched the manifest.
+its packets are there it is hashed: from memory if they came together, or else read back. When every chunk of a file
+is verified somewhere, those that lie elsewhere are copied in, and hashed again on the way. So each byte of a whole
+file has matched the manifest.
 
 Only the chunks of admitted files are wanted, so a subclass can keep within a disk's room or a pipe's window. It
 says how files are opened, and what becomes of whole ones.
@@ -42,6 +43,8 @@ _FAILURES_MAX = 6
 _WRITEBACK_SIZE = 8 << 20
 # Repairs are decoded with packets this recent. Keeping older ones would only crowd out other programs' caches.
 _CACHED_SIZE = 48 << 20
+# If the disk's thread falls further behind, what has come is not kept in memory for it.
+_UNHASHED_SIZE_MAX = 16 << 20
 _FILES_PER_FLUSH = 2048
 
 
@@ -89,6 +92,8 @@ class Store(ABC):
         """The root and path of each local file that did not hold what its index said."""
         self._verified = np.zeros(len(layout.chunk_sizes), bool)
         self._consulted = np.zeros_like(self._verified)
+        self._was_evicted = np.zeros_like(self._verified)
+        """What came for such a chunk may have gone to its earlier home, so only the disk can tell."""
         self._is_right = np.zeros(len(layout.chunk_of_use), bool)
         self._missing = layout.packet_counts.copy()
         self._uses_by_chunk, self._use_starts = np.zeros(0, np.int64), np.zeros_like(layout.packet_starts)
@@ -98,10 +103,10 @@ class Store(ABC):
         self._failures = Counter[int]()
         self._building: set[int] = set()
         self._ready: set[int] = set()
-        self._completed: deque[list[int]] = deque()
+        self._completed: deque[list[tuple[int, memoryview | None]]] = deque()
         self._changes: deque[tuple[Ints, _Change, bool]] = deque()
         """With each, whether the chunks have failed their hash."""
-        self._unflushed_size = self.received_size = 0
+        self._unflushed_size = self._worked_size = self.received_size = 0
         self.complete = False
         self.asked = layout.packets_of(layout.chunk_of_use[layout.uses.in_files(choice.wanted)])
         self.file_count = len(choice.wanted)
@@ -118,6 +123,9 @@ class Store(ABC):
     @abstractmethod
     def _go_on(self) -> None:
         """Admit more files, or finish and set `complete`."""
+
+    def _note_filled(self, file: int) -> None:  # noqa: B027
+        """One write has filled a file with verified bytes, and it is still open. This may raise OSError."""
 
     def _find_local(self, indexes: Sequence[Index]) -> None:
         """Point each chunk that has no place yet at a local copy."""
@@ -183,13 +191,19 @@ class Store(ABC):
         return sizes
 
     def write(self, packets: Ints, rows: Bytes) -> None:
+        """The rows must not change afterwards."""
+        layout = self._layout
         with self._places.lock:
             if self._unpacked and (is_late := self._unpacked.contains(packets)).any():
                 packets, rows = packets[~is_late], rows[~is_late]
-            completed, size = count_off(self._missing, *self._network_disk.write(packets, rows))
+            completed, size = count_off(self._missing, layout.packet_counts, *self._network_disk.write(packets, rows))
         self.received_size += size
         if completed:
-            self._completed.append(completed)
+            flat, width = rows.reshape(-1).data, layout.packet_size
+            may_keep = self.received_size - self._worked_size < _UNHASHED_SIZE_MAX
+            self._completed.append(
+                [(chunk, flat[row * width :] if may_keep and row >= 0 else None) for chunk, row in completed]
+            )
 
     @property
     def has_news(self) -> bool:
@@ -234,13 +248,14 @@ class Store(ABC):
 
     def work(self) -> None:
         """Verify what has arrived and deliver whole files. This blocks on the disk."""
+        self._worked_size = self.received_size
         completed = [chunk for _ in range(len(self._completed)) for chunk in self._completed.popleft()]
         with self._places.lock:
             failures = {file: error for file, error in self._network_disk.failures.items() if file in self._building}
         for file, error in failures.items():
             self._fail(file, error)
+        self._verify(completed)
         self.packs.work(self._put)
-        self._verify([chunk for chunk in completed if self._places.files[chunk] >= 0])
         self._deliver(sorted(self._ready.pop() for _ in range(min(len(self._ready), _FILES_PER_FLUSH))))
         self._go_on()
 
@@ -259,6 +274,8 @@ class Store(ABC):
                 try:
                     write_at(self._work_disk.descriptor(file), view[at : at + size], offset)
                     self._write_behind(file, offset, size)
+                    if size == layout.uses.file_sizes[file]:
+                        self._note_filled(file)
                 except OSError as error:
                     failures[file] = error
                 at += size
@@ -271,14 +288,19 @@ class Store(ABC):
             if file in self._building:
                 self._fail(file, failure)
 
-    def _verify(self, chunks: list[int]) -> None:
-        good, bad = [], []
-        for chunk in chunks:
-            if (data := self._read_verified(chunk)) is None:
-                bad.append(chunk)
+    def _verify(self, completed: list[tuple[int, memoryview | None]]) -> None:
+        good, bad, layout = list[int](), list[int](), self._layout
+        for chunk, rows in completed:
+            if (file := int(self._places.files[chunk])) < 0:
                 continue
-            good.append(chunk)
-            self._write_behind(int(self._places.files[chunk]), int(self._places.offsets[chunk]), len(data))
+            size = int(layout.chunk_sizes[chunk])
+            if rows is None or self._was_evicted[chunk]:
+                is_good = self._read_verified(chunk) is not None
+            else:
+                is_good = record_of(rows[:size]) == layout.record(chunk)
+            if is_good:
+                self._write_behind(file, int(self._places.offsets[chunk]), size)
+            (good if is_good else bad).append(chunk)
         self._mark(np.array(good, np.int64), verified=True)
         if not bad:
             return
@@ -333,6 +355,7 @@ class Store(ABC):
     def _evict(self, chunks: Ints, *, is_wrong: bool = False) -> None:
         """Cease to hold these chunks where they lie, and want again those that an admitted file needs."""
         self._mark(chunks, verified=False)
+        self._was_evicted[chunks] = True
         with self._places.lock:
             self._places.files[chunks] = -1
             for chunk in chunks.tolist():
@@ -366,22 +389,23 @@ class Store(ABC):
         try:
             write_at(self._work_disk.descriptor(file), data, offset)
             self._write_behind(file, offset, len(data))
+            if len(data) == self._layout.uses.file_sizes[file]:
+                self._note_filled(file)
         except OSError as error:
             self._fail(file, error)
             return False
         self._is_right[use] = True
         return True
 
-    def _settle(self, file: int, path: bytes) -> None:
-        """A whole file now lies at `path`, and serves as side information from there."""
-        own = self._layout.uses.in_file(file)
-        chunks = self._layout.chunk_of_use[own]
+    def _settle(self, paths: dict[int, bytes]) -> None:
+        """These whole files now lie at these paths, and serve as side information from there."""
+        own = self._layout.uses.in_files(list(paths))
         with self._places.lock:
-            self._places.paths[file] = path
-            self._close(file)
-            if len(chunks):
-                self._point(chunks, np.arange(own.start, own.stop))
-        self._building.remove(file)
+            for file, path in paths.items():
+                self._places.paths[file] = path
+                self._close(file)
+            self._point(self._layout.chunk_of_use[own], own)
+        self._building.difference_update(paths)
 
     def _drop(self, file: int) -> None:
         """Let go of an admitted file. The verified chunks in it move to other files that need them."""

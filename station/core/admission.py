@@ -1,8 +1,8 @@
 """Decides when a newcomer gets the offer: only after a look at the source that began when it had already asked."""
 
 from collections.abc import Callable, Set
-from dataclasses import dataclass
 
+import msgspec
 from blake3 import blake3
 
 from ...transport.control import Offer, Preparing
@@ -14,8 +14,7 @@ from .transmitter import Source
 _ADMISSION_NS = 2 * SECOND_NS
 
 
-@dataclass(frozen=True)
-class Identity:
+class Identity(msgspec.Struct, frozen=True):
     """One run of a station, and where its datagrams go. `session` and `salt` are random."""
 
     session: int

@@ -4,7 +4,7 @@ One compression serves every client, so on a narrow link a high level pays. On a
 The choice rests on what compressing has cost so far, how much the data has shrunk, and the rate.
 """
 
-from dataclasses import dataclass
+import msgspec
 
 from ...content.formats.compression import LEVEL_USUAL
 from ...transport.pacing import SECOND_NS
@@ -22,12 +22,13 @@ _SHORT_SIZE, _SHORT_LEVEL = 48 << 20, 5
 _MEMORY_SIZE = 16 << 20
 
 
-@dataclass(frozen=True)
-class Link:
+class Link(msgspec.Struct, frozen=True):
     rate: float
     """In bits a second."""
     is_known: bool
     """False while the rate is still being found, and may turn out to be far higher."""
+    carried_rate: float
+    """What the link has been seen to carry. Only that is a reason to compress less."""
 
 
 class Effort:
@@ -52,18 +53,18 @@ class Effort:
 
     def is_outrun(self, link: Link) -> bool:
         """Whether the link would carry the plain data sooner than it can be compressed at all."""
-        return self._level is None and self._cores(1, link) > self.workers
+        return self._level is None and self._cores(1, link.carried_rate) > self.workers
 
     def level(self, link: Link, job_size: int | None = None, packs_per_slot: int = 1) -> int:
         """`job_size` is all that a client needs. Coding sends several packs at once, and so takes them faster."""
         if self._level is not None:
             return self._level
-        if _SPEED_UP_MIN * self._cores(LEVEL_USUAL, link) > self.workers:
+        if _SPEED_UP_MIN * self._cores(LEVEL_USUAL, link.carried_rate) > self.workers:
             return 1
         cores = _CORE_SHARE * self._free_cores * self.ratio / packs_per_slot if link.is_known and self._size else 0
         least = _SHORT_LEVEL if job_size is not None and job_size * packs_per_slot <= _SHORT_SIZE else LEVEL_USUAL
-        return max([least, *(level for level in _COSTS if self._cores(level, link) <= cores)])
+        return max([least, *(level for level in _COSTS if self._cores(level, link.rate) <= cores)])
 
-    def _cores(self, level: int, link: Link) -> float:
-        """How many it takes to compress plain bytes at the link's rate."""
-        return _COSTS[level] * self._ns_per_byte * link.rate / (8 * SECOND_NS)
+    def _cores(self, level: int, rate: float) -> float:
+        """How many it takes to compress plain bytes at this rate."""
+        return _COSTS[level] * self._ns_per_byte * rate / (8 * SECOND_NS)

@@ -1,13 +1,13 @@
 """The bursts that have been sent but that some client has yet to report on."""
 
 from bisect import bisect_left, bisect_right
-from dataclasses import dataclass
+
+import msgspec
 
 from ...base.ranges import Ranges
 
 
-@dataclass(slots=True)
-class Burst:
+class Burst(msgspec.Struct):
     """The datagrams numbered from `start` up to `stop`. They left between the two times."""
 
     start: int

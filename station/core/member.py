@@ -5,8 +5,9 @@ A member keeps its own state and outcome. Each other concern is a small object t
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from enum import StrEnum
+
+import msgspec
 
 from ...base.ranges import Ranges
 from ...base.text import printable
@@ -32,8 +33,7 @@ class State(StrEnum):
     """It has left or failed, or has been silent for too long."""
 
 
-@dataclass(frozen=True, slots=True)
-class Profile:
+class Profile(msgspec.Struct, frozen=True):
     """What a client said of itself in its latest announcement. docs/wire-format.md explains the fields."""
 
     version: int = 1

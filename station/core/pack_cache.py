@@ -2,8 +2,8 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from ...base.arrays import Ints
@@ -19,8 +19,7 @@ CACHE_SIZE_MAX = 256 << 20
 _COST_MIN = 64 << 10
 
 
-@dataclass(frozen=True, eq=False)
-class Pack:
+class Pack(msgspec.Struct, frozen=True, eq=False):
     first: int
     size: int
     recipe: Recipe

@@ -14,7 +14,8 @@ unpacked it is told again, and one that wants a pack which is no longer on its w
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+
+import msgspec
 
 from ...base.ranges import Ranges
 from ...transport import control
@@ -58,16 +59,15 @@ class Convoy:
         return not self.job_count and (not self.awaited or now_ns >= self.due_ns)
 
 
-@dataclass
-class _Account:
+class _Account(msgspec.Struct):
     """One client's part."""
 
-    told_ns: dict[Pack, int] = field(default_factory=dict)
+    told_ns: dict[Pack, int] = {}
     """The packs that it is to receive."""
-    rebuilt: set[Pack] = field(default_factory=set)
+    rebuilt: set[Pack] = set()
     """The packs on their way to others that it was asked to rebuild."""
-    unsent: list[control.Pack] = field(default_factory=list)
-    covered: Ranges = field(default_factory=Ranges)
+    unsent: list[control.Pack] = []
+    covered: Ranges = msgspec.field(default_factory=Ranges)
     progress_ns: int = 0
 
     def tell(self, pack: Pack, now_ns: int) -> None:

@@ -4,8 +4,8 @@ So no client fetches what it did not ask for, and a whole pack lies in one of th
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from ...base.arrays import Ints
@@ -17,8 +17,7 @@ from .member import Member
 _GROUPS_MAX = 512
 
 
-@dataclass(frozen=True)
-class Group:
+class Group(msgspec.Struct, frozen=True):
     chunks: Ints
     wanters: list[Member]
     is_held: bool

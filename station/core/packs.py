@@ -20,7 +20,8 @@ packs already take much of its memory, so a client with a slow disk slows the st
 import itertools
 from collections import deque
 from collections.abc import Callable, Container, Mapping
-from dataclasses import dataclass
+
+import msgspec
 
 from ...base.arrays import Ints
 from ...base.ranges import Ranges
@@ -49,8 +50,7 @@ _WANTED_SHARE_MIN = 0.9
 _PLAN_GAP_NS = 10 * MILLISECOND_NS
 
 
-@dataclass(frozen=True)
-class _Order:
+class _Order(msgspec.Struct, frozen=True):
     """A pack that is to be made."""
 
     chunks: Ints

@@ -4,7 +4,8 @@ rate.py decides what to do about these measurements, and explains the experiment
 """
 
 import math
-from dataclasses import dataclass
+
+import msgspec
 
 from ...transport.control import Report
 from ...transport.pacing import SECOND_NS
@@ -24,8 +25,7 @@ _LOSS_MEMORY_NS, _LOSS_MEMORY_MIN = 5 * SECOND_NS, 5000
 _RANDOM_LOSS_MAX = 0.6
 
 
-@dataclass(frozen=True)
-class _Mark:
+class _Mark(msgspec.Struct, frozen=True):
     """The counters and clocks at one report. `size` is the bytes sent up to the newest datagram that it covers."""
 
     seen: int
@@ -35,8 +35,7 @@ class _Mark:
     arrival_ns: int
 
 
-@dataclass(frozen=True)
-class Sample:
+class Sample(msgspec.Struct, frozen=True):
     """What happened to the `sent` datagrams from sequence number `start`, between two reports."""
 
     start: int
@@ -49,6 +48,8 @@ class Sample:
     """How long they took to arrive."""
     queue_ns: float
     """How long the last of them waited in queues."""
+    standing_ns: float
+    """The shorter of that wait and the one of the sample before."""
 
 
 class PathState:
@@ -61,6 +62,7 @@ class PathState:
         self._loss_limit = 0.0
         self._loss_epoch = self._relearn_at = 0
         self._delay_epoch = 0
+        self._last_queue_ns = 0.0
         self._least_delays_ns = [math.inf, math.inf]
         """Of the previous epoch and of this one."""
 
@@ -84,7 +86,7 @@ class PathState:
         old, new = self._mark, _Mark(report.seen, report.received, size, burst.started_ns, report.arrival_ns)
         if old and (new.seen - old.seen < self._sample_min or new.sent_ns <= old.sent_ns):
             return None
-        self._mark = new
+        self._mark, standing_ns, self._last_queue_ns = new, min(queue_ns, self._last_queue_ns), queue_ns
         if old is None:
             return None
         if (epoch := new.sent_ns // _LOSS_MEMORY_NS) != self._loss_epoch and new.seen >= self._relearn_at:
@@ -99,6 +101,7 @@ class PathState:
             send_ns=send_ns,
             receive_ns=max(new.arrival_ns - old.arrival_ns, 1),
             queue_ns=queue_ns,
+            standing_ns=standing_ns,
         )
 
     def is_lossy(self, sample: Sample) -> bool:

@@ -21,7 +21,8 @@ These always hold:
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+
+import msgspec
 
 from ...base.ranges import Ranges
 from ...codec.batch import MemoryPackets
@@ -43,8 +44,7 @@ _CONFIRM_NS = 50 * MILLISECOND_NS
 _FILE_HOLD_NS = SECOND_NS
 
 
-@dataclass(frozen=True)
-class PayloadEnded:
+class PayloadEnded(msgspec.Struct, frozen=True):
     ticket: int
     error: str | None
 

@@ -1,7 +1,8 @@
 """Congestion control: finds and follows the rate that the slowest client's path can carry.
 
 There is one rate for the whole group. path.py turns each client's reports into samples, and this module judges them.
-A sample is congested if its datagrams waited in a queue, or if it lost more than is usual for its path. Otherwise it
+A sample is congested if its datagrams waited in a queue, or if it lost more than is usual for its path. A busy host
+also delays datagrams, but only now and then, so a queue counts only if it stands for two samples. Otherwise a sample
 is clear. A round ends when every client has answered one poll.
 
 - After a round with a clear sample, the rate grows. It doubles at the start. After a cut it grows by 2%, and each
@@ -20,10 +21,10 @@ These always hold:
 A client's slow disk is not a matter of rate. The transmitter's limit on bytes in flight covers that.
 """
 
-from dataclasses import dataclass
+import msgspec
 
 from ...transport.control import Report
-from ...transport.pacing import MILLISECOND_NS, SECOND_NS
+from ...transport.pacing import MILLISECOND_NS, SECOND_NS, burst_ns
 from .flight import Burst
 from .path import PathState, Sample
 
@@ -42,8 +43,7 @@ _HEADROOM = 1.15
 _GROWTH_MIN, _GROWTH_FACTOR, _CLEAR_ROUNDS_MAX = 0.02, 1.25, 18
 
 
-@dataclass(frozen=True)
-class _Experiment:
+class _Experiment(msgspec.Struct, frozen=True):
     """A cut for one path's loss, and what to go back to if that loss is random."""
 
     path: PathState
@@ -54,6 +54,8 @@ class _Experiment:
 class RateFinder:
     def __init__(self, datagram_size: int) -> None:
         self.rate = _RATE_START
+        self.carried_rate = 0.0
+        """The most that every path has been seen to carry, up to `rate`."""
         self._datagram_bits = 8 * datagram_size
         self._clear_rounds = _CLEAR_ROUNDS_MAX
         self._cut_at = 0
@@ -80,7 +82,8 @@ class RateFinder:
             return
         is_lossy = path.is_lossy(sample)
         # On a slow link, the time that two datagrams take on the wire is no queue either.
-        is_queued = sample.queue_ns > _QUEUE_NS_MAX + 2 * self._datagram_bits * SECOND_NS / self.rate
+        limit_ns = _QUEUE_NS_MAX + 2 * self._datagram_bits * SECOND_NS / self.rate + burst_ns(self.rate) / 2
+        is_queued = (sample.queue_ns if is_lossy else sample.standing_ns) > limit_ns
         path.set_congested(is_lossy or is_queued)
         if sample.start < self._cut_at:
             if is_lossy and not is_queued and self._experiment and not path.suspect:
@@ -94,7 +97,7 @@ class RateFinder:
             self._undo_experiment()
         elif not is_queued and (not is_lossy or 4 * sample.send_rate < self.rate):  # So little cannot cause loss.
             path.count_loss(sample)
-            self._clear_rate = max(self._clear_rate, sample.send_rate)
+            self._clear_rate = max(self._clear_rate, sample.send_rate * (sample.queue_ns <= limit_ns))
         elif may_cut:
             self._cut(path, sample, next_sequence, is_queued=is_queued)
 
@@ -115,11 +118,13 @@ class RateFinder:
                 self._experiment = _Experiment(path, self.rate, self._clear_rounds)
             path.set_suspect(sample)
         self.rate = max(target, self.rate / 4, _RATE_MIN)
+        self.carried_rate = min(self.carried_rate, self.rate)
         self._cut_at, self._clear_rounds, self._clear_rate = next_sequence, 0, 0.0
 
     def handle_round(self) -> None:
         """Note that every client has reported."""
         if self._clear_rate:
+            self.carried_rate = max(self.carried_rate, min(self._clear_rate, self.rate))
             growth = min(_GROWTH_MIN * _GROWTH_FACTOR**self._clear_rounds, 1.0)
             # A rate that the station does not reach has not been tried.
             self.rate = max(self.rate, (1 + growth) * min(self.rate, _HEADROOM * self._clear_rate))

@@ -1,7 +1,8 @@
 """The station's ends of the two numbered streams that it shares with each client: notes in, and notices out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+
+import msgspec
 
 from ...base.ranges import Ranges
 from ...transport.control import PAYLOAD_COST, Note, Notes, Notice, Notices, Upload
@@ -66,12 +67,11 @@ def _cost(message: Notes) -> int:
     return sum(PAYLOAD_COST + (len(note.data) if isinstance(note, Upload) else 0) for note in message.notes)
 
 
-@dataclass(frozen=True)
-class ClientStreams:
+class ClientStreams(msgspec.Struct, frozen=True):
     """The payload state of one run of a client. It is dropped when the client goes."""
 
-    notes: NoteReader = field(default_factory=NoteReader)
-    queue: DeliveryQueue = field(default_factory=DeliveryQueue)
+    notes: NoteReader = msgspec.field(default_factory=NoteReader)
+    queue: DeliveryQueue = msgspec.field(default_factory=DeliveryQueue)
 
 
 class StreamTable:

@@ -17,9 +17,9 @@ only beacons until something outdates the queues.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Protocol
 
+import msgspec
 import numpy as np
 
 from ...base.arrays import Bytes, Ints
@@ -77,8 +77,7 @@ class Source(PacketReader, Protocol):
     def size_of(self, packets: Ranges) -> int: ...
 
 
-@dataclass(frozen=True)
-class Schedule:
+class Schedule(msgspec.Struct, frozen=True):
     """How the station sends. Without a `rate` in bits or a `slot_rate` in datagrams a second, it finds one."""
 
     rate: float | None
@@ -143,7 +142,9 @@ class Transmitter:
 
     @property
     def link(self) -> Link:
-        return Link(self.rate, is_known=bool(self._given_rate or (self._finder and self._finder.has_met_limit)))
+        if finder := self._finder:
+            return Link(self.rate, finder.has_met_limit, min(finder.carried_rate, self.rate))
+        return Link(self.rate, True, self.rate)
 
     @property
     def backlog(self) -> int:

@@ -1,6 +1,6 @@
 """Chooses the window: the packets, out of all that clients lack, that the selector may combine next."""
 
-from dataclasses import dataclass
+import msgspec
 
 from ...base.ranges import Ranges
 from ..selector.queues import SMALL_SIZE, Demand
@@ -15,8 +15,7 @@ def window_size(member_count: int) -> int:
     return min(max(_WINDOWS_TOTAL // max(member_count, 1), _WINDOW_MIN), _WINDOW_MAX)
 
 
-@dataclass(frozen=True)
-class Window:
+class Window(msgspec.Struct, frozen=True):
     """Max-weight serves short queues last. Beside long ones that could starve somebody, so some packets go first."""
 
     packets: Ranges

@@ -9,9 +9,9 @@ is one that all who want its packets can decode, given what they have reported.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from ...base.arrays import Bools, Ints, Words
@@ -31,8 +31,7 @@ SMALL_SIZE = 1024
 _SEARCH_STEPS = 20_000
 
 
-@dataclass(frozen=True)
-class Demand:
+class Demand(msgspec.Struct, frozen=True):
     wants: Ranges
     holds: Ranges
     starved: bool = False

@@ -5,8 +5,9 @@ import itertools
 import secrets
 import time
 from collections.abc import Set
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
+
+import msgspec
 
 from ...base.errors import JobError
 from ...codec.batch import Slices
@@ -37,8 +38,7 @@ _PACKET_SIZE_MIN = 128
 _PATHS_SHOWN = 5
 
 
-@dataclass(frozen=True, kw_only=True)
-class Network:
+class Network(msgspec.Struct, frozen=True, kw_only=True):
     """Where a station's messages and datagrams go. It is the same for all its sessions."""
 
     broker: Broker

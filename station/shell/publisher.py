@@ -8,8 +8,9 @@ still being written. A file that is already so named holds nothing up.
 import threading
 import time
 from collections.abc import Callable, Collection, Container, Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
+
+import msgspec
 
 from ...base.errors import InputError
 from ...base.text import counted, size_text
@@ -32,8 +33,7 @@ _POSTPONED_S_MAX = 5
 _FIRST_WAIT_S_MAX = 15
 
 
-@dataclass(frozen=True)
-class Candidate:
+class Candidate(msgspec.Struct, frozen=True):
     look: Look
     library: Library
 

@@ -9,7 +9,7 @@ import sys
 import pytest
 import typer
 from xorcast.analysis import read_problem, read_traffic
-from xorcast.cli.app import app
+from xorcast.cli.app import make_app
 
 from bench.lan import INTERFACE, Lan
 from bench.race import XORCAST
@@ -19,7 +19,7 @@ from tests.support.programs import ended, run
 from tests.support.trees import make_tree, noise, snapshot
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-COMMANDS = typer.main.get_command(app).commands
+COMMANDS = typer.main.get_command(make_app()).commands
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 

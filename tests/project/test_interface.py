@@ -15,7 +15,7 @@ from pathlib import Path
 
 import typer
 from xorcast.analysis import read_problem, read_traffic
-from xorcast.cli.app import app
+from xorcast.cli.app import make_app
 from xorcast.content.disk import memo
 from xorcast.content.formats import legacy
 from xorcast.content.formats.cutting import cut
@@ -75,7 +75,7 @@ def python_names():
 
 
 def flags():
-    for name, command in typer.main.get_command(app).commands.items():
+    for name, command in typer.main.get_command(make_app()).commands.items():
         yield f"xorcast {name}"
         for p in command.params:
             default = "" if p.default in (None, False) else f"={p.default}"
