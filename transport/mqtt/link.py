@@ -8,7 +8,7 @@ import secrets
 import socket
 import ssl
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import Callable
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
@@ -16,15 +16,15 @@ from aiomqtt.exceptions import MqttConnectError
 from ...base.errors import JobError
 from ...base.text import printable
 from .broker import PASSWORD_VARIABLE, Broker
+from .client import MqttClient
 from .doorbell import Doorbell
 
 # The pause before the next try is this share of the time for which the broker has been away, within these limits.
 _RETRY_SHARE, _RETRY_S_MIN, _RETRY_S_MAX = 0.25, 0.05, 2
 # A room of clients that all connect at once can keep a station busy for seconds.
-_TIMEOUT_S, _CONNECT_TIMEOUT_S = 5, 1
+_TIMEOUT_S = 5
 # A connection whose data is not acknowledged for this long is given up, as when this host has got a new address.
 _UNACKNOWLEDGED_MS = 4000
-_OUTBOX_MAX = _INBOX_MAX = 10_000
 _LOGIN_REFUSED, _IDENTIFIER_REFUSED = (4, 5, 134, 135), (2, 133)
 
 _SOCKET_OPTIONS = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
@@ -41,15 +41,6 @@ def _is_cancelled() -> bool:
     """aiomqtt can swallow a cancellation, or replace it with an error from disconnecting."""
     task = asyncio.current_task()
     return task is not None and task.cancelling() > 0
-
-
-@contextlib.asynccontextmanager
-async def _closing_socket(client: aiomqtt.Client) -> AsyncIterator[None]:
-    """aiomqtt leaves its socket open when the login is refused or times out."""
-    try:
-        yield
-    finally:
-        client._client._sock_close()
 
 
 class ControlLink:
@@ -73,22 +64,19 @@ class ControlLink:
             f"the broker at {broker} refused the login; give one as mqtt://USER@HOST and {PASSWORD_VARIABLE}"
         )
         self._on_message, self._on_connect = on_message, on_connect
-        self._outbox: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(_OUTBOX_MAX)
+        self._client: MqttClient | None = None
         self.connected, self._echoed = asyncio.Event(), asyncio.Event()
         self.failure = "no answer"
         """Why the link is down, when it is."""
 
     def publish(self, topic: str, payload: bytes) -> bool:
         """Return whether the message was taken."""
-        if is_taken := self.connected.is_set() and not self._outbox.full():
-            self._outbox.put_nowait((topic, payload))
-        return is_taken
+        return self._client is not None and self._client.send(topic, payload)
 
     async def flush(self) -> None:
         """Wait briefly for all that was published to pass the broker, as empty echoes show."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(1):
-                await self._outbox.join()
                 for _ in range(2):
                     self._echoed.clear()
                     if self.publish(self._topic, b""):
@@ -128,7 +116,7 @@ class ControlLink:
 
     async def _converse(self) -> None:
         broker = self._broker
-        client = aiomqtt.Client(
+        client = MqttClient(
             broker.host,
             broker.port,
             identifier=self._identifier,
@@ -137,42 +125,27 @@ class ControlLink:
             tls_context=ssl.create_default_context() if broker.tls else None,
             will=aiomqtt.Will(broker.uplink_topic, self._will) if self._will else None,
             socket_options=_SOCKET_OPTIONS,
-            max_queued_incoming_messages=_INBOX_MAX,
             keepalive=15,
             timeout=_TIMEOUT_S,
             logger=_quiet,
         )
-        # Connecting blocks a thread that cannot be cancelled, so where a firewall is silent it holds up Ctrl-C.
-        client._client.connect_timeout = _CONNECT_TIMEOUT_S
-        async with _closing_socket(client), client:
+        async with client.connected(self._handle):
             if any(getattr(code, "is_failure", code == 0x80) for code in await client.subscribe(self._topic)):
                 raise JobError(f"the broker at {broker} refuses the topic {self._topic}; allow it in its access list")
             if self._doorbell:
                 self._doorbell.close()
-            writer = asyncio.create_task(self._write(client), name="xorcast MQTT writer")
             try:
+                self._client = client
                 self.connected.set()
                 self._on_connect()
-                async for message in client.messages:
-                    if not message.payload:
-                        self._echoed.set()
-                    elif message.topic.value == self._topic and not message.retain:
-                        self._on_message(message.payload)
+                await client.listen()
             finally:
-                self._lost_s = time.monotonic()
+                self._client, self._lost_s = None, time.monotonic()
                 self.connected.clear()
                 self._echoed.set()
-                writer.cancel()
-                await asyncio.wait([writer])
-                while not self._outbox.empty():
-                    self._outbox.get_nowait()
-                    self._outbox.task_done()
 
-    async def _write(self, client: aiomqtt.Client) -> None:
-        while not _is_cancelled():
-            topic, payload = await self._outbox.get()
-            try:
-                with contextlib.suppress(aiomqtt.MqttError):  # The reader notices a broken connection.
-                    await client.publish(topic, payload)
-            finally:
-                self._outbox.task_done()
+    def _handle(self, topic: str, payload: bytes) -> None:
+        if not payload:
+            self._echoed.set()
+        elif topic == self._topic:
+            self._on_message(payload)
