@@ -174,9 +174,7 @@ class Sender:
 
 
 class Receiver:
-    def __init__(
-        self, interface: Interface, group: str, port: int, source: str, buffer_size: int = RECEIVE_BUFFER_SIZE
-    ) -> None:
+    def __init__(self, interface: Interface, group: str, port: int, source: str, buffer_size: int = 0) -> None:
         """Join `group` on `interface`; for datagrams from `source` alone, if the group is source-specific."""
         if not is_group(group):
             raise JobError(f"the station offers '{printable(group)}', which is not a multicast group")
@@ -184,7 +182,7 @@ class Receiver:
         try:
             sock.setblocking(False)
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            self._grow_buffer(buffer_size)
+            self._grow_buffer(buffer_size or RECEIVE_BUFFER_SIZE)
             if sys.platform == "linux" and sock.family == socket.AF_INET:
                 sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)  # Only this interface's traffic.
             scope = (0, _index_of(interface)) if sock.family == socket.AF_INET6 else ()

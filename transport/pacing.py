@@ -4,28 +4,31 @@ MILLISECOND_NS = 1_000_000
 SECOND_NS = 1_000_000_000
 
 # A burst is long enough to hide the cost of a pass through Python, and short enough for a switch's queue. It has the
-# size that TCP's offloads send at once, within these times.
-_BURST_SIZE, _BURST_SIZE_MAX = 64 << 10, 1 << 20
+# size that TCP's offloads send at once, within these times. Loss may mean that a queue is shallower than that.
+_BURST_SIZE, _BURST_SIZE_LOSSY, _BURST_SIZE_MAX = 64 << 10, 16 << 10, 1 << 20
 _BURST_NS_MIN, _BURST_NS_MAX = 2 * MILLISECOND_NS, 20 * MILLISECOND_NS
 # Timers fire late on a busy machine. This much lost time is made up for.
 _CATCH_UP_NS = 10 * MILLISECOND_NS
-
-
-def burst_ns(rate: float) -> int:
-    """For how long one burst lasts at `rate` bits a second."""
-    return min(max(int(8 * _BURST_SIZE * SECOND_NS / rate), _BURST_NS_MIN), _BURST_NS_MAX)
 
 
 class Pacer:
     def __init__(self, slot_ns: int = 1) -> None:
         """After a rest, sending starts again at a multiple of `slot_ns`."""
         self.due_ns, self._slot_ns = 0, slot_ns
+        self._size = _BURST_SIZE if slot_ns == 1 else 0  # A rate in slots is to be even.
+
+    def note_loss(self) -> None:
+        self._size = min(self._size, _BURST_SIZE_LOSSY)
+
+    def burst_ns(self, rate: float) -> int:
+        """For how long one burst lasts at `rate` bits a second."""
+        return min(max(int(8 * self._size * SECOND_NS / rate), _BURST_NS_MIN), _BURST_NS_MAX)
 
     def burst_size(self, rate: float, now_ns: int) -> int:
         """How many bytes may go now, at `rate` bits a second. It is 0 until `due_ns`."""
         if now_ns < self.due_ns:
             return 0
-        length_ns = burst_ns(rate) if self._slot_ns == 1 else _BURST_NS_MIN  # A rate in slots is to be even.
+        length_ns = self.burst_ns(rate)
         late_ns = min(now_ns - self.due_ns, _CATCH_UP_NS, max(length_ns, _BURST_NS_MIN * 2))
         return max(1, min(int(rate * (length_ns + late_ns) / (8 * SECOND_NS)), _BURST_SIZE_MAX))
 

@@ -41,6 +41,7 @@ from .payloads import PayloadEndpoint
 from .request import Request
 from .timers import QUIET_NS, Liveness, RetryTimer
 
+_RECENT_NS = 6 * SECOND_NS // 10
 _FORGED = "failed authentication"
 _MULTICAST_ADVICE = (
     "The station answers, but its multicast to %s port %d does not arrive, so it will use unicast. "
@@ -62,6 +63,8 @@ class ClientCore:
         self._tickets = itertools.count()
         self._sessions: set[int] = set()
         self._buffer_size = 0
+        self._unprompted_ns = 0
+        """Until then, the last report serves as the heartbeat."""
 
         self.offer: Offer | None = None
         self._download, self._completion = Download.placeholder(), Completion()
@@ -324,8 +327,8 @@ class ClientCore:
         if self.phase.is_joined:
             self._control.send_due_notes(self._download, now_ns)
         is_due = now_ns >= self._timer.due_ns and self.phase is not Phase.ENDED
-        if self.phase.listens and (self._owes_report or is_due):
-            self._owes_report = False
+        if self.phase.listens and (self._owes_report or (is_due and now_ns >= self._unprompted_ns)):
+            self._owes_report, self._unprompted_ns = False, now_ns + _RECENT_NS * self._owes_report
             self._control.send_report(self._download)
         if not is_due:
             return

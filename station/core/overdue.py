@@ -10,7 +10,7 @@ from ...base.ranges import Ranges
 from ...transport.pacing import SECOND_NS
 
 # A repair waits between one and two periods. On a narrow link a period is longer, to gather enough of them to code.
-_PERIOD_NS_MIN, _PERIOD_NS_MAX, _PERIOD_PACKETS = SECOND_NS // 2, SECOND_NS, 2000
+_PERIOD_NS_MIN, _PERIOD_NS_MAX, _PERIOD_PACKETS = SECOND_NS // 2, 7 * SECOND_NS // 10, 2000
 
 
 class Overdue:

@@ -70,6 +70,11 @@ class _Account(msgspec.Struct):
     covered: Ranges = msgspec.field(default_factory=Ranges)
     progress_ns: int = 0
 
+    def take_unsent(self) -> list[control.Pack]:
+        """As many as one message holds."""
+        taken, self.unsent = self.unsent[: control.LIST_SIZE_MAX], self.unsent[control.LIST_SIZE_MAX :]
+        return taken
+
     def tell(self, pack: Pack, now_ns: int) -> None:
         if not self.told_ns:
             self.progress_ns = now_ns
@@ -240,10 +245,7 @@ class PackDeliveries:
         for member, account in self._accounts.items():
             strays = self._strays.pop(member, Ranges())
             while account.unsent or strays:
-                messages.append(
-                    control.Packs(member.client, self._session, account.unsent[: control.LIST_SIZE_MAX], strays)
-                )
-                del account.unsent[: control.LIST_SIZE_MAX]
+                messages.append(control.Packs(member.client, self._session, account.take_unsent(), strays))
                 strays = Ranges()
         self._unsent_size, self._flush_ns = 0, now_ns + len(messages) * _GATHER_NS_EACH
         return messages

@@ -23,6 +23,8 @@ _DELAY_MEMORY_NS = SECOND_NS
 _LOSS_MEMORY_NS, _LOSS_MEMORY_MIN = 5 * SECOND_NS, 5000
 # Loss beyond this share is never accepted as random. It is also where scheduling.py calls a client slow.
 _RANDOM_LOSS_MAX = 0.6
+# What is on its way through the broker to one client grows while reports come back within this time.
+_UNICAST_WINDOW_MIN, _UNICAST_WINDOW_MAX, _UNICAST_DELAY_NS = 32 << 10, 4 << 20, 3 * SECOND_NS // 10
 
 
 class _Mark(msgspec.Struct, frozen=True):
@@ -59,10 +61,11 @@ class PathState:
         """The lossy sample that began an experiment, until the next sample settles it."""
         self._mark: _Mark | None = None
         self._lost = self._sent = 0
-        self._loss_limit = 0.0
+        self._loss_limit = self._loss_floor = 0.0
         self._loss_epoch = self._relearn_at = 0
         self._delay_epoch = 0
         self._last_queue_ns = 0.0
+        self.unicast_window = 4 * _UNICAST_WINDOW_MIN
         self._least_delays_ns = [math.inf, math.inf]
         """Of the previous epoch and of this one."""
 
@@ -70,6 +73,20 @@ class PathState:
     def usual_loss(self) -> float:
         """The share that it loses at any rate. This never exceeds what an experiment has shown to be random."""
         return min(self._loss_limit, self._lost / max(self._sent, 1))
+
+    @property
+    def sure_loss(self) -> float:
+        """The least that the usual loss can be, given how few datagrams the experiment had."""
+        return min(self._loss_floor, self.usual_loss)
+
+    @property
+    def unicast_rate(self) -> float:
+        """It is so high that the window alone holds the sending back."""
+        return 8 * 100.0 * self.unicast_window
+
+    def adapt_unicast_window(self, delay_ns: int) -> None:
+        size = self.unicast_window * (5 if delay_ns < _UNICAST_DELAY_NS else 3) // 4
+        self.unicast_window = min(max(size, _UNICAST_WINDOW_MIN), _UNICAST_WINDOW_MAX)
 
     def is_clear_beside(self, other: "PathState") -> bool:
         """Whether this path was free of congestion at least as recently as the other's last sample."""
@@ -119,8 +136,14 @@ class PathState:
         """Accept this loss as random. Later counts may raise it by two standard deviations at most."""
         self._lost, self._sent = lost, sent
         self._loss_limit = min((lost + 2 * math.sqrt(lost)) / max(sent, 1), _RANDOM_LOSS_MAX)
+        self._loss_floor = max(lost - math.sqrt(lost), 0) / max(sent, 1)
 
     def count_loss(self, sample: Sample) -> None:
+        """If it has lost much less than usual, some of what was counted before was overflow."""
+        expected = sample.sent * self.usual_loss
+        if sample.lost < expected - 3 * math.sqrt(expected):
+            self.adopt_loss(sample.lost, sample.sent)
+            return
         self._lost += sample.lost
         self._sent += sample.sent
 

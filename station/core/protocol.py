@@ -54,6 +54,7 @@ class StationCore:
         self._queries = Allowance(rate=10, burst=20)
         self._probings = Allowance(rate=1, burst=3)
         self._warnings = Allowance(rate=0.1, burst=1)
+        self._samples = Allowance(rate=10, burst=1)
 
         self._control = ControlQueue(self._session, seal)
         self.roster = Roster()
@@ -224,6 +225,8 @@ class StationCore:
             # One that is not served gets only the lone datagrams, which show that the station is alive.
             if member.profile.needs_unicast and (member in self._transmitter.followed or len(datagrams) == 1):
                 self._control.send_datagrams(member.client, datagrams)
+        if self._transmitter.is_unicast_only and len(datagrams) > 1:  # A few go by multicast, in case it works again.
+            return datagrams.take(slice(1)) if self._samples.permits(now_ns) else None
         return datagrams
 
     def handle_sent(self, now_ns: int) -> None:

@@ -15,7 +15,8 @@ is clear. A round ends when every client has answered one poll.
 These always hold:
 
 - One episode of congestion makes one cut, because samples that began before the last cut cannot cut again.
-- A cut leaves at least a quarter of the rate.
+- A cut leaves at least a quarter of the rate. Only the first may go further, if a long queue shows that the start was
+  far too fast.
 - The rate grows only from what the station has really sent, so an idle or starved sender cannot inflate it.
 
 A client's slow disk is not a matter of rate. The transmitter's limit on bytes in flight covers that.
@@ -24,13 +25,16 @@ A client's slow disk is not a matter of rate. The transmitter's limit on bytes i
 import msgspec
 
 from ...transport.control import Report
-from ...transport.pacing import MILLISECOND_NS, SECOND_NS, burst_ns
+from ...transport.pacing import MILLISECOND_NS, SECOND_NS, Pacer
 from .flight import Burst
 from .path import PathState, Sample
 
-# Bits a second. Six doublings take the start past a gigabit. The price is that a much slower link loses a few MB in
-# its first seconds (docs/performance.md). At the minimum, some twenty full datagrams a second still give samples.
-_RATE_MIN, _RATE_START = 250e3, 20e6
+# Bits a second. Five doublings take the start past a gigabit. At the minimum, some twenty full datagrams a second still
+# give samples.
+_RATE_MIN, _RATE_START = 250e3, 40e6
+# As in TCP's slow start, no more is in flight than this and what has been delivered. So a narrow link is not flooded
+# before its first report. A large room starts with more, as each of its rounds is costly.
+_WINDOW_START, _CLIENTS_PER_WINDOW = 64 << 10, 8
 # The pacer's own bursts last up to this long, so a shorter wait does not show that a queue is building.
 _QUEUE_NS_MAX = 4 * MILLISECOND_NS
 # A cut goes below what got through: for a queue, by enough to drain it in this time, up to a limit; for loss, which
@@ -51,11 +55,20 @@ class _Experiment(msgspec.Struct, frozen=True):
     clear_rounds: int
 
 
+def _has_loss_stayed(suspect: Sample, sample: Sample, usual_loss: float) -> bool:
+    """Whether its share is nearer to the suspected one than to what a full link would lose at the new rate."""
+    suspected = suspect.lost / suspect.sent
+    overflow = max(1 - (1 - suspected) * suspect.send_rate / sample.send_rate, usual_loss)
+    return overflow < suspected and 2 * sample.lost / sample.sent >= suspected + overflow
+
+
 class RateFinder:
-    def __init__(self, datagram_size: int) -> None:
+    def __init__(self, datagram_size: int, pacer: Pacer) -> None:
+        self._pacer = pacer
         self.rate = _RATE_START
         self.carried_rate = 0.0
         """The most that every path has been seen to carry, up to `rate`."""
+        self._delivered_size = 0
         self._datagram_bits = 8 * datagram_size
         self._clear_rounds = _CLEAR_ROUNDS_MAX
         self._cut_at = 0
@@ -74,6 +87,12 @@ class RateFinder:
         """Whether the link has ever been full, so that the rate says something about it."""
         return self._cut_at > 0
 
+    def window_size(self, client_count: int) -> int:
+        return _WINDOW_START * (1 + client_count // _CLIENTS_PER_WINDOW) + self._delivered_size
+
+    def note_delivered(self, size: int) -> None:
+        self._delivered_size += size
+
     def handle_report(
         self, path: PathState, report: Report, burst: Burst, next_sequence: int, *, may_cut: bool
     ) -> None:
@@ -82,7 +101,7 @@ class RateFinder:
             return
         is_lossy = path.is_lossy(sample)
         # On a slow link, the time that two datagrams take on the wire is no queue either.
-        limit_ns = _QUEUE_NS_MAX + 2 * self._datagram_bits * SECOND_NS / self.rate + burst_ns(self.rate) / 2
+        limit_ns = _QUEUE_NS_MAX + 2 * self._datagram_bits * SECOND_NS / self.rate + self._pacer.burst_ns(self.rate) / 2
         is_queued = (sample.queue_ns if is_lossy else sample.standing_ns) > limit_ns
         path.set_congested(is_lossy or is_queued)
         if sample.start < self._cut_at:
@@ -91,8 +110,7 @@ class RateFinder:
             return
         suspect = path.suspect
         path.set_suspect(None)
-        # The loss has stayed if it is nearer to the suspected share than to the usual one.
-        if suspect and not is_queued and 2 * sample.lost / sample.sent >= suspect.lost / suspect.sent + path.usual_loss:
+        if suspect and not is_queued and _has_loss_stayed(suspect, sample, path.usual_loss):
             path.adopt_loss(sample.lost + suspect.lost, sample.sent + suspect.sent)
             self._undo_experiment()
         elif not is_queued and (not is_lossy or 4 * sample.send_rate < self.rate):  # So little cannot cause loss.
@@ -106,8 +124,8 @@ class RateFinder:
             self.rate, self._clear_rounds, self._experiment = experiment.rate, experiment.clear_rounds, None
 
     def _cut(self, path: PathState, sample: Sample, next_sequence: int, *, is_queued: bool) -> None:
-        # The share of the sending rate that got through, not counting the path's usual loss against it.
-        delivered = min((sample.sent - sample.lost) / (sample.sent - sample.sent * path.usual_loss), 1.0)
+        # The share of the sending rate that got through, not counting what the path surely loses at any rate.
+        delivered = min((sample.sent - sample.lost) / (sample.sent - sample.sent * path.sure_loss), 1.0)
         passed = delivered * sample.send_ns / sample.receive_ns
         relief = min(sample.queue_ns / _DRAIN_NS, _QUEUE_RELIEF_MAX) if is_queued else _LOSS_RELIEF
         target = min(sample.send_rate * passed * (1 - relief), self.rate * (1 if is_queued else 1 - relief))
@@ -117,7 +135,8 @@ class RateFinder:
             if not (self._experiment and self._experiment.path.suspect):
                 self._experiment = _Experiment(path, self.rate, self._clear_rounds)
             path.set_suspect(sample)
-        self.rate = max(target, self.rate / 4, _RATE_MIN)
+        is_far_out = not self.has_met_limit and sample.standing_ns > _DRAIN_NS / 4
+        self.rate = max(target, 0 if is_far_out else self.rate / 4, _RATE_MIN)
         self.carried_rate = min(self.carried_rate, self.rate)
         self._cut_at, self._clear_rounds, self._clear_rate = next_sequence, 0, 0.0
 

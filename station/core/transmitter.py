@@ -52,6 +52,8 @@ _REBUILD_NS = 10 * MILLISECOND_NS
 _QUEUES_NS_MAX = 250 * MILLISECOND_NS
 # After a client joins, the rate follows the fastest path for this long, to show which ones are slow.
 _TRIAL_NS = 1500 * MILLISECOND_NS
+# Less loss than this says nothing about the bursts.
+_LOSS_MIN = 0.005
 
 
 class Source(PacketReader, Protocol):
@@ -115,14 +117,16 @@ class Transmitter:
         )
         self._slot_size = source.packet_size + self._overhead
         self._given_rate = 8 * self._slot_size * schedule.slot_rate if schedule.slot_rate else schedule.rate
-        self._finder = None if self._given_rate else RateFinder(self._slot_size)
         self._pacer = Pacer(round(SECOND_NS / schedule.slot_rate) if schedule.slot_rate else 1)
+        self._finder = None if self._given_rate else RateFinder(self._slot_size, self._pacer)
         self.flight = Flight()
         self._flight_size_max = _FLIGHT_SIZE_MIN
         self._poller = Poller(self.flight)
         self._overdue = Overdue()
         self._served: list[Member] = []
         self.followed: list[Member] = []
+        self.is_unicast_only = False
+        """Whether all that is sent goes through the broker. TCP then finds the rate, within the limit on flight."""
         self._trial_end_ns = 0
 
         self._queues: Queues | None = None
@@ -136,6 +140,8 @@ class Transmitter:
 
     @property
     def rate(self) -> float:
+        if self.is_unicast_only:
+            return self._given_rate or max(member.path.unicast_rate for member in self.followed)
         if self._finder:
             return min(self._finder.rate, self._given_rate or np.inf)
         return self._given_rate or 0.0
@@ -162,7 +168,7 @@ class Transmitter:
         self.note_wants(now_ns)
         if self._schedule.rate:  # A given rate is kept, except for those that are known not to bear it.
             is_slow = any(member.is_slow for member in self.followed)
-            self._finder = (self._finder or RateFinder(self._slot_size)) if is_slow else None
+            self._finder = (self._finder or RateFinder(self._slot_size, self._pacer)) if is_slow else None
 
     def note_wants(self, now_ns: int) -> None:
         """Some member has come to lack packets, or has ceased to."""
@@ -172,10 +178,18 @@ class Transmitter:
             if member not in before:  # What was sent until now was not meant for it.
                 member.feedback.skip_to(self.flight.sequence, now_ns)
                 member.path.restart_sample()
-        self._flight_size_max = max(min((m.profile.buffer_size for m in self.followed), default=0), _FLIGHT_SIZE_MIN)
+        self.is_unicast_only = bool(self.followed) and all(m.profile.needs_unicast for m in self.followed)
+        self._limit_flight()
         self._has_new_wants = True
         self._outdate(now_ns)
         self._settle(now_ns)
+
+    def _limit_flight(self) -> None:
+        size = max(min((member.profile.buffer_size for member in self.followed), default=0), _FLIGHT_SIZE_MIN)
+        windows = [member.path.unicast_window for member in self.followed if member.profile.needs_unicast]
+        if self._finder and not self.is_unicast_only:
+            windows.append(self._finder.window_size(len(self.followed)))
+        self._flight_size_max = min([size, *windows])
 
     def _outdate(self, now_ns: int) -> None:
         if self._is_idle:
@@ -184,9 +198,14 @@ class Transmitter:
 
     def handle_report(self, member: Member, report: Report, now_ns: int) -> None:
         is_followed = member in self.followed
-        if self._finder and is_followed and (burst := self.flight.burst_of(report.seen - 1)):
-            may_cut = self._may_cut(member, now_ns)
-            self._finder.handle_report(member.path, report, burst, self.flight.sequence, may_cut=may_cut)
+        if member.feedback.recent_loss > _LOSS_MIN:
+            self._pacer.note_loss()
+        if is_followed and (burst := self.flight.burst_of(report.seen - 1)):
+            if member.profile.needs_unicast:
+                member.path.adapt_unicast_window(now_ns - burst.ended_ns)
+            elif self._finder:
+                may_cut = self._may_cut(member, now_ns)
+                self._finder.handle_report(member.path, report, burst, self.flight.sequence, may_cut=may_cut)
         if is_followed != bool(member.inventory.lacks) and member in self._served:
             self.note_wants(now_ns)
             return
@@ -203,8 +222,13 @@ class Transmitter:
     def _settle(self, now_ns: int) -> None:
         """Take out of flight what every followed client has reported past."""
         seen = min((member.feedback.seen for member in self.followed), default=self.flight.sequence)
+        size = self.flight.size
         if landed := self.flight.settle(seen):
             self._overdue.note_landed(landed)
+            if self._finder and self.followed:
+                loss = max(member.feedback.recent_loss for member in self.followed)
+                self._finder.note_delivered(round((size - self.flight.size) * (1 - loss)))
+            self._limit_flight()
             self._outdate(now_ns)
         if self._poller.end_rounds(seen) and self._finder:
             self._finder.handle_round()
@@ -223,7 +247,7 @@ class Transmitter:
         if not self._is_idle:
             if not (size := self._pacer.burst_size(self.rate, now_ns)):
                 return None
-            if len(messages := self._take(-(-size // self._slot_size), now_ns)):
+            if len(messages := self._take(-(-min(size, self._flight_size_max // 4) // self._slot_size), now_ns)):
                 return self._send(messages, now_ns)
             self._is_idle = True
         return self._beacon(now_ns) if now_ns >= self._beacon_due_ns() else None

@@ -22,7 +22,7 @@ from tests.support.programs import TIMEOUT_S, address_of, assert_refused, await_
 from tests.support.sites import Site
 from tests.support.trees import make_tree, noise
 
-BLOCK = noise(1 << 20)
+BLOCK = noise(4 << 20)  # Longer than a part, so that its repeats do not compress.
 RUNS = [noise(200_000, 1), noise(70_000, 2), b"x", 5000, 400_000]
 
 
@@ -44,7 +44,7 @@ def test_a_pipe_goes_no_faster_than_its_slowest_reader_and_arrives_whole(tmp_pat
 
     def produce(pipe):
         with pipe:
-            for _ in range(100):
+            for _ in range(25):
                 written[0] += pipe.write(BLOCK)
 
     with (
@@ -56,12 +56,12 @@ def test_a_pipe_goes_no_faster_than_its_slowest_reader_and_arrives_whole(tmp_pat
         await_true(lambda: written[0] >= 16 << 20)
         with pytest.raises(subprocess.TimeoutExpired):
             quick.wait(2)
-        assert written[0] < 24 << 20
-        assert slow.stdout.buffer.read() == BLOCK * 100
+        assert written[0] < 32 << 20
+        assert slow.stdout.buffer.read() == BLOCK * 25
         results = [ended(process) for process in (slow, quick, station)]
     assert [result.returncode for result in results] == [0, 0, 0]
     assert "Verified 1 file (104.9 MB)" in results[0].stderr
-    assert (tmp_path / "into/stdin").read_bytes() == BLOCK * 100
+    assert (tmp_path / "into/stdin").read_bytes() == BLOCK * 25
     assert json.loads((tmp_path / "report").read_text())["bytes_sent"] < 1.5 * (100 << 20)
 
 

@@ -133,7 +133,7 @@ def test_the_embedded_broker_admits_key_holders_alone_and_no_key_shows(tmp_path)
         "station", library, "--port=0", "--once", "--key-file", tmp_path / "key", "--report", report
     ) as station:
         command = "client", address_of(station), "--into", tmp_path / "into"
-        (broker,) = psutil.Process(station.pid).children()
+        broker = psutil.Process(station.pid)
         assert [c.laddr.ip for c in broker.net_connections() if c.status == "LISTEN"] == ["127.0.0.1"]
         shown = " ".join(broker.cmdline())
         assert_refused(run(*command), 1, "needs a key")
