@@ -44,7 +44,8 @@ class MqttClient(aiomqtt.Client):
 
     async def listen(self) -> None:
         """Wait while messages come. Raises MqttError when the connection ends, or whatever `handle` does."""
-        await asyncio.wait([self._disconnected, self._failure], return_when=asyncio.FIRST_COMPLETED)
+        ends: list[asyncio.Future[Any]] = [self._disconnected, self._failure]
+        await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
         raise self._failure.result() if self._failure.done() else aiomqtt.MqttError("the connection was lost")
 
     def _on_message(self, client: paho.Client, userdata: Any, message: paho.MQTTMessage) -> None:
@@ -54,13 +55,13 @@ class MqttClient(aiomqtt.Client):
     def _deliver(self, message: paho.MQTTMessage) -> None:
         try:
             if self._is_open and not self._failure.done():
-                self._handle(message.topic, message.payload)
+                self._handle(message.topic, bytes(message.payload))
         except Exception as error:  # asyncio would only log it.
             self._failure.set_result(error)
 
     def _on_socket_register_write(self, client: paho.Client, userdata: Any, sock: Any) -> None:
         def watch() -> None:  # aiomqtt's own does not allow for a socket that has closed meanwhile.
-            if client.socket() is sock and client.want_write():
+            if sock.fileno() >= 0 and client.want_write():
                 self._loop.add_writer(sock.fileno(), self._write)
 
         self._loop.call_soon_threadsafe(watch)
