@@ -48,6 +48,15 @@ class MqttClient(aiomqtt.Client):
         await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
         raise self._failure.result() if self._failure.done() else aiomqtt.MqttError("the connection was lost")
 
+    def _on_disconnect(self, *arguments: Any, **options: Any) -> None:
+        """aiomqtt would wait out its timeout for an answer that can no longer come."""
+        super()._on_disconnect(*arguments, **options)
+        answers: list[asyncio.Future[Any]] = [self._connected, *self._pending_subscribes.values()]
+        for answer in answers:
+            if not answer.done():
+                answer.set_exception(aiomqtt.MqttError("the connection was closed"))
+                answer.exception()
+
     def _on_message(self, client: paho.Client, userdata: Any, message: paho.MQTTMessage) -> None:
         if not message.retain:  # paho holds a lock here, so an answer must wait until it has returned.
             self._loop.call_soon(self._deliver, message)
