@@ -42,6 +42,8 @@ _QUEUE_NS_MAX = 4 * MILLISECOND_NS
 _DRAIN_NS, _QUEUE_RELIEF_MAX, _LOSS_RELIEF = 100 * MILLISECOND_NS, 0.25, 0.1
 # The measured sending rate is inexact, so a rate this far above it still counts as tried.
 _HEADROOM = 1.15
+# A shorter sample may only have filled a switch's queue, and does not show what the link carries.
+_SUSTAINED_BITS = 8 * (512 << 10)
 # Growth is gentle near the rate that has just failed, and bold once that is long past. With these, the step reaches
 # 100% after 18 clear rounds, where the count stops.
 _GROWTH_MIN, _GROWTH_FACTOR, _CLEAR_ROUNDS_MAX = 0.02, 1.25, 18
@@ -76,6 +78,13 @@ class RateFinder:
         self._experiment: _Experiment | None = None
         self._clear_rate = 0.0
         """The highest sending rate among this round's clear samples."""
+        self._is_sustained = False
+        """Whether one of them was long."""
+
+    def continue_from(self, earlier: "RateFinder") -> None:
+        """Datagrams are numbered afresh, but the link is the same."""
+        self.rate, self.carried_rate, self._delivered_size = earlier.rate, earlier.carried_rate, earlier._delivered_size
+        self._clear_rounds, self._cut_at = earlier._clear_rounds, int(earlier.has_met_limit)
 
     @property
     def is_probing(self) -> bool:
@@ -115,7 +124,10 @@ class RateFinder:
             self._undo_experiment()
         elif not is_queued and (not is_lossy or 4 * sample.send_rate < self.rate):  # So little cannot cause loss.
             path.count_loss(sample)
-            self._clear_rate = max(self._clear_rate, sample.send_rate * (sample.queue_ns <= limit_ns))
+            if sample.queue_ns <= limit_ns:
+                passed_rate = sample.send_rate * min(sample.send_ns / sample.receive_ns, 1)
+                self._clear_rate = max(self._clear_rate, passed_rate)
+                self._is_sustained |= sample.sent * self._datagram_bits >= _SUSTAINED_BITS
         elif may_cut:
             self._cut(path, sample, next_sequence, is_queued=is_queued)
 
@@ -143,12 +155,12 @@ class RateFinder:
     def handle_round(self) -> None:
         """Note that every client has reported."""
         if self._clear_rate:
-            self.carried_rate = max(self.carried_rate, min(self._clear_rate, self.rate))
+            self.carried_rate = max(self.carried_rate, min(self._clear_rate, self.rate) * self._is_sustained)
             growth = min(_GROWTH_MIN * _GROWTH_FACTOR**self._clear_rounds, 1.0)
             # A rate that the station does not reach has not been tried.
             self.rate = max(self.rate, (1 + growth) * min(self.rate, _HEADROOM * self._clear_rate))
             self._clear_rounds = min(self._clear_rounds + 1, _CLEAR_ROUNDS_MAX)
-            self._clear_rate = 0.0
+            self._clear_rate, self._is_sustained = 0.0, False
             # Other paths' clear samples say nothing of the suspect's loss, which takes a larger sample to judge.
             if self._experiment and (not self._experiment.path.suspect or self.rate >= self._experiment.rate):
                 self._experiment = None
