@@ -57,6 +57,7 @@ wheel: setup
 
 # BENCH names some of the benchmarks, as in: make bench BENCH="codec speed"
 bench: setup
+	$(if $(filter real,$(or $(BENCH),real)),$(BIN)/python -m bench.corpus)
 	$(ISOLATED) $(BIN)/python -m bench $(BENCH)
 
 # Builds the package apart from the checkout's own. With PYTHONPATH, it then takes that one's place.

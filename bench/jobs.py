@@ -17,6 +17,7 @@ class Job:
     clients: int
     expected: list[tuple[Path, Path]] = field(default_factory=list)  # (copy, original)
     flags: dict[int, list[str]] = field(default_factory=dict)
+    station_flags: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.library.mkdir()
@@ -122,7 +123,7 @@ def relay(job: Job, size: int) -> None:
 def small(job: Job, size: int) -> None:
     """Every client wants a tree of 2 KB files."""
     for number in range(size // 2048):
-        name = f"{number // 1000:03}/{number % 1000:03}.bin"
+        name = f"{number // 1000:04}/{number % 1000:03}.bin"
         job.publish(name, os.urandom(2048))
         for client in range(job.clients):
             job.expect(client, name)

@@ -1,6 +1,8 @@
 """Runs a delivery job on a LAN of namespaces, for xorcast or a peer, and measures it from outside."""
 
 import os
+import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -8,12 +10,15 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from .jobs import JOBS, Job
 from .lan import INTERFACE, Lan
 
 XORCAST = Path(sys.executable).with_name("xorcast")
-_LIMIT_S = 120
+RUNS = 3
+_LIMIT_S = 900
+_PROGRAMS = {"uftp": ["uftp"], "udpcast": ["udp-sender"], "zstdcast": ["udp-sender", "zstd"], "rsync": ["rsync"]}
 
 Process = subprocess.Popen[bytes]
 
@@ -31,6 +36,11 @@ class Result:
     memory_mb: float
     """The most anonymous memory that any one process had."""
     identical: bool
+    wire_mb: float
+    first_s: float
+    """From the sender's start until 1% of its bytes have left."""
+    client_cpu_s: float
+    """The mean of those receivers that end by themselves, with their start."""
 
     def __str__(self) -> str:
         return (
@@ -68,7 +78,9 @@ class Run:
 
     def xorcast_station(self, *extra: object) -> Process:
         rate = ["--rate", f"{self.rate}M"] if self.rate else []
-        return self.xorcast(0, "station", self.job.library, "--interface", INTERFACE, *rate, *extra)
+        return self.xorcast(
+            0, "station", self.job.library, "--interface", INTERFACE, *rate, *self.job.station_flags, *extra
+        )
 
     def start_xorcast(self) -> list[Process]:
         receivers = [self.xorcast_client(client) for client in range(self.job.clients)]
@@ -104,6 +116,24 @@ class Run:
         )  # fmt: skip
         return [sender, *receivers]
 
+    def start_zstdcast(self) -> list[Process]:
+        """`tar | zstd | udp-sender`, as operators run it."""
+        job, common = self.job, f"--interface {INTERFACE} --nokbd"
+        receive = f'udp-receiver {common} --rcvbuf 4m | zstd -d | tar -xpS -C "$0"'
+        receivers = [self.start(client + 1, "sh", "-c", receive, job.into(client)) for client in range(job.clients)]
+        self.let_receivers_settle()
+        send = f"udp-sender {common} --min-receivers {job.clients} --rexmit-hello-interval 200"
+        return [self.start(0, "sh", "-c", f'tar -cS -C "$0" . | zstd -3 | {send}', job.library), *receivers]
+
+    def start_rsync(self) -> list[Process]:
+        """One connection for each client."""
+        job, settings = self.job, self.job.root / "rsyncd.conf"
+        settings.write_text(f"uid = 0\nreverse lookup = no\n[library]\npath = {job.library}\n")
+        self.start(0, "rsync", "--daemon", "--no-detach", "--config", settings)
+        self.let_receivers_settle()
+        source = f"rsync://{self.lan.address(0)}/library/"
+        return [self.start(c + 1, "rsync", "-azcS", "--delete", source, job.into(c)) for c in range(job.clients)]
+
     def let_receivers_settle(self) -> None:
         time.sleep(1 + self.job.clients / 4)
         self.started = time.monotonic()
@@ -111,7 +141,7 @@ class Run:
     def measure(self, processes: list[Process], meanwhile: Callable[[Lan], None]) -> Result:
         samples = [(time.monotonic(), self.lan.station.sent_bytes())]
         memory = 0
-        while any(p.poll() is None for p in processes) and samples[-1][0] < self.started + _LIMIT_S:
+        while any(map(_is_running, processes)) and samples[-1][0] < self.started + _LIMIT_S:
             time.sleep(0.005)
             meanwhile(self.lan)
             samples.append((time.monotonic(), self.lan.station.sent_bytes()))
@@ -122,9 +152,32 @@ class Run:
         first, last = (next(at for at, count in samples if count >= share * sent) for share in (0.01, 0.99))
         wanted = self.job.wanted_bytes()
         control = sum(host.sent_bytes() for host in self.lan.clients)
+        cpu_s = sum(map(_cpu_s, processes[1:])) / self.job.clients
         identical = all(p.poll() == 0 for p in processes) and self.job.identical()
         speed = wanted * 8e-6 / max(last - first, 0.005)
-        return Result((sent + control) / wanted, control / wanted, ended - self.started, speed, memory / 1e6, identical)
+        return Result(
+            airtime=(sent + control) / wanted,
+            control=control / wanted,
+            wall_s=ended - self.started,
+            mbit_s=speed,
+            memory_mb=memory / 1e6,
+            identical=identical,
+            wire_mb=(sent + control) / 1e6,
+            first_s=first - self.started,
+            client_cpu_s=cpu_s,
+        )
+
+
+def _is_running(process: Process) -> bool:
+    """One that has ended is not reaped, so that its CPU time can still be read."""
+    return process.returncode is None and not os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+
+
+def _cpu_s(process: Process) -> float:
+    if process.returncode is not None:
+        return 0.0
+    ticks = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()[11:15]
+    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
 
 
 def own_memory(pid: int) -> int:
@@ -135,7 +188,7 @@ def own_memory(pid: int) -> int:
 
 
 def race(
-    job_name: str,
+    lay_out: str | Callable[[Job], None],
     tool: str = "xorcast",
     *,
     clients: int = 3,
@@ -150,10 +203,34 @@ def race(
     """`megabytes` is the MiB that each client wants. `rate` and `link` are in Mbit/s."""
     with tempfile.TemporaryDirectory() as root, Lan(clients, offload=offload) as lan:
         job = Job(Path(root), clients)
-        JOBS[job_name](job, int(megabytes * 2**20))
+        JOBS[lay_out](job, int(megabytes * 2**20)) if isinstance(lay_out, str) else lay_out(job)
+        os.sync()
         if loss:
             lan.lose(loss)
         if link:
             lan.narrow(link)
         run = Run(lan, job, rate, key)
         return run.measure(getattr(run, f"start_{tool}")(), meanwhile)
+
+
+def span(values: list[float], digits: int = 1) -> str:
+    return f"{min(values):.{digits}f} to {max(values):.{digits}f}"
+
+
+def compare(label: str, lay_out: str | Callable[[Job], None], peers: list[str], **options: Any) -> None:
+    """Race xorcast and the installed ones of these peers in turn, several times, and print each one's range."""
+    tools = ["xorcast", *(peer for peer in peers if all(map(shutil.which, _PROGRAMS[peer])))]
+    rounds = [[race(lay_out, tool, **options) for tool in tools] for _ in range(RUNS)]
+    print(label)
+    for tool, results in zip(tools, zip(*rounds, strict=True), strict=True):
+        ratio = statistics.median(ours[0].wall_s / theirs.wall_s for ours, theirs in zip(rounds, results, strict=True))
+        figures = [
+            f"{span([result.wall_s for result in results])} s",
+            f"{span([result.wire_mb for result in results], 2)} MB",
+            f"airtime {statistics.median(result.airtime for result in results):.3f}",
+            f"first bytes after {statistics.median(result.first_s for result in results):.1f} s",
+            f"client CPU {statistics.median(result.client_cpu_s for result in results):.1f} s",
+            *([] if tool == "xorcast" else [f"xorcast takes {ratio:.2f} of its time"]),
+            *([] if all(result.identical for result in results) else ["FAILED"]),
+        ]
+        print(f"  {tool}: {', '.join(figures)}", flush=True)

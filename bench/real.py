@@ -1,65 +1,33 @@
-"""Real data to three clients, beside udpcast: Python's own library as a tree, as a disk image and through a pipe."""
+"""Real data to three clients behind 100 Mbit/s, beside `tar | zstd | udp-sender` and rsync."""
 
+import functools
 import os
-import shlex
-import shutil
 import subprocess
 import tempfile
 import time
 from pathlib import Path
 
+from .corpus import CORPUS, is_built
 from .jobs import Job
-from .lan import INTERFACE, Lan
-from .race import XORCAST, Process, Result, Run
+from .lan import Lan
+from .race import RUNS, Run, compare, span
 
-_RUNS, _CLIENTS = 3, 3
-_IMAGE_SIZE, _SPARSE_SIZE = 1 << 30, 200 << 30
-
-
-def _copy_tree(to: Path) -> None:
-    ignored = shutil.ignore_patterns("site-packages", "dist-packages", "*.opt-?.pyc")
-    shutil.copytree(Path(os.__file__).parent, to, symlinks=True, ignore=ignored)
+_SPARSE_SIZE = 200 << 30
 
 
-def _prepare(job: Job, kind: str) -> None:
-    _copy_tree(tree := job.library / "tree")
-    if kind == "image":
-        with open(job.library / "image", "wb") as image:
-            image.truncate(_IMAGE_SIZE)
-        subprocess.run(["mkfs.ext4", "-q", "-d", tree, image.name], check=True)
-        shutil.rmtree(tree)
-    for path in (path for path in job.library.rglob("*") if path.is_file()):
-        for client in range(job.clients):
-            job.expect(client, str(path.relative_to(job.library)))
+def _copy(folder: Path, to: Path) -> None:
+    subprocess.run(["cp", "-a", "--sparse=always", f"{folder}/.", to], check=True)
 
 
-def _start(run: Run, kind: str, tool: str) -> list[Process]:
-    """A pipe is tar's, on both sides. udpcast needs one for a tree too."""
-    job, xorcast = run.job, shlex.quote(str(XORCAST))
-    if tool == "xorcast" and kind != "pipe":
-        return run.start_xorcast()
-    sender = f"{xorcast} station - --open --interface {INTERFACE} --wait {job.clients}"
-    receiver = f"{xorcast} client {run.lan.address(0)} --open --into - --name c$0"
-    if tool == "udpcast":
-        sender = f"udp-sender --interface {INTERFACE} --nokbd --min-receivers {job.clients} --rexmit-hello-interval 200"
-        receiver = f"udp-receiver --interface {INTERFACE} --nokbd --rcvbuf 4m"
-    produce, consume = ("cat $1/image", "cat >$1/image") if kind == "image" else ("tar -cC $1 tree", "tar -xC $1")
-    receivers = [
-        run.start(client + 1, "bash", "-o", "pipefail", "-c", f"{receiver} | {consume}", client, job.into(client))
-        for client in range(job.clients)
-    ]
-    run.let_receivers_settle()
-    return [run.start(0, "bash", "-o", "pipefail", "-c", f"{produce} | {sender}", "sender", job.library), *receivers]
-
-
-def _measure(kind: str, tool: str) -> tuple[Result, float, float]:
-    """Return also the MB on the wire, and those that a client's copy takes."""
-    with tempfile.TemporaryDirectory() as root, Lan(_CLIENTS) as lan:
-        _prepare(job := Job(Path(root), _CLIENTS), kind)
-        run = Run(lan, job)
-        result = run.measure(_start(run, kind, tool), lambda lan: None)
-        disk_size = sum(512 * path.lstat().st_blocks for path in job.into(0).rglob("*"))
-        return result, result.airtime * job.wanted_bytes() / 1e6, disk_size / 1e6
+def _lay_out(name: str, job: Job, *, has_base: bool = False) -> None:
+    _copy(CORPUS / name / "new", job.library)
+    files = [str(path.relative_to(job.library)) for path in job.library.rglob("*") if path.is_file()]
+    for client in range(job.clients):
+        if (old := CORPUS / name / "old").exists():
+            _copy(old, job.into(client))
+        for file in files:
+            job.expect(client, file)
+    job.station_flags = ["--base", str(CORPUS / name / "old")] if has_base else []
 
 
 def _sparse_s() -> float:
@@ -76,12 +44,12 @@ def _sparse_s() -> float:
 
 
 def run() -> None:
-    for kind in ("tree", "image", "pipe"):
-        for tool in ["xorcast", *(["udpcast"] if shutil.which("udp-sender") else [])]:
-            runs = [_measure(kind, tool) for _ in range(_RUNS)]
-            times = sorted(result.wall_s for result, _, _ in runs)
-            failed = "" if all(result.identical for result, _, _ in runs) else ", FAILED"
-            sizes = f"{runs[0][1]:.0f} MB on the wire, {runs[0][2]:.0f} MB on a client"
-            print(f"{kind}, {tool}: {times[0]:.1f} to {times[-1]:.1f} s, {sizes}{failed}", flush=True)
-    times = sorted(_sparse_s() for _ in range(_RUNS))
-    print(f"200 GiB with 10 MB of data, xorcast: {times[0]:.1f} to {times[-1]:.1f} s")
+    if not is_built():
+        print("Skipped: first run `python -m bench.corpus`, where PyPI can be reached.")
+        return
+    for name in ("tree", "image", "text", "django-tar", "django-image", "numpy-tree"):
+        compare(name, functools.partial(_lay_out, name), ["zstdcast", "rsync"], link=100)
+        if (CORPUS / name / "old").exists():
+            compare(f"{name}, with --base", functools.partial(_lay_out, name, has_base=True), [], link=100)
+    compare("text, 8 clients, 10% loss", functools.partial(_lay_out, "text"), [], link=100, clients=8, loss=0.1)
+    print(f"200 GiB with 10 MB of data: {span([_sparse_s() for _ in range(RUNS)])} s")

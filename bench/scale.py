@@ -1,4 +1,4 @@
-"""Ten times the bytes, files and clients."""
+"""Ten times the bytes and files."""
 
 from typing import Any
 
@@ -6,8 +6,11 @@ from .race import race
 
 _PAIRS: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "0.5 and 5 GB": ("same", {"megabytes": 477, "clients": 2}, {"megabytes": 4770, "clients": 2}),
-    "10,000 and 100,000 files": ("small", {"megabytes": 19.532, "clients": 2}, {"megabytes": 195.313, "clients": 2}),
-    "3 and 30 clients": ("same", {"megabytes": 64, "clients": 3}, {"megabytes": 64, "clients": 30}),
+    "100,000 and a million files": (
+        "small",
+        {"megabytes": 195.313, "clients": 1},
+        {"megabytes": 1953.125, "clients": 1},
+    ),
 }
 
 
