@@ -20,7 +20,7 @@ from xorcast.emulator.link import Conditions
 from tests.content.test_index import spelt_out
 from tests.support.programs import TIMEOUT_S, address_of, assert_refused, await_line, await_true, ended, run, started
 from tests.support.sites import Site
-from tests.support.trees import make_tree, noise
+from tests.support.trees import make_tree, noise, prose
 
 BLOCK = noise(4 << 20)  # Longer than a part, so that its repeats do not compress.
 RUNS = [noise(200_000, 1), noise(70_000, 2), b"x", 5000, 400_000]
@@ -154,3 +154,31 @@ def test_no_unverified_byte_reaches_standard_output(tmp_path):
         site.run_until_ended()
     assert "checksum" in host.core.error
     assert data[:20_000_000].startswith((tmp_path / "out").read_bytes())
+
+
+def test_a_pipe_is_compressed(tmp_path):
+    data = prose(9_000_000)
+    with (
+        piping("--rate=50M", "--report", tmp_path / "report") as (station, address, pipe),
+        started("client", address, "--into", tmp_path / "into") as client,
+    ):
+        with pipe:
+            pipe.write(data)
+        assert [ended(process).returncode for process in (client, station)] == [0, 0]
+    assert (tmp_path / "into/stdin").read_bytes() == data
+    report = json.loads((tmp_path / "report").read_text())
+    assert report["bytes_sent"] < len(data) / 3 < report["bytes_saved_by_compression"] / 2
+
+
+def test_relayed_files_are_compressed(tmp_path):
+    letter = make_tree(tmp_path, {"letter": prose(6_000_000)}) / "letter"
+    empty = make_tree(tmp_path / "empty", {})
+    with started("station", empty, "--port=0", "--once", "--wait=2", "--report", tmp_path / "report") as station:
+        address = address_of(station)
+        with (
+            started("client", address, "--into", tmp_path / "a", "--name=a", f"--send=b={letter}") as sender,
+            started("client", address, "--into", tmp_path / "b", "--name=b") as recipient,
+        ):
+            assert [ended(process).returncode for process in (sender, recipient, station)] == [0, 0, 0]
+    assert (tmp_path / "b/a/letter").read_bytes() == letter.read_bytes()
+    assert json.loads((tmp_path / "report").read_text())["bytes_sent"] < 2_000_000

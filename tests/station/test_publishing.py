@@ -7,11 +7,12 @@ import threading
 
 import pytest
 from xorcast.client import Client
-from xorcast.codec import InputError, JobError
+from xorcast.codec import InputError
 from xorcast.content.disk import index, memo
 from xorcast.station import Skipped, Station
 from xorcast.station.shell import publisher
 
+from tests.support.live import fetch, in_background, live, until
 from tests.support.programs import free_port
 from tests.support.trees import edited, make_tree, noise
 
@@ -20,25 +21,6 @@ from tests.support.trees import edited, make_tree, noise
 def short_waits(monkeypatch):
     for name, seconds in (("_PAUSE_S_MIN", 0.2), ("_QUIET_S", 0.5), ("_POSTPONED_S_MAX", 1.5)):
         monkeypatch.setattr(publisher, name, seconds)
-
-
-def live(test):
-    """Run an async test that takes `tmp_path` and `monkeypatch`."""
-
-    def run(tmp_path, monkeypatch):
-        asyncio.run(asyncio.wait_for(test(tmp_path, monkeypatch), 90))
-
-    return run
-
-
-@contextlib.asynccontextmanager
-async def in_background(work):
-    task = asyncio.create_task(work)
-    try:
-        yield task
-        assert not task.done()
-    finally:
-        task.cancel()
 
 
 @contextlib.asynccontextmanager
@@ -53,18 +35,6 @@ async def staying(station, into):
         await client.wait()
         async with in_background(client.stay_forever()):
             yield client
-
-
-async def fetch(address, into, **options):
-    async with Client(address, into=into, name=into.name, **options) as client:
-        with contextlib.suppress(JobError):
-            await client.wait()
-    return client.progress()
-
-
-async def until(condition):
-    while not condition():
-        await asyncio.sleep(0.05)
 
 
 @live

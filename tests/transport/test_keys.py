@@ -13,10 +13,12 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from hypothesis import given
 from hypothesis import strategies as st
+from xorcast.base.build import IS_COMPILED
 from xorcast.base.errors import InputError, MalformedError
 from xorcast.codec.batch import Slices
-from xorcast.transport import keys
-from xorcast.transport.sealing import Seal, WrongKeyError
+from xorcast.transport import keys, sealing
+from xorcast.transport.header import HEADER_SIZE
+from xorcast.transport.sealing import DatagramCipher, Seal, WrongKeyError
 
 from tests.emulator.test_payloads import gathered, join
 from tests.support.programs import address_of, assert_refused, ended, free_port, run, started
@@ -41,6 +43,17 @@ def test_any_changed_bit_of_a_datagram_is_noticed(bit):
     sealed.buffer[bit // 8] ^= 1 << bit % 8
     opened, forged = cipher.open(sealed)
     assert (len(opened), forged) == (0, 1)
+
+
+@given(st.lists(st.binary(max_size=3000), min_size=1, max_size=5))
+def test_the_batched_cipher_agrees_with_the_cryptography_package(bodies):
+    datagrams = Slices.of([sample()[:HEADER_SIZE] + body for body in bodies])
+    fast, plain = DatagramCipher(KEY), DatagramCipher(KEY)
+    plain._sealer = plain._opener = sealing._OneByOne(KEY)
+    assert type(fast._sealer).__name__ == ("Gcm" if IS_COMPILED else "_OneByOne")
+    sealed = fast.seal(datagrams)
+    assert list(sealed) == list(plain.seal(datagrams))
+    assert list(fast.open(sealed)[0]) == list(plain.open(sealed)[0]) == list(datagrams)
 
 
 @given(st.integers(0, 8 * 47 - 1))
