@@ -29,6 +29,7 @@ from ..content.formats.parts import Part
 from ..content.formats.skipped import headline, skipped_of
 from ..content.target.choice import select as choose
 from ..content.target.destination import Destination
+from ..content.target.drafts import Drafted, DraftStore
 from ..content.target.folder import FolderStore, Options
 from ..content.target.inbox import Inbox
 from ..content.target.prefetch import prefetch_folder
@@ -84,6 +85,7 @@ class Replay:
         self._early: list[Notices | Packs] = []
         self._batch: list[bytes] = []
         self._recent: deque[bytes] = deque(maxlen=_RECENT_MAX)
+        self._drafted = Drafted()
         self._awaits_pipe = False
         self._piped_size: int | None = None
         self._locked = self._cut = self._payloads = self._noted = 0
@@ -156,6 +158,9 @@ class Replay:
         self._own_seal = self._seal if is_sealed else Seal()
         request = Request(self._name, patterns=announcement.patterns, overhear_size=_OVERHEAR_SIZE, overhears_all=True)
         core = self._core = ClientCore(request, offer.client, self._own_seal)
+        core.start(0, takes_drafts=True)
+        if isinstance(self._store, DraftStore):
+            self._store.close()
         self._store = None
         self._announced = announcement
         self._noted = 0
@@ -213,7 +218,11 @@ class Replay:
             manifest = event.parse()
             self._awaits_pipe = manifest.shape is Shape.STREAM and globs is not None
             choice, place = choose(None if self._awaits_pipe else globs, manifest), (self._destination, self._staging)
-            store = FolderStore(choice, event.numbering, *place, indexes, indexer.meter, Options())
+            if event.offer.is_draft:
+                store: Store = DraftStore(choice, event.numbering, *place, indexes, indexer.meter, self._drafted)
+            else:
+                drafted, self._drafted = self._drafted, Drafted()
+                store = FolderStore(choice, event.numbering, *place, indexes, indexer.meter, Options(), drafted)
         except MalformedError as error:
             raise JobError(f"the session has no files to rebuild, as with one from the emulator: {error}") from None
         self._store = self._stack.enter_context(contextlib.closing(store))
@@ -231,7 +240,7 @@ class Replay:
                 self._feed(core, receiver.receive()[0])
 
     def _is_complete(self, core: ClientCore) -> bool:
-        is_pending = core.missing or self._inbox.unfinished or self._awaits_pipe
+        is_pending = core.missing or self._inbox.unfinished or self._awaits_pipe or core.is_in_draft
         return bool(self._store and self._store.complete and not is_pending)
 
     def _conclude(self, capture: Capture) -> Replayed:
@@ -248,6 +257,8 @@ class Replay:
             files = store.file_count + self._inbox.file_count + (self._piped_size is not None)
             in_parts = self._inbox.size + (self._piped_size or 0)
             return Replayed(files, store.total_size + in_parts, store.received_size + in_parts, self._payloads)
+        if core.is_in_draft:
+            raise JobError(f"{capture.name} ends while the station is still indexing, before any file is whole")
         lacking = self._announced.holds - store.holds if store and self._announced else Ranges()
         causes = []
         if self._cut:

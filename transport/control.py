@@ -119,6 +119,7 @@ class Hello(_Message, frozen=True, tag=1):
     """Asks for an offer."""
 
     version: Count = 1
+    takes_drafts: bool = False
 
 
 class Announcement(_Message, frozen=True, tag=2):
@@ -226,6 +227,8 @@ class Offer(_Message, frozen=True, tag=16):
     """That of version 2, which takes the packets from `packet_count`."""
     first_payload: Packet = 0
     """If the station compresses: packs are numbered after the manifest, and payloads from here."""
+    is_draft: bool = False
+    """The manifest is only a piece of the one that a later session will have."""
 
 
 class Refusal(_Message, frozen=True, tag=17):

@@ -63,6 +63,7 @@ class ClientCore:
         self._tickets = itertools.count()
         self._sessions: set[int] = set()
         self._buffer_size = 0
+        self._takes_drafts = False
         self._unprompted_ns = 0
         """Until then, the last report serves as the heartbeat."""
 
@@ -78,6 +79,10 @@ class ClientCore:
     def missing_file_count(self) -> int:
         """How many packets of files it still wants. Only while there are many may datagrams wait to be read."""
         return len(self.missing & self._download.holdings.library)
+
+    @property
+    def is_in_draft(self) -> bool:
+        return self.offer is not None and self.offer.is_draft
 
     @property
     def poll(self) -> int:
@@ -160,13 +165,15 @@ class ClientCore:
                 self._receive(Slices.of(message.datagrams), now_ns, now_ns, is_multicast=False)
 
     def _accept(self, offer: Offer, now_ns: int) -> None:
+        if offer.is_draft and not self._takes_drafts:
+            raise MalformedError("a draft is offered to a client that takes none")
         if offer.session in self._sessions:
             return  # A recording, played back.
         if offer.manifest_size > offer.packet_count * offer.packet_size:
             raise MalformedError("an offer's manifest is larger than its packets")
         if not self._enter(Phase.JOINING):
             return
-        if self.offer:
+        if self.offer and not self.offer.is_draft:
             log.info("The station has begun a new session")
         self._abandon_uploads("the station restarted")
         self._sessions.add(offer.session)
@@ -239,8 +246,9 @@ class ClientCore:
 
     # The owner's steps.
 
-    def start(self, now_ns: int) -> None:
+    def start(self, now_ns: int, *, takes_drafts: bool = False) -> None:
         """Begin the wait for a station."""
+        self._takes_drafts = takes_drafts
         self._liveness.note_control(now_ns)
 
     def handle_joined(self, buffer_size: int, now_ns: int) -> None:
@@ -343,7 +351,7 @@ class ClientCore:
         if self.offer and self.phase.listens and self._liveness.has_multicast_stopped:
             self._fall_back_to_unicast(self.offer, now_ns)
         if not self.phase.listens or self._liveness.have_datagrams_stopped(now_ns):
-            self._control.send(Hello(self.client, control.VERSION))
+            self._control.send(Hello(self.client, control.VERSION, self._takes_drafts))
             self._check_silence(now_ns)
         elif now_ns - max(self._completion.finished_ns, self._liveness.control_ns) > self.request.timeout_ns:
             self._enter(Phase.STAYING)  # If it was finishing, the broker has gone for good, but the files are here.
@@ -377,7 +385,7 @@ class ClientCore:
     @property
     def _needs_station(self) -> bool:
         is_unanswered = self.phase in (Phase.SEARCHING, Phase.FINISHING) or bool(self.payloads.uploads_size)
-        return is_unanswered or bool(self.missing) or self._download.is_pipe
+        return is_unanswered or bool(self.missing) or self._download.is_pipe or self.is_in_draft
 
     # Changes of phase, and output.
 

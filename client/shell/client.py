@@ -5,6 +5,7 @@ import contextlib
 import os
 import secrets
 import socket
+import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Self
@@ -117,6 +118,7 @@ class Client:
             stack.enter_context(self._recorder)
             warn_if_slow()
             keep_freed_memory()
+            self._core.start(time.monotonic_ns(), takes_drafts=self._job.takes_drafts)
             await stack.enter_async_context(self._driver)
             self._stack = stack.pop_all()
         return self

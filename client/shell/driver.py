@@ -53,7 +53,6 @@ class Driver:
         self._link = access.link(core.client, self._handle_control, self._handle_connected, will, doorbell)
 
     async def __aenter__(self) -> Self:
-        self.core.start(time.monotonic_ns())
         self.tasks.start("control", self._link.run())
         self.tasks.start("timer", self._keep_time())
         self.tasks.start("advice", self._advise())
@@ -126,7 +125,7 @@ class Driver:
             raise self._failure or JobError(core.error)
 
     async def until_joined(self, condition: Callable[[], object] = lambda: True) -> None:
-        await self.until(lambda: self.core.phase.is_joined and condition())
+        await self.until(lambda: self.core.phase.is_joined and not self.core.is_in_draft and condition())
         if self.core.phase is Phase.ENDED:
             raise JobError("the station has closed" if self._is_open else "the client has closed")
 

@@ -21,6 +21,7 @@ from ...content.formats.manifest import Manifest
 from ...content.target.choice import Choice, only_file
 from ...content.target.destination import Destination
 from ...content.target.device import Device, DeviceStore
+from ...content.target.drafts import Drafted, DraftStore
 from ...content.target.folder import FolderStore, Options
 from ...content.target.inbox import Inbox
 from ...content.target.output import Output, OutputStore
@@ -47,6 +48,8 @@ class Files:
         self.meter = self._indexer.meter
         """That of the current session."""
         self._has_planned = False
+        self._drafted = Drafted()
+        self.takes_drafts = False
         self.inbox: Inbox | None = None
         self.outlet: Device | Output | None = None
 
@@ -56,6 +59,8 @@ class Files:
             if target.kind is Kind.FOLDER:
                 self._destination, self._staging = _open_folder(stack, target.path, is_dry=target.is_dry)
                 self.inbox = Inbox(self._destination, self._staging, is_exact=target.options.archive)
+                # What an earlier run has left is known by the whole manifest alone.
+                self.takes_drafts = not target.is_dry and self._staging.is_fresh()
                 for path in own_outputs(*self._caches, *self._own):
                     self._destination.spare(path)
             else:
@@ -72,6 +77,10 @@ class Files:
         self.meter.stop.set()
         await asyncio.to_thread(self._thread.shutdown)
         self._stack.close()
+
+    @property
+    def drafted_size(self) -> int:
+        return self._drafted.size
 
     def run(self, work: Callable[[], _T]) -> asyncio.Future[_T]:
         return asyncio.get_running_loop().run_in_executor(self._thread, work)
@@ -112,13 +121,16 @@ class Files:
 
     def plan(self, event: ManifestReceived, choice: Choice) -> Store:
         self._check_station(event)
+        if event.offer.is_draft:
+            place, indexes = (self._destination, self._staging), self._early_index.result()[0]
+            return DraftStore(choice, event.numbering, *place, indexes, self.meter, self._drafted)
         indexes = self._indexes(event, self.target.path if self.inbox else None)
         if isinstance(self.outlet, Device):
             return DeviceStore(choice, event.numbering, self.outlet, indexes, self.meter)
         if self.outlet:
             return OutputStore(choice, event.numbering, self.outlet, indexes, self.meter)
-        place = self._destination, self._staging
-        return FolderStore(choice, event.numbering, *place, indexes, self.meter, self.target.options)
+        place, drafted, self._drafted = (self._destination, self._staging), self._drafted, Drafted()
+        return FolderStore(choice, event.numbering, *place, indexes, self.meter, self.target.options, drafted)
 
     def rehearse(self, event: ManifestReceived, choice: Choice) -> tuple[list[tuple[str, bytes]], Shortfall]:
         self._check_station(event)

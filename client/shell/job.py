@@ -21,3 +21,9 @@ class Job(msgspec.Struct, frozen=True):
     unread: Unread = msgspec.field(default_factory=Unread)
     undelivered: Shortfall = msgspec.field(default_factory=Shortfall)
     """What failed of the paths that it relayed."""
+
+    @property
+    def takes_drafts(self) -> bool:
+        """Drafts come in the order of the files, which would spoil the coding among different wants."""
+        wants_all = self.patterns is not None and not self.patterns
+        return bool(self.files and self.files.takes_drafts and wants_all and not self.prefetch and not self.unsent)

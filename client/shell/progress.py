@@ -51,6 +51,9 @@ def progress_of(core: ClientCore, job: Job, session: Session | None) -> ClientPr
     inbox = job.files.inbox if job.files else None
     stream = session.stream if session else None
     piped_size = stream.size if stream else 0
+    drafted_size = job.files.drafted_size if job.files else 0
+    if core.is_in_draft:  # The totals are not known yet.
+        store, piped_size = None, drafted_size + (store.received_size if store else 0)
     shortfall = session.shortfall if session else Shortfall()
     changes = session.changes if session else []
     return ClientProgress(

@@ -97,6 +97,8 @@ class Session:
             else:
                 await stack.enter_async_context(files.session())
                 await self._deliver_files(files, event, stack, steps)
+            if event.offer.is_draft:
+                await asyncio.Event().wait()  # Another session follows.
             self._note_failures()
             with driver.feeding() as now_ns:
                 core.finish(None, now_ns)
@@ -132,8 +134,9 @@ class Session:
             await self._receive_stream(files)
         else:
             self.store = await stack.enter_async_context(files.store(lambda: files.plan(event, choice)))
-            _log_plan(self.store)
-            steps.create_task(_log_if_idle(self.store))
+            if not event.offer.is_draft:
+                _log_plan(self.store)
+                steps.create_task(_log_if_idle(self.store))
             await fill(self._driver, files, self.store, is_prefetch=False)
         if (share := self._job.prefetch) and manifest.shape is not Shape.STREAM:
             self.prefetched = await stack.enter_async_context(files.prefetch_store(event, manifest, share))
@@ -159,7 +162,7 @@ class Session:
 def _log_plan(store: Store) -> None:
     if store.file_count:
         files = f"{counted(store.file_count, 'file')} ({size_text(store.total_size)})"
-        log.info("Receiving %s, with %s still to come", files, size_text(store.needed_size))
+        log.info("Receiving %s, with %s still to come", files, size_text(store.needed_size - store.received_size))
 
 
 async def _log_if_idle(store: Store) -> None:

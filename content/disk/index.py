@@ -21,6 +21,8 @@ from .walk import Listing, check_folder, open_to_read, unreadable
 BUSY = "it is still being written"
 
 Cut = Callable[[Iterable[Run]], Iterator[bytes]]
+Tap = Callable[[bytes, bytes], None]
+"""Gets a file's path and its next records, as soon as they have been read."""
 
 
 class Index(msgspec.Struct):
@@ -60,7 +62,14 @@ class Indexer:
         index.stagings = listing.stagings
         return index
 
-    def index(self, root: bytes, files: dict[bytes, os.stat_result], *, waits_for_writers: bool = False) -> Index:
+    def index(
+        self,
+        root: bytes,
+        files: dict[bytes, os.stat_result],
+        *,
+        waits_for_writers: bool = False,
+        tap: Tap | None = None,
+    ) -> Index:
         """A file that changes meanwhile is `BUSY`. With `waits_for_writers`, so is one that is open for writing."""
         index, memo, stamper = Index(root), self._memo(root), Stamper()
         by_inode: dict[tuple[int, int], bytes] = {}
@@ -73,7 +82,7 @@ class Indexer:
                     records = memo.recall(path, stamp, is_sparse=size < status.st_size)
                 try:
                     if records is None:
-                        records = self._read(location, status, cutting.cut, waits_for_writers=waits_for_writers)
+                        records = self._read(location, status, _tapped(path, tap), waits_for_writers=waits_for_writers)
                         memo.remember(path, stamp, records, started_ns)
                 except (OSError, _BusyError) as error:
                     index.failures[path] = unreadable(error) if isinstance(error, OSError) else BUSY
@@ -86,13 +95,13 @@ class Indexer:
         memo.save()
         return index
 
-    def index_device(self, location: bytes) -> bytes:
+    def index_device(self, location: bytes, tap: Tap | None = None) -> bytes:
         """Raises OSError. Nothing tells whether a device has changed between runs, so it is always read."""
         descriptor = open_to_read(location)
         try:
             size = os.lseek(descriptor, 0, os.SEEK_END)
             with self.meter.measuring("indexing", size):
-                return b"".join(cutting.cut(self._metered(read_runs(descriptor, 0, size))))
+                return b"".join(_tapped(b"", tap)(self._metered(read_runs(descriptor, 0, size))))
         finally:
             os.close(descriptor)
 
@@ -135,6 +144,16 @@ class Indexer:
         for run in runs:
             self.meter.advance(0 if isinstance(run, int) else len(run))
             yield run
+
+
+def _tapped(path: bytes, tap: Tap | None) -> Cut:
+    def cut(runs: Iterable[Run]) -> Iterator[bytes]:
+        for records in cutting.cut(runs):
+            if tap:
+                tap(path, records)
+            yield records
+
+    return cut
 
 
 def version_of(status: os.stat_result) -> tuple[int, int, int]:

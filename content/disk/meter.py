@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import time
 from collections.abc import Iterator
 
 from ...base.errors import JobError
@@ -12,12 +13,15 @@ class Meter:
         self.activity = ""
         """A word such as `indexing`, or nothing between activities."""
         self.done_size = self.total_size = 0
+        self.started_s = 0.0
+        """When the latest activity began, on the monotonic clock."""
         self.stop = threading.Event()
 
     @contextlib.contextmanager
     def measuring(self, activity: str, total_size: int) -> Iterator[None]:
         outer = self.activity, self.done_size, self.total_size
         self.activity, self.done_size, self.total_size = activity, 0, total_size
+        self.started_s = time.monotonic()
         try:
             yield
         finally:

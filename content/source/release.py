@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 
 from ...base.errors import InputError
-from ..disk.index import BUSY, Indexer
+from ..disk.index import BUSY, Indexer, Tap
 from ..disk.linux import device_activity, has_writer
 from ..disk.memo import Stamper
 from ..disk.walk import Describer, Listing, open_to_read, own_name, unreadable
@@ -126,15 +126,15 @@ class Source:
         look.states |= {path: hash(reason) for path, reason in look.unreadable.items()}
         return look
 
-    def index(self, look: Look, unsettled: Collection[bytes] = ()) -> Release:
+    def index(self, look: Look, unsettled: Collection[bytes] = (), tap: Tap | None = None) -> Release:
         """The files that are `unsettled` are named as busy, without being read."""
         status = look.found[b""]
         if stat.S_ISBLK(status.st_mode):
-            return self._index_device(look.root, status, is_busy=b"" in unsettled)
+            return self._index_device(look.root, status, tap, is_busy=b"" in unsettled)
         files = {path: status for path, status in look.found.items() if stat.S_ISREG(status.st_mode)}
         busy = {path: BUSY for path in unsettled if path in files}
         settled = {path: status for path, status in files.items() if path not in busy}
-        index = self._indexer.index(look.root, settled, waits_for_writers=True)
+        index = self._indexer.index(look.root, settled, waits_for_writers=True, tap=tap)
         unserved = look.unreadable | busy | index.failures
         describer, entries = Describer(look.found), []
         for path, status in look.found.items():
@@ -157,12 +157,12 @@ class Source:
         )
         return Release(look.root, manifest)
 
-    def _index_device(self, root: bytes, status: os.stat_result, *, is_busy: bool) -> Release:
+    def _index_device(self, root: bytes, status: os.stat_result, tap: Tap | None, *, is_busy: bool) -> Release:
         if is_busy:
             return self._single(root, [], {b"": BUSY})
         activity = device_activity(status.st_rdev)
         try:
-            records = self._indexer.index_device(root)
+            records = self._indexer.index_device(root, tap)
         except OSError as error:
             return self._single(root, [], {b"": unreadable(error)})
         if device_activity(status.st_rdev) != activity:

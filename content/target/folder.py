@@ -4,6 +4,7 @@ The order is: folders; files, as many at a time as the disk has room for; links 
 and last the folders' own times and modes. A path that fails goes into the shortfall, and the others go on.
 """
 
+import contextlib
 import functools
 import itertools
 import os
@@ -22,6 +23,7 @@ from ..formats.entries import Entry, joined, parent_of, shown
 from ..formats.manifest import Shape
 from .choice import Choice
 from .destination import Destination
+from .drafts import Drafted
 from .placing import Placer, refuse
 from .plan import Plan
 from .pruning import Pruner
@@ -46,6 +48,7 @@ class FolderStore(Store):
         indexes: Sequence[Index],
         meter: Meter,
         options: Options,
+        drafted: Drafted | None = None,
     ) -> None:
         """Plan the delivery, and make its folders. The first of `indexes` is the destination's own."""
         super().__init__(choice, numbering, meter, Shortfall(destination.root))
@@ -73,7 +76,7 @@ class FolderStore(Store):
                 self.shortfall.note(entry.path, error)
         check = self._pruner.way_for if self._pruner else refuse
         self._plan = Plan(choice, destination, indexes[0], self.shortfall, check, self._empty, is_exact=options.archive)
-        self._prepare()
+        self._prepare(drafted or Drafted())
         self._admit_fitting()
         self._start()
 
@@ -89,7 +92,7 @@ class FolderStore(Store):
                     made.append(folder)
         return made
 
-    def _prepare(self) -> None:
+    def _prepare(self, drafted: Drafted) -> None:
         """Find each file's stage, what earlier runs have left, and the room."""
         self._stages: dict[int, bytes] = {}
         self._postponed: set[bytes] = set()
@@ -98,6 +101,7 @@ class FolderStore(Store):
             with self.shortfall.trying(self._files[file].path):
                 self._stages[file] = self._staging.part_for(self._files[file])
         left = self._staging.left_parts()
+        adopted, right = self._adopt(drafted, left)
         self._room = Room(self._destination, {file: self._need_of(file, left) for file in self._stages})
         self._resumed = {file for file, stage in self._stages.items() if left.pop(stage, None)}
         if not self._stages or len(self._room.fitting(self._stages)) < len(self._stages):
@@ -110,7 +114,23 @@ class FolderStore(Store):
         # What was staged for another version of a file is likely to have much of this one.
         self._find_local([Indexer(None, self._meter).index(self._destination.root, left)])
         self._pending = sorted(self._stages, key=lambda file: file not in self._resumed)
+        self._places.openers |= {file: functools.partial(self._open, file) for file in self._resumed & adopted}
+        self._note_right(right[np.isin(self._layout.uses.files[right], list(self._resumed))])
+        self._resumed -= adopted
         self._expect(self._pending, {file: functools.partial(self._open, file) for file in self._resumed})
+        self.needed_size, self.received_size = self.needed_size + drafted.size, drafted.size
+
+    def _adopt(self, drafted: Drafted, left: dict[bytes, os.stat_result]) -> tuple[set[int], Ints]:
+        """Make drafts the stages of their files. Return the files that need no checking, and their finished uses."""
+        drafts: dict[int, bytes] = {}
+        for file, stage in self._stages.items() if drafted.stages else ():
+            if (draft := drafted.stages.get(self._files[file].path, b"")) in left:
+                with contextlib.suppress(OSError):
+                    if draft != stage and parent_of(draft) == parent_of(stage):
+                        self._destination.rename(draft, stage)
+                        left[stage] = left.pop(draft)
+                    drafts |= {file: draft} if draft == stage or draft not in left else {}
+        return drafted.match(drafts, self._layout.uses)
 
     def _need_of(self, file: int, left: dict[bytes, os.stat_result]) -> Need:
         uses, entry, stage = self._layout.uses, self._files[file], self._stages[file]

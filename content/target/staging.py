@@ -43,9 +43,9 @@ class Staging:
         """The root, and a folder on each other disk that has been staged on."""
         return {b"", *(home for home, _ in self._homes.values() if home)}
 
-    def part_for(self, file: Entry) -> bytes:
+    def part_for(self, file: Entry, *, is_at_top: bool = False) -> bytes:
         """The name depends on the content, so that a later run can resume it."""
-        return self._path(file.path, blake3(file.path + b"\0" + file.content).hexdigest(16), PART)
+        return self._path(b"" if is_at_top else file.path, blake3(file.path + b"\0" + file.content).hexdigest(16), PART)
 
     def spare_for(self, path: bytes, kind: bytes = OLD) -> bytes:
         """A new name, from which a rename leads to `path`."""
@@ -88,6 +88,13 @@ class Staging:
                     spot.chmod(status.st_mode & stat.S_ISGID | 0o700)
         self._used.add(staging)
         self._open.add(staging)
+
+    def is_fresh(self) -> bool:
+        """Whether we may stage at the top, and no earlier run has left anything unfinished there."""
+        try:
+            return self._home_of(b"") is not None and not self._own(PART)
+        except OSError:
+            return False
 
     def left_parts(self) -> dict[bytes, os.stat_result]:
         """The unfinished files of earlier runs. Anything else under such a name could lead outside, and is removed."""

@@ -141,6 +141,11 @@ class Store(ABC):
         places.files[chunks], places.offsets[chunks] = first + uses.files[found[firsts]], uses.offsets[found[firsts]]
         self._verified[chunks] = True
 
+    def _note_right(self, uses: Ints) -> None:
+        """These are known to lie, verified, in the files that will be built."""
+        self._is_right[uses] = self._verified[self._layout.chunk_of_use[uses]] = True
+        self._point(self._layout.chunk_of_use[uses], uses)
+
     def _expect(self, files: list[int], resumed: dict[int, Callable[[], int]]) -> None:
         """Name all files that will be built. Those that can be opened already are searched for what is right."""
         layout, uses = self._layout, self._layout.uses.in_files(sorted(files))

@@ -22,6 +22,7 @@ class Identity(msgspec.Struct, frozen=True):
     address: str
     group: str
     port: int
+    is_draft: bool = False
 
 
 class Admission:
@@ -29,6 +30,7 @@ class Admission:
 
     def __init__(self) -> None:
         self.waiting: set[int] = set()
+        self._draft_takers: set[int] = set()
         self._activity: Callable[[], tuple[str, int, int]] | None = None
         self._admitted_ns: dict[int, int] = {}
 
@@ -39,6 +41,15 @@ class Admission:
     def lift(self) -> None:
         """Nobody looks at the source for newcomers any more, so they are admitted at once."""
         self._activity = None
+        self._draft_takers.clear()
+
+    def note_takes_drafts(self, client: int) -> None:
+        if client in self.waiting:
+            self._draft_takers.add(client)
+
+    def take_drafts(self, clients: Set[int]) -> bool:
+        """Whether all of these do."""
+        return clients <= self._draft_takers
 
     def request(self, client: int, now_ns: int) -> bool:
         """Return whether this newcomer may have the offer now. If not, it waits."""
@@ -78,4 +89,5 @@ def offer_of(source: Source, identity: Identity, first_payload: int) -> Offer:
         salt=identity.salt,
         second_manifest=second,
         first_payload=first_payload if first_payload > source.packet_count else 0,
+        is_draft=identity.is_draft,
     )

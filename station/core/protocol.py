@@ -29,7 +29,7 @@ from .pipe_group import PipeGroup
 from .roster import Roster
 from .scheduling import Scheduler
 from .sizing import Sizer
-from .summary import StationSummary, continued, summarise
+from .summary import Drafted, StationSummary, continued, summarise
 from .transmitter import Schedule, Source, Transmitter
 
 # How often the clients' timeouts are checked. The shortest of them is a second.
@@ -46,7 +46,11 @@ class StationCore:
         self._source, self._session, self._seal = source, identity.session, seal
         first_payload = source.packet_count + (_PACK_NUMBERS if schedule.compresses and source.layout else 0)
         self._offer = offer_of(source, identity, first_payload)
+        self.is_draft = identity.is_draft
         self._before = previous.summary() if previous else None
+        self._drafted = previous._all_drafted() if previous and previous.is_draft else Drafted()
+        if self._before and previous and previous.is_draft:
+            self._before = replace(self._before, clients=[], bytes_already_held=0)
         self.admission: Admission = previous.admission if previous else Admission()
 
         # Anyone who reaches the broker can cause these, so each is limited.
@@ -58,8 +62,8 @@ class StationCore:
 
         self._control = ControlQueue(self._session, seal)
         self.roster = Roster()
-        wait = 1 if previous and previous.has_started else schedule.wait
-        self._scheduler = Scheduler(self.roster, wait, source.packet_count)
+        wait = 1 if previous and previous.has_started and not previous.is_draft else schedule.wait
+        self._scheduler = Scheduler(self.roster, wait, source.packet_count, is_quiet=self.is_draft)
         self.payloads = PayloadRouter(self.roster, self._session, source.packet_size, first_payload, schedule.hold_ns)
         self.effort: Effort = previous.effort if previous else Effort(schedule.level, schedule.workers)
         self._packs = None
@@ -67,6 +71,8 @@ class StationCore:
             self._packs = PackRouter(source.layout, pack_numbers, self._session, self.effort)
         cipher = seal.for_datagrams(identity.salt)
         self._transmitter = Transmitter(source, self.payloads, self._packs, schedule, self._session, cipher)
+        if previous and previous.is_draft:
+            self._transmitter.continue_from(previous._transmitter)
         self.pipe_group = PipeGroup(self.payloads) if source.is_stream else None
         self._membership = Membership(
             source,
@@ -102,6 +108,18 @@ class StationCore:
         return bool(self.payloads.count) or any(not member.has_ended for member in self._scheduler.present)
 
     @property
+    def is_served(self) -> bool:
+        """Whether the session has started, and those who are listening lack nothing."""
+        listening = [member for member in self._scheduler.present if member.is_listening]
+        return self.has_started and all(m.profile.has_manifest and not m.inventory.wants for m in listening)
+
+    @property
+    def next_clients(self) -> set[int]:
+        """Those who wait for the session after this one."""
+        own = [member.client for member in self.roster if self.is_draft and member.is_connected]
+        return self.admission.waiting.union(own)
+
+    @property
     def link(self) -> Link:
         return self._transmitter.link
 
@@ -126,6 +144,8 @@ class StationCore:
                 self._membership.handle_vanished(member, now_ns)
         elif isinstance(message, Hello) or message.session != self._session:
             self._send_offer(message.client, now_ns, message.version if isinstance(message, Hello) else 1)
+            if isinstance(message, Hello) and message.takes_drafts:
+                self.admission.note_takes_drafts(message.client)
         elif isinstance(message, Announcement):
             self._membership.handle_announcement(member, message, now_ns)
         elif member is None:
@@ -242,5 +262,8 @@ class StationCore:
     def summary(self) -> StationSummary:
         summary = summarise(self.roster.clients, self._source, self._transmitter, self.pipe_group, self._malformed)
         saved_size = sum(part.saved_size for part in (self._packs and self._packs.deliveries, self.pipe_group) if part)
-        summary = replace(summary, bytes_saved_by_compression=saved_size)
+        summary = self._drafted.count_in(replace(summary, bytes_saved_by_compression=saved_size))
         return continued(self._before, summary) if self._before else summary
+
+    def _all_drafted(self) -> Drafted:
+        return self._drafted.after(self.roster.clients, self._source)

@@ -32,7 +32,8 @@ _NOTICES_MAX = 1 << 20
 
 
 class Scheduler:
-    def __init__(self, roster: Roster, wait: int, packet_count: int) -> None:
+    def __init__(self, roster: Roster, wait: int, packet_count: int, *, is_quiet: bool = False) -> None:
+        self._is_quiet = is_quiet
         self._roster, self._wait, self._packet_count = roster, wait, packet_count
         self.present: list[Member] = []
         """All members that have not gone."""
@@ -60,7 +61,8 @@ class Scheduler:
 
     def log_join(self, member: Member) -> None:
         awaited = 0 if self.has_started else self._wait - self._count_joined()
-        log.info("%s has joined%s", member.name, f"; waiting for {awaited:,} more" if awaited > 0 else "")
+        if not self._is_quiet:
+            log.info("%s has joined%s", member.name, f"; waiting for {awaited:,} more" if awaited > 0 else "")
 
     def _is_due(self, member: Member) -> bool:
         return self.has_started if member.profile.has_manifest else self.serves_manifest

@@ -138,6 +138,11 @@ class Transmitter:
         self.frames = np.zeros(len(Kind) + 1, np.int64)
         self.slots = self.uncoded_slots = self.saved_size = 0
 
+    def continue_from(self, earlier: "Transmitter") -> None:
+        """Go on at the rate that was found for the same clients a moment ago."""
+        if self._finder and earlier._finder:
+            self._finder.continue_from(earlier._finder)
+
     @property
     def rate(self) -> float:
         if self.is_unicast_only:

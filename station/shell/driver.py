@@ -77,10 +77,10 @@ class Driver:
             self._packet_size = packet_size
         return shrinks
 
-    def _new_core(self, library: Library, previous: StationCore | None) -> StationCore:
+    def _new_core(self, library: Library, previous: StationCore | None, *, is_draft: bool = False) -> StationCore:
         network = self._network
         session, salt = secrets.randbits(32), secrets.token_bytes(16)
-        identity = Identity(session, salt, network.sender.address, network.group, network.port)
+        identity = Identity(session, salt, network.sender.address, network.group, network.port, is_draft)
         return StationCore(library, self._schedule, identity, network.seal, previous)
 
     async def connect(self, embedded: EmbeddedBroker | None) -> None:
@@ -107,13 +107,16 @@ class Driver:
             await asyncio.sleep(pause_s)
             self._network.sender.send(Slices.of([datagram.PROBE]))
 
-    def begin_session(self, library: Library) -> None:
+    def begin_session(self, library: Library, *, is_draft: bool = False) -> None:
         """End the current session, and serve this library in a new one."""
+        follows_draft, clients = self.core.is_draft, self.core.next_clients
         self.core.close(time.monotonic_ns(), is_final=False)
         self._flush()
         self.close_library()
         self.library = library.resized(self._packet_size)
-        self.core = self._new_core(self.library, self.core)
+        self.core = self._new_core(self.library, self.core, is_draft=is_draft)
+        if follows_draft or is_draft:
+            self.admit(clients)
 
     def log_serving(self) -> None:
         network = self._network
@@ -135,6 +138,7 @@ class Driver:
     def admit(self, clients: Set[int]) -> None:
         self.core.admit(clients, time.monotonic_ns())
         self._flush()
+        self._wake.set()
 
     def submit(self, names: list[str], data: bytes) -> asyncio.Future[None]:
         """Queue a payload, and return the future of its delivery."""
@@ -194,7 +198,8 @@ class Driver:
         core, size = self.core, self.core.sizer.smaller_size
         if size and not (self.has_closed or core.payloads.count or core.pipe_group) and self._fit(size):
             log.warning("Only datagrams of up to %s bytes reach every client; going on with those", f"{size:,}")
-            self.begin_session(self.library)
+            if not core.is_draft:
+                self.begin_session(self.library)
 
     async def _send(self, datagrams: Slices) -> None:
         sender = self._network.sender

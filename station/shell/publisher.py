@@ -5,6 +5,7 @@ If it does not fall quiet, each file settles by itself: those that have are publ
 still being written. A file that is already so named holds nothing up.
 """
 
+import stat
 import threading
 import time
 from collections.abc import Callable, Collection, Container, Iterator, Sequence
@@ -16,9 +17,11 @@ from ...base.errors import InputError
 from ...base.text import counted, size_text
 from ...content.disk.index import Indexer
 from ...content.disk.memo import user_cache_folder, user_memo_folder
+from ...content.disk.walk import own_name
 from ...content.formats.entries import shown
 from ...content.formats.manifest import Manifest, Shape
 from ...content.source.bases import Old
+from ...content.source.drafts import Drafts
 from ...content.source.library import Library
 from ...content.source.release import Look, Release, Source
 from ...content.source.snapshot import Snapshot
@@ -84,13 +87,17 @@ class Publisher:
         """The slow work that the source needs now, with its bytes done and in all."""
         return self.meter.activity, self.meter.done_size, self.meter.total_size
 
-    def first(self) -> Candidate:
-        """Index the source. Files that are being written are waited for, but not for long."""
+    def first(self, drafts: Drafts) -> Candidate:
+        """Index the source. Files that are being written are waited for, but not for long.
+
+        `drafts` gets the records as they are found, unless there is a base: deltas would save more than a head start.
+        """
         if self._base:
             self._olds = [Old(self._base.index(self._base.look()))]
         with self.meter.measuring("listing", 0):
             look = self._source.look()
-        release = self._source.index(look)
+        drafts.begin(look.root, b"" if stat.S_ISDIR(look.found[b""].st_mode) else own_name(self._path), len(look.found))
+        release = self._source.index(look, tap=None if self._base else drafts.add)
         if busy := release.busy:
             log.info("Waiting for '%s', which is still being written", shown(min(release.busy) or self._path))
             deadline_s = time.monotonic() + _FIRST_WAIT_S_MAX

@@ -12,6 +12,7 @@ from ...base.build import warn_if_slow
 from ...base.errors import InputError, JobError, check_range
 from ...content.disk.walk import own_outputs
 from ...content.formats.patterns import checked_excludes
+from ...content.source.drafts import Drafts
 from ...content.source.library import Library
 from ...content.source.release import Release, is_stream
 from ...transport import control, keys
@@ -30,6 +31,7 @@ from ..core.settings import Settings
 from ..core.summary import StationSummary
 from ..selector.planning import KnownTraffic
 from .driver import Driver, Network
+from .head_start import HeadStart
 from .packing import worker_count
 from .pipe import Pipe, pump
 from .publisher import Candidate, Publisher
@@ -146,15 +148,14 @@ class Station:
 
     async def _start(self, stack: contextlib.AsyncExitStack, network: Network, embedded: EmbeddedBroker | None) -> None:
         """Clients are answered while the source is indexed, so that they wait for it."""
-        publisher, found = self._publisher, list[Candidate]()
+        publisher, found, drafts = self._publisher, list[Candidate](), Drafts()
 
         async def index(publisher: Publisher) -> None:
-            found.append(await asyncio.to_thread(publisher.first))
-            self._tasks.notify()
+            found.append(await asyncio.to_thread(publisher.first, drafts))
 
         if publisher:
             stack.callback(publisher.close)
-            self._tasks.start("indexer", index(publisher))
+            indexing = self._tasks.start("indexer", index(publisher))
         if self._pipe:
             self._pipe.open()
             stack.callback(self._pipe.close)
@@ -166,12 +167,13 @@ class Station:
         stack.callback(driver.workers.close)
         self._watcher = Watcher(driver, publisher) if publisher else None
         await driver.connect(embedded)
-        if self._watcher:
+        self._tasks.start("sender", driver.send_forever())
+        if publisher and self._watcher:
+            await HeadStart(driver, drafts, publisher.meter, self._schedule.wait).run(indexing)
             await self._tasks.until(lambda: found)
             self._watcher.publish_first(found[0])
         else:
             driver.log_serving()
-        self._tasks.start("sender", driver.send_forever())
         if self._pipe:
             self._tasks.start("pipe", pump(self._pipe, driver, compresses=self._schedule.compresses))
 

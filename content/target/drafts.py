@@ -1,0 +1,129 @@
+"""Receives drafts: the pieces of a manifest that a station sends while it is still indexing.
+
+A draft changes nothing but the staging folder. Its chunks are verified, and written where they will lie in their
+files. The store of the whole manifest then takes these files over as its stages.
+"""
+
+import functools
+import os
+import stat
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ...base.arrays import Ints
+from ..disk.index import Index
+from ..disk.meter import Meter
+from ..formats.chunks import record_of_hole, sizes_of
+from ..formats.entries import Entry
+from ..formats.layout import Uses
+from .choice import Choice
+from .destination import Destination
+from .shortfall import Shortfall
+from .staging import Staging
+from .store import Numbering, Store
+
+
+class Drafted:
+    """What the drafts of one station have left in the staging folder."""
+
+    def __init__(self) -> None:
+        self.stages: dict[bytes, bytes] = {}
+        """By path. A file that one draft has whole is already where the whole manifest will look for it."""
+        self.records: dict[bytes, bytes] = {}
+        """By stage. What has not come counts as a hole."""
+        self._untidy: set[bytes] = set()
+        self.size = 0
+        """The bytes that have been received."""
+
+    def stage_for(self, file: Entry, staging: Staging) -> bytes:
+        if file.path not in self.stages:
+            self.stages[file.path] = staging.part_for(file, is_at_top=True)
+        return self.stages[file.path]
+
+    def add(self, stage: bytes, uses: Sequence[tuple[int, int, bytes]], *, is_whole: bool) -> None:
+        """Take the offset, size and record of each new chunk in a stage, in order."""
+        pieces = [self.records.get(stage, b"")]
+        end = sum(sizes_of(pieces[0]))
+        for offset, size, record in uses:
+            pieces += [record_of_hole(offset - end), record] if offset > end else [record]
+            end, self.size = offset + size, self.size + size
+        self.records[stage] = b"".join(pieces)
+        self.note_untidy([] if is_whole else [stage])
+
+    def note_untidy(self, stages: Iterable[bytes]) -> None:
+        """These may have bytes that are in no record, perhaps where the file turns out to have a hole."""
+        self._untidy.update(stages)
+
+    def end_of(self, stage: bytes) -> int:
+        return sum(sizes_of(self.records.get(stage, b"")))
+
+    def match(self, stages: dict[int, bytes], uses: Uses) -> tuple[set[int], Ints]:
+        """Of these files, return those whose stage holds nothing but their own chunks, and the uses that it has."""
+        if not stages or not len(uses.keys):
+            return set(), np.zeros(0, np.int64)
+        files = np.array(list(stages), np.int64)
+        own = Uses([Entry(b"", stat.S_IFREG, 0, self.records.get(stage, b"")) for stage in stages.values()])
+        starts = np.cumsum(uses.file_sizes) - uses.file_sizes
+        found = (starts[uses.files] + uses.offsets).searchsorted(starts[files[own.files]] + own.offsets)
+        found = found.clip(max=len(uses.keys) - 1)
+        is_same = (uses.files[found] == files[own.files]) & (uses.offsets[found] == own.offsets)
+        is_same &= uses.keys[found] == own.keys
+        is_pure = np.bincount(own.files[~is_same], minlength=len(files)) == 0
+        is_pure &= [stage not in self._untidy for stage in stages.values()]
+        return set(files[is_pure].tolist()), found[is_pure[own.files]]
+
+
+class DraftStore(Store):
+    def __init__(
+        self,
+        choice: Choice,
+        numbering: Numbering,
+        destination: Destination,
+        staging: Staging,
+        indexes: Sequence[Index],
+        meter: Meter,
+        drafted: Drafted,
+    ) -> None:
+        super().__init__(choice, numbering, meter, Shortfall())
+        self._drafted, uses = drafted, self._layout.uses
+        self._find_local([*indexes, Index(destination.root, dict(drafted.records))])
+        free_size = destination.free_size(b"")
+        has_room = free_size is None or 2 * int(uses.data_sizes.sum()) <= free_size  # If not, the manifest will decide.
+        self._stages: dict[int, bytes] = {}
+        for file in choice.wanted if has_room else ():
+            stage = drafted.stage_for(self._files[file], staging)
+            # Only a station that has started again goes back in a file.
+            if uses.counts[file] and uses.offsets[uses.starts[file]] >= drafted.end_of(stage):
+                self._stages[file] = stage
+        self._expect(list(self._stages), {})
+        flags = os.O_RDWR | os.O_CREAT
+        self._admit({file: functools.partial(destination.open, stage, flags) for file, stage in self._stages.items()})
+        self._start()
+
+    def _deliver(self, files: list[int]) -> None:
+        self._building.difference_update(files)
+
+    def _fail(self, file: int, error: OSError) -> None:
+        """The whole manifest's store will meet the same error, and name it."""
+        self._drop(file)
+
+    def _go_on(self) -> None:
+        self.complete = not self._building
+
+    def close(self) -> None:
+        """Note what has come."""
+        layout, places, uses = self._layout, self._places, self._layout.uses
+        self._verify([chunk for batch in self._completed for chunk in batch])
+        chunks = layout.chunk_of_use
+        is_home = (places.files[chunks] == uses.files) & (places.offsets[chunks] == uses.offsets)
+        came = np.flatnonzero(is_home & self._verified[chunks])
+        by_file: dict[int, list[tuple[int, int, bytes]]] = {}
+        columns = uses.files[came], uses.offsets[came], uses.sizes[came], chunks[came]
+        for file, offset, size, chunk in zip(*(column.tolist() for column in columns), strict=True):
+            by_file.setdefault(file, []).append((offset, size, layout.record(chunk)))
+        for file, own in by_file.items():
+            if file in self._stages:
+                self._drafted.add(self._stages.pop(file), own, is_whole=not self._waiting[file])
+        self._drafted.note_untidy(stage for file, stage in self._stages.items() if self._waiting[file])
+        super().close()
