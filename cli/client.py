@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Context, Option
 
 from ..base.errors import InputError, JobError
 from ..base.text import counted, printable, size_text
@@ -20,7 +20,12 @@ if TYPE_CHECKING:
     from ..client import ClientProgress
 
 
+# Whoever starts a room's clients one by one needs more than the usual timeout to get back to the station.
+_SEARCH_S = 300
+
+
 def client(
+    context: Context,
     address: options.Address,
     into: Annotated[str, Option(metavar="TARGET", help="A folder or a block device; - is standard output.")],
     name: Annotated[
@@ -64,13 +69,17 @@ def client(
     """
     from ..client import Client
     from ..client.shell.client import INTERRUPTED
+    from ..transport.mqtt.broker import Broker
+    from ..transport.network import is_local
 
     show_log(as_json=log_json)
     check_output_path(report, "report")
     if not into:
         raise InputError("--into is empty; name a folder, such as . for this one")
+    is_patient = getattr(context.get_parameter_source("timeout"), "name", "") == "DEFAULT"
     receiver = Client(
         address, into=into, name=name, want=want or (), cache=cache or (), stay=stay, timeout=timeout,
+        search_timeout=_SEARCH_S if is_patient and not is_local(Broker.parse(address).host) else 0,
         send=[_parse_send(text) for text in send or ()], prefetch=prefetch,
         archive=archive, delete=delete, dry_run=dry_run, overwrite=overwrite, rehash=rehash,
         overhear=parse_count(overhear, "--overhear"), interface=interface, key_file=key_file, open=open_, record=record,

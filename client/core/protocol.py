@@ -365,7 +365,8 @@ class ClientCore:
             self._announce(now_ns)
 
     def _check_silence(self, now_ns: int) -> None:
-        timeout_ns, is_found = self.request.timeout_ns, bool(self.offer or self.preparing)
+        is_found = bool(self.offer or self.preparing)
+        timeout_ns = max(self.request.timeout_ns, 0 if is_found else self.request.search_ns)
         has_files = self.phase in (Phase.FINISHING, Phase.STAYING)
         silent_ns = self._liveness.silent_ns(now_ns, counts_preparing=not has_files)
         # A station that has been found gets time to answer the hellos that begin after `QUIET_NS`.

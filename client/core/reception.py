@@ -2,7 +2,7 @@
 
 from ...transport.datagram import Parsed, Stamp
 
-# Multicast counts as blocked once this many datagrams are missed with nothing but beacons between them.
+# Multicast counts as blocked once this many more datagrams are missed than come, while only beacons come.
 _MISSED_MIN = 16
 # Below one loss in this many datagrams, too few repairs are sent for overhearing to be worth its cost.
 _RARE_LOSS = 500
@@ -36,7 +36,8 @@ class Reception:
         self.received += parsed.received
         self._missed += missed
         if is_multicast:
-            self._missed_since_data = 0 if len(parsed.messages) else self._missed_since_data + missed
+            surplus = max(self._missed_since_data + missed - parsed.received, 0)
+            self._missed_since_data = 0 if len(parsed.messages) else surplus
         if is_new:
             self.seen = newest.sequence + 1
             self.poll = newest.poll

@@ -21,3 +21,5 @@ class Request(msgspec.Struct, frozen=True):
     """Whether to keep others' files even where no loss is seen."""
     is_visitor: bool = False
     """It only reads the manifest."""
+    search_ns: int = 0
+    """How long it waits for a first answer, if that is longer than its timeout."""

@@ -40,7 +40,7 @@ class Client:
 
     Files go `into` a folder, a block device, or the string `-` for standard output; `async for` yields payloads.
     The other arguments are the flags of `xorcast client`: `send` holds `(name, path)` pairs, `timeout` is in
-    seconds and `overhear` in bytes.
+    seconds and `overhear` in bytes. A longer `search_timeout` holds until a station first answers.
     """
 
     def __init__(
@@ -61,6 +61,7 @@ class Client:
         overhear: int = OVERHEAR_SIZE,
         stay: bool = False,
         timeout: float = 60,
+        search_timeout: float = 0,
         interface: str | None = None,
         key_file: str | os.PathLike[str] | None = None,
         open: bool = False,
@@ -79,6 +80,7 @@ class Client:
         if max(len(want), len(sends_to)) > control.LIST_SIZE_MAX:
             raise InputError(f"give at most {control.LIST_SIZE_MAX} of --want and of --send")
         check_timeout(timeout)
+        check_range("search_timeout", search_timeout, 0, 1e9)
         check_range("--prefetch", prefetch, 0, 1)
         check_range("--overhear", overhear, 0, _OVERHEAR_SIZE_MAX)
         caches = [Path(folder) for folder in cache]
@@ -102,7 +104,16 @@ class Client:
         globs = None if patterns is None else [os.fsencode(pattern) for pattern in patterns]
         if dry_run:  # It may run beside the client that it rehearses for.
             name = f"{name[: control.NAME_SIZE_MAX // 2]} (dry run {secrets.token_hex(2)})"
-        request = Request(name, int(timeout * 1e9), stay, globs, sends_to, overhear, is_visitor=dry_run)
+        request = Request(
+            name,
+            int(timeout * 1e9),
+            stay,
+            globs,
+            sends_to,
+            overhear,
+            is_visitor=dry_run,
+            search_ns=int(search_timeout * 1e9),
+        )
         access = Access(address, key_file, open)
         self._core = ClientCore(request, secrets.randbits(62), access.seal)
         self._recorder = Recorder(record, access.broker, is_station=False)

@@ -12,7 +12,7 @@ from .flight import Flight
 
 # With a report taking about this much on the wire, polls are spaced so that reports cost this share of the rate.
 _REPORT_BITS, _CONTROL_SHARE = 8 * 250, 0.004
-# Reports then take about a quarter of the 2,000 messages a second that the embedded broker handles.
+# A report costs the station about a third of a millisecond, so reports then take a sixth of a core.
 _BROKER_NS_PER_REPORT = 2 * MILLISECOND_NS
 # The rate finder takes one step a round, so it polls more often than repairs alone need.
 _POLL_NS_MIN, _POLL_NS_FIXED_RATE = 20 * MILLISECOND_NS, 50 * MILLISECOND_NS

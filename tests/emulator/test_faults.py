@@ -198,3 +198,12 @@ def test_a_silent_station_ends_in_an_error_not_a_wait():
     host.connected, host.link.conditions = False, Conditions(loss=1)
     world.run_for(65 * SECOND_NS)
     assert "silent for 60 s" in host.core.error
+
+
+def test_a_long_wait_on_a_lossy_link_is_not_taken_for_blocked_multicast(caplog):
+    world = World(100, wait=2)
+    world.join("early", conditions=Conditions(loss=0.05))
+    world.run_for(600 * SECOND_NS)
+    world.join("late")
+    world.finish()
+    assert "unicast" not in caplog.text
