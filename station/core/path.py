@@ -92,6 +92,10 @@ class PathState:
         """Whether this path was free of congestion at least as recently as the other's last sample."""
         return bool(self._mark and other._mark and self._mark.seen >= other._mark.seen and not self.is_congested)
 
+    def is_fresh_beside(self, sample: Sample) -> bool:
+        """Whether this path has been measured not long before another's sample."""
+        return bool(self._mark and sample.start - self._mark.seen < _LOSS_MEMORY_MIN)
+
     def restart_sample(self) -> None:
         """The client has been away or unserved, so its next report cannot be compared with its last."""
         self._mark = None

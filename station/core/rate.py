@@ -10,7 +10,8 @@ is clear. A round ends when every client has answered one poll.
 - A congested sample cuts the rate to a little under what got through.
 - Loss without a queue is ambiguous: a full buffer causes it, but so does a bad radio link. So such a cut is an
   experiment. If the path's next sample has lost as much at the lower rate, the loss is random. It then becomes that
-  path's usual loss, and the rate goes back to what it was.
+  path's usual loss, and the rate goes back to what it was. Other paths may then lose as much: their repairs share its
+  datagrams, and an experiment for each client of a large room would hold the rate down for minutes.
 
 These always hold:
 
@@ -76,6 +77,8 @@ class RateFinder:
         self._cut_at = 0
         """Datagrams below this number left before the last cut, and say nothing of its effect."""
         self._experiment: _Experiment | None = None
+        self._lossy_path: PathState | None = None
+        """The one whose loss was last shown to be random."""
         self._clear_rate = 0.0
         """The highest sending rate among this round's clear samples."""
         self._is_sustained = False
@@ -108,7 +111,8 @@ class RateFinder:
         """Take a report whose newest datagram was in `burst`."""
         if not (sample := path.measure(report, burst)):
             return
-        is_lossy = path.is_lossy(sample)
+        model = self._model_for(path, sample)
+        is_lossy = model.is_lossy(sample)
         # On a slow link, the time that two datagrams take on the wire is no queue either.
         limit_ns = _QUEUE_NS_MAX + 2 * self._datagram_bits * SECOND_NS / self.rate + self._pacer.burst_ns(self.rate) / 2
         is_queued = (sample.queue_ns if is_lossy else sample.standing_ns) > limit_ns
@@ -119,8 +123,9 @@ class RateFinder:
             return
         suspect = path.suspect
         path.set_suspect(None)
-        if suspect and not is_queued and _has_loss_stayed(suspect, sample, path.usual_loss):
+        if suspect and not is_queued and _has_loss_stayed(suspect, sample, model.usual_loss):
             path.adopt_loss(sample.lost + suspect.lost, sample.sent + suspect.sent)
+            self._lossy_path = path
             self._undo_experiment()
         elif not is_queued and (not is_lossy or 4 * sample.send_rate < self.rate):  # So little cannot cause loss.
             path.count_loss(sample)
@@ -131,13 +136,19 @@ class RateFinder:
         elif may_cut:
             self._cut(path, sample, next_sequence, is_queued=is_queued)
 
+    def _model_for(self, path: PathState, sample: Sample) -> PathState:
+        """The path whose usual loss this one is held to."""
+        other = self._lossy_path
+        return other if other and other.usual_loss > path.usual_loss and other.is_fresh_beside(sample) else path
+
     def _undo_experiment(self) -> None:
         if experiment := self._experiment:
             self.rate, self._clear_rounds, self._experiment = experiment.rate, experiment.clear_rounds, None
 
     def _cut(self, path: PathState, sample: Sample, next_sequence: int, *, is_queued: bool) -> None:
+        sure_loss = self._model_for(path, sample).sure_loss
         # The share of the sending rate that got through, not counting what the path surely loses at any rate.
-        delivered = min((sample.sent - sample.lost) / (sample.sent - sample.sent * path.sure_loss), 1.0)
+        delivered = min((sample.sent - sample.lost) / (sample.sent - sample.sent * sure_loss), 1.0)
         passed = delivered * sample.send_ns / sample.receive_ns
         relief = min(sample.queue_ns / _DRAIN_NS, _QUEUE_RELIEF_MAX) if is_queued else _LOSS_RELIEF
         target = min(sample.send_rate * passed * (1 - relief), self.rate * (1 if is_queued else 1 - relief))

@@ -201,3 +201,9 @@ def test_without_a_rate_the_link_is_filled_but_not_flooded(link, loss):
 @pytest.mark.parametrize("seed", [4, 18, 53, 55])
 def test_random_loss_is_told_from_overflow_on_a_link_with_a_shallow_queue(seed):
     assert_filled_but_not_flooded(Conditions(loss=0.1, rate=100e6, queue_ns=2 * MILLISECOND_NS), 18_000, seed)
+
+
+def test_in_a_lossy_room_one_experiment_serves_for_all():
+    world = same_file(40, 3000, Conditions(loss=0.05, rate=10e6), rate=None, size=1400)
+    assert world.finish().slots < 1.2 * 3000
+    assert 3000 * 1400 * 8 / (world.now_ns / SECOND_NS) > 0.8 * 10e6
