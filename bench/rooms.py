@@ -1,6 +1,6 @@
 """One file of random bytes to a room of clients that each lose 5%, all on this machine's cores."""
 
-from .race import compare
+from .race import compare, race
 
 
 def run() -> None:
@@ -9,4 +9,4 @@ def run() -> None:
     )
     compare("the same with no rate", "same", [], clients=30, loss=0.05, link=100, key=True)
     compare("64 clients, 8 MiB at 10 Mbit/s", "same", ["uftp"], clients=64, loss=0.05, megabytes=8, rate=10)
-    compare("250 clients, 4 MiB", "same", [], clients=250, loss=0.05, megabytes=4)
+    print("250 clients, 4 MiB, one run:", race("same", clients=250, loss=0.05, megabytes=4))

@@ -5,8 +5,9 @@ from ...transport.pacing import MILLISECOND_NS, SECOND_NS
 
 QUIET_NS = 2 * SECOND_NS
 """A station sends at least two datagrams a second, so this much silence means trouble."""
-# The first retry comes soon, as a LAN answers in milliseconds. The station counts on hearing a client once a second.
-_RETRY_NS_MIN, _HEARTBEAT_NS = 50 * MILLISECOND_NS, SECOND_NS
+# Messages are seldom lost, and quick retries would only add to a busy station's load. It counts on hearing a client
+# once a second.
+_RETRY_NS_MIN, _HEARTBEAT_NS = 250 * MILLISECOND_NS, SECOND_NS
 
 
 class RetryTimer:

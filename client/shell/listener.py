@@ -13,7 +13,7 @@ _GATHER_SIZE = 2 << 20
 # For payloads, each datagram of a batch earns this much of a pause. So sparse traffic is not held back.
 _GATHER_S_EACH, _GATHER_S_USUAL = 0.0009, 0.025
 # For files, the pause settles at a part of the time between the station's polls.
-_GATHER_S_MIN, _GATHER_S_MAX, _GROWTH, _SHRINKAGE = 0.002, 0.25, 1.4, 0.75
+_GATHER_S_MIN, _GATHER_S_MAX, _GROWTH, _SHRINKAGE = 0.002, 0.6, 2, 0.5
 
 
 async def listen(receiver: Receiver, driver: Driver) -> None:

@@ -12,8 +12,9 @@ from .flight import Flight
 
 # With a report taking about this much on the wire, polls are spaced so that reports cost this share of the rate.
 _REPORT_BITS, _CONTROL_SHARE = 8 * 250, 0.004
-# A report costs the station about a third of a millisecond, so reports then take a sixth of a core.
-_BROKER_NS_PER_REPORT = 2 * MILLISECOND_NS
+# A report costs the station about a third of a millisecond, and a slow one much more. In a crowd, polls come as rarely
+# as the reports that clients send unasked.
+_NS_PER_REPORT, _POLL_NS_CROWD = 5 * MILLISECOND_NS, SECOND_NS
 # The rate finder takes one step a round, so it polls more often than repairs alone need.
 _POLL_NS_MIN, _POLL_NS_FIXED_RATE = 20 * MILLISECOND_NS, 50 * MILLISECOND_NS
 # This is half of the lag at which a client counts as stalled.
@@ -25,10 +26,10 @@ _BEACON_NS_MIN, _BEACON_NS_MAX = 5 * MILLISECOND_NS, 500 * MILLISECOND_NS
 
 def poll_interval_ns(client_count: int, rate: float | None, *, is_finding_rate: bool) -> int:
     """The usual time between polls. With a `rate` in bits a second, reports are kept to a small share of it."""
-    interval_ns = max(client_count * _BROKER_NS_PER_REPORT, _POLL_NS_MIN if is_finding_rate else _POLL_NS_FIXED_RATE)
+    interval_ns = _POLL_NS_MIN if is_finding_rate else _POLL_NS_FIXED_RATE
     if rate is not None:
         interval_ns = max(interval_ns, int(client_count * _REPORT_BITS * SECOND_NS / (_CONTROL_SHARE * rate)))
-    return min(interval_ns, _POLL_NS_MAX)
+    return max(min(interval_ns, _POLL_NS_MAX), min(client_count * _NS_PER_REPORT, _POLL_NS_CROWD))
 
 
 class Poller:

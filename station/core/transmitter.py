@@ -290,7 +290,7 @@ class Transmitter:
         if self._packs:
             self._packs.cache.sweep()
             barred |= self._packs.barred
-        self._overdue.update((member.inventory.lacks for member in self.followed), now_ns)
+        self._overdue.update([member.inventory.lacks for member in self.followed], now_ns)
         window = Window.of(self.followed, barred, self._payloads.all_packets)
         if not window.packets:
             return None

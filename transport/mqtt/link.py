@@ -21,6 +21,8 @@ from .doorbell import Doorbell
 
 # The pause before the next try is this share of the time for which the broker has been away, within these limits.
 _RETRY_SHARE, _RETRY_S_MIN, _RETRY_S_MAX = 0.25, 0.05, 2
+# While a doorbell listens, tries are only a fallback. A waiting room's would otherwise outweigh a small delivery.
+_DOORBELL_FACTOR = 3
 # A room of clients that all connect at once can keep a station busy for seconds.
 _TIMEOUT_S = 5
 # A connection whose data is not acknowledged for this long is given up, as when this host has got a new address.
@@ -109,6 +111,7 @@ class ControlLink:
 
     async def _pause(self) -> None:
         pause_s = min(max(_RETRY_SHARE * (time.monotonic() - self._lost_s), _RETRY_S_MIN), _RETRY_S_MAX)
+        pause_s *= _DOORBELL_FACTOR if self._doorbell and self._broker.is_embedded else 1
         await asyncio.sleep(_RETRY_S_MIN / 2)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(pause_s * random.uniform(0.5, 1)):
