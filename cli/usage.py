@@ -10,7 +10,7 @@ _GROUPS = {
     "station": {
         "Security": ("--key-file", "--open"),
         "Network": ("--port", "--broker", "--group", "--ttl", "--rate"),
-        "Coding": ("--policy", "--traffic", "--hold", "--max-cycle", "--max-clique"),
+        "Coding": ("--compress", "--policy", "--traffic", "--hold", "--max-cycle", "--max-clique"),
         "Reporting": ("--record", "--metrics", "--log-json", "--report"),
     },
     "client": {
