@@ -169,6 +169,8 @@ class Framer:
         for flow in range(len(weights)):
             if weights[flow] > weights[members[0]]:
                 members[0] = flow
+        if self._urgent[members[0]] and self._finds_partners(members[0]):
+            return
         if not self._is_held_back(members[0]):
             return
         free: Int = -1
@@ -182,11 +184,34 @@ class Framer:
 
     @cython.cfunc
     @cython.nogil
+    def _finds_partners(self, urgent: Int) -> Flag:
+        """Look for the best action that serves this flow. If that is the direct one, the weights are left as they were.
+
+        Spread over a cycle's slots, a bonus is always worth less than in one. So here the slots have a price instead:
+        what the heaviest action would earn with them.
+        """
+        weights = self._weights
+        for flow in range(len(weights)):
+            weights[flow] = self._lengths[flow]
+        self._search.find_heaviest(_RATIO)
+        price: float = self._search.best
+        for flow in range(len(weights)):
+            weights[flow] = self._lengths[flow] if self._lengths[flow] else -self._bonus
+        weights[urgent] += self._bonus
+        if self._finds_coded(price):
+            return True
+        for flow in range(len(weights)):
+            weights[flow] = self._lengths[flow] + (self._bonus if self._urgent[flow] and self._lengths[flow] else 0)
+        self._members[0], self._kind, self._size = urgent, _DIRECT, 1
+        return False
+
+    @cython.cfunc
+    @cython.nogil
     def _finds_coded(self, price: float) -> Flag:
         self._search.find_heaviest(price)
         self._kind, self._size = self._search.kind, self._search.size
         for member in range(self._search.size):
-            if not self._weights[self._members[member]]:  # Null packets are not sent, and the rest then go direct.
+            if self._weights[self._members[member]] <= 0:  # Null packets are not sent, and the rest then go direct.
                 self._kind, self._size = _DIRECT, 1
         return self._size > 1
 

@@ -116,3 +116,11 @@ def test_the_randomized_plan_draws_by_its_odds_and_still_serves_queues_that_it_d
     shares = Counter(min(packet // 1000, 2) for packet in sent[:1000])
     assert [shares[user] for user in range(3)] == pytest.approx([125, 375, 500], abs=50)
     assert sorted(sent) == list(range(4000))
+
+
+@pytest.mark.parametrize("starved", [{0}, {0, 2}])
+def test_a_starved_client_is_served_by_its_cycle_and_not_direct(starved):
+    parts = [Ranges.span(100 * user, 100 * user + 100) for user in range(5)]
+    demands = [Demand(parts[user], parts[(user + 1) % 5], user in starved) for user in range(5)]
+    messages, frames = Queues(Ranges.span(0, 500), demands, 256, 16).take(1000)
+    assert (len(messages), frames[Kind.DIRECT]) == (400, 0)
