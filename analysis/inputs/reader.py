@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Iterator
 
+from ...base.decoding import decode
 from ...base.errors import InputError
 from ...base.text import printable
 from ..dynamic.flows import Flow, FrameAction
@@ -13,7 +14,7 @@ from ..dynamic.traffic import FLOWS_MAX, Traffic
 from ..static.problem import PACKETS_MAX, USERS_MAX, Problem, RelayProblem, check_limit
 from .document import Node
 from .matrix import read_matrix
-from .text import decode, quoted
+from .text import quoted
 
 VERSION = 1
 SIZE_MAX = 32 << 20

@@ -1,70 +1,8 @@
-"""Turns a file's bytes into clean text, whatever saved it."""
+"""Names as they are read from a file, and as messages quote them."""
 
-import codecs
-import logging
-import re
 import unicodedata
 
-from ...base.errors import InputError
 from ...base.text import printable
-
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_CODE_PAGES = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1255",
-    "cp1256",
-    "cp932",
-    "cp949",
-    "gb18030",
-    "big5",
-    "mac_roman",
-]
-
-log = logging.getLogger("xorcast.analysis")
-
-
-def decode(data: bytes, encoding: str | None) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("this is a workbook or an archive; save the sheet as CSV")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _guess(data)
-    try:
-        text = data.decode(encoding)
-    except LookupError:
-        raise InputError(f"there is no encoding '{printable(encoding)}'") from None
-    except UnicodeError as error:
-        raise InputError(f"byte {getattr(error, 'start', 0):,} is not {encoding} text; try --encoding") from None
-    text = text.rstrip("\0\x1a").replace("\ufeff", "")
-    if "\0" in text:
-        raise InputError("this is not a text file")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _guess(data: bytes) -> str:
-    even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
-    if 8 * max(even, odd) > len(data[:4096]):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if data.decode(errors="ignore").encode() == data or b"\0" in data:
-        return "utf-8"
-    # Only names can differ between code pages, so a guess is safe as long as it is announced.
-    guess = "cp1252"
-    if re.search(rb"[\x80-\xff]{3}|[\x81-\x84\x86-\x89\x8d\x8f\x90\x9d]", data):
-        from charset_normalizer import from_bytes
-
-        words = b" ".join(dict.fromkeys(re.findall(rb"[^\s,;\"]*[\x80-\xff][^\s,;\"]*", data[: 1 << 14])))
-        if match := from_bytes(words, cp_isolation=_CODE_PAGES).best():
-            guess = match.encoding
-    log.warning("The file is not Unicode, and was read as %s. If names look wrong, give --encoding.", guess)
-    return guess
 
 
 def clean_name(text: str) -> str:
