@@ -21,6 +21,7 @@ REASON_SIZE_MAX = 1000
 MANIFEST_SIZE_MAX = 512 << 20
 LIST_SIZE_MAX = 4096
 SKIPPED_MAX = 256
+AWAITED_MAX = 8
 DIGEST_SIZE = 16
 EDGES_MAX = 4 << 20
 PAYLOAD_COST = 1024
@@ -32,6 +33,7 @@ Address = Annotated[str, msgspec.Meta(max_length=45)]
 Reason = Annotated[str, msgspec.Meta(max_length=REASON_SIZE_MAX)]
 Name = Annotated[str, msgspec.Meta(min_length=1, max_length=NAME_SIZE_MAX)]
 Digest = Annotated[bytes, msgspec.Meta(min_length=DIGEST_SIZE, max_length=DIGEST_SIZE)]
+Nonce = Annotated[bytes, msgspec.Meta(max_length=16)]
 Packet = Annotated[int, msgspec.Meta(ge=0, le=PACKET_COUNT_MAX - PAYLOAD_SIZE_MAX)]
 Size = Annotated[int, msgspec.Meta(ge=0, le=PAYLOAD_SIZE_MAX)]
 PackSize = Annotated[int, msgspec.Meta(ge=1, le=PAYLOAD_SIZE_MAX)]
@@ -120,6 +122,9 @@ class Hello(_Message, frozen=True, tag=1):
 
     version: Count = 1
     takes_drafts: bool = False
+    nonce: Nonce = b""
+    """The offer must repeat it. It changes whenever the client has taken one."""
+    wants_signature: bool = False
 
 
 class Announcement(_Message, frozen=True, tag=2):
@@ -144,6 +149,9 @@ class Announcement(_Message, frozen=True, tag=2):
     reads_packs: bool = False
     bases: Ranges = msgspec.field(default_factory=Ranges)
     """Those of the manifest's bases that it has."""
+    address: Address = ""
+    machine: Nonce = b""
+    """If its name is only its host's: what tells it from a clone."""
 
 
 class Report(_Message, frozen=True, tag=3):
@@ -209,6 +217,7 @@ class Query(_Message, frozen=True, tag=8):
     """Asks for the station's summary; and with its session, for probes to the group."""
 
     probe: Session | None
+    wants_signature: bool = False
 
 
 class Offer(_Message, frozen=True, tag=16):
@@ -229,6 +238,9 @@ class Offer(_Message, frozen=True, tag=16):
     """If the station compresses: packs are numbered after the manifest, and payloads from here."""
     is_draft: bool = False
     """The manifest is only a piece of the one that a later session will have."""
+    nonce: Nonce = b""
+    channel: Annotated[str, msgspec.Meta(max_length=NAME_SIZE_MAX)] = ""
+    release: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{0,64}\Z")] = ""
 
 
 class Refusal(_Message, frozen=True, tag=17):
@@ -301,8 +313,33 @@ class Packs(_Message, frozen=True, tag=24):
     withdrawn: Ranges
 
 
+class Signed(_Message, frozen=True, tag=25):
+    """Another message from the station, encoded, with its signature."""
+
+    body: bytes
+    signature: bytes
+
+
+class Waiting(_Message, frozen=True, tag=26):
+    """The station waits for this many more clients, of which these are some. A count of 0 ends the wait."""
+
+    session: Session
+    count: Count
+    names: Annotated[list[Name], msgspec.Meta(max_length=AWAITED_MAX)]
+    left_s: Annotated[float, msgspec.Meta(ge=0, le=1e9)] | None
+
+
+class Named(_Message, frozen=True, tag=27):
+    """A clone has the client's host name, so the station knows it by this one."""
+
+    session: Session
+    name: Name
+
+
 Uplink = Hello | Announcement | Report | Outcome | Vanished | Notes | Left | Query
-Downlink = Offer | Refusal | Farewell | Notices | Closed | Datagrams | Status | Preparing | Packs
+Downlink = (
+    Offer | Refusal | Farewell | Notices | Closed | Datagrams | Status | Preparing | Packs | Signed | Waiting | Named
+)
 
 
 def digest_of(payload: bytes) -> bytes:

@@ -18,11 +18,11 @@ from ..base.errors import JobError, MalformedError
 from ..codec.batch import Slices
 from .datagram import HEADER_SIZE, SEAL_SIZE, SEALED, VERSION
 
-WRONG_KEY = "the station has another key; copy its key file to this machine"
-MISSING_KEY = "the station needs a key; give its key file as --key-file"
+WRONG_KEY = "the station has another key; pair with --code, or copy its key file to this machine"
+MISSING_KEY = "the station needs a key; pair with --code, or give its key file as --key-file"
 
-_ENVELOPE = struct.Struct(">BBQ")  # Version, mode, client.
-_OPEN, _SEALED, _HAS_NO_KEY, _HAS_A_KEY = range(4)
+ENVELOPE = struct.Struct(">BBQ")  # Version, mode, client.
+_OPEN, _SEALED, _HAS_NO_KEY, _HAS_A_KEY, PAIRING = range(5)
 _SALT_SIZE = 16
 _NONCE = bytes(12)
 
@@ -133,7 +133,7 @@ class Seal:
 
     def mismatch(self, data: bytes) -> str | None:
         """Read a station's unauthenticated answer to a message that it could not open."""
-        if len(data) != _ENVELOPE.size or data[0] != VERSION:
+        if len(data) != ENVELOPE.size or data[0] != VERSION:
             return None
         if data[1] == _HAS_NO_KEY and self:
             return "the station has no key, and a client with one never accepts that; give both the key, or both --open"
@@ -142,7 +142,7 @@ class Seal:
         return None
 
     def _seal(self, direction: str, client: int, message: bytes) -> bytes:
-        envelope = _ENVELOPE.pack(VERSION, _SEALED if self else _OPEN, client)
+        envelope = ENVELOPE.pack(VERSION, _SEALED if self else _OPEN, client)
         if not self:
             return envelope + message
         from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -151,11 +151,11 @@ class Seal:
         return envelope + salt + AESGCM(self._derive(direction, salt)).encrypt(_NONCE, message, envelope)
 
     def _open(self, direction: str, data: bytes) -> bytes:
-        if data[:1] != bytes([VERSION]) or len(data) <= _ENVELOPE.size or data[1] not in (_OPEN, _SEALED):
+        if data[:1] != bytes([VERSION]) or len(data) <= ENVELOPE.size or data[1] not in (_OPEN, _SEALED):
             raise MalformedError(f"a control message is not of wire version {VERSION}")
-        _, mode, client = _ENVELOPE.unpack_from(data)
-        envelope = data[: _ENVELOPE.size]
-        body = memoryview(data)[_ENVELOPE.size :]
+        _, mode, client = ENVELOPE.unpack_from(data)
+        envelope = data[: ENVELOPE.size]
+        body = memoryview(data)[ENVELOPE.size :]
         if mode == _OPEN and not self:
             return bytes(body)
         if mode == _SEALED and self:
@@ -168,5 +168,5 @@ class Seal:
             except InvalidTag:
                 pass
         cause = "a key, and this side has none" if not self else "no key" if mode == _OPEN else "another key"
-        answer = _ENVELOPE.pack(VERSION, _HAS_A_KEY if self else _HAS_NO_KEY, client)
+        answer = ENVELOPE.pack(VERSION, _HAS_A_KEY if self else _HAS_NO_KEY, client)
         raise WrongKeyError(f"a peer has {cause}", answer, client)
