@@ -13,7 +13,7 @@ from ..base.build import IS_COMPILED
 from ..base.errors import InputError, JobError
 from ..base.text import printable
 from ..codec.batch import Slices
-from .network import UDP_GRO, UDP_SEGMENT, Interface, family_of, find_interface, is_group, is_source_specific
+from .network import UDP_GRO, UDP_SEGMENT, Interface, family_of, find_interface, index_of, is_group, is_source_specific
 
 HAS_BATCHES = IS_COMPILED and sys.platform == "linux"
 if HAS_BATCHES:
@@ -36,10 +36,6 @@ def _granted(sock: socket.socket, level: int, option: int, value: int) -> bool:
     except OSError:
         return False
     return True
-
-
-def _index_of(interface: Interface) -> int:
-    return socket.if_nametoindex(find_interface(interface.address).name if interface.is_loopback else interface.name)
 
 
 async def readable(sock: socket.socket) -> None:
@@ -67,12 +63,12 @@ def _membership(interface: Interface, group: str, source: str) -> tuple[int, int
     if is_source_specific(group) and sys.platform == "linux":  # Elsewhere a plain join works within one subnet.
         padding = bytes(2 if family == socket.AF_INET else 6)
         addresses = (struct.pack("H", family) + padding + part for part in (packed, socket.inet_pton(family, source)))
-        request = struct.pack("I0P128s128s", _index_of(interface), *addresses)
+        request = struct.pack("I0P128s128s", index_of(interface), *addresses)
         return level, _JOIN_SOURCE_GROUP, _LEAVE_SOURCE_GROUP, request
     if family == socket.AF_INET6:
-        return level, socket.IPV6_JOIN_GROUP, socket.IPV6_LEAVE_GROUP, packed + struct.pack("I", _index_of(interface))
+        return level, socket.IPV6_JOIN_GROUP, socket.IPV6_LEAVE_GROUP, packed + struct.pack("I", index_of(interface))
     if sys.platform == "linux":  # By the interface's index, which outlives its address.
-        request = struct.pack("4s4xi", packed, _index_of(interface))
+        request = struct.pack("4s4xi", packed, index_of(interface))
         return level, socket.IP_ADD_MEMBERSHIP, socket.IP_DROP_MEMBERSHIP, request
     own = find_interface(interface.name).address if ":" in interface.address else interface.address
     return level, socket.IP_ADD_MEMBERSHIP, socket.IP_DROP_MEMBERSHIP, packed + socket.inet_aton(own)
@@ -108,7 +104,7 @@ class Sender:
                 sock.bind((interface.address, 0))
                 sock.connect((self._group, self._port))
             else:
-                index = _index_of(interface)
+                index = index_of(interface)
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, index)
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, self._ttl)
                 _granted(sock, socket.IPPROTO_IPV6, socket.IPV6_DONTFRAG, 1)
@@ -169,6 +165,12 @@ class Sender:
                 self.socket, old = self._open(), self.socket
                 old.close()
 
+    def move(self, interface: Interface) -> None:
+        """Send from this address from now on."""
+        self._interface, self._reopen_s = interface, 0.0
+        self._reopen()
+        self.address = self.socket.getsockname()[0].partition("%")[0]
+
     def close(self) -> None:
         self.socket.close()
 
@@ -185,7 +187,7 @@ class Receiver:
             self._grow_buffer(buffer_size or RECEIVE_BUFFER_SIZE)
             if sys.platform == "linux" and sock.family == socket.AF_INET:
                 sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)  # Only this interface's traffic.
-            scope = (0, _index_of(interface)) if sock.family == socket.AF_INET6 else ()
+            scope = (0, index_of(interface)) if sock.family == socket.AF_INET6 else ()
             try:
                 sock.bind((group, port, *scope))
             except OSError as error:

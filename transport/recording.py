@@ -63,12 +63,12 @@ class Recorder:
     def __init__(
         self,
         path: str | os.PathLike[str] | None,
-        broker: Broker,
+        broker: Broker | None,
         *,
         is_station: bool,
         clock_ns: Callable[[], int] = time.time_ns,
     ) -> None:
-        self._path, self._broker, self._is_station, self._clock_ns = path, broker, is_station, clock_ns
+        self._path, self._given_broker, self._is_station, self._clock_ns = path, broker, is_station, clock_ns
         self._descriptor: int | None = None
         self._udp = np.zeros(0, np.uint8)
         self._sequences = [1, 1]
@@ -80,10 +80,17 @@ class Recorder:
             except OSError as error:
                 raise InputError(f"cannot record to '{printable(os.fspath(self._path))}': {error.strerror}") from None
             self._write(_START)
+            if self._given_broker:
+                self.use_broker(self._given_broker)
+        return self
+
+    def use_broker(self, broker: Broker) -> None:
+        """A recorder that was given none needs this before any control message."""
+        self._broker = broker
+        if self._descriptor is not None:
             self._ends = self._find_ends()
             self._stream(_CONNECT, to_broker=True)
             self._stream(_ACCEPTED, to_broker=False)
-        return self
 
     def __exit__(self, *_: object) -> None:
         if self._descriptor is not None:

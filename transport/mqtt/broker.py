@@ -10,6 +10,8 @@ from ...base.text import printable
 from ..network import DEFAULT_PORT
 
 PASSWORD_VARIABLE = "XORCAST_BROKER_PASSWORD"
+GUEST_PASSWORD = "pairing"
+"""With this, a client that has no key yet may send and receive pairing messages on an embedded broker."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,11 @@ class Broker:
         login = "USER@" if self.username else ""
         path = "" if self.channel == Broker.channel else f"/{self.channel}"
         return f"{'mqtts' if self.tls else 'mqtt'}://{login}{self}{path}"
+
+    @property
+    def address(self) -> str:
+        """What clients are given as HOST."""
+        return str(self).removesuffix(f":{DEFAULT_PORT}") if self.is_embedded else self.url
 
     @property
     def uplink_topic(self) -> str:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from ...base.errors import MalformedError
 from ..control import MESSAGE_SIZE_MAX
+from ..pairing import is_pairing
 from . import packets
 from .packets import Answer, Fields, Kind, Login
 
@@ -26,6 +27,8 @@ class Hub(Protocol):
 
     def handle_closed(self, connection: "Connection") -> None: ...
 
+    def is_guest(self, connection: "Connection") -> bool: ...
+
     def subscribe(self, connection: "Connection", pattern: bytes) -> None: ...
 
     def unsubscribe(self, connection: "Connection", pattern: bytes) -> None: ...
@@ -39,7 +42,7 @@ class Connection(asyncio.Protocol):
         self.login: Login | None = None
         self._patterns: set[bytes] = set()
         self._heard_s = time.monotonic()
-        self._has_ended = False
+        self._has_ended = self._is_trusted = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         assert isinstance(transport, asyncio.Transport)
@@ -71,7 +74,7 @@ class Connection(asyncio.Protocol):
         for pattern in self._patterns:
             self._hub.unsubscribe(self, pattern)
         self._hub.handle_closed(self)
-        if has_will and self.login and self.login.will:
+        if has_will and self._is_trusted and self.login and self.login.will:
             self._hub.route(*self.login.will)
 
     def data_received(self, data: bytes) -> None:
@@ -80,7 +83,7 @@ class Connection(asyncio.Protocol):
         try:
             while not self._has_ended and (body := packets.measure(buffer, at)):
                 start, stop = body
-                if stop - start > (_PACKET_SIZE_MAX if self.login else _LOGIN_SIZE_MAX):
+                if stop - start > (_PACKET_SIZE_MAX if self._is_trusted else _LOGIN_SIZE_MAX):
                     raise MalformedError("an MQTT packet is too large")
                 if stop > len(buffer):
                     break
@@ -125,7 +128,7 @@ class Connection(asyncio.Protocol):
         answer = self._hub.handle_login(self, login) if login else Answer.WRONG_VERSION
         self.send(packets.encode(Kind.CONNACK, bytes([0, answer])))
         if answer is Answer.ACCEPTED:
-            self.login = login
+            self.login, self._is_trusted = login, not self._hub.is_guest(self)
         else:
             self.end()
 
@@ -133,7 +136,9 @@ class Connection(asyncio.Protocol):
         topic = fields.string()
         if qos:
             self.send(packets.encode(Kind.PUBACK if qos == 1 else Kind.PUBREC, fields.take(2)))
-        self._hub.route(topic, fields.rest())
+        payload = fields.rest()
+        if self._is_trusted or (is_pairing(payload) and topic.endswith(b"/up")):
+            self._hub.route(topic, payload)
 
     def _subscribe(self, pattern: bytes) -> bool:
         if is_granted := len(self._patterns) < _SUBSCRIPTIONS_MAX and 0 < len(pattern) <= _PATTERN_SIZE_MAX:

@@ -16,7 +16,9 @@ from collections.abc import Callable
 
 from ...base.errors import JobError
 from ..network import Interface
+from ..pairing import is_pairing
 from . import packets
+from .broker import GUEST_PASSWORD
 from .connection import Connection
 from .packets import Answer, Kind, Login
 
@@ -28,22 +30,15 @@ _SPARE_DESCRIPTORS, _STRANGERS_MAX = 128, CONNECTIONS_MAX
 # IPv6 does.
 _SEGMENT_SIZE = 1220
 _SWEEP_S, _FLUSH_S = 1, 1
+_GUESTS_MAX = 512
 
 
 class EmbeddedBroker:
     """It is also the station's link to its clients, as a `ControlLink` is with any other broker."""
 
     def __init__(self, interface: Interface, port: int, password: str | None) -> None:
-        """Start listening on `port`, or on a free one if it is 0. With a `password`, nobody else is admitted."""
-        try:
-            family, _, _, _, address = socket.getaddrinfo(interface.host, port, flags=socket.AI_NUMERICHOST)[0]
-            self._socket = socket.create_server(address, family=family, backlog=CONNECTIONS_MAX)
-        except OSError as error:
-            cause = "it is in use" if error.errno == errno.EADDRINUSE else "it is not permitted"
-            raise JobError(f"cannot listen on {interface.address}:{port}: {cause}; choose another --port") from None
-        if not interface.is_loopback:
-            with contextlib.suppress(OSError):
-                self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _SEGMENT_SIZE)
+        """Start listening on `port`, or on a free one if it is 0. With a `password`, others can only pair."""
+        self._socket = _listen(interface, port)
         self.port: int = self._socket.getsockname()[1]
         self._password = (password or "").encode()
         self._strangers: dict[Connection, None] = {}
@@ -52,6 +47,8 @@ class EmbeddedBroker:
         """By their identifiers, where they have given one."""
         self._subscribers: dict[bytes, set[Connection]] = {}
         self._wildcards: set[bytes] = set()
+        self._guests: dict[Connection, None] = {}
+        """Those that have come to pair, oldest first."""
         self._own: tuple[bytes, Callable[[bytes], None]] | None = None
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
@@ -59,16 +56,28 @@ class EmbeddedBroker:
         """Serve until cancelled. Raises whatever `on_message` does."""
         self._own = topic.encode(), on_message
         loop = asyncio.get_running_loop()
-        server = await loop.create_server(lambda: Connection(self), sock=self._socket, backlog=CONNECTIONS_MAX)
-        with contextlib.closing(server):
-            while not self._failure.done():
-                swept_s = time.monotonic()
-                await asyncio.wait([self._failure], timeout=_SWEEP_S)
-                # By the time before the wait, so that what has come while this process was held up has been read.
-                for connection in [*self._strangers, *self._clients.values()]:
-                    if connection.is_dead(swept_s):
-                        connection.end()
-            self._failure.result()
+        while not self._failure.done():
+            sock = self._socket
+            server = await loop.create_server(lambda: Connection(self), sock=sock, backlog=CONNECTIONS_MAX)
+            with contextlib.closing(server):
+                while sock is self._socket and not self._failure.done():
+                    swept_s = time.monotonic()
+                    await asyncio.wait([self._failure], timeout=_SWEEP_S)
+                    # By the time before the wait, so that what has come while this process was held up has been read.
+                    for connection in self._connections:
+                        if connection.is_dead(swept_s):
+                            connection.end()
+        self._failure.result()
+
+    @property
+    def _connections(self) -> list[Connection]:
+        return [*self._strangers, *self._guests, *self._clients.values()]
+
+    def move(self, interface: Interface) -> None:
+        """Listen on this address, as the old one has gone."""
+        self._socket = _listen(interface, self.port)
+        for connection in self._connections:
+            connection.end()
 
     def publish(self, topic: str, payload: bytes) -> bool:
         """Return whether anyone took the message."""
@@ -82,17 +91,23 @@ class EmbeddedBroker:
 
     def close(self) -> None:
         self._own = None
-        for connection in [*self._strangers, *self._clients.values()]:
+        for connection in self._connections:
             connection.end(has_will=False)
         self._socket.close()
 
     def handle_open(self, connection: Connection) -> None:
         self._strangers[connection] = None
-        has_room = _has_descriptors(len(self._clients) + len(self._strangers))
+        has_room = _has_descriptors(len(self._clients) + len(self._guests) + len(self._strangers))
         if len(self._strangers) > (_STRANGERS_MAX if has_room else _SPARE_DESCRIPTORS // 4):
             next(iter(self._strangers)).end()
 
     def handle_login(self, connection: Connection, login: Login) -> Answer:
+        if self._password and login.password == GUEST_PASSWORD.encode():
+            del self._strangers[connection]
+            self._guests[connection] = None
+            if len(self._guests) > _GUESTS_MAX:
+                next(iter(self._guests)).end()
+            return Answer.ACCEPTED
         if self._password and not hmac.compare_digest(login.password, self._password):
             return Answer.NOT_AUTHORISED
         if earlier := self._clients.get(login.identifier):  # It has come back, perhaps from another address.
@@ -105,8 +120,13 @@ class EmbeddedBroker:
 
     def handle_closed(self, connection: Connection) -> None:
         self._strangers.pop(connection, None)
-        if connection.login:
+        if connection in self._guests:
+            del self._guests[connection]
+        elif connection.login:
             del self._clients[connection.login.identifier or connection]
+
+    def is_guest(self, connection: Connection) -> bool:
+        return connection in self._guests
 
     def subscribe(self, connection: Connection, pattern: bytes) -> None:
         self._subscribers.setdefault(pattern, set()).add(connection)
@@ -130,10 +150,25 @@ class EmbeddedBroker:
     def _pass_on(self, topic: bytes, payload: bytes) -> bool:
         subscribers = set(self._subscribers.get(topic, ()))
         subscribers.update(*(self._subscribers[p] for p in self._wildcards if packets.matches(p, topic)))
+        if self._guests and not (is_pairing(payload) and self._own and topic != self._own[0]):
+            subscribers.difference_update(self._guests)
         if not subscribers:
             return False
         packet = packets.encode(Kind.PUBLISH, len(topic).to_bytes(2), topic, payload)
         return sum(subscriber.send(packet) for subscriber in subscribers) > 0
+
+
+def _listen(interface: Interface, port: int) -> socket.socket:
+    try:
+        family, _, _, _, address = socket.getaddrinfo(interface.host, port, flags=socket.AI_NUMERICHOST)[0]
+        sock = socket.create_server(address, family=family, backlog=CONNECTIONS_MAX)
+    except OSError as error:
+        cause = "it is in use" if error.errno == errno.EADDRINUSE else "it is not permitted"
+        raise JobError(f"cannot listen on {interface.address}:{port}: {cause}; choose another --port") from None
+    if not interface.is_loopback:
+        with contextlib.suppress(OSError):
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _SEGMENT_SIZE)
+    return sock
 
 
 def _has_descriptors(count: int) -> bool:

@@ -25,6 +25,7 @@ _RETRY_SHARE, _RETRY_S_MIN, _RETRY_S_MAX = 0.25, 0.05, 2
 _DOORBELL_FACTOR = 3
 # A room of clients that all connect at once can keep a station busy for seconds.
 _TIMEOUT_S = 5
+_LOST_S = 1
 # A connection whose data is not acknowledged for this long is given up, as when this host has got a new address.
 _UNACKNOWLEDGED_MS = 4000
 _LOGIN_REFUSED, _IDENTIFIER_REFUSED = (4, 5, 134, 135), (2, 133)
@@ -57,7 +58,7 @@ class ControlLink:
         doorbell: Doorbell | None = None,
     ) -> None:
         """`refusal` is what to say if the broker refuses the login."""
-        self._broker, self._topic, self._will = broker, topic, will
+        self.broker, self._topic, self._will = broker, topic, will
         self._doorbell = doorbell
         # It stays the same, so that the broker ends a dead connection as soon as the next one comes.
         self._identifier = f"xorcast{secrets.token_hex(8)}"
@@ -68,8 +69,21 @@ class ControlLink:
         self._on_message, self._on_connect = on_message, on_connect
         self._client: MqttClient | None = None
         self.connected, self._echoed = asyncio.Event(), asyncio.Event()
+        self._moved = asyncio.Event()
         self.failure = "no answer"
         """Why the link is down, when it is."""
+
+    def move(self, broker: Broker) -> None:
+        """Look for the broker at this address from the next try on."""
+        self.broker, self._lost_s = broker, time.monotonic()
+        self._moved.set()
+
+    async def wait_until_lost(self) -> None:
+        """Return when it has been down for a second."""
+        while True:
+            await asyncio.sleep(_LOST_S)
+            if not self.connected.is_set() and time.monotonic() - self._lost_s >= _LOST_S:
+                return
 
     def publish(self, topic: str, payload: bytes) -> bool:
         """Return whether the message was taken."""
@@ -105,20 +119,27 @@ class ControlLink:
         if isinstance(error, MqttConnectError) and error.rc in _LOGIN_REFUSED:
             raise JobError(self._refusal) from None
         if isinstance(error, MqttConnectError) and error.rc in _IDENTIFIER_REFUSED:
-            raise JobError(f"the broker at {self._broker} refuses client ids that start with 'xorcast'") from None
+            raise JobError(f"the broker at {self.broker} refuses client ids that start with 'xorcast'") from None
         if "CERTIFICATE_VERIFY_FAILED" in str(error):
-            raise JobError(f"cannot trust the broker at {self._broker}: {self.failure}; try SSL_CERT_FILE") from None
+            raise JobError(f"cannot trust the broker at {self.broker}: {self.failure}; try SSL_CERT_FILE") from None
 
     async def _pause(self) -> None:
         pause_s = min(max(_RETRY_SHARE * (time.monotonic() - self._lost_s), _RETRY_S_MIN), _RETRY_S_MAX)
-        pause_s *= _DOORBELL_FACTOR if self._doorbell and self._broker.is_embedded else 1
+        pause_s *= _DOORBELL_FACTOR if self._doorbell and self.broker.is_embedded else 1
         await asyncio.sleep(_RETRY_S_MIN / 2)
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(pause_s * random.uniform(0.5, 1)):
-                await (self._doorbell.wait() if self._doorbell else asyncio.Event().wait())
+        wakers = [
+            asyncio.create_task(each.wait(), name="xorcast waker") for each in (self._doorbell, self._moved) if each
+        ]
+        try:
+            await asyncio.wait(wakers, timeout=pause_s * random.uniform(0.5, 1), return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for waker in wakers:
+                waker.cancel()
+            await asyncio.wait(wakers)
+        self._moved.clear()
 
     async def _converse(self) -> None:
-        broker = self._broker
+        broker = self.broker
         client = MqttClient(
             broker.host,
             broker.port,
