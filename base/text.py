@@ -38,3 +38,11 @@ def listed(items: Iterable[str], most: int | None, separator: str = ", ") -> str
     items = list(items)
     hidden = len(items[most:]) if most is not None and len(items) > most + 1 else 0
     return separator.join([*items[:most], f"{hidden:,} more"] if hidden else items)
+
+
+def awaited_text(count: int, names: list[str], left_s: float | None) -> str:
+    """What follows "waiting for"."""
+    shown = names[:4] if count > 5 else names
+    who = listed([*shown, *([f"{count - len(shown):,} more"] if count > len(shown) else [])], None)
+    who = who if names else counted(count, "more client")
+    return who if left_s is None else f"{who}, for at most {time_text(left_s)}"

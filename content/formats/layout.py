@@ -60,6 +60,7 @@ class Layout:
         self.chunk_of_use = self._chunk_of_sorted[sorted_of_use]
         self.first_uses = np.sort(firsts)
         self.chunk_sizes = self.uses.sizes[self.first_uses]
+        self._chunk_starts, self._padded_sizes = starts_of(self.chunk_sizes), np.append(self.chunk_sizes, 0)
         self.packet_counts = -(-self.chunk_sizes // packet_size)
         self.packet_starts = starts_of(self.packet_counts)
         self.leave_gaps(gaps)
@@ -110,8 +111,6 @@ class Layout:
         """The bytes of data in these packets."""
         edges = packets.edges.clip(self.packet_starts[0], self.packet_starts[-1])
         chunks = self.packet_starts.searchsorted(edges, "right") - 1
-        within = np.minimum(
-            (edges - self.packet_starts[chunks]) * self.packet_size, np.append(self.chunk_sizes, 0)[chunks]
-        )
-        positions = starts_of(self.chunk_sizes)[chunks] + within
+        within = np.minimum((edges - self.packet_starts[chunks]) * self.packet_size, self._padded_sizes[chunks])
+        positions = self._chunk_starts[chunks] + within
         return int((positions[1::2] - positions[::2]).sum())

@@ -24,7 +24,7 @@ class Library:
         self, release: Release, packet_size: int, olds: Sequence[Old] = (), meter: Meter | None = None
     ) -> None:
         """Changes can be sent as deltas against the `olds`."""
-        self.release = release
+        self.release, self.release_name = release, release.name()
         self.unserved, self.is_stream = release.manifest.unserved, release.manifest.shape is Shape.STREAM
         layout = Layout(release.manifest.files, packet_size)
         self._bases = Bases(olds, layout, meter or Meter())

@@ -8,6 +8,7 @@ from collections.abc import Collection, Container, Sequence
 from pathlib import Path
 
 import msgspec
+from blake3 import blake3
 
 from ...base.errors import InputError
 from ..disk.index import BUSY, Indexer, Tap
@@ -53,6 +54,11 @@ class Release(msgspec.Struct, frozen=True):
 
     root: bytes = b""
     manifest: Manifest = msgspec.field(default_factory=Manifest)
+
+    def name(self) -> str:
+        """A short hash of all that a client gets. A pipe's content is not known, so each run has its own."""
+        is_stream = self.manifest.shape is Shape.STREAM
+        return blake3(os.urandom(16) if is_stream else msgspec.msgpack.encode(self.manifest)).hexdigest(6)
 
     def inner_path(self, path: bytes) -> bytes:
         return path if self.manifest.shape is Shape.FOLDER else b""

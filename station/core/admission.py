@@ -1,17 +1,19 @@
 """Decides when a newcomer gets the offer: only after a look at the source that began when it had already asked."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Set
 
 import msgspec
 from blake3 import blake3
 
-from ...transport.control import Offer, Preparing
+from ...transport.control import Hello, Offer, Preparing
 from ...transport.pacing import SECOND_NS
 from .roster import CLIENTS_MAX
 from .transmitter import Source
 
 # Hellos that crossed the offer on its way need no look of their own.
 _ADMISSION_NS = 2 * SECOND_NS
+_HELLOS_MAX = 4 * CLIENTS_MAX
 
 
 class Identity(msgspec.Struct, frozen=True):
@@ -23,6 +25,7 @@ class Identity(msgspec.Struct, frozen=True):
     group: str
     port: int
     is_draft: bool = False
+    release: str = ""
 
 
 class Admission:
@@ -30,7 +33,7 @@ class Admission:
 
     def __init__(self) -> None:
         self.waiting: set[int] = set()
-        self._draft_takers: set[int] = set()
+        self._hellos: OrderedDict[int, Hello] = OrderedDict()
         self._activity: Callable[[], tuple[str, int, int]] | None = None
         self._admitted_ns: dict[int, int] = {}
 
@@ -41,15 +44,20 @@ class Admission:
     def lift(self) -> None:
         """Nobody looks at the source for newcomers any more, so they are admitted at once."""
         self._activity = None
-        self._draft_takers.clear()
 
-    def note_takes_drafts(self, client: int) -> None:
-        if client in self.waiting:
-            self._draft_takers.add(client)
+    def note_hello(self, hello: Hello) -> None:
+        """The latest is kept, as it says how the client is to be answered."""
+        wants_signature = hello.wants_signature or self.hello_of(hello.client).wants_signature
+        self._hellos[hello.client] = msgspec.structs.replace(hello, wants_signature=wants_signature)
+        if len(self._hellos) > _HELLOS_MAX:
+            self._hellos.popitem(last=False)
 
-    def take_drafts(self, clients: Set[int]) -> bool:
-        """Whether all of these do."""
-        return clients <= self._draft_takers
+    def note_heard(self, client: int) -> None:
+        if client in self._hellos:
+            self._hellos.move_to_end(client)
+
+    def hello_of(self, client: int) -> Hello:
+        return self._hellos.get(client) or Hello(client)
 
     def request(self, client: int, now_ns: int) -> bool:
         """Return whether this newcomer may have the offer now. If not, it waits."""
@@ -70,7 +78,7 @@ class Admission:
         self._admitted_ns = recent | dict.fromkeys(clients, now_ns)
 
 
-def offer_of(source: Source, identity: Identity, first_payload: int) -> Offer:
+def offer_of(source: Source, identity: Identity, first_payload: int, channel: str) -> Offer:
     """The offer for client 0."""
     first, count, second = source.manifest, source.packet_count, None
     if source.legacy:
@@ -90,4 +98,6 @@ def offer_of(source: Source, identity: Identity, first_payload: int) -> Offer:
         second_manifest=second,
         first_payload=first_payload if first_payload > source.packet_count else 0,
         is_draft=identity.is_draft,
+        channel=channel,
+        release=identity.release,
     )

@@ -3,16 +3,19 @@
 from ...codec.batch import Slices
 from ...transport import control
 from ...transport.sealing import Seal
+from .room import Room
 
 
 class ControlQueue:
-    def __init__(self, session: int, seal: Seal) -> None:
-        self.session, self._seal = session, seal
+    def __init__(self, session: int, seal: Seal, room: Room) -> None:
+        self.session, self._seal, self._room = session, seal, room
         self._messages: list[tuple[int, bytes]] = []
 
     def send(self, *messages: control.Downlink) -> None:
+        signer, admission = self._room.signer, self._room.admission
         for message in messages:
-            self.send_encoded(message.client, self._seal.seal_downlink(message.client, control.encode(message)))
+            sent = signer.signed(message) if signer and admission.hello_of(message.client).wants_signature else message
+            self.send_encoded(message.client, self._seal.seal_downlink(message.client, control.encode(sent)))
 
     def send_encoded(self, client: int, data: bytes) -> None:
         self._messages.append((client, data))

@@ -44,6 +44,7 @@ class Profile(msgspec.Struct, frozen=True):
     is_prefetching: bool = False
     needs_unicast: bool = False
     reads_packs: bool = False
+    address: str | None = None
 
     @staticmethod
     def of(message: Announcement) -> "Profile":
@@ -56,6 +57,7 @@ class Profile(msgspec.Struct, frozen=True):
             is_prefetching=message.is_prefetching,
             needs_unicast=message.needs_unicast,
             reads_packs=message.reads_packs,
+            address=printable(message.address) or None,
         )
 
 

@@ -9,7 +9,7 @@ act on the same set of clients.
 
 from ...base.errors import InputError, MalformedError
 from ...base.ranges import Ranges
-from ...base.text import listed
+from ...base.text import listed, printable
 from ...transport import control
 from ...transport.control import Announcement, Farewell, Left, Notes, Outcome, Refusal, Report
 from ...transport.pacing import Allowance
@@ -19,10 +19,12 @@ from .member import Member, State
 from .packs import PackRouter
 from .payloads import PayloadRouter
 from .pipe_group import TOO_LATE, PipeGroup
+from .register import Register
 from .relay import Relay
 from .roster import RefusedError, Roster
 from .scheduling import Scheduler, why_expel, why_remove
 from .transmitter import Source, Transmitter
+from .waiting import WaitingNews
 
 
 class Membership:
@@ -31,6 +33,7 @@ class Membership:
         source: Source,
         *,
         roster: Roster,
+        register: Register,
         scheduler: Scheduler,
         payloads: PayloadRouter,
         packs: PackRouter | None,
@@ -46,6 +49,7 @@ class Membership:
         self._payloads, self._relay, self._pipe_group = payloads, Relay(roster, payloads), pipe_group
         self._control, self._session = control_queue, control_queue.session
         self._packs, self._strangers = packs, strangers
+        self._register, self._news = register, WaitingNews(scheduler, control_queue)
         self._refusal_warnings = Allowance(rate=1, burst=20)
 
     def handle_announcement(self, member: Member | None, message: Announcement, now_ns: int) -> None:
@@ -59,28 +63,33 @@ class Membership:
                 raise RefusedError(f"the station gave this client up: {member.error or 'it was silent'}")
             member = member or self._add(message, now_ns)
         except (InputError, RefusedError) as refusal:
+            if self._refusal_warnings.permits(now_ns):
+                log.warning("Refused %s: %s", printable(message.name), refusal)
             self._control.send(Refusal(message.client, self._session, str(refusal)))
             return
         if member:
+            if member.name != message.name:
+                self._control.send(control.Named(member.client, self._session, member.name))
             is_joining = message.has_manifest and not member.profile.has_manifest and not message.is_visitor
             member.handle_announcement(message, self._library, now_ns)
             if is_joining:
-                self._log_join(member)
+                self._log_join(member, now_ns)
             self._payloads.handle_announced(member, message.noticed)
             self._reschedule(now_ns)
 
     def _add(self, message: Announcement, now_ns: int) -> Member | None:
         """Make a newcomer a member. Return None if it must ask again, and raise RefusedError if it need not."""
-        previous = self._roster.named(message.name)
+        if not self._strangers.permits(now_ns):
+            return None
+        name = message.name
+        if message.machine and not message.is_visitor:
+            name = self._register.name_for(name, message.machine, self._roster.is_online)
+        previous = self._roster.named(name)
         if cause := self._why_refuse(message):
-            if self._refusal_warnings.permits(now_ns):
-                log.warning("Refused %s: %s", message.name, cause)
             if previous and previous.state is State.ABSENT:
                 self._remove(previous, "it restarted", now_ns)
             raise RefusedError(cause)
-        if not self._strangers.permits(now_ns):
-            return None
-        member = self._roster.add(message.client, message.name, now_ns)
+        member = self._roster.add(message.client, name, now_ns)
         if member and previous and previous.state is not State.GONE:
             previous.mark_replaced()
             self._payloads.handle_gone(previous, "it restarted", has_restarted=True)
@@ -95,8 +104,8 @@ class Membership:
             return f"the station serves {legacy.obstacle}, which xorcast 0.1 cannot receive; upgrade this client"
         return TOO_LATE if self._pipe_group and self._pipe_group.has_begun and not message.is_visitor else None
 
-    def _log_join(self, member: Member) -> None:
-        self._scheduler.log_join(member)
+    def _log_join(self, member: Member, now_ns: int) -> None:
+        self._scheduler.log_join(member, now_ns)
         legacy, profile = self._source.legacy, member.profile
         if profile.version < control.VERSION and profile.wants_files and legacy and legacy.losses:
             log.warning("%s runs xorcast 0.1, so it will get no %s", member.name, listed(legacy.losses, None))
@@ -176,8 +185,14 @@ class Membership:
             self._packs.handle_timer(now_ns)
         lags_ns = {member: transmitter.lag_ns(member, now_ns) for member in transmitter.followed}
         self._start_pipe(now_ns)
-        if scheduler.mark_stalled(lags_ns) or not scheduler.serves_manifest:
+        if scheduler.mark_stalled(lags_ns) or scheduler.is_due_to_look:
             self._reschedule(now_ns)
+        self._news.handle_timer(now_ns)
+
+    def start_now(self, now_ns: int) -> None:
+        """Wait for nobody more."""
+        self._scheduler.gate.lift(now_ns)
+        self._reschedule(now_ns)
 
     def expel(self, member: Member, cause: str, now_ns: int) -> None:
         """Remove a member for good, and tell it why."""

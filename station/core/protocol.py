@@ -17,15 +17,17 @@ from ...transport import control, datagram
 from ...transport.control import Announcement, Hello, Left, Notes, Outcome, Query, Report, Vanished
 from ...transport.pacing import MILLISECOND_NS, Allowance
 from ...transport.sealing import Seal, WrongKeyError
-from .admission import Admission, Identity, offer_of
+from .admission import Identity, offer_of
 from .control_queue import ControlQueue
 from .effort import Effort, Link
+from .gate import Gate
 from .log import log
 from .member import Member, State
 from .membership import Membership
 from .packs import PackRouter
 from .payloads import PayloadRouter
 from .pipe_group import PipeGroup
+from .room import Room
 from .roster import Roster
 from .scheduling import Scheduler
 from .sizing import Sizer
@@ -40,18 +42,24 @@ _PACK_NUMBERS = 1 << 36
 
 class StationCore:
     def __init__(
-        self, source: Source, schedule: Schedule, identity: Identity, seal: Seal, previous: "StationCore | None" = None
+        self,
+        source: Source,
+        schedule: Schedule,
+        identity: Identity,
+        seal: Seal,
+        previous: "StationCore | None" = None,
+        room: Room | None = None,
     ) -> None:
-        """A session that follows a `previous` one carries its counts on."""
+        """A session that follows a `previous` one has its room, and carries its counts on."""
         self._source, self._session, self._seal = source, identity.session, seal
+        self.room: Room = previous.room if previous else room or Room(Gate(schedule.wait))
+        self.admission, self.is_draft, self._release = self.room.admission, identity.is_draft, identity.release
         first_payload = source.packet_count + (_PACK_NUMBERS if schedule.compresses and source.layout else 0)
-        self._offer = offer_of(source, identity, first_payload)
-        self.is_draft = identity.is_draft
+        self._offer = offer_of(source, identity, first_payload, self.room.channel)
         self._before = previous.summary() if previous else None
         self._drafted = previous._all_drafted() if previous and previous.is_draft else Drafted()
         if self._before and previous and previous.is_draft:
-            self._before = replace(self._before, clients=[], bytes_already_held=0)
-        self.admission: Admission = previous.admission if previous else Admission()
+            self._before = replace(self._before, bytes_already_held=0)
 
         # Anyone who reaches the broker can cause these, so each is limited.
         self._strangers = Allowance(rate=1000, burst=5000)
@@ -60,10 +68,12 @@ class StationCore:
         self._warnings = Allowance(rate=0.1, burst=1)
         self._samples = Allowance(rate=10, burst=1)
 
-        self._control = ControlQueue(self._session, seal)
+        self._control = ControlQueue(self._session, seal, self.room)
         self.roster = Roster()
-        wait = 1 if previous and previous.has_started and not previous.is_draft else schedule.wait
-        self._scheduler = Scheduler(self.roster, wait, source.packet_count, is_quiet=self.is_draft)
+        gate = previous._scheduler.gate if previous else self.room.gate
+        if previous and previous.has_started and not previous.is_draft:
+            gate = Gate()
+        self._scheduler: Scheduler = Scheduler(self.roster, gate, source.packet_count, is_quiet=self.is_draft)
         self.payloads = PayloadRouter(self.roster, self._session, source.packet_size, first_payload, schedule.hold_ns)
         self.effort: Effort = previous.effort if previous else Effort(schedule.level, schedule.workers)
         self._packs = None
@@ -77,6 +87,7 @@ class StationCore:
         self._membership = Membership(
             source,
             roster=self.roster,
+            register=self.room.register,
             scheduler=self._scheduler,
             payloads=self.payloads,
             packs=self._packs,
@@ -135,6 +146,13 @@ class StationCore:
 
     def _dispatch(self, message: control.Uplink, now_ns: int) -> None:
         member = self.roster.find(message.client)
+        if isinstance(message, Hello):
+            self.admission.note_hello(message)
+        elif isinstance(message, Query) and message.wants_signature:
+            self.admission.note_hello(
+                msgspec.structs.replace(self.admission.hello_of(message.client), wants_signature=True)
+            )
+        self.admission.note_heard(message.client)
         if member and not member.may_send(message, now_ns):
             self._membership.expel(member, "it sends too many messages", now_ns)
         elif isinstance(message, Query):
@@ -143,9 +161,7 @@ class StationCore:
             if member:
                 self._membership.handle_vanished(member, now_ns)
         elif isinstance(message, Hello) or message.session != self._session:
-            self._send_offer(message.client, now_ns, message.version if isinstance(message, Hello) else 1)
-            if isinstance(message, Hello) and message.takes_drafts:
-                self.admission.note_takes_drafts(message.client)
+            self._send_offer(message.client, now_ns)
         elif isinstance(message, Announcement):
             self._membership.handle_announcement(member, message, now_ns)
         elif member is None:
@@ -175,28 +191,38 @@ class StationCore:
 
     def _handle_query(self, query: Query, now_ns: int) -> None:
         if self._queries.permits(now_ns):
-            summary = self.summary()
+            summary = self.summary(now_ns)
             brief = replace(summary, skipped=summary.skipped[: control.SKIPPED_MAX])
             self._control.send(control.Status(query.client, self._session, asdict(brief)))
         if query.probe == self._session and self._probings.permits(now_ns):
             self._owes_probes = True
 
-    def _send_offer(self, client: int, now_ns: int, version: int = 1) -> None:
+    def _send_offer(self, client: int, now_ns: int) -> None:
         is_member = self.roster.find(client) is not None
         if not is_member and not self._strangers.permits(now_ns):
             return
+        if self.is_draft and not is_member and self.admission.hello_of(client).takes_drafts:
+            self.admission.admit({client}, now_ns)
         if is_member or self.admission.request(client, now_ns):
-            self._control.send(msgspec.structs.replace(self._offer, client=client))
-        elif version >= control.VERSION:
+            self._control.send(self._offer_for(client))
+        elif self.admission.hello_of(client).version >= control.VERSION:
             self._control.send(self.admission.preparing(client))
 
     def admit(self, clients: Set[int], now_ns: int) -> None:
         """What is served is known to be current for these, who wait for admission."""
         self.admission.admit(clients, now_ns)
-        self._control.send(*(msgspec.structs.replace(self._offer, client=client) for client in sorted(clients)))
+        self._control.send(*map(self._offer_for, sorted(clients)))
+
+    def _offer_for(self, client: int) -> control.Offer:
+        return msgspec.structs.replace(self._offer, client=client, nonce=self.admission.hello_of(client).nonce)
+
+    def start_now(self, now_ns: int) -> None:
+        """Start without the clients that are still awaited."""
+        self._membership.start_now(now_ns)
 
     def close(self, now_ns: int, *, is_final: bool = True) -> None:
         """Tell the clients, and fail the payloads that are still on their way."""
+        self.note_clients(now_ns)
         present = self._scheduler.present
         for member in present:
             self.payloads.handle_gone(member, "the station has closed")
@@ -259,11 +285,33 @@ class StationCore:
         others = self.sizer.poll_deadlines_ns() + (self._packs.poll_deadlines_ns() if self._packs else [])
         return min(self._check_ns, self._transmitter.poll_deadline_ns(), *others)
 
-    def summary(self) -> StationSummary:
-        summary = summarise(self.roster.clients, self._source, self._transmitter, self.pipe_group, self._malformed)
-        saved_size = sum(part.saved_size for part in (self._packs and self._packs.deliveries, self.pipe_group) if part)
-        summary = self._drafted.count_in(replace(summary, bytes_saved_by_compression=saved_size))
+    def summary(self, now_ns: int = 0) -> StationSummary:
+        summary, (count, names) = self._own_summary(now_ns), self._scheduler.awaited
+        present = {client.name for client in summary.clients}
+        others = self.room.register.others(present, self.room.gate.names, self._release, now_ns)
+        summary = replace(
+            summary,
+            clients=summary.clients + others,
+            release=self._release or None,
+            awaited_count=count if self._scheduler.gate is self.room.gate else 0,
+            awaited=names,
+            starts_in_s=self._scheduler.gate.left_s(now_ns) if count else None,
+        )
         return continued(self._before, summary) if self._before else summary
+
+    def _own_summary(self, now_ns: int) -> StationSummary:
+        """Of this session and its drafts, with its own clients."""
+        members, parts = self.roster.clients, (self._source, self._transmitter, self.pipe_group)
+        summary = summarise(members, *parts, self._malformed, now_ns, has_started=self.has_started)
+        saved_size = sum(part.saved_size for part in (self._packs and self._packs.deliveries, self.pipe_group) if part)
+        clients = self.room.register.with_releases(summary.clients, self._release)
+        return self._drafted.count_in(replace(summary, clients=clients, bytes_saved_by_compression=saved_size))
+
+    def note_clients(self, now_ns: int) -> None:
+        """Bring the register up to date. Those that want no files have no release to remember."""
+        wanting = {member.name for member in self.roster if member.profile.wants_files and not self.is_draft}
+        clients = [client for client in self._own_summary(now_ns).clients if client.name in wanting]
+        self.room.register.note(clients, self._release, now_ns)
 
     def _all_drafted(self) -> Drafted:
         return self._drafted.after(self.roster.clients, self._source)

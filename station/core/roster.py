@@ -41,6 +41,9 @@ class Roster:
     def named(self, name: str) -> Member | None:
         return self._by_name.get(name)
 
+    def is_online(self, name: str) -> bool:
+        return name in self._by_name and self._by_name[name].is_connected
+
     def why_unreachable(self, name: str) -> str | None:
         """Why no payload can be sent to this name now, if so."""
         member = self.named(name)

@@ -3,7 +3,7 @@
 Multicast moves at the pace of the slowest client that is served, so the scheduler chooses that set. It is worked out
 afresh, by `reschedule`, whenever a client comes, goes or changes its state. A client is left out for these reasons:
 
-- The session has not started. Files are held back until the clients that `--wait` asks for have come, so that they
+- The session has not started. Files are held back until the clients that the gate waits for have come, so that they
   share one sending. The manifest is held back for them too, but only briefly.
 - It is stalled: it has owed a report for much longer than the others. It is served again once it has caught up.
 - It is slow: it loses most datagrams at a rate that another client bears. It is paused while any client that is not
@@ -14,7 +14,9 @@ A session that has started stays started, and a slow client stays slow. Time tha
 station never counts as a lack of progress.
 """
 
+from ...base.text import awaited_text
 from ...transport.pacing import SECOND_NS
+from .gate import Gate
 from .liveness import IDLE_S_MAX, SILENCE_S_MAX
 from .log import log
 from .member import Member, State
@@ -32,9 +34,9 @@ _NOTICES_MAX = 1 << 20
 
 
 class Scheduler:
-    def __init__(self, roster: Roster, wait: int, packet_count: int, *, is_quiet: bool = False) -> None:
+    def __init__(self, roster: Roster, gate: Gate, packet_count: int, *, is_quiet: bool = False) -> None:
         self._is_quiet = is_quiet
-        self._roster, self._wait, self._packet_count = roster, wait, packet_count
+        self._roster, self.gate, self._packet_count = roster, gate, packet_count
         self.present: list[Member] = []
         """All members that have not gone."""
         self.paused: list[Member] = []
@@ -47,22 +49,36 @@ class Scheduler:
         roster = self._roster
         if self._first_join_ns is None:
             self._first_join_ns = now_ns
-        self.has_started |= self._count_joined() >= self._wait
-        self.serves_manifest |= len(roster.clients) >= self._wait or now_ns >= self._first_join_ns + _MANIFEST_HOLD_NS
+        if not self.has_started:
+            is_anyone_planning = any(member.state is State.JOINING for member in roster)
+            self.has_started = self.gate.is_met(self._joined(), now_ns, is_anyone_planning=is_anyone_planning)
+            self.serves_manifest |= self.gate.is_met({member.name for member in roster.clients}, now_ns)
+        self.serves_manifest |= self.has_started or now_ns >= self._first_join_ns + _MANIFEST_HOLD_NS
         self.present = [member for member in roster if member.state is not State.GONE]
         due = [member for member in self.present if member.is_listening and self._is_due(member)]
         has_quick = any(self.lacks_files(m) and not m.is_slow and not m.profile.is_prefetching for m in due)
         self.paused = [m for m in self.present if m.is_slow and has_quick and self.lacks_files(m)]
         return [member for member in due if member not in self.paused]
 
-    def _count_joined(self) -> int:
+    def _joined(self) -> set[str]:
         """One that has failed counts too, or the others would wait for it for ever."""
-        return sum(member.profile.has_manifest or member.has_ended for member in self._roster.clients)
+        return {member.name for member in self._roster.clients if member.profile.has_manifest or member.has_ended}
 
-    def log_join(self, member: Member) -> None:
-        awaited = 0 if self.has_started else self._wait - self._count_joined()
+    @property
+    def awaited(self) -> tuple[int, list[str]]:
+        """How many clients the start waits for, and the names of those that have one."""
+        return (0, []) if self.has_started else self.gate.awaited(self._joined())
+
+    @property
+    def is_due_to_look(self) -> bool:
+        """Whether time alone can change who is served."""
+        return not self.serves_manifest or (self.gate.is_lifted and not self.has_started)
+
+    def log_join(self, member: Member, now_ns: int) -> None:
+        count, names = self.awaited
         if not self._is_quiet:
-            log.info("%s has joined%s", member.name, f"; waiting for {awaited:,} more" if awaited > 0 else "")
+            rest = f"; waiting for {awaited_text(count, names, self.gate.left_s(now_ns))}" if count else ""
+            log.info("%s has joined%s", member.name, rest)
 
     def _is_due(self, member: Member) -> bool:
         return self.has_started if member.profile.has_manifest else self.serves_manifest

@@ -6,11 +6,11 @@ from typing import Any
 from ...base.ranges import Ranges
 from ...codec.actions import Kind
 from ...content.formats.skipped import Skipped, skipped_of
+from ...transport.pacing import SECOND_NS
 from .member import Member
 from .pipe_group import PipeGroup
 from .transmitter import Source, Transmitter
 
-_REMEMBERED_MAX = 4096
 _COUNTERS = (
     "bytes_sent",
     "uncoded_bytes",
@@ -28,11 +28,19 @@ class ClientSummary:
 
     name: str
     outcome: str
-    """`done` or `failed`; before that `joining`, `receiving`, `slow`, `stalled` or `absent`."""
+    """`done`, `failed` or `outdated`; before that `joining`, `waiting`, `receiving`, `slow`, `stalled` or `absent`."""
     error: str | None
     bytes_needed: int
     bytes_missing: int
     loss: float
+    release: str | None = None
+    """The last one that it had whole, if the station knows of any."""
+    is_current: bool = False
+    """Whether that is the one that is served now."""
+    is_online: bool = False
+    address: str | None = None
+    last_seen_s: float | None = None
+    """How long ago it was last heard from."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +66,14 @@ class StationSummary:
 
     bytes_saved_by_compression: int = 0
     """By how much compression and deltas have shrunk the content that was sent, before headers, repairs and coding."""
+    release: str | None = None
+    """A short hash that names what is served now."""
+    awaited_count: int = 0
+    """For how many more clients the start waits."""
+    awaited: list[str] = field(default_factory=list)
+    """Those of them that are expected by name."""
+    starts_in_s: float | None = None
+    """When it will start without them, if ever."""
 
     @property
     def succeeded(self) -> bool:
@@ -66,7 +82,14 @@ class StationSummary:
 
 
 def summarise(
-    members: list[Member], source: Source, transmitter: Transmitter, pipe_group: PipeGroup | None, malformed: int
+    members: list[Member],
+    source: Source,
+    transmitter: Transmitter,
+    pipe_group: PipeGroup | None,
+    malformed: int,
+    now_ns: int,
+    *,
+    has_started: bool,
 ) -> StationSummary:
     size_of, sent_size = source.size_of, transmitter.flight.sent_size
     never_sent = Ranges.union(member.inventory.asked for member in members) - Ranges.union(
@@ -80,11 +103,14 @@ def summarise(
         clients=[
             ClientSummary(
                 name=member.name,
-                outcome=member.outcome,
+                outcome="waiting" if member.outcome == "receiving" and not has_started else member.outcome,
                 error=member.error or member.failures.shortfall,
                 bytes_needed=size_of(member.inventory.needed) + streamed.get(member, (0, 0))[0],
                 bytes_missing=size_of(member.inventory.still_needed) + streamed.get(member, (0, 0))[1],
                 loss=member.feedback.loss,
+                is_online=member.is_connected,
+                address=member.profile.address,
+                last_seen_s=round(max(now_ns - member.liveness.heard_ns, 0) / SECOND_NS, 1),
             )
             for member in members
         ],
@@ -120,8 +146,7 @@ class Drafted:
 
 
 def continued(before: StationSummary, now: StationSummary) -> StationSummary:
-    """The totals of two sessions, with each client's latest outcome."""
+    """The totals of two sessions."""
     totals: dict[str, Any] = {name: getattr(before, name) + getattr(now, name) for name in _COUNTERS}
-    clients = {client.name: client for client in (*before.clients[-_REMEMBERED_MAX:], *now.clients)}
     frames = {kind: count + before.frames[kind] for kind, count in now.frames.items()}
-    return replace(now, clients=list(clients.values()), frames=frames, **totals)
+    return replace(now, frames=frames, **totals)

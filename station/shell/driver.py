@@ -19,12 +19,15 @@ from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.embedded import EmbeddedBroker
 from ...transport.multicast import Sender, writable
 from ...transport.pacing import Allowance
+from ...transport.pairing import is_pairing
 from ...transport.recording import Recorder
 from ...transport.sealing import Seal
 from ...transport.tasks import Tasks, settle, sleep_until
 from ..core.admission import Identity
 from ..core.log import log
+from ..core.pairing import PairingDesk
 from ..core.protocol import StationCore
+from ..core.room import Room
 from ..core.transmitter import Schedule
 from .packing import Workers
 from .publisher import Publisher, describe
@@ -48,16 +51,23 @@ class Network(msgspec.Struct, frozen=True, kw_only=True):
     port: int
     seal: Seal
     recorder: Recorder
+    pairing: PairingDesk
 
 
 class Driver:
     """It owns the current session: `core`, and the `library` that this serves."""
 
     def __init__(
-        self, library: Library, schedule: Schedule, network: Network, tasks: Tasks, publisher: Publisher | None
+        self,
+        library: Library,
+        schedule: Schedule,
+        network: Network,
+        room: Room,
+        tasks: Tasks,
+        publisher: Publisher | None,
     ) -> None:
         self._schedule, self._network, self._publisher = schedule, network, publisher
-        self.tasks = tasks
+        self.tasks, self._room = tasks, room
         self.has_closed = False
         self._wake = asyncio.Event()
         self._tickets = itertools.count()
@@ -79,9 +89,10 @@ class Driver:
 
     def _new_core(self, library: Library, previous: StationCore | None, *, is_draft: bool = False) -> StationCore:
         network = self._network
+        release = "" if is_draft else library.release_name
         session, salt = secrets.randbits(32), secrets.token_bytes(16)
-        identity = Identity(session, salt, network.sender.address, network.group, network.port, is_draft)
-        return StationCore(library, self._schedule, identity, network.seal, previous)
+        identity = Identity(session, salt, network.sender.address, network.group, network.port, is_draft, release)
+        return StationCore(library, self._schedule, identity, network.seal, previous, self._room)
 
     async def connect(self, embedded: EmbeddedBroker | None) -> None:
         broker = self._network.broker
@@ -121,7 +132,7 @@ class Driver:
     def log_serving(self) -> None:
         network = self._network
         content = describe(self.library)
-        log.info("Serving %s to %s port %d on %s", content, network.group, network.port, network.interface_name)
+        log.info("Serving %s on %s, as release %s", content, network.interface_name, self.library.release_name)
 
     def close_library(self) -> None:
         for path in self.library.unreadable[:_PATHS_SHOWN]:
@@ -140,6 +151,11 @@ class Driver:
         self._flush()
         self._wake.set()
 
+    def start_now(self) -> None:
+        self.core.start_now(time.monotonic_ns())
+        self._flush()
+        self._wake.set()
+
     def submit(self, names: list[str], data: bytes) -> asyncio.Future[None]:
         """Queue a payload, and return the future of its delivery."""
         ticket = next(self._tickets)
@@ -154,6 +170,10 @@ class Driver:
 
     def _handle_control(self, data: bytes) -> None:
         if self.has_closed:
+            return
+        if is_pairing(data):
+            if answer := self._network.pairing.handle(data, time.monotonic_ns()):
+                self._link.publish(self._network.broker.downlink_topic(answer[0]), answer[1])
             return
         self._network.recorder.control(data)
         self.core.handle_control(data, time.monotonic_ns())

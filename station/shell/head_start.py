@@ -27,8 +27,8 @@ _GAP_S = 0.5
 
 
 class HeadStart:
-    def __init__(self, driver: Driver, drafts: Drafts, meter: Meter, wait: int) -> None:
-        self._driver, self._drafts, self._meter, self._wait = driver, drafts, meter, wait
+    def __init__(self, driver: Driver, drafts: Drafts, meter: Meter) -> None:
+        self._driver, self._drafts, self._meter = driver, drafts, meter
         self._admission = driver.core.admission
 
     async def run(self, indexing: asyncio.Task[None]) -> None:
@@ -52,7 +52,9 @@ class HeadStart:
     @property
     def _is_worthwhile(self) -> bool:
         meter, clients = self._meter, self._driver.core.next_clients
-        if not (self._drafts and len(clients) >= self._wait and self._admission.take_drafts(clients)):
+        if not (self._drafts and len(clients) >= self._driver.core.room.gate.count):
+            return False
+        if not all(self._admission.hello_of(client).takes_drafts for client in clients):
             return False
         passed_s = time.monotonic() - meter.started_s
         left_size = meter.total_size - meter.done_size

@@ -2,7 +2,10 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import os
+import socket
+import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Self
@@ -10,32 +13,55 @@ from typing import Self
 from ...base.arrays import keep_freed_memory
 from ...base.build import warn_if_slow
 from ...base.errors import InputError, JobError, check_range
+from ...base.text import awaited_text, time_text
 from ...content.disk.walk import own_outputs
 from ...content.formats.patterns import checked_excludes
 from ...content.source.drafts import Drafts
 from ...content.source.library import Library
 from ...content.source.release import Release, is_stream
-from ...transport import control, keys
+from ...transport import control, keys, pairing
 from ...transport.datagram import IPV6_EXTRA
+from ...transport.discovery import Listing
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.embedded import EmbeddedBroker
 from ...transport.multicast import Sender
-from ...transport.network import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_PORT, LOOPBACK, find_interface, parse_group
+from ...transport.network import (
+    DEFAULT_GROUP,
+    DEFAULT_GROUP_6,
+    DEFAULT_PORT,
+    LOOPBACK,
+    Interface,
+    find_interface,
+    is_local,
+    is_source_specific,
+    parse_group,
+)
 from ...transport.recording import Recorder
 from ...transport.sealing import Seal
+from ...transport.signing import Signer
 from ...transport.tasks import Tasks
+from ..core.gate import Gate
+from ..core.log import log
+from ..core.pairing import PairingDesk
 from ..core.payloads import OWN_SIZE_MAX
 from ..core.protocol import StationCore
 from ..core.relay import GRACE_NS
+from ..core.room import Room
+from ..core.roster import CLIENTS_MAX
 from ..core.settings import Settings
 from ..core.summary import StationSummary
 from ..selector.planning import KnownTraffic
+from .credentials import Credentials
 from .driver import Driver, Network
 from .head_start import HeadStart
 from .packing import worker_count
 from .pipe import Pipe, pump
+from .presence import Presence
 from .publisher import Candidate, Publisher
+from .records import Records
 from .watcher import Watcher
+
+_SECONDS_MAX = 10**8
 
 
 class Station:
@@ -43,13 +69,15 @@ class Station:
 
     `folder` may also be a file, a block device, a FIFO, or the string `-` for standard input. The other arguments
     are the flags of `xorcast station`. `rate` is in bits a second; `slot_rate`, in its place, is in datagrams a
-    second whatever their size. `traffic` is an `xorcast.analysis.Traffic`.
+    second whatever their size. `traffic` is an `xorcast.analysis.Traffic`. `max_wait` and `linger` are in seconds.
     """
 
     address: str
     """What clients should be given to reach this station. It is empty until the station is entered."""
     key_path: Path | None
     """The file that clients need a copy of, if the key came from one."""
+    code: str | None
+    """With `pair`, what clients give to get the key."""
 
     def __init__(
         self,
@@ -72,6 +100,10 @@ class Station:
         max_clique: int | None = None,
         hold_ms: float = 0,
         wait: int = 1,
+        expect: Sequence[str] = (),
+        max_wait: float | None = None,
+        linger: float = 0,
+        pair: bool = False,
         key_file: str | os.PathLike[str] | None = None,
         open: bool = False,
         record: str | os.PathLike[str] | None = None,
@@ -86,25 +118,32 @@ class Station:
         self._group = group or (DEFAULT_GROUP_6 if ":" in self._interface.address else DEFAULT_GROUP)
         is_ipv6 = ":" in parse_group(self._group, DEFAULT_PORT)[0]
         mtu = self._interface.mtu - (IPV6_EXTRA if is_ipv6 else 0)
+        check_range("--wait", wait, 1, CLIENTS_MAX)
+        check_range("--max-wait", max_wait, 0, _SECONDS_MAX)
+        check_range("--linger", linger, 0, _SECONDS_MAX)
+        self._gate, self._max_wait_s, self._linger_s = Gate(wait, _checked_names(expect)), max_wait, linger
         settings = Settings(
-            rate, slot_rate, policy, traffic, max_cycle, max_clique, wait, hold_ms, compress, worker_count()
+            rate, slot_rate, policy, traffic, max_cycle, max_clique, self._gate.count, hold_ms, compress, worker_count()
         )
         self._schedule, packet_size = settings.resolve(mtu)
         if base is not None:
             _check_base(base, is_indexed=folder is not None and not self._pipe, compresses=self._schedule.compresses)
         self._port, self._record = port, record
         self._broker = Broker.parse(broker if "://" in broker else f"mqtt://{broker}") if broker else None
-        key = keys.given_key(key_file, is_open=open)
-        self.key_path = None if key_file is None else Path(key_file)
-        if key is None and not open and not self._interface.is_loopback:
-            key, self.key_path = keys.stored_key(), keys.stored_key_path()
-        self._seal = Seal(key)
+        is_local_only = self._interface.is_loopback and (not self._broker or is_local(self._broker.host))
+        self._credentials = Credentials.choose(key_file, is_open=open, is_pairing=pair, is_local=is_local_only)
+        self.key_path, self.code = self._credentials.path, pairing.new_code() if pair else None
+        key = self._credentials.key
+        self._seal, self._key_label = Seal(key.secret if key else None), key.label if key else ""
+        # The same clients would come to another folder on this port, unless the port is only a chance one.
+        place = self._broker.url if self._broker else port or os.path.abspath(folder or "")
+        self._records = Records(f"{place} {self._interface.name} {self._key_label}")
         self._publisher = None
         if folder is not None and not self._pipe:
             self._publisher = Publisher(
                 Path(folder),
                 excludes,
-                own_outputs(record),
+                own_outputs(record, *keys.signing_key_paths(self.key_path)),
                 packet_size,
                 rehash=rehash,
                 base=None if base is None else Path(base),
@@ -119,6 +158,7 @@ class Station:
     async def __aenter__(self) -> Self:
         if self.address:
             raise JobError("a station runs once; make a new one")
+        started_ns = time.monotonic_ns()
         async with contextlib.AsyncExitStack() as stack:
             broker, embedded, address = self._broker, None, self._interface.host
             if broker is None:
@@ -131,6 +171,7 @@ class Station:
             sender = stack.enter_context(contextlib.closing(Sender(self._interface, group, port, self._ttl)))
             recorder = stack.enter_context(Recorder(self._record, broker, is_station=True))
             recorder.use_group(sender.address, group, port)
+            self._desk = PairingDesk(self.code, self._credentials.key, broker.channel, started_ns)
             network = Network(
                 broker=broker,
                 sender=sender,
@@ -139,14 +180,24 @@ class Station:
                 port=port,
                 seal=self._seal,
                 recorder=recorder,
+                pairing=self._desk,
             )
+            secret = self._credentials.signing_key
+            signer = Signer(secret, broker.channel) if secret else None
+            room = Room(self._gate, self._records.load(), channel=broker.channel, signer=signer)
+            if self._max_wait_s is not None:
+                self._gate.set_due(started_ns + round(self._max_wait_s * 1e9))
+            stack.callback(self._records.save, room.register)
             stack.push_async_callback(self._tasks.close)
-            await self._start(stack, network, embedded)
-            self.address = str(broker).removesuffix(f":{DEFAULT_PORT}") if embedded else broker.url
+            self._network, self._embedded, self._reached_at = network, embedded, broker
+            await self._start(stack, network, room, embedded)
+            self.address = self._reached_at.address
             self._stack, self._is_open = stack.pop_all(), True
         return self
 
-    async def _start(self, stack: contextlib.AsyncExitStack, network: Network, embedded: EmbeddedBroker | None) -> None:
+    async def _start(
+        self, stack: contextlib.AsyncExitStack, network: Network, room: Room, embedded: EmbeddedBroker | None
+    ) -> None:
         """Clients are answered while the source is indexed, so that they wait for it."""
         publisher, found, drafts = self._publisher, list[Candidate](), Drafts()
 
@@ -162,20 +213,50 @@ class Station:
         warn_if_slow()
         keep_freed_memory()
         library = Library(self._pipe.release if self._pipe else Release(), self._packet_size)
-        driver = self._driver = Driver(library, self._schedule, network, self._tasks, publisher)
+        driver = self._driver = Driver(library, self._schedule, network, room, self._tasks, publisher)
         stack.callback(driver.close_library)
         stack.callback(driver.workers.close)
         self._watcher = Watcher(driver, publisher) if publisher else None
         await driver.connect(embedded)
         self._tasks.start("sender", driver.send_forever())
+        self._tasks.start("presence", Presence(self._interface, network.broker.port, self._listing, self._move).run())
         if publisher and self._watcher:
-            await HeadStart(driver, drafts, publisher.meter, self._schedule.wait).run(indexing)
+            await HeadStart(driver, drafts, publisher.meter).run(indexing)
             await self._tasks.until(lambda: found)
             self._watcher.publish_first(found[0])
         else:
             driver.log_serving()
         if self._pipe:
             self._tasks.start("pipe", pump(self._pipe, driver, compresses=self._schedule.compresses))
+        self._tasks.start("records", self._records.keep(driver))
+        if self._gate.due_ns is not None:
+            self._tasks.start("gate", self._start_at(self._gate.due_ns))
+
+    async def _start_at(self, due_ns: int) -> None:
+        """Those who have waited through a long indexing get a moment to join."""
+        await asyncio.sleep(max((due_ns - time.monotonic_ns()) / 1e9, 1))
+        self.start_now()
+
+    def _listing(self) -> Listing:
+        self._desk.handle_timer(time.monotonic_ns())
+        room = pairing.room_of(self.code) if self.code and self._desk.is_open else ""
+        return Listing(self._reached_at.address, socket.gethostname(), self._key_label, room)
+
+    def _move(self, interface: Interface) -> None:
+        if self._embedded:
+            self._embedded.move(interface)
+            self._reached_at = dataclasses.replace(self._reached_at, host=interface.host)
+            self.address = self.address and self._reached_at.address
+        self._network.sender.move(interface)
+        if is_source_specific(self._network.group):  # Clients have joined it for the old address.
+            self._driver.begin_session(self._driver.library, is_draft=self._core.is_draft)
+
+    def start_now(self) -> None:
+        """Start without the clients that `wait` or `expect` still wait for."""
+        self._check_entered()
+        if self._is_open and not self._core.has_started and (summary := self.summary()).awaited_count:
+            log.info("Starting without %s", awaited_text(summary.awaited_count, summary.awaited, None))
+            self._driver.start_now()
 
     async def __aexit__(self, *_: object) -> None:
         async with self._stack:
@@ -201,11 +282,25 @@ class Station:
         return self._driver.submit(names, data)
 
     async def wait(self) -> StationSummary:
-        """Return once the awaited clients have come, each has its files or has failed, and no payload is left."""
+        """Return once the awaited clients have come, each has its files or has failed, and no payload is left.
+
+        With `linger`, that must have been so for that long.
+        """
         self._check_entered()
+
+        def is_over() -> bool:
+            return self._is_finished or self._driver.has_closed
+
         watcher = self._tasks.start("watcher", self._watch(lambda: self._core.has_started))
         try:
-            await self._tasks.until(lambda: self._is_finished or self._driver.has_closed)
+            await self._tasks.until(is_over)
+            while self._linger_s and not self._pipe and not self._driver.has_closed:
+                log.info("Staying open for latecomers, for %s", time_text(self._linger_s))
+                if not await self._tasks.until_within(
+                    self._linger_s, lambda: self._core.is_busy or self._driver.has_closed
+                ):
+                    break
+                await self._tasks.until(is_over)
         finally:
             watcher.cancel()
         return self.summary()
@@ -213,13 +308,14 @@ class Station:
     async def serve_forever(self) -> None:
         """Serve until cancelled, and take up changes to the source. A pipe is served only to its end."""
         self._check_entered()
+        self._core.room.register.list_all()
         await self._watch(lambda: False, stays=True)
         await self._tasks.until(lambda: self._pipe and self._is_finished)
 
     def summary(self) -> StationSummary:
         """The clients and the traffic so far."""
         self._check_entered()
-        return self._core.summary()
+        return self._core.summary(time.monotonic_ns())
 
     @property
     def indexed(self) -> tuple[int, int]:
@@ -248,6 +344,16 @@ class Station:
     async def _watch(self, is_over: Callable[[], bool], *, stays: bool = False) -> None:
         if self._watcher:
             await self._watcher.watch(is_over, stays=stays)
+
+
+def _checked_names(names: Sequence[str]) -> list[str]:
+    if isinstance(names, str):
+        raise InputError("expect is a list: put a single name in brackets")
+    if len(names) > CLIENTS_MAX:
+        raise InputError(f"--expect takes at most {CLIENTS_MAX:,} names")
+    for name in names:
+        control.check_name(name)
+    return list(dict.fromkeys(names))
 
 
 def _check_base(base: str | os.PathLike[str], *, is_indexed: bool, compresses: bool) -> None:
