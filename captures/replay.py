@@ -37,6 +37,7 @@ from ..content.target.staging import OLD, PART, RELAYED, Staging
 from ..content.target.store import Store
 from ..transport import control
 from ..transport.control import Announcement, Datagrams, Notes, Notices, Offer, Packs, Upload
+from ..transport.mqtt.broker import Broker
 from ..transport.multicast import Receiver
 from ..transport.network import Interface
 from ..transport.sealing import Seal, WrongKeyError
@@ -166,6 +167,7 @@ class Replay:
         self._noted = 0
         self._early = []
         is_legacy = announcement.version < control.VERSION
+        offer = msgspec.structs.replace(offer, nonce=core.nonce, channel=Broker.channel)
         self._tell(core, msgspec.structs.replace(offer, second_manifest=None) if is_legacy else offer)
         self._batch = [*self._recent]
         self._recent.clear()
@@ -219,7 +221,7 @@ class Replay:
             self._awaits_pipe = manifest.shape is Shape.STREAM and globs is not None
             choice, place = choose(None if self._awaits_pipe else globs, manifest), (self._destination, self._staging)
             if event.offer.is_draft:
-                store: Store = DraftStore(choice, event.numbering, *place, indexes, indexer.meter, self._drafted)
+                store: Store = DraftStore(choice, event.numbering, *place, indexes, self._drafted)
             else:
                 drafted, self._drafted = self._drafted, Drafted()
                 store = FolderStore(choice, event.numbering, *place, indexes, indexer.meter, Options(), drafted)

@@ -10,6 +10,7 @@ from ..transport import control
 from ..transport.datagram import HEADER_SIZE, SEAL_SIZE, SEALED, TERM_SIZE, VERSION
 from ..transport.recording import TCP, UDP
 from ..transport.sealing import Seal, WrongKeyError
+from ..transport.signing import read_downlink
 from .layers import Fragments, IpPacket
 
 _START = b"XC" + bytes([VERSION])
@@ -40,7 +41,7 @@ class Control(NamedTuple):
         try:
             if self.is_uplink:
                 return control.parse_uplink(seal.open_uplink(self.data))
-            return control.parse_downlink(seal.open_downlink(self.data))
+            return read_downlink(seal.open_downlink(self.data))
         except WrongKeyError:
             raise
         except MalformedError:

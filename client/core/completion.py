@@ -13,6 +13,7 @@ class Completion:
         self.shortfall: str | None = None
         """Why the files that have come are not all that were asked for."""
         self._failures: list[Failure] = []
+        self._fault: str | None = None
         self.finished_ns = 0
         self.owes_outcome = False
         """Whether it has finished or failed, and has had no farewell."""
@@ -25,7 +26,11 @@ class Completion:
         self._failures = [
             Failure(path, printable(reason)[:REASON_SIZE_MAX], reason == WRONG_CHECKSUM) for path, reason in worst
         ]
-        self.shortfall = headline(skipped_of(dict(worst)), len(failed)) if failed else None
+        self.shortfall = headline(skipped_of(dict(worst)), len(failed)) if failed else self._fault
+
+    def note_fault(self, reason: str) -> None:
+        self._fault = reason
+        self.shortfall = self.shortfall or reason
 
     def note_finished(self, now_ns: int) -> None:
         self.finished_ns, self.owes_outcome = now_ns, True

@@ -1,16 +1,26 @@
 """Writes a client's control messages, and keeps them until its owner publishes them."""
 
+from typing import NamedTuple
+
 from ...base.ranges import Ranges
 from ...transport import control
 from ...transport.control import Announcement, Report
-from ...transport.sealing import Seal
 from .download import Download
 from .request import Request
 
 
+class Place(NamedTuple):
+    """Where the client listens."""
+
+    buffer_size: int
+    address: str
+    machine: bytes
+    """What tells it from a clone, if it goes by its host's name."""
+
+
 class ControlQueue:
-    def __init__(self, request: Request, client: int, seal: Seal) -> None:
-        self._request, self._client, self._seal = request, client, seal
+    def __init__(self, request: Request, client: int) -> None:
+        self._request, self._client = request, client
         self._messages: list[control.Uplink] = []
         self.number = 0
         """That of the next announcement or report. A gap tells the station that it has missed one."""
@@ -18,7 +28,7 @@ class ControlQueue:
     def send(self, message: control.Uplink) -> None:
         self._messages.append(message)
 
-    def send_announcement(self, download: Download, buffer_size: int, *, has_manifest: bool) -> None:
+    def send_announcement(self, download: Download, place: Place, *, has_manifest: bool) -> None:
         """The station may have lost anything before it, so the unconfirmed notes are then sent again."""
         request = self._request
         wants, holds = download.holdings.poll_all()
@@ -28,7 +38,7 @@ class ControlQueue:
                 session=download.session,
                 number=self.number,
                 name=request.name,
-                buffer_size=buffer_size,
+                buffer_size=place.buffer_size,
                 has_manifest=has_manifest,
                 asked=download.asked,
                 wants=wants,
@@ -42,6 +52,8 @@ class ControlQueue:
                 is_visitor=request.is_visitor,
                 reads_packs=bool(download.packs),
                 bases=download.packs.store.bases if download.packs else Ranges(),
+                address=place.address,
+                machine=place.machine,
             )
         )
         download.payloads.notes.rewind()
@@ -76,6 +88,6 @@ class ControlQueue:
         self.send(message)
         self.number += 1
 
-    def poll(self) -> list[bytes]:
+    def poll(self) -> list[control.Uplink]:
         messages, self._messages = self._messages, []
-        return [self._seal.seal_uplink(self._client, control.encode(message)) for message in messages]
+        return messages

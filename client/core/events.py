@@ -18,6 +18,11 @@ class Payload:
     data: bytes
 
 
+def release_of(offer: Offer) -> str:
+    """A station of version 1 names none, so its manifest's hash stands in."""
+    return offer.release or offer.manifest_digest[:6].hex()
+
+
 class SessionOffered(msgspec.Struct, frozen=True):
     offer: Offer
 

@@ -23,16 +23,30 @@ from collections.abc import Mapping
 
 from ...base.errors import MalformedError
 from ...base.ranges import Ranges
-from ...base.text import printable
+from ...base.text import awaited_text, printable
 from ...codec.batch import Slices
 from ...content.target.store import News
 from ...transport import control, datagram
-from ...transport.control import Closed, Datagrams, Farewell, Hello, Notices, Offer, Packs, Preparing, Refusal
+from ...transport.control import (
+    Closed,
+    Datagrams,
+    Farewell,
+    Hello,
+    Named,
+    Notices,
+    Offer,
+    Packs,
+    Preparing,
+    Refusal,
+    Signed,
+    Waiting,
+)
 from ...transport.header import DROP_REASONS
 from ...transport.pacing import SECOND_NS
 from ...transport.sealing import Seal
+from ...transport.signing import UnsignedError
 from .completion import Completion
-from .control_queue import ControlQueue
+from .control_queue import ControlQueue, Place
 from .download import Download, NoFiles, Plan
 from .events import Event, ManifestReceived, MulticastStopped, SessionOffered, UploadEnded
 from .lifecycle import Phase
@@ -40,6 +54,7 @@ from .log import log
 from .payloads import PayloadEndpoint
 from .request import Request
 from .timers import QUIET_NS, Liveness, RetryTimer
+from .trust import Trust
 
 _RECENT_NS = 6 * SECOND_NS // 10
 _FORGED = "failed authentication"
@@ -51,18 +66,22 @@ _MULTICAST_ADVICE = (
 
 class ClientCore:
     def __init__(self, request: Request, client: int, seal: Seal) -> None:
-        self.request, self.client, self._seal = request, client, seal
+        self.request, self.client, self._trust = request, client, Trust(seal)
+        self.name = request.name
+        """As the station knows it."""
+        self.waiting: Waiting | None = None
+        """Whom the station waits for, if anyone."""
         self.phase = Phase.SEARCHING
         self.error: str | None = None
         self.station_silent = False
         """Whether `error` is that no station answered."""
         self.drops = Counter[str]()
-        self._control = ControlQueue(request, client, seal)
+        self._control = ControlQueue(request, client)
         self._timer, self._liveness = RetryTimer(), Liveness()
         self._events: list[Event] = []
         self._tickets = itertools.count()
         self._sessions: set[int] = set()
-        self._buffer_size = 0
+        self._place = Place(0, "", b"")
         self._takes_drafts = False
         self._unprompted_ns = 0
         """Until then, the last report serves as the heartbeat."""
@@ -79,6 +98,10 @@ class ClientCore:
     def missing_file_count(self) -> int:
         """How many packets of files it still wants. Only while there are many may datagrams wait to be read."""
         return len(self.missing & self._download.holdings.library)
+
+    @property
+    def nonce(self) -> bytes:
+        return self._trust.nonce(len(self._sessions))
 
     @property
     def is_in_draft(self) -> bool:
@@ -111,10 +134,13 @@ class ClientCore:
 
     def handle_control(self, data: bytes, now_ns: int) -> None:
         try:
-            if mismatch := self._seal.mismatch(data):
+            if mismatch := self._trust.seal.mismatch(data):
                 self._liveness.note_key_mismatch(mismatch, now_ns)
-            elif (message := control.parse_downlink(self._seal.open_downlink(data))).client == self.client:
+            elif (message := self._trust.read(data)).client == self.client:
                 self._dispatch(message, now_ns)
+        except UnsignedError as error:
+            self._liveness.note_key_mismatch(str(error), now_ns)
+            self.drops["not signed by the station"] += 1
         except MalformedError:
             self.drops["malformed control"] += 1
 
@@ -124,10 +150,12 @@ class ClientCore:
         if isinstance(message, Preparing):
             self._liveness.note_preparing(message, now_ns)
             return
+        if isinstance(message, Signed):
+            raise MalformedError("a signed message holds another")
         if not self.offer or message.session != self.offer.session:
             # Another station on the same channel must not take over while ours is alive.
             is_free = not self.offer or self._liveness.silent_ns(now_ns) >= QUIET_NS
-            if isinstance(message, Offer) and is_free:
+            if isinstance(message, Offer) and is_free and self._trust.accepts(message, len(self._sessions)):
                 self._accept(message, now_ns)
             return
         self._liveness.note_control(now_ns)
@@ -161,6 +189,14 @@ class ClientCore:
             case Closed():  # Look for its successor at once.
                 self._liveness.note_closed(now_ns)
                 self._timer.restart(now_ns)
+            case Waiting():
+                self.waiting = message if message.count else None
+                if message.count:
+                    names = [*map(printable, message.names)]
+                    log.info("The station is waiting for %s", awaited_text(message.count, names, message.left_s))
+            case Named() if self.name != printable(message.name):
+                self.name = printable(message.name)
+                log.info("Another machine has this one's name, so the station knows it as %s", self.name)
             case Datagrams():
                 self._receive(Slices.of(message.datagrams), now_ns, now_ns, is_multicast=False)
 
@@ -178,9 +214,10 @@ class ClientCore:
         self._abandon_uploads("the station restarted")
         self._sessions.add(offer.session)
         self._liveness.note_session(now_ns)
-        cipher = self._seal.for_datagrams(offer.salt)
+        cipher = self._trust.seal.for_datagrams(offer.salt)
         self._download = Download(offer, cipher, self.request.overhear_size, self.payloads.held)
         self.offer, self._completion, self._owes_report = offer, Completion(), False
+        self.waiting = None
         self._events.append(SessionOffered(offer))
 
     # Datagrams.
@@ -228,7 +265,9 @@ class ClientCore:
 
     def _count_drops(self, datagrams: Slices, drops: Counter[str]) -> None:
         """Probes belong to no session, and are no fault."""
-        self.drops += drops - Counter({_FORGED if self._seal else DROP_REASONS[0]: datagram.count_probes(datagrams)})
+        self.drops += drops - Counter(
+            {_FORGED if self._trust.seal else DROP_REASONS[0]: datagram.count_probes(datagrams)}
+        )
 
     def _check_manifest(self, offer: Offer, now_ns: int) -> None:
         manifest = self._download.manifest
@@ -251,10 +290,14 @@ class ClientCore:
         self._takes_drafts = takes_drafts
         self._liveness.note_control(now_ns)
 
-    def handle_joined(self, buffer_size: int, now_ns: int) -> None:
+    def use_trust(self, trust: Trust) -> None:
+        """The owner has found the station's key. Call this before the first connection."""
+        self._trust = trust
+
+    def handle_joined(self, buffer_size: int, now_ns: int, address: str = "", machine: bytes = b"") -> None:
         """The owner has joined the multicast group, with a socket that holds `buffer_size` bytes."""
         if self._enter(Phase.FETCHING):
-            self._buffer_size = buffer_size
+            self._place = Place(buffer_size, address, machine)
             self._liveness.reset_multicast_timer(now_ns)
             self._announce(now_ns)
 
@@ -310,6 +353,10 @@ class ClientCore:
         if self.offer and self.offer.second_manifest and self.phase in (Phase.FINISHING, Phase.STAYING):
             self._send_outcome()
 
+    def note_fault(self, reason: str) -> None:
+        """All has arrived, but acting on it has failed."""
+        self._completion.note_fault(reason)
+
     def finish(self, error: str | None, now_ns: int) -> None:
         """Say that every file is on disk and every own one delivered, but for failures; or else fail with `error`."""
         if self.offer and not self.offer.second_manifest:  # Version 1 knows no partial success.
@@ -351,7 +398,8 @@ class ClientCore:
         if self.offer and self.phase.listens and self._liveness.has_multicast_stopped:
             self._fall_back_to_unicast(self.offer, now_ns)
         if not self.phase.listens or self._liveness.have_datagrams_stopped(now_ns):
-            self._control.send(Hello(self.client, control.VERSION, self._takes_drafts))
+            is_pinned = self._trust.station_key is not None
+            self._control.send(Hello(self.client, control.VERSION, self._takes_drafts, self.nonce, is_pinned))
             self._check_silence(now_ns)
         elif now_ns - max(self._completion.finished_ns, self._liveness.control_ns) > self.request.timeout_ns:
             self._enter(Phase.STAYING)  # If it was finishing, the broker has gone for good, but the files are here.
@@ -371,7 +419,7 @@ class ClientCore:
         silent_ns = self._liveness.silent_ns(now_ns, counts_preparing=not has_files)
         # A station that has been found gets time to answer the hellos that begin after `QUIET_NS`.
         limit_ns = max(timeout_ns, 2 * QUIET_NS) if is_found else timeout_ns
-        if not self.offer and (error := self._liveness.key_error(now_ns, timeout_ns)):
+        if not is_found and (error := self._liveness.key_error(now_ns, timeout_ns)):
             self._end(error)
         elif self.phase is Phase.FINISHING and not self._completion.expects_more and silent_ns >= QUIET_NS:
             self._enter(Phase.STAYING)
@@ -406,7 +454,7 @@ class ClientCore:
 
     def _announce(self, now_ns: int) -> None:
         assert self.offer
-        self._control.send_announcement(self._download, self._buffer_size, has_manifest=self.phase.is_joined)
+        self._control.send_announcement(self._download, self._place, has_manifest=self.phase.is_joined)
         if self.phase is Phase.FINISHING:
             self._timer.fire_now(now_ns)  # The station may have missed the outcome too.
         else:
@@ -416,7 +464,7 @@ class ClientCore:
         self._control.send(self._completion.outcome(self.client, self._download.session, self.error))
 
     def poll_control(self) -> list[bytes]:
-        return self._control.poll()
+        return [self._trust.seal.seal_uplink(self.client, control.encode(message)) for message in self._control.poll()]
 
     def poll_events(self) -> list[Event]:
         events, self._events = self._events, []

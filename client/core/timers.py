@@ -45,22 +45,25 @@ class Liveness:
         self.preparing: Preparing | None = None
         """What a station that has yet to make its offer is doing."""
         self._preparing_ns = 0
+        self._is_closed = False
         self._key_mismatch: tuple[str, int] | None = None
         """The latest complaint about the key, and when the first came."""
 
     def note_session(self, now_ns: int) -> None:
         self.control_ns = self._datagram_ns = self._multicast_ns = now_ns
-        self.preparing = None
+        self.preparing, self._is_closed = None, False
 
     def note_closed(self, now_ns: int) -> None:
         """The session is over, so the station counts as quiet without the usual wait."""
         self.control_ns = self._datagram_ns = now_ns - QUIET_NS
+        self._is_closed = True
 
     def note_control(self, now_ns: int) -> None:
         self.control_ns = now_ns
 
     def note_datagram(self, now_ns: int) -> None:
-        self._datagram_ns = now_ns
+        """The last ones of a session may be read after its end."""
+        self._datagram_ns = self._datagram_ns if self._is_closed else now_ns
 
     def reset_multicast_timer(self, now_ns: int) -> None:
         self._multicast_ns = now_ns

@@ -1,14 +1,13 @@
-"""How a program on a client's machine reaches a station: its broker, and the key."""
+"""How a program on a client's machine reaches one station: its broker, and the key."""
 
-import os
 from collections.abc import Callable
 
 from ...base.errors import InputError
-from ...transport import keys
+from ...transport.keys import Key
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.doorbell import Doorbell
 from ...transport.mqtt.link import ControlLink
-from ...transport.network import is_group, is_local
+from ...transport.network import is_local
 from ...transport.sealing import MISSING_KEY, WRONG_KEY, Seal
 
 
@@ -18,22 +17,9 @@ def check_timeout(seconds: float) -> None:
 
 
 class Access:
-    def __init__(self, address: str, key_file: str | os.PathLike[str] | None, is_open: bool) -> None:
-        broker = Broker.parse(address)
-        key = keys.given_key(key_file, is_open=is_open)
-        if is_group(broker.host):
-            raise InputError(
-                f"{broker.host} is a multicast group; give the station's own address, and it names the group"
-            )
-        if key is None and not is_open and not is_local(broker.host):
-            if not keys.stored_key_path().exists():
-                raise InputError(
-                    f"a station on the network needs a key: give --key-file, or copy its key to "
-                    f"{keys.stored_key_path()}. If it runs with --open, give --open"
-                )
-            key = keys.stored_key()
-        self.seal = Seal(key)
-        self.broker = broker.with_login(self.seal.broker_password)
+    def __init__(self, broker: Broker, key: Key | None) -> None:
+        self.seal, self.station_key = Seal(key.secret if key else None), key.station if key else None
+        self.key, self.broker = key, broker.with_login(self.seal.broker_password)
 
     def link(
         self,
@@ -47,9 +33,11 @@ class Access:
         topic = self.broker.downlink_topic(client)
         return ControlLink(self.broker, topic, on_message, on_connect, will, refusal, doorbell)
 
-    def advice(self, link: ControlLink) -> str:
-        """What to try when no station answers."""
-        if link.connected.is_set():
-            return f"the broker at {self.broker} is up, so start the station, on the same channel"
-        flag = " with --interface" if self.broker.is_embedded and not is_local(self.broker.host) else ""
-        return f"check that it runs{flag}, and that {self.broker} can be reached ({link.failure})"
+
+def advice_for(link: ControlLink) -> str:
+    """What to try when no station answers."""
+    broker = link.broker
+    if link.connected.is_set():
+        return f"the broker at {broker} is up, so start the station, with the same URL"
+    flag = " with --interface" if broker.is_embedded and not is_local(broker.host) else ""
+    return f"check that it runs{flag}, and that {broker} can be reached ({link.failure})"

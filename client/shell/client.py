@@ -6,7 +6,7 @@ import os
 import secrets
 import socket
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -19,15 +19,18 @@ from ...content.source.outbox import check_sendable
 from ...transport import control, keys
 from ...transport.network import find_interface
 from ...transport.recording import Recorder
+from ...transport.sealing import Seal
 from ..core.events import Event, Payload, SessionOffered
 from ..core.lifecycle import Phase
 from ..core.protocol import ClientCore
 from ..core.request import OVERHEAR_SIZE, Request
-from .access import Access, check_timeout
+from .access import check_timeout
 from .driver import Driver
 from .files import Files
+from .hook import Hook
 from .job import Job
 from .progress import ClientProgress, progress_of
+from .search import Search
 from .session import Session
 from .target import Target
 
@@ -38,15 +41,17 @@ INTERRUPTED = "it was interrupted"
 class Client:
     """Receives from the station at `address` for as long as its `async with` block lasts.
 
-    Files go `into` a folder, a block device, or the string `-` for standard output; `async for` yields payloads.
-    The other arguments are the flags of `xorcast client`: `send` holds `(name, path)` pairs, `timeout` is in
-    seconds and `overhear` in bytes. A longer `search_timeout` holds until a station first answers.
+    Without an `address` it looks on the LAN. Files go `into` a folder, a block device, or the string `-` for standard
+    output; `async for` yields payloads. The other arguments are the flags of `xorcast client`: `send` holds
+    `(name, path)` pairs, `timeout` is in seconds and `overhear` in bytes. A longer `search_timeout` holds until a
+    station first answers.
     """
 
     def __init__(
         self,
-        address: str,
+        address: str | None = None,
         *,
+        code: str | None = None,
         into: str | os.PathLike[str] | None = None,
         name: str | None = None,
         want: Sequence[str] = (),
@@ -60,6 +65,7 @@ class Client:
         prefetch: float = 0,
         overhear: int = OVERHEAR_SIZE,
         stay: bool = False,
+        exec: str | None = None,
         timeout: float = 60,
         search_timeout: float = 0,
         interface: str | None = None,
@@ -67,6 +73,7 @@ class Client:
         open: bool = False,
         record: str | os.PathLike[str] | None = None,
     ) -> None:
+        is_named = name is not None
         name = socket.gethostname()[: control.NAME_SIZE_MAX] if name is None else name
         control.check_name(name)
         unsent = _recipients_by_path(send)
@@ -75,8 +82,8 @@ class Client:
             raise InputError("want and cache are lists: put a single one in brackets")
         if into is None and (want or cache or unsent or prefetch):
             raise InputError("want, cache, send and prefetch need a folder as into")
-        if into is None and (archive or delete or dry_run or overwrite):
-            raise InputError("archive, delete, dry_run and overwrite need into")
+        if into is None and (archive or delete or dry_run or overwrite or exec is not None):
+            raise InputError("archive, delete, dry_run, overwrite and exec need into")
         if max(len(want), len(sends_to)) > control.LIST_SIZE_MAX:
             raise InputError(f"give at most {control.LIST_SIZE_MAX} of --want and of --send")
         check_timeout(timeout)
@@ -97,10 +104,13 @@ class Client:
             "--send": unsent,
             "--prefetch": prefetch,
             "--stay": stay,
+            "--exec": exec is not None,
         }
-        own = [path for path in (*unsent, key_file, record, keys.stored_key_path()) if path is not None]
+        own = [path for path in (*unsent, key_file, record, keys.config_folder()) if path is not None]
         files = None if into is None else Files(name, Target.checked(into, flags), caches, own)
-        self._job = Job(files, patterns, prefetch, None if interface is None else find_interface(interface), unsent)
+        hook = Hook(exec, files.target) if files and exec is not None else None
+        chosen = None if interface is None else find_interface(interface)
+        self._job = Job(files, patterns, prefetch, chosen, unsent, hook, is_named)
         globs = None if patterns is None else [os.fsencode(pattern) for pattern in patterns]
         if dry_run:  # It may run beside the client that it rehearses for.
             name = f"{name[: control.NAME_SIZE_MAX // 2]} (dry run {secrets.token_hex(2)})"
@@ -114,10 +124,10 @@ class Client:
             is_visitor=dry_run,
             search_ns=int(search_timeout * 1e9),
         )
-        access = Access(address, key_file, open)
-        self._core = ClientCore(request, secrets.randbits(62), access.seal)
-        self._recorder = Recorder(record, access.broker, is_station=False)
-        self._driver = Driver(self._core, access, self._job.interface, self._recorder, self._handle_event)
+        search = Search(address, code=code, key_file=key_file, is_open=open, interface=chosen)
+        self._core = ClientCore(request, secrets.randbits(62), Seal())
+        self._recorder = Recorder(record, None, is_station=False)
+        self._driver = Driver(self._core, search, self._job.interface, self._recorder, self._handle_event)
         self._session: Session | None = None
 
     async def __aenter__(self) -> Self:
@@ -146,9 +156,18 @@ class Client:
             raise JobError(self._core.shortfall)
         return self.progress()
 
-    async def stay_forever(self) -> None:
-        """With `stay`, follow restarts of the station until cancelled. A path that fails does not end it."""
-        await self._driver.until(lambda: False)
+    async def stay_forever(self, on_delivery: Callable[[ClientProgress], object] | None = None) -> None:
+        """With `stay`, follow restarts of the station until cancelled. A path that fails does not end it.
+
+        `on_delivery` is called whenever a delivery has ended, and at once if one already has.
+        """
+        told: list[Session | None] = [None]
+        while self._core.phase is not Phase.ENDED:
+            await self._driver.until(lambda: self._core.phase is Phase.STAYING and self._session is not told[0])
+            told[0] = self._session
+            if on_delivery and self._core.phase is Phase.STAYING:
+                on_delivery(self.progress())
+        await self._driver.until(lambda: True)
 
     def __aiter__(self) -> Self:
         return self

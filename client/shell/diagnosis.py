@@ -33,7 +33,7 @@ async def diagnose(inquiry: Inquiry, interface: Interface | None) -> list[Check]
         await inquiry.offer()
     except JobError as error:
         return [Check("control", "failed", *str(error).partition("; ")[::2])]
-    access = "encrypted" if inquiry.access.seal else "open"
+    access = "encrypted and signed" if inquiry.access.station_key else "encrypted" if inquiry.access.seal else "open"
     finding = f"{inquiry.access.broker} answers in {1000 * (time.perf_counter() - started):.0f} ms, {access}"
     checks = [Check("control", "ok", finding)]
     try:

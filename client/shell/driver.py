@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import time
 from collections.abc import Callable, Iterator
 from typing import Self
@@ -11,6 +12,7 @@ from ...base.text import printable
 from ...codec.batch import Slices
 from ...transport import control
 from ...transport.mqtt.doorbell import Doorbell
+from ...transport.mqtt.link import ControlLink
 from ...transport.network import Interface
 from ...transport.recording import Recorder
 from ...transport.tasks import Tasks, settle, sleep_until
@@ -19,7 +21,9 @@ from ..core.lifecycle import Phase
 from ..core.log import log
 from ..core.payloads import UPLOADS_SIZE_MAX
 from ..core.protocol import ClientCore
-from .access import Access
+from ..core.trust import Trust
+from .access import advice_for
+from .search import Search
 
 PATIENCE_S = 5
 """After this long with nothing to show, the log says what is awaited."""
@@ -37,27 +41,46 @@ class Driver:
     def __init__(
         self,
         core: ClientCore,
-        access: Access,
+        search: Search,
         interface: Interface | None,
         recorder: Recorder,
         on_event: Callable[[Event], None],
     ) -> None:
-        self.core, self.access, self.tasks = core, access, Tasks()
-        self._recorder, self._on_event = recorder, on_event
+        self.core, self.tasks = core, Tasks()
+        self._search, self._interface, self._recorder, self._on_event = search, interface, recorder, on_event
+        self.link: ControlLink | None = None
+        """There is none until the station's address and key are known."""
+        self.is_pinned = False
         self._wake = asyncio.Event()
         self._is_open = False
         self._failure: XorcastError | None = None
         self._uploads: dict[int, asyncio.Future[None]] = {}
-        will = access.seal.seal_uplink(core.client, control.encode(control.Vanished(core.client)))
-        doorbell = Doorbell(access.broker, interface)
-        self._link = access.link(core.client, self._handle_control, self._handle_connected, will, doorbell)
 
     async def __aenter__(self) -> Self:
-        self.tasks.start("control", self._link.run())
+        self.tasks.start("control", self._connect())
         self.tasks.start("timer", self._keep_time())
         self.tasks.start("advice", self._advise())
         self._is_open = True
         return self
+
+    async def _connect(self) -> None:
+        try:
+            access, client = await self._search.find(), self.core.client
+        except XorcastError as error:
+            self.fail(error)
+            return
+        self.core.use_trust(Trust(access.seal, access.station_key, access.broker.channel, os.urandom(16)))
+        self.is_pinned = access.station_key is not None
+        self._recorder.use_broker(access.broker)
+        will = access.seal.seal_uplink(client, control.encode(control.Vanished(client)))
+        doorbell = Doorbell(access.broker, self._interface)
+        self.link = access.link(client, self._handle_control, self._handle_connected, will, doorbell)
+        self.tasks.start("follower", self._search.follow(self.link, access))
+        await self.link.run()
+
+    @property
+    def _advice(self) -> str:
+        return advice_for(self.link) if self.link else self._search.advice()
 
     async def __aexit__(self, *_: object) -> None:
         async with contextlib.AsyncExitStack() as stack:
@@ -65,7 +88,8 @@ class Driver:
             self._is_open = False
             with self.feeding():
                 self.core.leave()
-            await self._link.flush()
+            if self.link:
+                await self.link.flush()
 
     @contextlib.contextmanager
     def feeding(self) -> Iterator[int]:
@@ -91,7 +115,7 @@ class Driver:
         core = self.core
         core.handle_timer(now_ns)
         for message in core.poll_control():
-            if self._link.publish(self.access.broker.uplink_topic, message):
+            if self.link and self.link.publish(self.link.broker.uplink_topic, message):
                 self._recorder.control(message)
         for event in core.poll_events():
             self._handle_event(event)
@@ -120,7 +144,7 @@ class Driver:
             raise JobError("the client is not open; use it inside `async with`")
         await self.tasks.until(lambda: condition() or core.phase is Phase.ENDED)
         if core.station_silent:
-            raise JobError(f"{core.error}; {self.access.advice(self._link)}")
+            raise JobError(f"{core.error}; {self._advice}")
         if core.error and core.phase is Phase.ENDED:
             raise self._failure or JobError(core.error)
 
@@ -162,7 +186,7 @@ class Driver:
                 "The station is %s; waiting for it", printable(self.core.preparing.activity) or "taking up changes"
             )
         elif self.core.phase is Phase.SEARCHING:
-            log.info("Still looking; %s", self.access.advice(self._link))
+            log.info("Still looking; %s", self._advice)
 
     async def _keep_time(self) -> None:
         while True:

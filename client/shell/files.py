@@ -123,7 +123,7 @@ class Files:
         self._check_station(event)
         if event.offer.is_draft:
             place, indexes = (self._destination, self._staging), self._early_index.result()[0]
-            return DraftStore(choice, event.numbering, *place, indexes, self.meter, self._drafted)
+            return DraftStore(choice, event.numbering, *place, indexes, self._drafted)
         indexes = self._indexes(event, self.target.path if self.inbox else None)
         if isinstance(self.outlet, Device):
             return DeviceStore(choice, event.numbering, self.outlet, indexes, self.meter)

@@ -1,13 +1,13 @@
 """Asks a running station about itself, without joining as a client."""
 
-import contextlib
 import secrets
 from typing import Any, Self
 
 from ...base.errors import JobError, MalformedError
 from ...transport import control
+from ...transport.signing import UnsignedError, read_downlink
 from ...transport.tasks import Tasks
-from .access import Access, check_timeout
+from .access import Access, advice_for, check_timeout
 
 _RETRY_S = 0.25
 
@@ -18,42 +18,50 @@ class Inquiry:
         self.access, self._timeout_s = access, timeout_s
         self._client, self._tasks = secrets.randbits(62), Tasks()
         self._answers: dict[type, Any] = {}
+        self._is_pinned = access.station_key is not None
         self._mismatch: str | None = None
 
     async def __aenter__(self) -> Self:
-        self._link = self.access.link(self._client, self._handle, self._tasks.notify)
-        self._tasks.start("control", self._link.run())
+        self.link = self.access.link(self._client, self._handle, self._tasks.notify)
+        self._tasks.start("control", self.link.run())
         return self
 
     async def __aexit__(self, *_: object) -> None:
         await self._tasks.close()
 
     async def offer(self) -> control.Offer:
-        offer: control.Offer = await self._ask(control.Hello(self._client, control.VERSION), control.Offer)
+        offer: control.Offer = await self._ask(
+            control.Hello(self._client, control.VERSION, wants_signature=self._is_pinned), control.Offer
+        )
         return offer
 
     async def summary(self, probe_session: int | None = None) -> dict[str, Any]:
-        status: control.Status = await self._ask(control.Query(self._client, probe_session), control.Status)
+        status: control.Status = await self._ask(
+            control.Query(self._client, probe_session, self._is_pinned), control.Status
+        )
         return status.summary
 
     def _handle(self, data: bytes) -> None:
         self._mismatch = self.access.seal.mismatch(data) or self._mismatch
-        with contextlib.suppress(MalformedError):
-            message = control.parse_downlink(self.access.seal.open_downlink(data))
+        access = self.access
+        try:
+            message = read_downlink(access.seal.open_downlink(data), access.station_key, access.broker.channel)
             if message.client == self._client:
                 self._answers[type(message)] = message
+        except MalformedError as error:
+            self._mismatch = str(error) if isinstance(error, UnsignedError) else self._mismatch
         self._tasks.notify()
 
     async def _ask(self, question: control.Uplink, kind: type) -> Any:
         self._answers.pop(kind, None)
         for _ in range(max(round(self._timeout_s / _RETRY_S), 1)):
-            if await self._tasks.until_within(_RETRY_S, self._link.connected.is_set):
+            if await self._tasks.until_within(_RETRY_S, self.link.connected.is_set):
                 sealed = self.access.seal.seal_uplink(self._client, control.encode(question))
-                self._link.publish(self.access.broker.uplink_topic, sealed)
+                self.link.publish(self.access.broker.uplink_topic, sealed)
                 if await self._tasks.until_within(_RETRY_S, lambda: kind in self._answers):
                     return self._answers[kind]
             if self._mismatch:
                 raise JobError(self._mismatch)
         if control.Preparing in self._answers:
             raise JobError("the station answers, but is still reading its source; try again when it is serving")
-        raise JobError(f"no station answered in {self._timeout_s:g} s; {self.access.advice(self._link)}")
+        raise JobError(f"no station answered in {self._timeout_s:g} s; {advice_for(self.link)}")

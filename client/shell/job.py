@@ -1,13 +1,16 @@
 """What a client keeps from one session to the next."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
+from blake3 import blake3
 
 from ...content.target.shortfall import Shortfall
 from ...transport.network import Interface
 from .files import Files
+from .hook import Hook
 from .unread import Unread
 
 
@@ -18,9 +21,20 @@ class Job(msgspec.Struct, frozen=True):
     interface: Interface | None
     unsent: dict[Path, list[str]]
     """The paths that are still to be relayed, with their recipients."""
+    hook: Hook | None
+    is_named: bool
+    """Whether its name was given, and is not only its host's."""
     unread: Unread = msgspec.field(default_factory=Unread)
     undelivered: Shortfall = msgspec.field(default_factory=Shortfall)
     """What failed of the paths that it relayed."""
+
+    def machine(self, interface: Interface) -> bytes:
+        """What tells it from a clone, and from another client on the same host, in every run."""
+        if self.is_named:
+            return b""
+        card = interface.hardware if interface.hardware.strip("0:") else interface.address
+        target = os.path.abspath(self.files.target.path) if self.files else str(os.getpid())
+        return blake3(card.encode()).digest(4) + blake3(os.fsencode(target)).digest(4)
 
     @property
     def takes_drafts(self) -> bool:

@@ -1,11 +1,13 @@
 """Puts one session's payloads where they belong: with the program, in a relayed file, or in the pipe's target."""
 
+import os
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from ...base.errors import JobError, MalformedError
 from ...base.text import printable
 from ...content.formats.entries import shown
+from ...content.target.placing import folded
 from ...content.target.stream import Stream
 from ...transport.control import REASON_SIZE_MAX
 from ..core.events import Payload, PayloadArrived
@@ -20,10 +22,15 @@ class PayloadSink:
         """`on_failure` is called when a relayed path is not whole. `is_legacy` says the station speaks version 1."""
         self._driver, self._job, self._on_failure, self._is_legacy = driver, job, on_failure, is_legacy
         self._arrived: deque[PayloadArrived] = deque()
+        self._protected: set[str] = set()
         self.stream: Stream | None = None
 
     def append(self, event: PayloadArrived) -> None:
         self._arrived.append(event)
+
+    def protect(self, paths: Iterable[bytes]) -> None:
+        """Relayed files lie under their sender's name. No client may name itself so as to replace these."""
+        self._protected = {folded(path) for path in paths if b"/" not in path}
 
     def expect_pipe(self, files: Files) -> Stream:
         target = files.outlet or files.inbox
@@ -60,14 +67,21 @@ class PayloadSink:
         files = self._job.files
         if files is None or (inbox := files.inbox) is None:
             raise JobError("it was sent a file, but has no folder to put it in")
-        arrivals = await files.run(lambda: inbox.write([(part.sender, part.data) for part in parts]))
+        places = [
+            place for place, part in enumerate(parts) if folded(os.fsencode(part.sender or "")) not in self._protected
+        ]
+        for place in sorted(set(range(len(parts))).difference(places)):
+            await self._decline(
+                place, f"'{parts[place].sender}' is a part of the station's release; use another --name"
+            )
+        arrivals = await files.run(lambda: inbox.write([(parts[place].sender, parts[place].data) for place in places]))
         for arrival in arrivals:
             if arrival.failure is None:
                 log.info("Received %s'%s'", "" if arrival.is_whole else "part of ", shown(arrival.path))
             elif self._is_legacy:  # Only by failing can the sender be told.
                 raise JobError(f"cannot write {arrival.failure}")
             else:
-                await self._decline(arrival.part, arrival.failure)
+                await self._decline(places[arrival.part], arrival.failure)
         if not all(arrival.is_whole for arrival in arrivals):
             self._on_failure()
 

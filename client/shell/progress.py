@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from ...content.formats.skipped import Skipped, skipped_of
 from ...content.target.folder import FolderStore
 from ...content.target.shortfall import Shortfall
+from ..core.events import release_of
 from ..core.lifecycle import Phase
 from ..core.protocol import ClientCore
 from .job import Job
@@ -25,7 +26,7 @@ class ClientProgress:
 
     name: str
     outcome: str
-    """`done` or `failed`; before that `searching`, `joining`, `receiving` or `prefetching`."""
+    """`done` or `failed`; before that `searching`, `joining`, `waiting`, `receiving` or `prefetching`."""
     error: str | None
     files: int
     bytes_total: int
@@ -43,6 +44,8 @@ class ClientProgress:
     paths_removed: int = 0
     changes: list[Change] = field(default_factory=list)
     """What a dry run has found to do."""
+    release: str | None = None
+    """The short hash of what the station serves."""
 
 
 def progress_of(core: ClientCore, job: Job, session: Session | None) -> ClientProgress:
@@ -57,7 +60,7 @@ def progress_of(core: ClientCore, job: Job, session: Session | None) -> ClientPr
     shortfall = session.shortfall if session else Shortfall()
     changes = session.changes if session else []
     return ClientProgress(
-        name=core.request.name,
+        name=core.name,
         outcome=_outcome(core, is_prefetching=prefetched is not None),
         error=core.error or core.shortfall,
         files=store.file_count if store else int(bool(stream)),
@@ -71,6 +74,7 @@ def progress_of(core: ClientCore, job: Job, session: Session | None) -> ClientPr
         skipped=skipped_of(shortfall.failed) + skipped_of(shortfall.passed_over),
         paths_removed=store.removed_count if isinstance(store, FolderStore) else 0,
         changes=[Change(action=action, path=path.decode(errors="backslashreplace")) for action, path in changes],
+        release=release_of(core.offer) if core.offer and not core.is_in_draft else None,
     )
 
 
@@ -79,6 +83,8 @@ def _outcome(core: ClientCore, *, is_prefetching: bool) -> str:
         return "failed"
     if core.phase in (Phase.STAYING, Phase.ENDED):
         return "failed" if core.shortfall else "done"
+    if core.phase.is_joined and core.waiting:
+        return "waiting"
     if core.phase.is_joined:
         return "prefetching" if is_prefetching else "receiving"
     return "searching" if core.phase is Phase.SEARCHING else "joining"

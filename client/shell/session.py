@@ -15,7 +15,7 @@ from ...content.target.stream import Stream
 from ...transport.control import Offer
 from ...transport.multicast import BUFFER_ADVICE, Receiver
 from ...transport.network import interface_towards
-from ..core.events import Event, ManifestReceived, MulticastStopped, PayloadArrived
+from ..core.events import Event, ManifestReceived, MulticastStopped, PayloadArrived, release_of
 from ..core.lifecycle import Phase
 from ..core.log import log
 from .driver import PATIENCE_S, Driver
@@ -71,7 +71,8 @@ class Session:
     async def _run(self, offer: Offer) -> None:
         driver = self._driver
         try:
-            interface = self._job.interface or interface_towards(offer.source, driver.access.broker.host)
+            assert driver.link
+            interface = self._job.interface or interface_towards(offer.source, driver.link.broker.host)
             with contextlib.closing(Receiver(interface, offer.group, offer.port, offer.source)) as receiver:
                 self._receiver = receiver
                 if receiver.buffer_size < _SMALL_BUFFER_SIZE:
@@ -80,7 +81,9 @@ class Session:
                     steps.create_task(listen(receiver, driver))
                     steps.create_task(self._sink.run())
                     with driver.feeding() as now_ns:
-                        self._core.handle_joined(receiver.buffer_size, now_ns)
+                        self._core.handle_joined(
+                            receiver.buffer_size, now_ns, interface.address, self._job.machine(interface)
+                        )
                     await driver.tasks.until(lambda: self._manifest)
                     assert self._manifest
                     await self._deliver(self._manifest, steps)
@@ -100,6 +103,7 @@ class Session:
             if event.offer.is_draft:
                 await asyncio.Event().wait()  # Another session follows.
             self._note_failures()
+            await self._run_hook(event.offer)
             with driver.feeding() as now_ns:
                 core.finish(None, now_ns)
             await driver.tasks.until(lambda: core.phase is Phase.STAYING)
@@ -110,6 +114,19 @@ class Session:
             elif files and files.inbox and files.inbox.unfinished:
                 raise JobError(f"'{shown(files.inbox.unfinished[0])}' is incomplete, as its sender has gone")
             await asyncio.Event().wait()  # The stores stay open, as side information.
+
+    async def _run_hook(self, offer: Offer) -> None:
+        """A new session does not stop the command, but waits its turn."""
+        if not (hook := self._job.hook) or self._core.shortfall:
+            return
+        faults = list[str | None]()
+
+        async def run() -> None:
+            faults.append(await hook.run(release_of(offer)))
+
+        await asyncio.shield(self._driver.tasks.start("command", run()))
+        if faults[0]:
+            self._core.note_fault(faults[0])
 
     def _want_nothing(self) -> None:
         with self._driver.feeding() as now_ns:
@@ -125,6 +142,7 @@ class Session:
         manifest, choice = await files.run(choose)
         if files.inbox:
             files.inbox.shortfall.failed.clear()
+        self._sink.protect(entry.path for entry in (manifest.entries if self._driver.is_pinned else ()))
         if files.target.is_dry:
             self.changes, self._rehearsed = await files.run(lambda: files.rehearse(event, choice))
             self._want_nothing()
@@ -136,8 +154,11 @@ class Session:
             self.store = await stack.enter_async_context(files.store(lambda: files.plan(event, choice)))
             if not event.offer.is_draft:
                 _log_plan(self.store)
-                steps.create_task(_log_if_idle(self.store))
-            await fill(self._driver, files, self.store, is_prefetch=False)
+                steps.create_task(self._log_if_idle(self.store))
+            try:
+                await fill(self._driver, files, self.store, is_prefetch=False)
+            finally:
+                self._note_changed(list(self.store.changed))
         if (share := self._job.prefetch) and manifest.shape is not Shape.STREAM:
             self.prefetched = await stack.enter_async_context(files.prefetch_store(event, manifest, share))
             log.info("Prefetching %s", size_text(self.prefetched.needed_size))
@@ -150,6 +171,11 @@ class Session:
         with self._driver.feeding() as now_ns:
             self._core.handle_stream(now_ns)
         await self._driver.tasks.until(lambda: stream.has_ended)
+        self._note_changed([stream.path])
+
+    def _note_changed(self, paths: list[bytes]) -> None:
+        if self._job.hook:
+            self._job.hook.note_changed(paths)
 
     async def _send_files(self, files: Files, *, is_legacy: bool) -> None:
         unsent = self._job.unsent
@@ -158,14 +184,13 @@ class Session:
             self._job.undelivered.failed |= await relay(self._driver, files, path, recipients, is_legacy=is_legacy)
             del unsent[path]
 
+    async def _log_if_idle(self, store: Store) -> None:
+        await asyncio.sleep(PATIENCE_S)
+        if store.needed_size and not store.received_size and not self._core.waiting:
+            log.info("Nothing has come yet; the station may be waiting for other clients")
+
 
 def _log_plan(store: Store) -> None:
     if store.file_count:
         files = f"{counted(store.file_count, 'file')} ({size_text(store.total_size)})"
         log.info("Receiving %s, with %s still to come", files, size_text(store.needed_size - store.received_size))
-
-
-async def _log_if_idle(store: Store) -> None:
-    await asyncio.sleep(PATIENCE_S)
-    if store.needed_size and not store.received_size:
-        log.info("Nothing has come yet; the station may be waiting for other clients")

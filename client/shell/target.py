@@ -40,7 +40,7 @@ class Target(msgspec.Struct, frozen=True):
         kind = Kind.OUTPUT if into == STANDARD_STREAM else Kind.DEVICE if is_device(path) else Kind.FOLDER
         for flag in given.intersection(_REFUSED[kind]):
             raise InputError(f"{flag} cannot be used with {kind.value} as --into")
-        for flag in given.intersection(("--send", "--prefetch", "--stay") if "--dry-run" in given else ()):
+        for flag in given.intersection(("--send", "--prefetch", "--stay", "--exec") if "--dry-run" in given else ()):
             raise InputError(f"{flag} cannot be used with --dry-run")
         if kind is Kind.DEVICE and not given & {"--overwrite", "--dry-run"}:
             raise InputError(f"'{shown(path)}' is a block device; add --overwrite to destroy what is on it")

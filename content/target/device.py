@@ -101,6 +101,7 @@ class DeviceStore(Store):
             with self._meter.measuring("flushing", 0):
                 self._device.finish()
             self._building.remove(file)
+            self.changed += [self._files[file].path] if self.needed_size else []
 
     def _go_on(self) -> None:
         self.complete = not self._building

@@ -82,10 +82,10 @@ class DraftStore(Store):
         destination: Destination,
         staging: Staging,
         indexes: Sequence[Index],
-        meter: Meter,
         drafted: Drafted,
     ) -> None:
-        super().__init__(choice, numbering, meter, Shortfall())
+        # The session's meter would stop the work when the draft ends, and what is not verified by then is sent again.
+        super().__init__(choice, numbering, Meter(), Shortfall())
         self._drafted, uses = drafted, self._layout.uses
         self._find_local([*indexes, Index(destination.root, dict(drafted.records))])
         free_size = destination.free_size(b"")

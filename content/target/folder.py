@@ -89,6 +89,7 @@ class FolderStore(Store):
                     self._placer.check_name(folder.path)
                     if self._placer.make_folder(folder) and folder.path:
                         self._empty.add(folder.path)
+                        self.changed.append(folder.path)
                     made.append(folder)
         return made
 
@@ -257,6 +258,7 @@ class FolderStore(Store):
         for doomed in self._pruner.way_for(path, status):
             self._keep_old(doomed, beside=path)
             self._destination.remove(doomed)
+            self.changed.append(doomed)
             self.removed_count += 1
 
     def _go_on(self) -> None:
@@ -277,9 +279,13 @@ class FolderStore(Store):
         for entry in plan.creations:
             with shortfall.trying(entry.path):
                 placer.create(entry)
+                self.changed.append(entry.path)
         for entry, first_path in plan.links:
             with shortfall.trying(entry.path):
+                before = plan.present.get(entry.path)
                 placer.link(entry, first_path)
+                if not (before and (after := self._destination.status(entry.path)) and os.path.samestat(before, after)):
+                    self.changed.append(entry.path)
         self._staging.clear(PART, OLD, keep=self._postponed)
         self._prune()
         folders = {folder.path for folder in self._folders}
@@ -298,6 +304,7 @@ class FolderStore(Store):
             raise ObstacleError("it was changed here during the delivery; run again")
         if not self._plan.has_attributes(entry):
             self._placer.retouch(entry)
+            self.changed.append(entry.path)
 
     def _prune(self) -> None:
         if not self._pruner or self._choice.manifest.shape is not Shape.FOLDER:
@@ -309,6 +316,7 @@ class FolderStore(Store):
             for path in self._pruner.extras():
                 with self.shortfall.trying(path, "removed"):
                     self._destination.remove(path)
+                    self.changed.append(path)
                     self.removed_count += 1
 
 

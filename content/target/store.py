@@ -108,6 +108,8 @@ class Store(ABC):
         """With each, whether the chunks have failed their hash."""
         self._unflushed_size = self._worked_size = self.received_size = 0
         self.complete = False
+        self.changed: list[bytes] = []
+        """The paths that it has made, replaced or removed."""
         self.asked = layout.packets_of(layout.chunk_of_use[layout.uses.in_files(choice.wanted)])
         self.file_count = len(choice.wanted)
         self.total_size = int(layout.uses.file_sizes[choice.wanted].sum())
@@ -411,6 +413,7 @@ class Store(ABC):
                 self._close(file)
             self._point(self._layout.chunk_of_use[own], own)
         self._building.difference_update(paths)
+        self.changed += [self._files[file].path for file in paths]
 
     def _drop(self, file: int) -> None:
         """Let go of an admitted file. The verified chunks in it move to other files that need them."""

@@ -1,0 +1,30 @@
+"""Which messages a client believes."""
+
+import msgspec
+from blake3 import blake3
+
+from ...transport import control
+from ...transport.mqtt.broker import Broker
+from ...transport.sealing import Seal
+from ...transport.signing import read_downlink
+
+
+class Trust(msgspec.Struct, frozen=True):
+    seal: Seal
+    station_key: bytes | None = None
+    """If it is given, only what the station has signed counts."""
+    channel: str = Broker.channel
+    entropy: bytes = b""
+    """Random bytes, which keep even those who have the key from knowing the next nonce."""
+
+    def read(self, data: bytes) -> control.Downlink:
+        return read_downlink(self.seal.open_downlink(data), self.station_key, self.channel)
+
+    def nonce(self, session_count: int) -> bytes:
+        return blake3(self.entropy + session_count.to_bytes(8)).digest(8)
+
+    def accepts(self, offer: control.Offer, session_count: int) -> bool:
+        """Whether the offer was made for this client since it took its last. Those of version 1 do not say."""
+        if offer.second_manifest is None:
+            return self.station_key is None
+        return offer.nonce == self.nonce(session_count) and offer.channel == self.channel

@@ -1,0 +1,65 @@
+"""The client's side of pairing."""
+
+import contextlib
+import secrets
+from collections import deque
+from typing import Self
+
+from ...base.errors import JobError, MalformedError
+from ...base.text import printable
+from ...transport import pairing
+from ...transport.keys import Key
+from ...transport.mqtt.broker import GUEST_PASSWORD, Broker
+from ...transport.mqtt.link import ControlLink
+from ...transport.pairing import Denial, Exchange, Grant, Reply, Start
+from ...transport.tasks import Tasks
+
+_RETRY_S = 0.5
+
+
+class ClosedError(JobError):
+    """The station does not pair now."""
+
+
+class Pairing:
+    """One try. It takes only the first reply, so whoever answers can test no more than one code."""
+
+    def __init__(self, broker: Broker, code: str) -> None:
+        self._client, self._tasks = secrets.randbits(62), Tasks()
+        self._answers: deque[pairing.Message] = deque(maxlen=16)
+        self._exchange = Exchange(code, broker.channel, is_station=False)
+        broker, refusal = broker.with_login(GUEST_PASSWORD), pairing.NOT_PAIRING if broker.is_embedded else ""
+        topic = broker.downlink_topic(self._client)
+        self.link = ControlLink(broker, topic, self._handle, self._tasks.notify, refusal=refusal)
+
+    async def __aenter__(self) -> Self:
+        self._tasks.start("pairing", self.link.run())
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._tasks.close()
+
+    async def key(self) -> Key:
+        """Wait for the station for as long as it takes."""
+        reply = await self._ask(Start(self._exchange.element), Reply)
+        assert isinstance(reply, Reply)
+        self._exchange.finish(reply.element)
+        grant = await self._ask(self._exchange.proof, Grant)
+        assert isinstance(grant, Grant)
+        return self._exchange.open(grant)
+
+    def _handle(self, data: bytes) -> None:
+        with contextlib.suppress(MalformedError):
+            self._answers.append(pairing.parse(data)[1])
+            self._tasks.notify()
+
+    async def _ask(self, message: pairing.Message, kind: type) -> pairing.Message:
+        while True:
+            await self._tasks.until(self.link.connected.is_set)
+            self.link.publish(self.link.broker.uplink_topic, pairing.encode(self._client, message))
+            await self._tasks.until_within(_RETRY_S, lambda: any(isinstance(a, kind | Denial) for a in self._answers))
+            while self._answers:
+                if isinstance(answer := self._answers.popleft(), Denial):
+                    raise (ClosedError if answer.is_closed else JobError)(printable(answer.reason))
+                if isinstance(answer, kind):
+                    return answer
