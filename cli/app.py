@@ -16,7 +16,10 @@ from .usage import Command, explain
 
 # Each command, and the module that has it.
 _COMMANDS = {
-    **{name: name for name in ("demo", "station", "client", "status", "doctor", "solve", "capacity", "simulate")},
+    **{
+        name: name
+        for name in ("demo", "station", "client", "status", "doctor", "discover", "solve", "capacity", "simulate")
+    },
     **{name: name for name in ("emulate", "inspect", "replay")},
     "dissector": "inspect",
 }

@@ -1,6 +1,5 @@
 """`xorcast client`."""
 
-import contextlib
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,9 +9,11 @@ from typer import Context, Option
 from ..base.errors import InputError, JobError
 from ..base.text import counted, printable, size_text
 from . import options
-from .display import Row, showing
+from .display import showing
 from .logs import log, show_log
+from .rows import Row
 from .running import check_output_path, run_until_signal, write_report
+from .streams import outlive_terminal
 from .text import skipped_lines
 from .units import parse_count
 
@@ -26,8 +27,12 @@ _SEARCH_S = 300
 
 def client(
     context: Context,
-    address: options.Address,
+    address: options.Address = None,
+    *,
     into: Annotated[str, Option(metavar="TARGET", help="A folder or a block device; - is standard output.")],
+    code: Annotated[
+        str | None, Option("--code", metavar="CODE", help="The code that the station shows; needed only once.")
+    ] = None,
     name: Annotated[
         str | None, Option("--name", metavar="NAME", help="This client's name; the host's by default.")
     ] = None,
@@ -52,6 +57,9 @@ def client(
     ] = 0,
     overhear: Annotated[str, Option(metavar="SIZE", help="Memory for packets meant for others.")] = "32M",
     stay: Annotated[bool, Option("--stay", help="Keep running, and follow restarts of the station.")] = False,
+    command: Annotated[
+        str | None, Option("--exec", metavar="COMMAND", help="Run this through the shell after each whole delivery.")
+    ] = None,
     timeout: options.Timeout = 60,
     interface: options.Interface = None,
     key_file: options.KeyFile = None,
@@ -64,6 +72,7 @@ def client(
 
     \b
     Example:
+      xorcast client --code 42-1234-5678 --into images
       xorcast client 192.168.1.10 --into images --cache old-images
       xorcast client 192.168.1.10 --into /dev/sdb --overwrite
     """
@@ -72,6 +81,7 @@ def client(
     from ..transport.mqtt.broker import Broker
     from ..transport.network import is_local
 
+    outlive_terminal(ends_by_itself=not stay, is_output_data=into == "-")
     show_log(as_json=log_json)
     check_output_path(report, "report")
     if not into:
@@ -79,7 +89,8 @@ def client(
     is_patient = getattr(context.get_parameter_source("timeout"), "name", "") == "DEFAULT"
     receiver = Client(
         address, into=into, name=name, want=want or (), cache=cache or (), stay=stay, timeout=timeout,
-        search_timeout=_SEARCH_S if is_patient and not is_local(Broker.parse(address).host) else 0,
+        search_timeout=_SEARCH_S if is_patient and not (address and is_local(Broker.parse(address).host)) else 0,
+        code=code, exec=command,
         send=[_parse_send(text) for text in send or ()], prefetch=prefetch,
         archive=archive, delete=delete, dry_run=dry_run, overwrite=overwrite, rehash=rehash,
         overhear=parse_count(overhear, "--overhear"), interface=interface, key_file=key_file, open=open_, record=record,
@@ -89,7 +100,10 @@ def client(
 
     def view() -> tuple[list[Row], str]:
         progress, activity = receiver.progress(), receiver.activity
-        is_receiving = progress.bytes_received < progress.bytes_needed and progress.outcome != "joining"
+        is_receiving = progress.bytes_received < progress.bytes_needed and progress.outcome not in (
+            "joining",
+            "waiting",
+        )
         if activity[0] and (activity[2] or not is_receiving):
             return [Row(progress.name, *activity, is_work=True)], ""
         is_pipe = progress.outcome == "receiving" and progress.bytes_received == progress.bytes_total
@@ -101,16 +115,19 @@ def client(
         if lines := _rehearsal(progress) if dry_run else describe(progress):
             print("\n".join(lines), file=results, flush=True)
 
+    def note_delivery(progress: "ClientProgress") -> None:
+        show(progress)
+        try:
+            write_report(report, progress)
+        except JobError as error:
+            log.warning("The client goes on, but %s", error)
+
     async def receive() -> None:
         async with showing(view), receiver:
-            log.info("Looking for the station at %s", printable(address.rpartition("@")[2]))
-            if not stay:
-                await receiver.wait()
-                return
-            with contextlib.suppress(JobError):  # If more than some paths has failed, staying raises it again.
-                await receiver.wait()
-            show(receiver.progress())
-            await receiver.stay_forever()
+            log.info(
+                "Looking for the station %s", f"at {printable(address.rpartition('@')[2])}" if address else "on the LAN"
+            )
+            await (receiver.stay_forever(note_delivery) if stay else receiver.wait())
 
     try:
         run_until_signal(receive())

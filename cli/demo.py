@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING
 from ..base.errors import JobError
 from .display import showing
 from .options import AsJson
+from .room import describe
 from .running import run_until_signal
-from .station import describe, view_of
+from .station import view_of
 
 if TYPE_CHECKING:
     from ..station import StationSummary
@@ -61,7 +62,7 @@ def demo(as_json: AsJson = False) -> None:
         keys = ("slots", "uncoded_slots", "frames", "bytes_sent", "uncoded_bytes")
         print(json.dumps({"verified": verified, **{key: getattr(summary, key) for key in keys}}))
     else:
-        print(describe(summary))
+        print(describe(summary, is_verbose=True))
     if not verified:
         raise JobError("the copies differ from the originals")
     if not as_json:
@@ -104,7 +105,7 @@ async def _deliver(root: Path, wanted: dict[str, list[str]]) -> "StationSummary"
         if process.returncode:
             raise JobError(f"{name} failed: {errors.decode(errors='replace').strip().rpartition(chr(10))[2]}")
 
-    async with showing(view_of(station, len(_CLIENTS))), station:
+    async with showing(view_of(station)), station:
         try:
             async with asyncio.TaskGroup() as clients:
                 for name in _CLIENTS:

@@ -7,29 +7,16 @@ import sys
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
 
 from ..base.text import rate_text, size_text, time_text
 from .logs import is_live, log
+from .rows import Row, View
 
 _REFRESH_S, _PLAIN_S, _SPEED_S = 0.2, 5, 3
-_COLOURS = {"done": "green", "failed": "red", "stalled": "yellow", "slow": "yellow", "absent": "yellow"}
-
-
-@dataclass(frozen=True)
-class Row:
-    name: str
-    state: str
-    done: int
-    total: int
-    """0 if it is not known."""
-    loss: float | None = None
-    is_work: bool = False
-    """Whether its state is local work, which is worth a log line even if it has no size."""
-
-
-View = Callable[[], tuple[list[Row], str]]
-"""Returns the rows to show and a line to put under them."""
+_ASCII = str.maketrans("━·…", "#.~")
+# In a log, more clients than this get one line together.
+_PLAIN_ROWS_MAX = 8
 
 
 class _Speedometer:
@@ -86,9 +73,15 @@ async def showing(view: View) -> AsyncIterator[None]:
 
 async def _write_lines(view: View) -> None:
     speedometer, written = _Speedometer(), dict[str, tuple[str, int]]()
+    last_caption = ""
     for second in itertools.count(1):
         await asyncio.sleep(1)
-        for row in view()[0]:
+        rows, caption = view()
+        if len(rows) > _PLAIN_ROWS_MAX:
+            if second % _PLAIN_S == 0 and caption != last_caption:
+                log.info("%s", (last_caption := caption).replace("\n", ". "))
+            continue
+        for row in rows:
             cells = speedometer.cells(row)
             has_news = written.get(row.name) != (row.state, row.done) and (row.is_work or 0 != row.done != row.total)
             if second % _PLAIN_S == 0 and has_news:
@@ -100,37 +93,31 @@ async def _write_lines(view: View) -> None:
 
 
 async def _draw(view: View) -> None:
-    from rich.console import Console, Group
+    """Only taking the view costs the event loop anything. A thread draws it, so a slow terminal holds nothing up."""
+    from rich.console import Console
     from rich.live import Live
-    from rich.progress_bar import ProgressBar
-    from rich.table import Table
-    from rich.text import Text
+
+    from .screen import frame
 
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
     speedometer = _Speedometer()
-    with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=sys.stdout.isatty()) as live:
+
+    def draw(rows: list[Row], caption: str) -> None:
+        text = frame(rows, caption, speedometer.cells, *console.size)
+        if not console.encoding.startswith("utf"):
+            text.plain = text.plain.translate(_ASCII)
+        live.update(text, refresh=True)
+
+    with (
+        Live(
+            console=console,
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=bool(sys.stdout and sys.stdout.isatty()),
+        ) as live,
+        ThreadPoolExecutor(1, "xorcast display") as painter,
+    ):
         while True:
             rows, caption = view()
-            room = max(console.height - 4, 1)
-            if len(rows) > room:
-                rows.sort(key=lambda row: row.state == "done")
-                caption = f"{len(rows) - room} more not shown. {caption}"
-            table = Table.grid(padding=(0, 1), expand=True)
-            table.add_column(no_wrap=True, max_width=16)
-            table.add_column(no_wrap=True)
-            table.add_column(ratio=1)
-            for width in (4, 8, 12, 10, None):
-                table.add_column(justify="right", no_wrap=True, min_width=width)
-            for row in rows[:room]:
-                share = row.done / row.total if row.total else float(row.state == "done")
-                table.add_row(
-                    Text(row.name, "bold"),
-                    Text(row.state, _COLOURS.get(row.state, "")),
-                    ProgressBar(1, share, pulse=not row.total and bool(row.done)),
-                    f"{share:.0%}" if row.total or row.state == "done" else "",
-                    size_text(row.total or row.done) if row.total or row.done else "",
-                    *speedometer.cells(row),
-                    "" if row.loss is None else f"{row.loss:.0%} lost",
-                )
-            live.update(Group(table, Text(caption, "dim", overflow="ellipsis")), refresh=True)
-            await asyncio.sleep(_REFRESH_S)
+            await asyncio.get_running_loop().run_in_executor(painter, draw, rows, caption)
+            await asyncio.sleep(_REFRESH_S * (1 + len(rows) // 24))

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def doctor(
-    address: options.Address,
+    address: options.Address = None,
     interface: options.Interface = None,
     timeout: options.Timeout = 5,
     key_file: options.KeyFile = None,
@@ -27,15 +27,21 @@ def doctor(
     Example:
       xorcast doctor 192.168.1.10 --key-file key
     """
-    from ..client.shell.access import Access
-    from ..client.shell.diagnosis import diagnose
+    from ..client.shell.access import check_timeout
+    from ..client.shell.diagnosis import Check, diagnose
     from ..client.shell.inquiry import Inquiry
+    from ..client.shell.search import Search, find_within
     from ..transport.network import find_interface
 
-    access = Access(address, key_file, open_)
+    check_timeout(timeout)
     chosen = None if interface is None else find_interface(interface)
+    search = Search(address, key_file=key_file, is_open=open_, interface=chosen)
 
     async def examine() -> "list[Check]":
+        try:
+            access = await find_within(search, timeout)
+        except JobError as error:
+            return [Check("control" if search.broker else "discovery", "failed", *str(error).partition("; ")[::2])]
         async with Inquiry(access, timeout) as inquiry:
             return await diagnose(inquiry, chosen)
 

@@ -37,7 +37,9 @@ def inspect(
     options.check_plot_path(plot)
     if datagrams and as_json:
         raise InputError("--datagrams lists text, so it cannot go with --json")
-    inspection = Inspection(Capture(file), Seal(given_key(key_file)), _list if datagrams else None)
+    inspection = Inspection(
+        Capture(file), Seal(key.secret if (key := given_key(key_file)) else None), _list if datagrams else None
+    )
     if inspection.has_wrong_key:
         raise InputError("the capture is encrypted with another key")
     print(json.dumps(inspection.record()) if as_json else "\n".join(_describe(inspection.record(), inspection.locked)))

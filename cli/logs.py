@@ -30,7 +30,7 @@ def _wrapped(text: str) -> str:
 
 
 def is_live() -> bool:
-    return sys.stderr.isatty() and os.environ.get("TERM") != "dumb" and not _is_json()
+    return sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb" and not _is_json()
 
 
 class _JsonFormatter(logging.Formatter):
@@ -46,7 +46,7 @@ def _is_json() -> bool:
 def show_error(text: str) -> None:
     if _is_json():
         log.error("%s", text)
-    else:
+    elif sys.stderr:
         print(_wrapped(f"xorcast: {text}"), file=sys.stderr)
 
 

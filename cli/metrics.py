@@ -2,20 +2,19 @@
 
 import asyncio
 import contextlib
-import re
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator
 from typing import TYPE_CHECKING
 
-from ..base.errors import InputError, JobError
+from ..base.errors import JobError
 from ..base.text import printable
+from .room import OUTCOMES
+from .units import parse_listener
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
 
     from ..station import Station, StationSummary
-
-_OUTCOMES = ("joining", "receiving", "slow", "stalled", "absent", "done", "failed")
 
 
 def _metrics_of(summary: "StationSummary") -> Iterator["Metric"]:
@@ -34,8 +33,10 @@ def _metrics_of(summary: "StationSummary") -> Iterator["Metric"]:
     yield GaugeMetricFamily("xorcast_already_held_bytes", "Content that was asked for and never sent.", held_size)
     clients = GaugeMetricFamily("xorcast_clients", "Clients.", labels=["state"])
     counts = Counter(client.outcome for client in summary.clients)
-    for outcome in _OUTCOMES:
+    for outcome in OUTCOMES:
         clients.add_metric([outcome], counts[outcome])
+    online = sum(client.is_online for client in summary.clients)
+    yield GaugeMetricFamily("xorcast_clients_online", "Clients that are connected.", online)
     frames = CounterMetricFamily("xorcast_frames", "Frames sent.", labels=["kind"])
     for kind, count in summary.frames.items():
         frames.add_metric([kind], count)
@@ -50,10 +51,7 @@ async def serving_metrics(where: str | None, station: "Station") -> AsyncIterato
     from prometheus_client import CollectorRegistry, start_http_server
     from prometheus_client.registry import Collector
 
-    match = re.fullmatch(r"(?:\[?(.+?)\]?:)?(\d{1,5})", where)
-    loop = asyncio.get_running_loop()
-    if not match or not 0 < int(match[2]) < 65536:
-        raise InputError(f"--metrics takes PORT or ADDRESS:PORT, not '{printable(where)}'")
+    (host, port), loop = parse_listener(where, "--metrics"), asyncio.get_running_loop()
 
     async def snapshot() -> "list[Metric]":
         return list(_metrics_of(station.summary())) if station.address else []
@@ -65,7 +63,7 @@ async def serving_metrics(where: str | None, station: "Station") -> AsyncIterato
     registry = CollectorRegistry()
     registry.register(Snapshots())
     try:
-        server, _ = start_http_server(int(match[2]), match[1] or "127.0.0.1", registry)
+        server, _ = start_http_server(port, host, registry)
     except OSError as error:
         raise JobError(f"cannot serve metrics on {printable(where)}: {error.strerror}") from None
     try:

@@ -40,7 +40,9 @@ MaxCycle = Annotated[int | None, Option(metavar="K", help="The longest cycle to 
 MaxClique = Annotated[int | None, Option(metavar="K", help="The most packets in one XOR.")]
 KeyFile = Annotated[Path | None, Option(metavar="FILE", help="The shared key; XORCAST_KEY can stand in.")]
 Record = Annotated[Path | None, Option(metavar="FILE", help="Record the session here, as pcapng.")]
-Address = Annotated[str, Argument(metavar="HOST[:PORT]|URL", help="The station, or its broker's mqtt[s]:// URL.")]
+Address = Annotated[
+    str | None, Argument(metavar="HOST", help="HOST[:PORT], or a broker's mqtt[s]:// URL. By default it is found.")
+]
 Open = Annotated[bool, Option("--open", help="Accept a station that has no key.")]
 Interface = Annotated[
     str | None,

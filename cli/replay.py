@@ -51,7 +51,7 @@ def replay(
         print(json.dumps({"datagrams": count, "group": address, "port": port}) if as_json else text)
         return
     try:
-        replaying = Replay(name, into, cache or [], Seal(given_key(key_file)))
+        replaying = Replay(name, into, cache or [], Seal(key.secret if (key := given_key(key_file)) else None))
         result = replaying.run(Capture(file), (network, destination, timeout) if listen else None)
     except JobError as error:
         if as_json:

@@ -6,6 +6,7 @@ import dataclasses
 import json
 import os
 import signal
+import stat
 from collections.abc import Coroutine, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -54,4 +55,21 @@ def report_of(record: Any) -> dict[str, Any]:
 def write_report(path: Path | None, record: Any) -> None:
     if path:
         with writing(path):
-            path.write_text(json.dumps(report_of(record), indent=2) + "\n")
+            _replace_text(path, json.dumps(report_of(record), indent=2) + "\n")
+
+
+def _replace_text(path: Path, text: str) -> None:
+    """A staying client's report is read while it runs, so a plain file is replaced in one step if it can be."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    with contextlib.suppress(OSError):
+        status = path.lstat() if os.path.lexists(path) else None
+        if not status or (stat.S_ISREG(status.st_mode) and status.st_nlink == 1 and status.st_uid == os.geteuid()):
+            try:
+                draft.write_text(text)
+                if status:
+                    draft.chmod(stat.S_IMODE(status.st_mode))
+                draft.replace(path)
+                return
+            finally:
+                draft.unlink(missing_ok=True)
+    path.write_text(text)

@@ -1,5 +1,7 @@
 """`xorcast station`."""
 
+import asyncio
+import contextlib
 import shlex
 from dataclasses import replace
 from pathlib import Path
@@ -7,19 +9,25 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ..base.errors import JobError
-from ..base.text import counted, printable, rate_text, size_text
+from ..base.errors import InputError, JobError
+from ..base.text import listed, printable, rate_text
 from ..content.formats.skipped import headline
 from . import options
-from .display import Row, View, showing
+from .display import showing
+from .keyboard import has_keyboard, on_key_press
 from .logs import log, show_log
 from .metrics import serving_metrics
+from .names import parse_names
+from .room import describe, in_order, table_of
+from .rows import Row, View
 from .running import check_output_path, run_until_signal, write_report
-from .text import skipped_lines
+from .streams import outlive_terminal
 from .units import parse_rate
 
 if TYPE_CHECKING:
     from ..station import Station, StationSummary
+
+_INVITE_S = 1
 
 
 def station(
@@ -63,13 +71,25 @@ def station(
     max_cycle: options.MaxCycle = None,
     max_clique: options.MaxClique = None,
     wait: Annotated[int, Option(metavar="N", help="Start once N clients have announced themselves.")] = 1,
+    expect: Annotated[
+        str | None, Option(metavar="NAME,...|@FILE", help="Wait for these clients, in place of a count.")
+    ] = None,
+    max_wait: Annotated[
+        float | None, Option(metavar="SECONDS", help="After this long, start without those who are missing.")
+    ] = None,
     once: Annotated[bool, Option("--once", help="Exit when the clients are done; 1 if one failed.")] = False,
+    linger: Annotated[float, Option(metavar="SECONDS", help="With --once: stay open this long for latecomers.")] = 0,
+    pair: Annotated[bool, Option("--pair", help="Show a short code that gives clients the key.")] = False,
+    web: Annotated[
+        str | None, Option(metavar="[ADDRESS:]PORT", help="Show the room as a web page; on loopback by default.")
+    ] = None,
     key_file: options.KeyFile = None,
     open_: Annotated[bool, Option("--open", help="Let anyone on the network read the files.")] = False,
     record: options.Record = None,
     metrics: Annotated[
         str | None, Option(metavar="[ADDRESS:]PORT", help="Serve Prometheus metrics; on loopback by default.")
     ] = None,
+    verbose: Annotated[bool, Option("--verbose", help="Add the counts of slots and frames to the summary.")] = False,
     log_json: options.LogJson = False,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write the summary here, as JSON.")] = None,
 ) -> None:
@@ -78,12 +98,16 @@ def station(
     \b
     Example:
       xorcast station images --interface eth0 --wait 20 --once
+      xorcast station images --interface eth0 --pair --web 8080
       tar -c app | xorcast station - --interface eth0 --wait 20
     """
     from ..content.source.release import is_stream
     from ..station import Station
 
+    outlive_terminal(ends_by_itself=once or source == "-")
     show_log(as_json=log_json)
+    if linger and not once:
+        raise InputError("--linger needs --once; without that, the station stays open anyway")
     check_output_path(report, "report")
     server = Station(
         source,
@@ -103,18 +127,34 @@ def station(
         max_clique=max_clique,
         hold_ms=hold,
         wait=wait,
+        expect=() if expect is None else parse_names(expect),
+        max_wait=max_wait,
+        linger=linger,
+        pair=pair,
         key_file=key_file,
         open=open_,
         record=record,
     )
     is_pipe = is_stream(source)
     once |= is_pipe
+    if rate is not None:
+        _log_rate(rate)
+    target = "-" if is_pipe else "DIR"
 
     async def serve() -> bool:
-        async with showing(view_of(server, wait, is_pipe=is_pipe)), serving_metrics(metrics, server), server:
-            print(_invitation(server, "-" if is_pipe else "DIR", open_), flush=True)
-            if interface is None:
+        async with contextlib.AsyncExitStack() as stack:
+            await stack.enter_async_context(showing(view_of(server, is_pipe=is_pipe)))
+            await stack.enter_async_context(serving_metrics(metrics, server))
+            if web is not None:
+                from .web.server import serving_page
+
+                await stack.enter_async_context(serving_page(web, server))
+            await _enter_and_invite(stack, server, target, is_open=open_)
+            if interface is None and not broker:
                 log.info("Only this machine can join; --interface serves a network")
+            if (wait > 1 or expect or max_wait is not None) and has_keyboard():
+                log.info("Press a key to start without those who are missing")
+                stack.enter_context(on_key_press(server.start_now))
             await (server.wait() if once else server.serve_forever())
         return True
 
@@ -122,63 +162,68 @@ def station(
     if not server.address:
         raise JobError("interrupted")
     summary = server.summary()
-    print(describe(summary))
+    print(describe(summary, is_verbose=verbose))
     write_report(report, summary)
-    unfinished = [client.name for client in summary.clients if client.outcome != "done"]
-    if once and summary.skipped:
+    if once:
+        _check_success(summary, has_ended=bool(ended))
+
+
+def _check_success(summary: "StationSummary", *, has_ended: bool) -> None:
+    unfinished = [client.name for client in in_order(summary.clients) if client.outcome != "done"]
+    if summary.skipped:
         raise JobError(headline(summary.skipped))
-    if once and unfinished:
-        raise JobError(f"not every client has its files: {', '.join(unfinished)}")
-    if once and not ended:
+    if unfinished:
+        raise JobError(f"not every client has its files: {listed(unfinished, 12)}")
+    if not has_ended:
         raise JobError("interrupted before all clients had come")
+    if not summary.clients:
+        raise JobError("no client came, so nothing was delivered")
 
 
-def _invitation(server: "Station", target: str, is_open: bool) -> str:
-    command = f"xorcast client {shlex.quote(server.address)} --into {target}{' --open' if is_open else ''}"
-    if server.key_path is None:
-        return f"On each client, run: {command}"
-    return (
-        f"On each client, run: {command} --key-file KEY\n"
-        f"KEY is a copy of {printable(str(server.key_path))}; move it privately, as with scp."
-    )
+def _log_rate(text: str) -> None:
+    """UFTP reads a bare number as kbit/s."""
+    rate = parse_rate(text)
+    if text.strip()[-1].isdigit() and rate < 1e7:
+        hint = f"for {rate_text(1000 * rate)}, write --rate {text.strip()}k"
+        log.warning("Sending at %s, as --rate is in bits a second; %s", rate_text(rate), hint)
+    else:
+        log.info("Sending at up to %s", rate_text(rate))
 
 
-def view_of(server: "Station", wait: int, *, is_pipe: bool = False) -> View:
+async def _enter_and_invite(stack: contextlib.AsyncExitStack, server: "Station", target: str, *, is_open: bool) -> None:
+    """A code needs no address, so a room can start typing it while a large source is being indexed."""
+    from ..station.core.pairing import OPEN_MINUTES, WRONG_TRIES_MAX
+
+    invited = False
+
+    def invite_by_code() -> None:
+        nonlocal invited
+        if server.code and not invited:
+            invited = True
+            print(f"On each client, run: xorcast client --code {server.code} --into {target}", flush=True)
+            log.info("Pairing is open for %d minutes, or until %d wrong tries", OPEN_MINUTES, WRONG_TRIES_MAX)
+
+    early = asyncio.get_running_loop().call_later(_INVITE_S, invite_by_code)
+    try:
+        await stack.enter_async_context(server)
+    finally:
+        early.cancel()
+    invite_by_code()
+    address = shlex.quote(server.address)
+    if server.code:
+        print(f"If a client does not find this station, add its address: {address}", flush=True)
+        return
+    command = f"xorcast client {address} --into {target}{' --open' if is_open else ''}"
+    print(f"On each client, run: {command}{' --key-file KEY' if server.key_path else ''}", flush=True)
+    if server.key_path:
+        path = printable(str(server.key_path))
+        print(f"KEY is a copy of {path}; move it privately, as with scp, or use --pair.", flush=True)
+
+
+def view_of(server: "Station", *, is_pipe: bool = False) -> View:
     def view() -> tuple[list[Row], str]:
         own = [Row("station", *server.activity, is_work=True)] if server.activity[0] else []
-        rows, caption = table_of(server.summary(), wait) if server.address else ([], "")
+        rows, caption = table_of(server.summary()) if server.address else ([], "")
         return own + [replace(row, total=0) if is_pipe else row for row in rows], caption
 
     return view
-
-
-def table_of(summary: "StationSummary", wait: int = 1) -> tuple[list[Row], str]:
-    rows = [Row(c.name, c.outcome, c.bytes_needed - c.bytes_missing, c.bytes_needed, c.loss) for c in summary.clients]
-    if len(rows) < wait:
-        return rows, f"Waiting for {counted(wait - len(rows), 'more client' if rows else 'client')}"
-    plain_size = summary.uncoded_bytes + summary.bytes_saved_by_compression
-    sizes = f"Sent {size_text(summary.bytes_sent)} in place of {size_text(plain_size)}"
-    return rows, f"{sizes}, at up to {rate_text(summary.rate)}"
-
-
-def describe(summary: "StationSummary") -> str:
-    done = sum(client.outcome == "done" for client in summary.clients)
-    saved = summary.uncoded_bytes - summary.bytes_sent
-    frames = ", ".join(f"{count:,} {kind}" for kind, count in summary.frames.items())
-    return "\n".join(
-        [
-            f"Delivered to {done} of {counted(len(summary.clients), 'client')}.",
-            *(f"  {c.name}: {c.error or 'unfinished'}" for c in summary.clients if c.outcome != "done"),
-            *skipped_lines(summary.skipped),
-            _line("Sent", summary.bytes_sent, counted(summary.slots, "slot")),
-            _line("Uncoded multicast", summary.uncoded_bytes, counted(summary.uncoded_slots, "slot")),
-            _line("Saved by coding", saved, f"{saved / max(summary.uncoded_bytes, 1):.0%}"),
-            _line("Saved by compression", summary.bytes_saved_by_compression, "with deltas; before coding"),
-            _line("Already held", summary.bytes_already_held, "not sent, and in no figure above"),
-            f"  Frames: {frames}",
-        ]
-    )
-
-
-def _line(label: str, size: int, remark: str) -> str:
-    return f"  {label:20} {size_text(size):>9}  {remark}"

@@ -9,23 +9,25 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from ..base.errors import JobError
-from ..base.text import printable, size_text
+from ..base.text import printable
 from . import options
 from .display import showing
 from .logs import log
+from .room import in_order, seen_text, state_of, table_of
 from .running import report_of, run_until_signal
-from .station import table_of
-from .text import table
+from .screen import shortened
+from .text import paragraph, table
 
 if TYPE_CHECKING:
-    from ..station import StationSummary
+    from ..station import ClientSummary, StationSummary
 
-_REFRESH_S = 0.5
+_REFRESH_S, _NAME_WIDTH = 0.5, 30
 
 
 def status(
-    address: options.Address,
+    address: options.Address = None,
     once: Annotated[bool, Option("--once", help="Print the table and exit, as when output is piped.")] = False,
+    interface: options.Interface = None,
     timeout: options.Timeout = 5,
     key_file: options.KeyFile = None,
     open_: options.Open = False,
@@ -37,16 +39,20 @@ def status(
     Example:
       xorcast status 192.168.1.10 --key-file key
     """
-    from ..client.shell.access import Access
+    from ..client.shell.access import check_timeout
     from ..client.shell.inquiry import Inquiry
+    from ..client.shell.search import Search, find_within
+    from ..transport.network import find_interface
 
-    access = Access(address, key_file, open_)
+    check_timeout(timeout)
+    chosen = None if interface is None else find_interface(interface)
+    search = Search(address, key_file=key_file, is_open=open_, interface=chosen)
     is_live = not once and not as_json and sys.stdout.isatty() and sys.stderr.isatty()
     summary: StationSummary | None = None
 
     async def watch() -> None:
         nonlocal summary
-        async with Inquiry(access, timeout) as inquiry:
+        async with Inquiry(await find_within(search, timeout), timeout) as inquiry:
             summary = _checked(await inquiry.summary())
             if not is_live:
                 return
@@ -75,12 +81,26 @@ def _checked(record: dict[str, Any]) -> "StationSummary":
     except msgspec.ValidationError:
         raise JobError("the station's summary is malformed") from None
     clients = [replace(c, name=printable(c.name), outcome=printable(c.outcome)) for c in summary.clients]
+    if "release" not in record:  # xorcast 0.1 says only this much.
+        clients = [replace(c, is_current=c.outcome == "done") for c in clients]
     return replace(summary, clients=clients)
 
 
 def _describe(summary: "StationSummary") -> str:
-    rows, caption = table_of(summary)
-    cells = [[row.name, row.state, size_text(row.done), size_text(row.total), f"{row.loss:.0%}"] for row in rows]
+    clients, captions = in_order(summary.clients), table_of(summary)[1].splitlines()
+    rows = [
+        [name, state_of(c), _received(c), f"{c.loss:.0%}", c.release or "", seen_text(c) if summary.release else ""]
+        for name, c in zip(shortened([c.name for c in clients], _NAME_WIDTH), clients, strict=True)
+    ]
+    lines = [table([["Client", "State", "Got", "Lost", "Release", "Seen"], *rows], "<<>><<")] if rows else []
+    lines = [*(paragraph(f"{c.name}: {c.error}") for c in clients if c.error), *lines]
+    serving = [f"Serving release {printable(summary.release)}"] if summary.release else []
+    return "\n".join([*serving, *lines, *map(paragraph, captions)])
+
+
+def _received(client: "ClientSummary") -> str:
     return (
-        f"{table([['Client', 'State', 'Received', 'Needed', 'Lost'], *cells], '<<>>>')}\n{caption}" if rows else caption
+        f"{1 - client.bytes_missing / client.bytes_needed:.0%}"
+        if client.bytes_needed
+        else "100%" * (client.outcome == "done")
     )

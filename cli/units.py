@@ -26,3 +26,11 @@ def parse_count(text: str, flag: str) -> int:
     if count is None or count != int(count):
         raise InputError(f"{flag} takes a whole number, such as 5000 or 5M, not '{printable(text)}'")
     return int(count)
+
+
+def parse_listener(text: str, flag: str) -> tuple[str, int]:
+    """Read `[ADDRESS:]PORT`. The address is loopback unless it is given."""
+    match = re.fullmatch(r"(?:\[?(.+?)\]?:)?(\d{1,5})", text)
+    if not match or not 0 < int(match[2]) < 65536 or not text.isascii() or not text.isprintable():
+        raise InputError(f"{flag} takes PORT or ADDRESS:PORT, not '{printable(text)}'")
+    return match[1] or "127.0.0.1", int(match[2])

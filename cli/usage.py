@@ -11,7 +11,7 @@ _GROUPS = {
         "Security": ("--key-file", "--open"),
         "Network": ("--port", "--broker", "--group", "--ttl", "--rate"),
         "Coding": ("--compress", "--policy", "--traffic", "--hold", "--max-cycle", "--max-clique"),
-        "Reporting": ("--record", "--metrics", "--log-json", "--report"),
+        "Reporting": ("--record", "--metrics", "--verbose", "--log-json", "--report"),
     },
     "client": {
         "Security": ("--key-file", "--open"),

@@ -1,0 +1,91 @@
+"""A station's summary in an operator's words. The terminal, `status` and the web page all take theirs from here."""
+
+import re
+from collections import Counter
+from typing import TYPE_CHECKING
+
+from ..base.text import awaited_text, counted, printable, rate_text, size_text
+from .rows import Row
+from .text import skipped_lines
+
+if TYPE_CHECKING:
+    from ..station import ClientSummary, StationSummary
+
+OUTCOMES = ("failed", "stalled", "absent", "outdated", "slow", "joining", "waiting", "receiving", "done")
+"""Trouble first."""
+
+
+def state_of(client: "ClientSummary") -> str:
+    return "out of date" if client.outcome == "outdated" else printable(client.outcome)
+
+
+def in_order(clients: "list[ClientSummary]") -> "list[ClientSummary]":
+    """Trouble first, and then by name, with pc2 before pc10."""
+
+    def place(client: "ClientSummary") -> tuple[int, str]:
+        rank = OUTCOMES.index(client.outcome) if client.outcome in OUTCOMES else 0
+        return rank, re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), client.name.casefold())
+
+    return sorted(clients, key=place)
+
+
+def totals_of(summary: "StationSummary") -> str:
+    counts = Counter(map(state_of, in_order(summary.clients)))
+    return f"{counted(len(summary.clients), 'client')}: {', '.join(f'{n:,} {state}' for state, n in counts.items())}"
+
+
+def progress_of(summary: "StationSummary") -> str:
+    if summary.awaited_count:
+        if summary.awaited_count == 1 and not summary.clients:
+            return "Waiting for a client"
+        return printable(f"Waiting for {awaited_text(summary.awaited_count, summary.awaited, summary.starts_in_s)}")
+    plain_size = summary.uncoded_bytes + summary.bytes_saved_by_compression
+    return (
+        f"Sent {size_text(summary.bytes_sent)} in place of {size_text(plain_size)}, at up to {rate_text(summary.rate)}"
+    )
+
+
+def table_of(summary: "StationSummary") -> tuple[list[Row], str]:
+    rows = [
+        Row(printable(c.name), state_of(c), c.bytes_needed - c.bytes_missing, c.bytes_needed, c.loss)
+        for c in in_order(summary.clients)
+    ]
+    return rows, "\n".join([*([totals_of(summary)] if len(rows) > 1 else []), progress_of(summary)])
+
+
+def seen_text(client: "ClientSummary") -> str:
+    if client.is_online or client.last_seen_s is None:
+        return "online" if client.is_online else "never"
+    unit, size = next(
+        (u, s) for u, s in (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1)) if s == 1 or client.last_seen_s >= s
+    )
+    return f"{client.last_seen_s / size:.0f} {unit} ago"
+
+
+def savings_of(summary: "StationSummary") -> list[tuple[str, int, str]]:
+    """In the order in which they apply."""
+    return [
+        ("Already held", summary.bytes_already_held, "the clients had it, so it was not sent"),
+        ("Saved by compression", summary.bytes_saved_by_compression, "deltas included"),
+        ("Saved by coding", summary.uncoded_bytes - summary.bytes_sent, "one datagram served clients' different needs"),
+    ]
+
+
+def describe(summary: "StationSummary", *, is_verbose: bool = False) -> str:
+    done = sum(client.outcome == "done" for client in summary.clients)
+    unfinished = [client for client in in_order(summary.clients) if client.outcome != "done"]
+    figures = [
+        ("Sent", summary.bytes_sent, f"of release {summary.release}" if summary.release else ""),
+        *savings_of(summary),
+    ]
+    lines = [
+        f"Delivered to {done} of {counted(len(summary.clients), 'client')}.",
+        *(f"  {c.name}: {c.error or (state_of(c) if c.outcome == 'outdated' else 'unfinished')}" for c in unfinished),
+        *skipped_lines(summary.skipped),
+        *(f"  {label:20} {size_text(size):>9}  {remark}".rstrip() for label, size, remark in figures),
+    ]
+    if is_verbose:
+        uncoded = f"{size_text(summary.uncoded_bytes)} in {counted(summary.uncoded_slots, 'slot')}"
+        lines.append(f"  It took {counted(summary.slots, 'slot')}. Uncoded multicast would take {uncoded}.")
+        lines.append(f"  Frames: {', '.join(f'{count:,} {kind}' for kind, count in summary.frames.items())}")
+    return "\n".join(lines)

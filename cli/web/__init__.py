@@ -1,0 +1,3 @@
+"""The station's web page."""
+
+__all__: list[str] = []
