@@ -9,6 +9,7 @@ import importlib
 import inspect
 import json
 import os
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -128,7 +129,8 @@ def test_all_that_is_public_has_a_docstring():
 
 def test_the_interface_is_the_pinned_one():
     pinned, offered = set(PINNED.read_text().splitlines()), interface()
-    assert sorted(pinned - offered) == [], "programs rely on these"
+    now_optional = {re.sub(r"=.*\)$", ")", line) for line in offered}  # A required argument may gain a default.
+    assert sorted(pinned - offered - now_optional) == [], "programs rely on these"
     assert sorted(offered - pinned) == [], "offer these only on purpose; then pin them"
 
 

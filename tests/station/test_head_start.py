@@ -8,6 +8,8 @@ import time
 
 from xorcast.client import Client
 from xorcast.content.disk import index
+from xorcast.content.target import store
+from xorcast.content.target.drafts import DraftStore
 from xorcast.station import Station
 
 from tests.support.live import fetch, live, until
@@ -82,6 +84,21 @@ async def test_data_arrives_before_the_index_is_whole_and_is_not_sent_again(tmp_
     replayed = await asyncio.to_thread(run, "replay", record, "--as", "a", "--into", tmp_path / "replayed")
     assert replayed.returncode == 0, replayed.stderr
     assert snapshot(tmp_path / "replayed") == snapshot(source)
+
+
+@live
+async def test_what_a_slow_disk_has_yet_to_verify_at_a_drafts_end_is_not_sent_again(tmp_path, monkeypatch):
+    source, verify = make_tree(tmp_path / "source", {"image": noise(30 * MB)}), DraftStore._verify
+    monkeypatch.setattr(DraftStore, "_verify", lambda self, chunks: time.sleep(0.7) or verify(self, chunks))
+    monkeypatch.setattr(store, "_UNHASHED_SIZE_MAX", 0)
+    async with (
+        indexing(source, monkeypatch) as (address, disk, serving),
+        Client(address, into=tmp_path / "into") as client,
+    ):
+        await until(lambda: client.progress().bytes_received > 3 * MB)
+        disk.release.set()
+        await client.wait()
+        assert (await serving).bytes_sent < 1.06 * 30 * MB
 
 
 @live

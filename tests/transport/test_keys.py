@@ -121,7 +121,7 @@ def test_a_recorded_session_played_back_changes_nothing(restarts):
 @pytest.mark.parametrize("text", ["{}", "xorcast-key-1:{}\r\n", "# The lab\r  {}\r"])
 def test_a_key_file_reads_however_it_was_saved(tmp_path, text, encoding):
     (tmp_path / "key").write_bytes(text.format(KEY.hex().upper()).encode(encoding))
-    assert keys.read_key(tmp_path / "key") == KEY
+    assert keys.read_key(tmp_path / "key").secret == KEY
 
 
 def test_a_bad_key_is_refused_without_being_repeated(tmp_path):
@@ -133,9 +133,9 @@ def test_a_bad_key_is_refused_without_being_repeated(tmp_path):
 
 def test_a_made_key_is_private_and_stays_the_same():
     assert keys.stored_key() == keys.stored_key()
-    assert (keys.stored_key_path().stat().st_mode & 0o777, os.listdir(keys.stored_key_path().parent)) == (
+    assert (keys.stored_key_path().stat().st_mode & 0o777, sorted(os.listdir(keys.stored_key_path().parent))) == (
         0o600,
-        ["key"],
+        ["key", "signing-key"],
     )
 
 
