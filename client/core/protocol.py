@@ -226,6 +226,8 @@ class ClientCore:
         """`arrival_ns` is when the last of them reached this host, on any steady clock."""
         if not (parsed := self._receive(datagrams, arrival_ns, now_ns, is_multicast=True)):
             return
+        if self.waiting:
+            self._download.reception.note_nothing_due()
         if not self._download.reception.gets_only_beacons:
             self._liveness.reset_multicast_timer(now_ns)
         if self._download.needs_unicast and len(parsed.messages):

@@ -2,8 +2,9 @@
 
 from ...transport.datagram import Parsed, Stamp
 
-# Multicast counts as blocked once this many more datagrams are missed than come, while only beacons come.
-_MISSED_MIN = 16
+# Multicast counts as blocked once this many datagrams are missed with nothing but beacons between them. Beacons are
+# lost too, so each one that comes makes up for a part of a miss.
+_MISSED_MIN, _FORGIVEN = 16, 0.125
 # Below one loss in this many datagrams, too few repairs are sent for overhearing to be worth its cost.
 _RARE_LOSS = 500
 
@@ -13,7 +14,7 @@ class Reception:
         self.seen = 0
         """One more than the highest sequence number."""
         self.received = self.arrival_ns = 0
-        self._missed = self._missed_since_data = 0
+        self._missed, self._missed_since_data = 0, 0.0
         self.poll = -1
         self._largest_sizes = [0, 0]
         """Before the last heartbeat, and since."""
@@ -36,13 +37,17 @@ class Reception:
         self.received += parsed.received
         self._missed += missed
         if is_multicast:
-            surplus = max(self._missed_since_data + missed - parsed.received, 0)
+            surplus = max(self._missed_since_data + missed - _FORGIVEN * parsed.received, 0)
             self._missed_since_data = 0 if len(parsed.messages) else surplus
         if is_new:
             self.seen = newest.sequence + 1
             self.poll = newest.poll
             self.arrival_ns = arrival_ns
         return is_new, is_polled
+
+    def note_nothing_due(self) -> None:
+        """No data is on its way to this client, so what it has missed were beacons."""
+        self._missed_since_data = 0
 
     def forget_sequence(self) -> None:
         """Accept any sequence number next. A damaged one would otherwise make all later ones look old."""

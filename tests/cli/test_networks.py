@@ -62,6 +62,13 @@ def test_a_smaller_mtu_on_the_way_is_found_and_multicast_is_kept(tmp_path, libra
         assert lan.station.sent_bytes() < 2.2 * SIZE
 
 
+def test_a_manifest_of_one_datagram_that_does_not_pass_is_noticed(tmp_path, library):
+    with Lan(1, mtu=9000) as lan:
+        lan.switch.sh("ip link set port1 mtu 1500")
+        client = start(lan.clients[0], *receive(lan, "a", tmp_path / "a"))
+        assert_delivered(library, tmp_path / "a", serve(lan, library), client)
+
+
 def test_a_station_whose_own_firewall_drops_multicast_falls_back(tmp_path, library):
     with Lan(1) as lan:
         lan.station.sh(

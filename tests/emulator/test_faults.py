@@ -202,7 +202,7 @@ def test_a_silent_station_ends_in_an_error_not_a_wait():
 
 def test_a_long_wait_on_a_lossy_link_is_not_taken_for_blocked_multicast(caplog):
     world = World(100, wait=2)
-    world.join("early", conditions=Conditions(loss=0.05))
+    world.join("early", conditions=Conditions(loss=0.15))
     world.run_for(600 * SECOND_NS)
     world.join("late")
     world.finish()
