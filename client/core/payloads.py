@@ -51,6 +51,11 @@ class PayloadEndpoint:
     def tickets(self) -> list[int]:
         return [ticket for ticket, _ in self._uploads.values()]
 
+    @property
+    def is_holding(self) -> bool:
+        """Whether the station may XOR with a payload that this client holds."""
+        return bool(self._held_firsts)
+
     def hold(self, payload: bytes, is_held: bool) -> None:
         """Keep a payload as side information, or cease to, and tell the station."""
         digest = digest_of(payload)

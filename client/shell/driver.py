@@ -51,6 +51,8 @@ class Driver:
         self.link: ControlLink | None = None
         """There is none until the station's address and key are known."""
         self.is_pinned = False
+        self.drain: Callable[[], None] = lambda: None
+        """Takes the datagrams that wait in the socket."""
         self._wake = asyncio.Event()
         self._is_open = False
         self._failure: XorcastError | None = None
@@ -166,6 +168,8 @@ class Driver:
             self.core.handle_connected(now_ns)
 
     def _handle_control(self, data: bytes) -> None:
+        if self.core.payloads.is_holding:  # This message may end that, and datagrams that need it may still be unread.
+            self.drain()
         self._recorder.control(data, self.core.client)
         with self.feeding() as now_ns:
             self.core.handle_control(data, now_ns)

@@ -10,6 +10,7 @@ from ...transport.multicast import Receiver, readable
 from .driver import Driver
 
 _GATHER_SIZE = 2 << 20
+_DRAINED_BATCHES_MAX = 16
 # For payloads, each datagram of a batch earns this much of a pause. So sparse traffic is not held back.
 _GATHER_S_EACH, _GATHER_S_USUAL = 0.0009, 0.025
 # For files, the pause settles at a part of the time between the station's polls.
@@ -18,6 +19,24 @@ _GATHER_S_MIN, _GATHER_S_MAX, _GROWTH, _SHRINKAGE = 0.002, 0.6, 2, 0.5
 
 async def listen(receiver: Receiver, driver: Driver) -> None:
     """Pass each batch to the driver, with the time at which its last datagram arrived, until cancelled."""
+
+    def drain() -> None:
+        for _ in range(_DRAINED_BATCHES_MAX):
+            datagrams, arrival_ns, more = receiver.receive()
+            if datagrams:
+                driver.handle_datagrams(datagrams, arrival_ns)
+            if not more:
+                return
+
+    driver.drain = drain
+    try:
+        await _gather(receiver, driver)
+    finally:
+        if driver.drain is drain:
+            driver.drain = lambda: None
+
+
+async def _gather(receiver: Receiver, driver: Driver) -> None:
     loop, core = asyncio.get_running_loop(), driver.core
     gather_size = min(receiver.buffer_size // 4, _GATHER_SIZE)
     paused_s, bulk_s = 0.0, _GATHER_S_MIN

@@ -79,3 +79,13 @@ def test_a_pipe_arrives_with_coded_repairs(tmp_path, lan):
     assert (tmp_path / "out0").read_bytes() == (tmp_path / "out1").read_bytes() == data
     report = json.loads((tmp_path / "report").read_text())
     assert report["slots"] < 0.97 * report["uncoded_slots"]
+
+
+def test_files_that_two_clients_exchange_are_sent_once(tmp_path):
+    letters = make_tree(tmp_path / "letters", {f"from{number}": noise(12_000_000, number) for number in range(2)})
+    with Lan(2) as lan:
+        station = start(lan.station, *serving(make_tree(tmp_path / "empty", {}), "--report", tmp_path / "report"))
+        sends = [f"--send=c{1 - number}={letters}/from{number}" for number in range(2)]
+        clients = [start(lan.clients[n], *receiving(lan, n, tmp_path / f"c{n}", sends[n])) for n in range(2)]
+        assert_all_succeed(station, *clients)
+    assert json.loads((tmp_path / "report").read_text())["uncoded_bytes"] < 1.09 * 24_000_000
