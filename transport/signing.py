@@ -16,6 +16,11 @@ UNSIGNED = (
 class UnsignedError(MalformedError):
     """A message lacks the station's signature."""
 
+    def __init__(self, *, is_bare_offer: bool) -> None:
+        super().__init__(UNSIGNED)
+        self.is_bare_offer = is_bare_offer
+        """The true station sends those too, after a restart, until a hello has asked it to sign."""
+
 
 def public_key_of(secret: bytes) -> bytes:
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -48,9 +53,9 @@ def read_downlink(data: bytes, station: bytes | None = None, channel: str = "") 
         from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
         if not isinstance(message, control.Signed):
-            raise UnsignedError(UNSIGNED)
+            raise UnsignedError(is_bare_offer=isinstance(message, control.Offer))
         try:
             Ed25519PublicKey.from_public_bytes(station).verify(message.signature, _context(channel) + message.body)
         except (InvalidSignature, ValueError):
-            raise UnsignedError(UNSIGNED) from None
+            raise UnsignedError(is_bare_offer=False) from None
     return control.parse_downlink(message.body) if isinstance(message, control.Signed) else message

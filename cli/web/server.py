@@ -151,7 +151,7 @@ async def serving_page(where: str, station: "Station") -> AsyncIterator[None]:
         raise JobError(f"cannot serve the web page on {printable(where)}: {error.strerror}") from None
     loop, sampler = asyncio.get_running_loop(), asyncio.create_task(state.keep_fresh(), name="xorcast page")
     with server:
-        server.timeout = 0
+        server.socket.setblocking(False)
         loop.add_reader(server.fileno(), server.handle_request)
         log.info("The room is shown at http://%s:%d/", f"[{host}]" if ":" in host else host, port)
         try:

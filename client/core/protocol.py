@@ -140,7 +140,8 @@ class ClientCore:
                 self._dispatch(message, now_ns)
         except UnsignedError as error:
             self._liveness.note_key_mismatch(str(error), now_ns)
-            self.drops["not signed by the station"] += 1
+            if not error.is_bare_offer:
+                self.drops["not signed by the station"] += 1
         except MalformedError:
             self.drops["malformed control"] += 1
 

@@ -13,7 +13,7 @@ from xorcast.transport import keys
 
 from tests.station.test_publishing import serving, short_waits  # noqa: F401
 from tests.support.live import fetch, in_background, live, until
-from tests.support.programs import free_port
+from tests.support.programs import free_port, run
 from tests.support.trees import make_tree
 
 
@@ -181,3 +181,14 @@ async def test_the_signing_key_is_never_served(tmp_path, monkeypatch):
 def test_a_broker_on_another_machine_needs_a_key():
     assert Station(broker="mqtt://192.0.2.1").key_path == keys.stored_key_path()
     assert Station(broker="mqtt://localhost").key_path is Station(broker="192.0.2.1", open=True).key_path is None
+
+
+@live
+async def test_the_doctor_does_not_alarm_a_healthy_client(tmp_path, _):
+    async with (
+        Station(make_tree(tmp_path / "source", {"f": b"1"}), port=0, pair=True) as station,
+        Client(station.address, code=station.code, into=tmp_path / "into", stay=True) as client,
+    ):
+        await client.wait()
+        assert "encrypted and signed" in (await asyncio.to_thread(run, "doctor", station.address)).stdout
+        assert client.progress().dropped == {}

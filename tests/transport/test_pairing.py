@@ -189,3 +189,12 @@ def test_a_datagram_that_is_read_after_its_sessions_end_does_not_hold_up_the_nex
     session_after(core, [data for _, data in server.poll_control(SECOND_NS)], 1)
     core.handle_datagrams(late, SECOND_NS, SECOND_NS)
     assert session_after(core, answers(core, station(2), 1, has_reconnected=False), 1) == 2
+
+
+def test_a_restart_of_the_true_station_raises_no_alarm():
+    core, restarted = client(), station(2)
+    session_after(core, answers(core, station(1), 0), 0)
+    core.handle_joined(0, 0)
+    session_after(core, answers(core, restarted, 1), 1)
+    assert session_after(core, answers(core, restarted, 5, has_reconnected=False), 5) == 2
+    assert not core.drops
