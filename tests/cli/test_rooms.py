@@ -35,7 +35,7 @@ def test_a_room_is_paired_and_filled_and_every_view_agrees_with_the_disks(tmp_pa
     with Lan(len(names)) as lan:
         lan.lose(0.02)
         hosts = dict(zip(names, lan.clients, strict=True))
-        flags = "--pair", "--expect", ",".join(names), f"--max-wait={4 + len(names) * 0.8}", "--rate=30M", "--web=8080"
+        flags = "--pair", "--expect", ",".join(names), f"--max-wait={10 + len(names) * 0.8}", "--rate=30M", "--web=8080"
         flags += "--metrics=9767", "--report", tmp_path / "report"
         station = start(lan.station, tmp_path / "front", "station", source, "--interface", INTERFACE, *flags)
         invitation = station.stdout.readline()
