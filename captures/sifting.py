@@ -15,6 +15,8 @@ from .layers import Fragments, IpPacket
 
 _START = b"XC" + bytes([VERSION])
 _PUBLISH = re.compile(rb"[\x30-\x3f][\x80-\xff]{0,3}[\x00-\x7f]\x00.xorcast/", re.DOTALL)
+# A login's will holds our topic too, and the client id before it can pass for the start of a publication.
+_LOGIN = re.compile(rb"\x10[\x80-\xff]{0,3}[\x00-\x7f]\x00\x04MQTT")
 _STREAMS_MAX = 16384
 _EARLY_SIZE_MAX = 4 << 20
 _BUFFERED_SIZE_MAX = 256 << 20
@@ -76,7 +78,7 @@ class Sifter:
                     yield Datagram(data, packet, port, is_whole or start + size <= len(payload) != 8 + size)
 
     def _from_segment(self, key: bytes, segment: bytes) -> Iterator[Control]:
-        """A stream is taken up at its first publication to one of our topics, and again after a gap."""
+        """A stream is taken up at a login or publication that names one of our topics, and again after a gap."""
         sequence = int.from_bytes(segment[4:8])
         data = segment[(segment[12] >> 4) * 4 :]
         stream = self._streams.get(key)
@@ -90,7 +92,7 @@ class Sifter:
             or len(stream.early) > 4096
         ):
             self._streams.pop(key, None)
-            if b"xorcast/" not in data or not (match := _PUBLISH.search(data)):
+            if b"xorcast/" not in data or not (match := _LOGIN.match(data) or _PUBLISH.search(data)):
                 return
             stream = self._streams[key] = _Stream(sequence + match.start())
             ahead = -match.start()

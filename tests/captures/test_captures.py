@@ -9,13 +9,13 @@ import signal
 import struct
 import subprocess
 import time
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scapy.layers.dot11 import Dot11, Dot11QoS, RadioTap
-from scapy.layers.inet import IP, UDP, fragment
+from scapy.layers.inet import IP, TCP, UDP, fragment
 from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, fragment6
 from scapy.layers.l2 import LLC, SNAP, CookedLinux, CookedLinuxV2, Dot1Q, Ether, Loopback
 from scapy.layers.ppp import PPP
@@ -28,6 +28,7 @@ from xorcast.captures.what_if import WhatIf
 from xorcast.codec import InputError
 from xorcast.codec.batch import Slices
 from xorcast.transport import datagram
+from xorcast.transport.mqtt import packets as mqtt
 from xorcast.transport.scapy_layer import Xorcast
 from xorcast.transport.sealing import Seal
 
@@ -140,6 +141,19 @@ def test_tcpdump_on_any_interface_with_merged_datagrams_replays(tmp_path):
     assert max(len(r.data) for r in Capture(tmp_path / "dump")) > 10_000
     assert record("replay", tmp_path / "dump", "--as=ann", "--into", tmp_path / "copy")["verified"]
     assert snapshot(tmp_path / "copy") == snapshot(library)
+
+
+@pytest.mark.parametrize("identifier", [b"xorcast00", b"xorcast3a", b"xorcast9f", b"xorcastff"])
+def test_no_client_id_in_a_login_hides_the_messages_after_it(tmp_path, identifier):
+    def text(value):
+        return len(value).to_bytes(2) + value
+
+    topic, messages = text(b"xorcast/default/up"), [b"\1\0" + noise(100, n) for n in "abc"]
+    login = mqtt.encode(mqtt.Kind.CONNECT, text(b"MQTT"), b"\4\6\0\x0f", text(identifier), topic, text(noise(30)))
+    segments = [login, *(mqtt.encode(mqtt.Kind.PUBLISH, topic, message) for message in messages)]
+    starts = accumulate(map(len, segments), initial=0)
+    frames = [Ether(**MACS) / IP() / TCP(seq=at) / data for at, data in zip(starts, segments, strict=False)]
+    assert [item.data for _, item in own_traffic(Capture(pcap(tmp_path / "dump", frames)))] == messages
 
 
 def test_inspect_agrees_with_the_emulator_that_recorded(tmp_path):
