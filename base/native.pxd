@@ -36,6 +36,11 @@ cdef extern from *:
         for (int64_t i = 0; i < size; i++) out[i] = left[i] ^ right[i];
     }
 
+    XORCAST_CLONED __attribute__((unused))
+    static void xorcast_twice(uint8_t *out, int64_t size) {
+        for (int64_t i = 0; i < size; i++) out[i] = (uint8_t) (out[i] + out[i]) ^ ((int8_t) out[i] < 0 ? 0x1D : 0);
+    }
+
     static inline int xorcast_popcount(uint64_t word) {
     #if defined(__x86_64__) && !defined(__POPCNT__)
         if (__builtin_cpu_supports("popcnt")) {
@@ -47,6 +52,7 @@ cdef extern from *:
     }
     """
     void xorcast_xor(uint8_t *out, const uint8_t *left, const uint8_t *right, Int size) noexcept nogil
+    void xorcast_twice(uint8_t *out, Int size) noexcept nogil
     Int popcount "xorcast_popcount" (Word word) noexcept nogil
     Int lowest_bit "__builtin_ctzll" (Word word) noexcept nogil
 
@@ -137,6 +143,10 @@ cdef inline void copy(Bytes out, Int at, Bytes source, Int source_at, Int size) 
 
 cdef inline void xor(Bytes out, Int at, Bytes left, Int left_at, Bytes right, Int right_at, Int size) nogil:
     xorcast_xor(_span(out, at, size), _span(left, left_at, size), _span(right, right_at, size), size)
+
+
+cdef inline void twice(Bytes out, Int at, Int size) nogil:
+    xorcast_twice(_span(out, at, size), size)
 
 
 cdef inline Int move_rows(Int descriptor, Int offset, Bytes rows, Int width, Ints sizes, Int start, Int stop, Flag is_writing) nogil:

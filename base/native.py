@@ -98,6 +98,11 @@ def xor(out: Bytes, at: int, left: Bytes, left_at: int, right: Bytes, right_at: 
     np.bitwise_xor(left[left_at : left_at + size], right[right_at : right_at + size], out[at : at + size])
 
 
+def twice(out: Bytes, at: int, size: int) -> None:
+    """Multiply each byte by 2 in GF(256), modulo 0x11D."""
+    out[at : at + size] = out[at : at + size] << 1 ^ (out[at : at + size] >> 7) * 0x1D
+
+
 def move_rows(
     descriptor: int, offset: int, rows: Bytes, width: int, sizes: Ints, start: int, stop: int, is_writing: bool
 ) -> int:

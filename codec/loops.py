@@ -1,4 +1,4 @@
-"""The codec's compiled loops: XORing messages together, and peeling them apart."""
+"""The codec's compiled loops: making messages, and peeling them apart."""
 
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,7 @@ except ImportError:
     from ..base import no_cython as cython  # type: ignore[no-redef]
 
 if not cython.compiled:
-    from ..base.native import Bools, Bytes, Flag, Int, Ints, Void, clear, copy, rank, xor
+    from ..base.native import Bools, Bytes, Flag, Int, Ints, Void, clear, copy, rank, twice, xor
 
 _CYCLE = cython.declare(Int, int(Kind.CYCLE))
 
@@ -34,6 +34,25 @@ def gather_xor(rows: Bytes, width: Int, starts: Ints, terms: Ints, payloads: "Sl
                 xor(buffer, at, rows, terms[start] * width, rows, terms[start + 1] * width, size)
             for term in range(start + 2, stop):
                 xor(buffer, at, buffer, at, rows, terms[term] * width, size)
+
+
+def gather_scaled(rows: Bytes, width: Int, starts: Ints, terms: Ints, factors: Bytes, payloads: "Slices") -> None:
+    """As `gather_xor`, with each term multiplied by its factor in GF(256).
+
+    It goes through the factors' bits from the highest, doubling the sum in between, so nearly all its work is XOR.
+    """
+    buffer: Bytes = payloads.buffer
+    offsets: Ints = payloads.offsets
+    sizes: Ints = payloads.sizes
+    with cython.nogil:
+        for message in range(len(sizes)):
+            at, size = offsets[message], sizes[message]
+            clear(buffer, at, size)
+            for shift in range(7, -1, -1):
+                twice(buffer, at, size)
+                for term in range(starts[message], starts[message + 1]):
+                    if factors[term] >> shift & 1:
+                        xor(buffer, at, buffer, at, rows, terms[term] * width, size)
 
 
 def copy_payloads(payloads: "Slices", rows: Bytes, width: Int) -> None:

@@ -4,6 +4,7 @@ import msgspec
 import numpy as np
 
 from ..base.arrays import Ints, distinct
+from ..codec import mds
 from ..codec.batch import Messages, PacketReader, Slices, gather_xor
 from . import loops
 from .header import BEACON, DROP_REASONS
@@ -61,6 +62,7 @@ def encode(messages: Messages, reader: PacketReader, packet_size: int, stamp: St
     sizes = reader.read(packets, rows)
     datagrams, payloads = _with_headers(messages, np.maximum.reduceat(sizes[terms], messages.starts[:-1]), stamp)
     gather_xor(rows, messages.starts, terms, payloads)
+    mds.scale(messages, rows, terms, payloads)
     return datagrams, packets, sizes
 
 

@@ -5,6 +5,7 @@
 
 from typing import TYPE_CHECKING
 
+from ..codec import mds
 from ..codec.actions import Kind
 from . import header
 
@@ -27,6 +28,9 @@ _BEACON = cython.declare(Int, header.BEACON)
 _DIRECT = cython.declare(Int, int(Kind.DIRECT))
 _CYCLE = cython.declare(Int, int(Kind.CYCLE))
 _CLIQUE = cython.declare(Int, int(Kind.CLIQUE))
+_MDS = cython.declare(Int, mds.MDS)
+_MDS_ROWS_MAX = cython.declare(Int, mds.ROWS_MAX)
+_MDS_PACKETS_MAX = cython.declare(Int, mds.PACKETS_MAX)
 _FOREIGN = cython.declare(Int, header.DROP_REASONS.index("not xorcast"))
 _OTHER_VERSION = cython.declare(Int, header.DROP_REASONS.index("other version"))
 _OTHER_SESSION = cython.declare(Int, header.DROP_REASONS.index("other session"))
@@ -112,7 +116,8 @@ class Parser:
         payload_size = size - _HEADER_SIZE - _TERM_SIZE * count
         if kind == _BEACON:
             return _VALID if count == 0 and payload_size == 0 else _MALFORMED
-        if count == 0 or kind != (_DIRECT if count == 1 else _CYCLE if count == 2 else _CLIQUE):
+        is_mds: Flag = _MDS <= kind < _MDS + _MDS_ROWS_MAX and count <= _MDS_PACKETS_MAX
+        if count == 0 or not (is_mds or kind == (_DIRECT if count == 1 else _CYCLE if count == 2 else _CLIQUE)):
             return _MALFORMED
         if not 0 < payload_size <= self._packet_size:
             return _MALFORMED

@@ -15,7 +15,7 @@ These always hold:
 - The station codes with what it was last told is held. So `_reported` keeps exactly that, and each report carries the
   difference from it.
 - A decoded packet is unchecked until its chunk or payload is hashed, and a wrong one spoils all that is decoded with
-  it. So a failed hash empties the cache and the decoder, whose contents no hash will ever check.
+  it. So a failed hash empties the cache and the decoders, whose contents no hash will ever check.
 """
 
 from typing import Protocol
@@ -25,6 +25,7 @@ import numpy as np
 from ...base.arrays import Bytes, Ints
 from ...base.ranges import Ranges
 from ...codec.batch import Messages, PacketReader, Slices
+from ...codec.mds import MDS, MdsDecoder
 from ...codec.peeling import BatchDecoder
 from ...transport.datagram import PACKET_COUNT_MAX
 from ...transport.payload_buffer import PayloadBuffer
@@ -47,7 +48,7 @@ class Holdings:
         self.store, self.buffer = store, PayloadBuffer()
         self.overheard = Overheard(overhear_size, packet_size)
         self._overhears = overhear_size >= packet_size
-        self._decoder = BatchDecoder(packet_size)
+        self._decoders = BatchDecoder(packet_size), MdsDecoder(packet_size)
         self.wants = self.own = Ranges()
         self._gained = Ranges()
         """The wanted packets that have come since the last report."""
@@ -90,7 +91,7 @@ class Holdings:
     def distrust(self) -> None:
         """Some packets have failed their hash. Forget all unchecked ones, which may have spoilt them."""
         self.overheard.clear()
-        self._decoder = BatchDecoder(self.packet_size)
+        self._decoders = BatchDecoder(self.packet_size), MdsDecoder(self.packet_size)
 
     def revise(self, withdrawn: Ranges, wanted: Ranges) -> None:
         self.own -= withdrawn
@@ -98,6 +99,15 @@ class Holdings:
         self.want(wanted)
 
     def receive(self, messages: Messages, payloads: Slices, *, is_lossy: bool) -> None:
+        if messages.kinds.max() < MDS:
+            self._decode(self._decoders[0], messages, payloads, is_lossy)
+            return
+        for is_mds in (False, True):
+            if len(chosen := np.flatnonzero((messages.kinds >= MDS) == is_mds)):
+                decoder = self._decoders[1] if is_mds else self._decoders[0]
+                self._decode(decoder, messages.take(chosen), payloads.take(chosen), is_lossy)
+
+    def _decode(self, decoder: BatchDecoder | MdsDecoder, messages: Messages, payloads: Slices, is_lossy: bool) -> None:
         """Others' files are worth overhearing only where there is loss to repair."""
         kept = self.wants
         if self._overhears and is_lossy:
@@ -106,7 +116,7 @@ class Holdings:
             kept |= self.payloads
         if not kept:
             return
-        packets, rows = self._decoder.decode(messages, payloads, kept, self.own | self.overheard.present, self)
+        packets, rows = decoder.decode(messages, payloads, kept, self.own | self.overheard.present, self)
         if kept is self.wants or (wanted := self.wants.contains(packets)).all():
             self._gain(packets, rows)
         else:

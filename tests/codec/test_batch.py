@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from xorcast.base.arrays import distinct
 from xorcast.base.ranges import Ranges
-from xorcast.codec import Action
+from xorcast.codec import Action, mds
 from xorcast.codec.batch import MemoryPackets, Messages, Slices, gather_xor
 from xorcast.codec.peeling import CYCLE_MAX, BatchDecoder
 
@@ -19,6 +19,7 @@ def ranges(numbers):
 def payloads_of(messages, rows):
     payloads = Slices.empty(np.full(len(messages), rows.shape[1]))
     gather_xor(rows, messages.starts, messages.packets, payloads)
+    mds.scale(messages, rows, messages.packets, payloads)
     return payloads
 
 
