@@ -4,6 +4,8 @@ from ...transport.control import Report
 
 # The recent loss is a moving average over about this many datagrams, so that one short burst does not decide it.
 _RECENT_DATAGRAMS = 200
+# So few skipped datagrams are taken as received. Otherwise the next report, which may cover much, says nothing of loss.
+_ASSUMED_MAX = 8
 
 
 class Feedback:
@@ -14,7 +16,7 @@ class Feedback:
         """When `seen` last rose."""
         self.recent_loss = 0.0
         self._received: int | None = None
-        """Its own count of datagrams at `seen`, or None if it has not reported since `skip_to`."""
+        """Its own count of datagrams at `seen`, or None if that is not known."""
         self._sent = self._lost = 0
         self._deficit = 0.0
         """By how many packets it has fallen short of a minimal share of recent slots."""
@@ -34,7 +36,9 @@ class Feedback:
 
     def skip_to(self, sequence: int, now_ns: int) -> None:
         """The datagrams before this one were not meant for it, so it owes no report on them."""
-        self.seen, self._received, self.advanced_ns = sequence, None, now_ns
+        skipped = sequence - self.seen
+        self._received = self._received + skipped if self._received is not None and skipped <= _ASSUMED_MAX else None
+        self.seen, self.advanced_ns = sequence, now_ns
 
     def handle_report(self, report: Report, share_min: float, now_ns: int) -> None:
         """It is starved if it gains packets in less than `share_min` of the slots."""
