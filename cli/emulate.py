@@ -68,6 +68,10 @@ def emulate(
     if batch or (packets is None) == (rate is None) or (rate is None) != (slots is None):
         raise InputError("give either --packets N, or --rate R and --slots N; --batch is for a capture")
     traffic = None if file is None else options.traffic_of(file, None, None, encoding)
+    if traffic and traffic.actions:
+        raise InputError(
+            "emulate sends real packets, and an [[action]] does not say how to code them: remove it, or use simulate"
+        )
     draws = Draws(traffic or (users or 0, cache_probability or 0), seed)
     if traffic is None and policy in ("known-rates", "randomized"):
         traffic = Traffic.experiment(users or 0, cache_probability or 0)
@@ -105,3 +109,5 @@ def _describe(measured: "Measurement", draws: "Draws") -> Iterator[str]:
     ]
     yield table(rows, "<><")
     yield "  Frames: " + ", ".join(f"{count:,} {kind}" for kind, count in measured.frames.items())
+    if measured.searches_cut:
+        yield f"  {measured.searches_cut:,} searches were cut short, and took the best action found so far."

@@ -43,6 +43,7 @@ class Measurement:
     final_backlog: int = 0
     verified: bool = True
     frames: dict[str, int] = field(default_factory=dict)
+    searches_cut: int = 0
     backlogs: list[tuple[float, float]] = field(default_factory=list)
 
 
@@ -169,5 +170,6 @@ class Experiment:
         measured.slots = summary.slots - before.slots
         measured.uncoded_slots = summary.uncoded_slots - before.uncoded_slots
         measured.frames = {kind: count - before.frames[kind] for kind, count in summary.frames.items()}
+        measured.searches_cut = summary.searches_cut
         measured.verified = not any(host.core.error for host in hosts)
         return measured

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ...base.ranges import Ranges
-from ...codec.actions import Kind
 from ...content.formats.skipped import Skipped, skipped_of
 from ...transport.pacing import SECOND_NS
+from ..selector.loops import FRAME_KINDS
 from .member import Member
 from .pipe_group import PipeGroup
 from .transmitter import Source, Transmitter
@@ -19,6 +19,7 @@ _COUNTERS = (
     "slots",
     "uncoded_slots",
     "malformed_messages",
+    "searches_cut",
 )
 
 
@@ -59,7 +60,7 @@ class StationSummary:
     slots: int
     uncoded_slots: int
     frames: dict[str, int]
-    """Counts under `direct`, `cycle` and `clique`."""
+    """Counts under `direct`, `cycle`, `clique` and `mds`."""
     malformed_messages: int
     skipped: list[Skipped] = field(default_factory=list)
     """What the station could not read, and then what clients could not write."""
@@ -74,6 +75,8 @@ class StationSummary:
     """Those of them that are expected by name."""
     starts_in_s: float | None = None
     """When it will start without them, if ever."""
+    searches_cut: int = 0
+    """How often the search for the heaviest action ran out of steps, and took the best that it had found."""
 
     @property
     def succeeded(self) -> bool:
@@ -121,7 +124,8 @@ def summarise(
         bytes_already_held=size_of(never_sent),
         slots=transmitter.slots,
         uncoded_slots=transmitter.uncoded_slots,
-        frames={kind.name.lower(): int(transmitter.frames[kind]) for kind in Kind},
+        frames=dict(zip(FRAME_KINDS, transmitter.frames.tolist(), strict=True)),
+        searches_cut=transmitter.searches_cut,
         malformed_messages=malformed,
         skipped=skipped,
     )

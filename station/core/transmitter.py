@@ -24,14 +24,15 @@ import numpy as np
 
 from ...base.arrays import Bytes, Ints
 from ...base.ranges import Ranges
-from ...codec.actions import Kind
 from ...codec.batch import Messages, PacketReader, Slices
 from ...content.formats.layout import Layout
 from ...content.formats.legacy import View
 from ...transport import datagram
-from ...transport.control import Report
+from ...transport.control import VERSION, Report
 from ...transport.pacing import MILLISECOND_NS, SECOND_NS, Pacer
 from ...transport.sealing import DatagramCipher
+from ..selector.groups import Limits
+from ..selector.loops import FRAME_KINDS
 from ..selector.planning import Plan
 from ..selector.queues import Queues
 from .effort import Link
@@ -135,8 +136,8 @@ class Transmitter:
         self._wake_ns: int | None = None
         """When a payload that is held back may go."""
 
-        self.frames = np.zeros(len(Kind) + 1, np.int64)
-        self.slots = self.uncoded_slots = self.saved_size = 0
+        self.frames = np.zeros(len(FRAME_KINDS), np.int64)
+        self.slots = self.uncoded_slots = self.saved_size = self.searches_cut = 0
 
     def continue_from(self, earlier: "Transmitter") -> None:
         """Go on at the rate that was found for the same clients a moment ago."""
@@ -272,8 +273,9 @@ class Transmitter:
             return Messages.none()
         held_from, release_ns = self._payloads.timers.first_held(now_ns) or (self._payloads.next_packet, None)
         plan = self._schedule.plan
-        messages, frames = plan.take(queues, slots, held_from) if plan else queues.take(slots, held_from)
+        messages, frames, cut_count = plan.take(queues, slots, held_from) if plan else queues.take(slots, held_from)
         self.frames += frames
+        self.searches_cut += cut_count
         self._is_outdated |= not queues.remaining
         if not len(messages):
             if self._is_outdated:  # Partners may have come since the queues were built.
@@ -295,8 +297,16 @@ class Transmitter:
         if not window.packets:
             return None
         members = self._served if window.payloads else self.followed
-        limits = self._schedule.max_cycle, self._schedule.max_clique
-        queues = Queues(window.packets, window.demands(members), *limits, window.urgent_packets(self._overdue.packets))
+        losses = [member.feedback.recent_loss for member in self.followed if member.feedback.has_samples]
+        limits = Limits(
+            self._schedule.max_cycle,
+            self._schedule.max_clique,
+            # A client of version 1 would take such datagrams for damaged ones, even if they were meant for others.
+            allows_mds=all(member.profile.version >= VERSION for member in self._served),
+            is_batch=not window.payloads,
+            loss=sum(losses) / max(len(losses), 1),
+        )
+        queues = Queues(window.packets, window.demands(members), limits, window.urgent_packets(self._overdue.packets))
         if self._schedule.plan:
             self._schedule.plan.adopt(queues, [member.name for member in members])
         return queues

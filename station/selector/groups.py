@@ -24,11 +24,26 @@ class Groups(NamedTuple):
         holds[:, : len(numbers)] = ~(wanted[np.unique(groups, return_index=True)[1]] & ~held[:, None]).any(axis=2)
         return Groups(groups, np.packbits(holds, axis=1, bitorder="little").view("<u8"), len(numbers))
 
+    def partners(self) -> Words:
+        """For each flow, those of its holders that have a flow which its own group holds."""
+        held = np.zeros((self.size, self.holders.shape[1]), np.uint64)
+        np.bitwise_or.at(held, self.of_flow, self.holders)
+        holds = np.zeros((self.size, 64 * held.shape[1]), np.uint8)
+        holds[:, : self.size] = np.unpackbits(held.astype("<u8").view(np.uint8), 1, self.size, "little").T
+        partners: Words = self.holders & np.packbits(holds, axis=1, bitorder="little").view("<u8")[self.of_flow]
+        return partners
+
 
 class Limits(NamedTuple):
     max_cycle: int
     max_clique: int
-    steps: int
+    steps: int = 20_000
     """A branch and bound gives up after this many, with the best action that it has found."""
     uplink: int = 0
     """The slots that each packet adds to its frame."""
+    allows_mds: bool = False
+    """Whether a partial clique may be more than a chain of XORs."""
+    is_batch: bool = False
+    """Whether the packets were all there from the start, as files are, rather than arriving as time goes by."""
+    loss: float = 0.0
+    """The share of messages that a user loses, which makes long frames worth less."""

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...codec.actions import Kind
+from ...codec.mds import MDS
 from .max_weight import RATIO
+from .partial import BATCH
 
 if TYPE_CHECKING:
     from ...codec.batch import Messages
@@ -17,13 +19,19 @@ except ImportError:
     from ...base import no_cython as cython  # type: ignore[no-redef]
 
 if not cython.compiled:
-    from ...base.native import Bools, Bytes, Flag, Floats, Int, Ints, Void, WordRows, bit, hash_row, within
+    from ...base.native import Bools, Bytes, Flag, Floats, Int, Ints, Void, WordRows, bit, hash_row, popcount, within
     from .best_fit import Fitter
     from .max_weight import Search
+    from .partial import Gatherer
 
 _RATIO = cython.declare(float, RATIO)
+_BATCH = cython.declare(float, BATCH)
 _DIRECT = cython.declare(Int, int(Kind.DIRECT))
 _CYCLE = cython.declare(Int, int(Kind.CYCLE))
+_CLIQUE = cython.declare(Int, int(Kind.CLIQUE))
+_MDS = cython.declare(Int, MDS)
+FRAME_KINDS = ("direct", "cycle", "clique", "mds")
+"""What frames are counted as. A chain of XORs counts as a cycle."""
 # An action repeats until it has moved its shortest queue by a sixteenth, which barely changes its
 # weight. That spares searches, and keeps disk reads and datagram sizes in runs.
 _REPEAT_SHARE = cython.declare(Int, 16)
@@ -86,6 +94,8 @@ def enqueue(packets: Ints, flows: Ints, heads: Ints, queued: Ints) -> None:
 class Framer:
     """Takes frames from the queues, with the exact search if it is given one, and otherwise with the bounded one."""
 
+    _cut_count: Int
+    _wanted: WordRows
     _held: WordRows
     _urgent: Bools
     _queued: Ints
@@ -93,17 +103,21 @@ class Framer:
     _lengths: Ints
     _search: Search
     _fitter: Fitter
+    _gatherer: Gatherer
     _is_exact: Flag
+    _gathers: Flag
     _weights: Floats
     _bonus: Int
     _held_from: Int
     _turn: Int
     _members: Ints
+    _searched: Ints
     _kind: Int
     _size: Int
+    _slots: Int
 
-    def __init__(self, flows: "Flows", search: object, max_cycle: Int) -> None:
-        self._held, self._urgent = flows.held, flows.urgent
+    def __init__(self, flows: "Flows", search: object, gatherer: object, max_cycle: Int) -> None:
+        self._wanted, self._held, self._urgent = flows.wanted, flows.held, flows.urgent
         self._queued, self._heads, self._lengths = flows.packets, flows.heads, flows.lengths
         self._bonus = max_cycle * len(flows.packets)  # It outweighs all other queues together.
         self._weights, self._turn = np.empty(len(flows.lengths)), 0
@@ -111,20 +125,31 @@ class Framer:
         if isinstance(search, Search):
             self._search = search
             self._search.weigh(self._weights)
-            self._members = self._search.members
+            self._searched = self._search.members
         elif isinstance(search, Fitter):
             self._fitter = search
-            self._members = self._fitter.members
+            self._searched = self._fitter.members
+        self._gathers = isinstance(gatherer, Gatherer)
+        if isinstance(gatherer, Gatherer):
+            self._gatherer = gatherer
+            if self._is_exact:
+                self._gatherer.weigh(self._weights)
+        self._members = np.empty(
+            max(len(self._searched), len(self._gatherer.members) if self._gathers else 0), np.int64
+        )
 
-    def take(self, slots: Int, rates: Floats, held_from: Int, room: "Messages", frames: Ints) -> tuple[int, int]:
-        """Write frames into `room` until `slots` are used, and count them by kind. Return the messages and packets."""
+    def take(self, slots: Int, rates: Floats, held_from: Int, room: "Messages", frames: Ints) -> tuple[int, int, int]:
+        """Write frames into `room` until `slots` are used, and count them by kind.
+
+        Return the number of messages, of packets, and of searches that ran out of steps.
+        """
         kinds: Bytes = room.kinds
         starts: Ints = room.starts
         packets: Ints = room.packets
         seed: Int = 0
         count: Int = 0
         taken: Int = 0
-        self._held_from = held_from
+        self._held_from, self._cut_count = held_from, 0
         with cython.nogil:
             while count < slots:
                 while seed < len(self._lengths) and not self._lengths[seed]:
@@ -133,20 +158,67 @@ class Framer:
                     break
                 if self._is_exact:
                     self._choose(rates)
+                    self._adopt(self._searched, self._size, self._size - 1 if self._kind == _CYCLE else 1)
+                    if self._gathers:
+                        self._gather_by_weight(rates)
                     if not self._size:
                         break
                 else:
                     self._fitter.fit(seed)
-                    self._kind, self._size = self._fitter.kind, self._fitter.size
+                    size = self._fitter.size
+                    self._adopt(self._searched, size, size - 1 if self._fitter.kind == _CYCLE else 1)
+                    if self._gathers and self._is_shared(seed):
+                        self._gather(seed, seed + 1, _BATCH)
                     if self._size == 1 and self._is_held_back(seed):
                         seed += 1
                         continue
                 repeats = self._repeats(slots - count)
                 count = self._write(repeats, kinds, starts, packets, count)
-                frames[self._kind] += repeats
+                frames[min(self._kind, _CLIQUE + 1) - 1] += repeats
                 taken += self._size * repeats
         self._turn += 1
-        return count, taken
+        return count, taken, self._cut_count
+
+    @cython.cfunc
+    @cython.nogil
+    def _adopt(self, flows: Ints, size: Int, slots: Int) -> Void:
+        """Make this the chosen action. Its kind follows from its packets and slots."""
+        for member in range(size):
+            self._members[member] = flows[member]
+        self._size, self._slots = size, slots
+        self._kind = _DIRECT if size < 2 else _CYCLE if slots == size - 1 else _CLIQUE if slots == 1 else _MDS
+
+    @cython.cfunc
+    @cython.nogil
+    def _is_shared(self, flow: Int) -> Flag:
+        """Whether several users want it, and somebody holds it."""
+        wanters: Int = 0
+        for word in range(self._wanted.shape[1]):
+            wanters += popcount(self._wanted[flow, word])
+        return wanters > 1 and not within(self._held, flow, self._wanted, flow)
+
+    @cython.cfunc
+    @cython.nogil
+    def _gather(self, seed: Int, start: Int, price: float) -> Void:
+        """Choose a partial clique instead, if one that serves `seed` is worth more."""
+        to_beat = self._gatherer.worth(self._members, self._size, self._slots, price)
+        if self._gatherer.gather(seed, start, price, to_beat):
+            self._adopt(self._gatherer.members, self._gatherer.size, self._gatherer.slots)
+
+    @cython.cfunc
+    @cython.nogil
+    def _gather_by_weight(self, rates: Floats) -> Void:
+        """It must serve an urgent flow if the chosen action does. Otherwise it starts from the longest shared queue."""
+        seed: Int = -1
+        for flow in range(len(self._weights)):
+            self._weights[flow] = self._lengths[flow]
+            if self._lengths[flow] > (self._lengths[seed] if seed >= 0 else 0) and self._is_shared(flow):
+                seed = flow
+        for member in range(self._size):
+            if seed >= 0 and self._urgent[self._members[member]] and not self._urgent[seed]:
+                seed = self._members[member]
+        if seed >= 0:
+            self._gather(seed, 0, _BATCH if self._gatherer.is_batch else self._search.price_of(rates))
 
     @cython.cfunc
     @cython.nogil
@@ -161,7 +233,7 @@ class Framer:
     @cython.nogil
     def _choose(self, rates: Floats) -> Void:
         """The heaviest action, unless that sends a held-back packet direct. Then any coded one, or another packet."""
-        weights, members = self._weights, self._members
+        weights, members = self._weights, self._searched
         for flow in range(len(weights)):
             weights[flow] = self._lengths[flow] + (self._bonus if self._urgent[flow] and self._lengths[flow] else 0)
         if self._finds_coded(self._search.price_of(rates)):
@@ -202,7 +274,7 @@ class Framer:
             return True
         for flow in range(len(weights)):
             weights[flow] = self._lengths[flow] + (self._bonus if self._urgent[flow] and self._lengths[flow] else 0)
-        self._members[0], self._kind, self._size = urgent, _DIRECT, 1
+        self._searched[0], self._kind, self._size = urgent, _DIRECT, 1
         return False
 
     @cython.cfunc
@@ -210,8 +282,9 @@ class Framer:
     def _finds_coded(self, price: float) -> Flag:
         self._search.find_heaviest(price)
         self._kind, self._size = self._search.kind, self._search.size
+        self._cut_count += not self._search.is_exact
         for member in range(self._search.size):
-            if self._weights[self._members[member]] <= 0:  # Null packets are not sent, and the rest then go direct.
+            if self._weights[self._searched[member]] <= 0:  # Null packets are not sent, and the rest then go direct.
                 self._kind, self._size = _DIRECT, 1
         return self._size > 1
 
@@ -224,7 +297,7 @@ class Framer:
             repeats = min(repeats, self._lengths[self._members[member]])
         if self._is_exact and len(self._weights) > 1:  # Otherwise the choice does not depend on the lengths.
             repeats = min(repeats // _REPEAT_SHARE, _REPEATS_MAX)
-        repeats = max(1, min(repeats, slots_left // (self._size - 1 if self._kind == _CYCLE else 1)))
+        repeats = max(1, min(repeats, slots_left // self._slots))
         while self._size == 1 and repeats > 1 and self._queued[self._heads[first] + repeats - 1] >= self._held_from:
             repeats -= 1
         return repeats
@@ -234,14 +307,15 @@ class Framer:
     def _write(self, repeats: Int, kinds: Bytes, starts: Ints, packets: Ints, count: Int) -> Int:
         """Write the chosen action's messages after the first `count`, and return how many there then are."""
         kind, size, members, heads, queued = self._kind, self._size, self._members, self._heads, self._queued
-        frame_slots, terms = size - 1 if kind == _CYCLE else 1, 2 if kind == _CYCLE else size
+        terms = 2 if kind == _CYCLE else size
         for repeat in range(repeats):
             # One user of a cycle needs all its messages, and so suffers most from loss. They take turns.
-            first = self._turn + repeat if kind == _CYCLE else 0
-            for message in range(frame_slots):
+            first = self._turn + repeat
+            for message in range(self._slots):
+                shift = first + message if kind == _CYCLE else 0
                 for term in range(terms):
-                    packets[starts[count] + term] = queued[heads[members[(first + message + term) % size]] + repeat]
-                kinds[count], starts[count + 1] = kind, starts[count] + terms
+                    packets[starts[count] + term] = queued[heads[members[(shift + term) % size]] + repeat]
+                kinds[count], starts[count + 1] = kind + message if kind == _MDS else kind, starts[count] + terms
                 count += 1
         for member in range(size):
             heads[members[member]] += repeats

@@ -11,7 +11,8 @@ cdef class Search:
     cdef readonly Flag is_exact
 
     cdef Ints _groups
-    cdef WordRows _holders
+    cdef WordRows _holders, _partners, _eligible
+    cdef Bools _is_tried
     cdef Int _max_cycle, _max_clique, _steps, _uplink
     cdef Floats _weights, _tops, _subsets
     cdef double _price

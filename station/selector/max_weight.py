@@ -8,7 +8,8 @@ otherwise W - price * T (Algorithm 1).
 
 The heaviest flow, sent direct, is the first best action. Cliques and then cycles replace it only if they are worth
 strictly more, and each search cuts off the branches that cannot be. So the result is exact unless a search has run out
-of steps, and is a valid action either way.
+of steps, and is a valid action either way. Among many groups that is common, so there a few cliques are first grown
+greedily. That cuts off more branches, and leaves a good action if the steps run out.
 """
 
 import numpy as np
@@ -36,6 +37,7 @@ if not cython.compiled:
         has,
         lowest_bit,
         popcount,
+        within,
     )
 
 RATIO = -1.0
@@ -45,6 +47,9 @@ _CYCLE = cython.declare(Int, int(Kind.CYCLE))
 _CLIQUE = cython.declare(Int, int(Kind.CLIQUE))
 # The table of all sets of groups has this many times 2 to the power of this many cells: 400 kB.
 _SUBSET_GROUPS_MAX = 12
+# With fewer groups than this, the search ends by itself, and guessing would only slow it.
+_GUESS_GROUPS_MIN = 10
+_GUESSES_MAX = cython.declare(Int, 8)
 
 
 class Search:
@@ -66,6 +71,10 @@ class Search:
         self._tops, self._subsets = np.empty(count), np.empty(count << count if by_subsets else 0)
         self._places = np.empty((count + 4, flow_count + 1), np.int64)
         self._sums = np.empty((count + 1, count + 1))
+        guesses = count >= _GUESS_GROUPS_MIN and not by_subsets
+        self._partners = groups.partners() if guesses else groups.holders
+        self._eligible = np.empty((2 if guesses else 0, groups.holders.shape[1]), np.uint64)
+        self._is_tried = np.empty(flow_count, np.bool_)
         self.members = np.empty(count + 1, np.int64)
         self.kind, self.size, self.best, self.is_exact = _DIRECT, 0, 0.0, True
 
@@ -106,6 +115,8 @@ class Search:
             if len(self._subsets):
                 _weigh_subsets(self, self._weights, self._subsets)
             else:
+                if len(self._eligible):
+                    _guess_cliques(self, self._weights, self._places)
                 _search_cliques(self)
         if self._max_cycle >= 3 and _cycle_may_win(self):
             _link_groups(self, self._weights, self._places, self._sums)
@@ -158,6 +169,72 @@ def _weigh_subsets(search: Search, weights: Floats, table: Floats) -> Void:
 
 @cython.cfunc
 @cython.nogil
+def _guess_cliques(search: Search, weights: Floats, places: IntRows) -> Void:
+    """Grow a clique from each of the heaviest flows, always by the flow that promises the most weight."""
+    chosen, fitting = 0, 1  # Rows of `places`.
+    eligible, served = 0, 1  # Rows of `_eligible`: the groups that may yet join, and those that have.
+    for flow in range(len(weights)):
+        search._is_tried[flow] = weights[flow] <= 0
+    for _ in range(_GUESSES_MAX):
+        best: Int = -1
+        count: Int = 0
+        for flow in range(len(weights)):
+            places[fitting, count] = flow
+            count += weights[flow] > 0
+            if not search._is_tried[flow] and (best < 0 or weights[flow] > weights[best]):
+                best = flow
+        if best < 0:
+            return
+        search._is_tried[best] = True
+        size: Int = 0
+        weight: float = 0.0
+        while best >= 0 and size < search._max_clique:
+            places[chosen, size], weight, size = best, weight + weights[best], size + 1
+            for word in range(search._eligible.shape[1]):
+                if size == 1:
+                    search._eligible[eligible, word], search._eligible[served, word] = search._partners[best, word], 0
+                search._eligible[eligible, word] &= search._partners[best, word]
+            search._eligible[served, search._groups[best] >> 6] |= bit(search._groups[best])
+            if size > 1 and search.worth(weight, 1 + search._uplink * size) > search.best:
+                _take_clique(search, size, search.worth(weight, 1 + search._uplink * size))
+                for member in range(size):
+                    search.members[member] = places[chosen, member]
+            kept: Int = 0
+            for position in range(count):
+                flow = places[fitting, position]
+                places[fitting, kept] = flow
+                kept += has(search._eligible, eligible, search._groups[flow]) and within(
+                    search._eligible, served, search._partners, flow
+                )
+            count = kept
+            best = _most_promising(search, weights, places, count)
+
+
+@cython.cfunc
+@cython.nogil
+def _most_promising(search: Search, weights: Floats, places: IntRows, count: Int) -> Int:
+    """Of the first `count` flows in row 1, or -1. About half of the groups that a flow leaves eligible will join."""
+    mean: float = 0.0
+    for word in range(search._eligible.shape[1]):
+        search._eligible[0, word] = 0
+    for position in range(count):
+        group = search._groups[places[1, position]]
+        search._eligible[0, group >> 6] |= bit(group)
+        mean += weights[places[1, position]] / count
+    best: Int = -1
+    best_promise: float = 0.0
+    for position in range(count):
+        flow = places[1, position]
+        promise: float = weights[flow]
+        for word in range(search._eligible.shape[1]):
+            promise += popcount(search._eligible[0, word] & search._partners[flow, word]) * mean / 2
+        if promise > best_promise:
+            best, best_promise = flow, promise
+    return best
+
+
+@cython.cfunc
+@cython.nogil
 def _search_cliques(search: Search) -> Void:
     """Branch and bound, which adds one group at each depth.
 
@@ -165,7 +242,7 @@ def _search_cliques(search: Search) -> Void:
     heaviest weight among them, and their sum bounds what any clique from there can weigh.
     """
     places, tops, weights = search._places, search._sums, search._weights
-    groups, holders = search._groups, search._holders
+    groups, partners = search._groups, search._partners
     top_flows, counts, chosen, fitting = 0, 1, 2, 3  # Rows of `places`.
     group_count: Int = len(search._tops)
     group: Int
@@ -201,7 +278,7 @@ def _search_cliques(search: Search) -> Void:
         for position in range(places[counts, depth]):
             flow = places[fitting + depth, position]
             other = groups[flow]
-            if other == group or (tops[depth, other] > 0 and has(holders, flow, group)):
+            if other == group or (tops[depth, other] > 0 and has(partners, flow, group)):
                 places[fitting + depth + 1, count] = flow
                 count += 1
                 if weights[flow] > tops[depth + 1, other]:

@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ...base.arrays import Ints
 from ...codec.actions import Action, Kind
 from ...codec.batch import Messages
+from .loops import FRAME_KINDS
 from .policies import Policy
-from .queues import Queues
+from .queues import Queues, Taken
 
 
 class KnownFlow(Protocol):
@@ -56,7 +56,7 @@ class Plan:
             for number, place in self._places.items():
                 queues.rates[place] += self._rates[number]
 
-    def take(self, queues: Queues, slots: int, held_from: int) -> tuple[Messages, Ints]:
+    def take(self, queues: Queues, slots: int, held_from: int) -> Taken:
         """A frame of null packets alone is not sent, so the draw is among those with a real one."""
 
         def pop(number: int) -> int | None:
@@ -70,4 +70,4 @@ class Plan:
             return queues.take(slots, held_from)
         drawn = self._random.choices(list(odds), list(odds.values()))[0]
         action = (Action.cycle if drawn.kind is Kind.CYCLE else Action.clique)(map(pop, drawn.packets))
-        return Messages.of([action]), np.bincount([action.kind], minlength=len(Kind) + 1)
+        return Taken(Messages.of([action]), np.bincount([action.kind - 1], minlength=len(FRAME_KINDS)))

@@ -16,25 +16,35 @@ import numpy as np
 
 from ...base.arrays import Bools, Ints, Words
 from ...base.ranges import Ranges
-from ...codec.actions import Kind
 from ...codec.batch import Messages
 from .best_fit import Fitter
 from .bitsets import masks, word_count
 from .groups import Groups, Limits
-from .loops import Framer, enqueue, number_flows, toggle
+from .loops import FRAME_KINDS, Framer, enqueue, number_flows, toggle
 from .max_weight import Search
+from .partial import Gatherer
 
 EXACT_FLOWS_MAX = 128
 """The exact search weighs every flow for each frame, so with more than this it cannot keep up with the wire."""
+_FEW_GROUPS, _FEW_GROUPS_FLOWS_MAX = 8, 1024
+"""With so few groups it is quick enough for more flows: for all that eight users with packets of their own can have."""
+_PAPERS_CLIQUE = 3
 SMALL_SIZE = 1024
 """Queues with fewer packets are cheap enough to build again for each piece of news."""
-_SEARCH_STEPS = 20_000
 
 
 class Demand(msgspec.Struct, frozen=True):
     wants: Ranges
     holds: Ranges
     starved: bool = False
+
+
+class Taken(NamedTuple):
+    messages: Messages
+    frames: Ints
+    """Their count for each of `FRAME_KINDS`."""
+    cut_count: int = 0
+    """How many searches ran out of steps, and so may have missed the best action."""
 
 
 class Flows(NamedTuple):
@@ -70,18 +80,35 @@ class Flows(NamedTuple):
         order = ranks.astype(np.uint16).argsort(kind="stable")
         return Flows(wanted[order], held[order], urgent[order], heads[order], lengths[order], queued)
 
+    @property
+    def suit_exact_search(self) -> bool:
+        if len(self.lengths) <= EXACT_FLOWS_MAX:
+            return True
+        return len(self.lengths) <= _FEW_GROUPS_FLOWS_MAX and len(np.unique(self.wanted, axis=0)) <= _FEW_GROUPS
+
+    @property
+    def has_shared(self) -> bool:
+        """Whether a partial clique could pay: several users want some flow, and somebody holds one."""
+        return (
+            len(self.lengths) > 2 and bool(self.held.any()) and np.bitwise_count(self.wanted).sum() > len(self.lengths)
+        )
+
 
 class Queues:
     def __init__(
-        self, window: Ranges, demands: Sequence[Demand], max_cycle: int, max_clique: int, pressing: Ranges | None = None
+        self, window: Ranges, demands: Sequence[Demand], limits: Limits, pressing: Ranges | None = None
     ) -> None:
         """Queue the packets of `window`, each of which is wanted in some demand. `pressing` ones go first."""
-        self._limits = limits = Limits(max_cycle, max_clique, _SEARCH_STEPS)
+        self._limits = limits
         self._flows = flows = Flows.of(window, demands, pressing)
-        if len(flows.lengths) <= EXACT_FLOWS_MAX:
-            self._framer = Framer(flows, Search(Groups.of(flows.wanted, flows.held), limits), max_cycle)
+        search: Search | Fitter
+        if flows.suit_exact_search:
+            search = Search(Groups.of(flows.wanted, flows.held), limits)
         else:
-            self._framer = Framer(flows, Fitter(flows.wanted, flows.held, flows.lengths, limits), max_cycle)
+            search = Fitter(flows.wanted, flows.held, flows.lengths, limits)
+        gathers = limits.max_clique > _PAPERS_CLIQUE and limits.max_cycle > 2 and flows.has_shared
+        gatherer = Gatherer(flows.wanted, flows.held, flows.lengths, limits) if gathers else None
+        self._framer = Framer(flows, search, gatherer, limits.max_cycle)
         self.size = self.remaining = len(flows.packets)
         self.rates = np.zeros(0)
         """With each flow's arrival rate here, the policy is Algorithm 1."""
@@ -105,14 +132,15 @@ class Queues:
         self.remaining -= 1
         return int(self._flows.packets[self._flows.heads[flow] - 1])
 
-    def take(self, slots: int, held_from: int = 1 << 62) -> tuple[Messages, Ints]:
-        """Plan frames until `slots` are used or nothing is left. Return them, and their count by kind.
+    def take(self, slots: int, held_from: int = 1 << 62) -> Taken:
+        """Plan frames until `slots` are used or nothing is left.
 
         Packets numbered from `held_from` wait for a partner rather than go direct, if anyone holds them.
         """
         most, width = slots + self._limits.max_cycle, max(self._limits.max_clique, 2)  # The last frame may overrun.
         room = Messages(np.empty(most, np.uint8), np.zeros(most + 1, np.int64), np.empty(most * width, np.int64))
-        frames = np.zeros(len(Kind) + 1, np.int64)
-        count, taken = self._framer.take(slots, self.rates, held_from, room, frames)
+        frames = np.zeros(len(FRAME_KINDS), np.int64)
+        count, taken, cut_count = self._framer.take(slots, self.rates, held_from, room, frames)
         self.remaining -= int(taken)
-        return Messages(room.kinds[:count], room.starts[: count + 1], room.packets[: room.starts[count]]), frames
+        messages = Messages(room.kinds[:count], room.starts[: count + 1], room.packets[: room.starts[count]])
+        return Taken(messages, frames, int(cut_count))

@@ -3,6 +3,8 @@
 import json
 import os
 import time
+from contextlib import ExitStack
+from itertools import combinations
 
 import pytest
 from xorcast.content.disk import index
@@ -47,6 +49,25 @@ def test_an_old_and_a_new_client_share_one_sending(tmp_path, station_program):
     assert "Dropped" not in results[0].stdout + results[1].stdout
     if station_program == XORCAST:
         assert "old runs xorcast 0.1, so it will get no permission bits, holes" in results[2].stderr
+
+
+def test_an_old_client_gets_chains_of_xors_but_no_mds_code(tmp_path):
+    files = {"".join(holders): noise(20_000, "".join(holders)) for holders in combinations("abcde", 2)}
+    source, report = make_tree(tmp_path / "source", files), tmp_path / "report"
+    with (
+        started("station", source, "--port=0", "--once", "--wait=5", "--report", report) as station,
+        ExitStack() as stack,
+    ):
+        address, clients = address_of(station), []
+        for name in "abcde":
+            into = make_tree(tmp_path / name, {holders: data for holders, data in files.items() if name in holders})
+            command = "client", address, "--into", into, "--name", name
+            clients.append(stack.enter_context(started(*command, program=OLD if name == "a" else XORCAST)))
+        results = [*map(ended, clients), ended(station)]
+    assert [result.returncode for result in results] == [0] * 6
+    assert snapshot(tmp_path / "a") == snapshot(tmp_path / "b") == snapshot(source)
+    assert (figure(report, "frames")["mds"], "Dropped" in results[0].stdout) == (0, False)
+    assert figure(report, "slots") < 0.9 * figure(report, "uncoded_slots")
 
 
 def test_packs_are_sent_only_while_no_old_client_wants_the_same(tmp_path):

@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from xorcast.base.ranges import Ranges
-from xorcast.codec import Action, Kind
+from xorcast.codec import Action
 from xorcast.station.selector import queues as queues_module
+from xorcast.station.selector.groups import Limits
 from xorcast.station.selector.planning import Plan
 from xorcast.station.selector.policies import Policy
 from xorcast.station.selector.queues import SMALL_SIZE, Demand, Queues
@@ -21,6 +22,7 @@ from tests.codec.test_batch import ranges
 def either_search(request, monkeypatch):
     if request.param == "bounded":
         monkeypatch.setattr(queues_module, "EXACT_FLOWS_MAX", 0)
+        monkeypatch.setattr(queues_module, "_FEW_GROUPS", 0)
 
 
 def queues_of(packets, users, starved=(), pressing=None):
@@ -30,7 +32,7 @@ def queues_of(packets, users, starved=(), pressing=None):
         return ranges(number for number, packet in enumerate(packets) if user in packet[index])
 
     demands = [Demand(side(user, 0), side(user, 1), user in starved) for user in range(users)]
-    return Queues(Ranges.span(0, len(packets)), demands, 8, 8, pressing)
+    return Queues(Ranges.span(0, len(packets)), demands, Limits(8, 8), pressing)
 
 
 def terms_of(messages):
@@ -61,11 +63,11 @@ def test_each_packet_is_queued_in_order_in_the_one_flow_that_describes_it(users,
 @pytest.mark.parametrize("users", [2, 3, 5, 8])
 def test_a_ring_saves_one_slot_and_a_clique_takes_one(users):
     ring = [({user}, {(user - 1) % users}) for user in range(users)]
-    messages, frames = queues_of(ring * 40, users).take(1000)
-    assert (len(messages), frames[Kind.CYCLE], frames.sum()) == (40 * (users - 1), 40, 40)
+    messages, frames, _ = queues_of(ring * 40, users).take(1000)
+    assert (len(messages), frames.tolist()) == (40 * (users - 1), [0, 40, 0, 0])
     clique = [({user}, set(range(users)) - {user}) for user in range(users)]
-    messages, frames = queues_of(clique * 40, users).take(1000)
-    assert (len(messages), frames[Kind.CLIQUE if users > 2 else Kind.CYCLE], frames.sum()) == (40, 40, 40)
+    messages, frames, _ = queues_of(clique * 40, users).take(1000)
+    assert (len(messages), frames.tolist()) == (40, [0, 0, 40, 0] if users > 2 else [0, 40, 0, 0])
 
 
 @pytest.mark.usefixtures("either_search")
@@ -122,5 +124,5 @@ def test_the_randomized_plan_draws_by_its_odds_and_still_serves_queues_that_it_d
 def test_a_starved_client_is_served_by_its_cycle_and_not_direct(starved):
     parts = [Ranges.span(100 * user, 100 * user + 100) for user in range(5)]
     demands = [Demand(parts[user], parts[(user + 1) % 5], user in starved) for user in range(5)]
-    messages, frames = Queues(Ranges.span(0, 500), demands, 256, 16).take(1000)
-    assert (len(messages), frames[Kind.DIRECT]) == (400, 0)
+    messages, frames, _ = Queues(Ranges.span(0, 500), demands, Limits(256, 16)).take(1000)
+    assert (len(messages), frames.tolist()) == (400, [0, 100, 0, 0])

@@ -1,6 +1,5 @@
 """The selector against brute force, and the frames that it plans against the definitions."""
 
-from collections import Counter
 from itertools import combinations, permutations
 
 import numpy as np
@@ -9,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from xorcast.base.ranges import Ranges
 from xorcast.codec import Kind
+from xorcast.codec.mds import MDS, MdsDecoder
 from xorcast.codec.peeling import BatchDecoder
 from xorcast.station.selector.bitsets import masks
 from xorcast.station.selector.groups import Groups, Limits
@@ -80,22 +80,35 @@ def test_a_search_that_runs_out_of_steps_says_so(holders, max_cycle, max_clique)
         assert (len(search.heaviest(np.ones(8), RATIO)) == 8, search.is_exact) == (steps > 50, steps > 50)
 
 
-@settings(max_examples=40)
-@given(st.sampled_from([2, 3, 5, 9, 70, 130]), st.floats(0, 0.95), st.floats(0, 0.3), st.integers(1, 6), st.integers(0))
-def test_frames_send_each_packet_once_and_all_who_want_it_decode_it(users, held_share, shared, limit, seed):
+@settings(max_examples=100)
+@given(
+    st.sampled_from([2, 3, 5, 9, 70, 130]),
+    st.floats(0, 0.95),
+    st.floats(0, 0.6),
+    st.tuples(st.integers(1, 9), st.integers(1, 12), st.booleans(), st.booleans()).map(
+        lambda drawn: Limits(*drawn[:2], allows_mds=drawn[2], is_batch=drawn[3])
+    ),
+    st.integers(0),
+)
+def test_frames_send_each_packet_once_and_all_who_want_it_decode_it(users, held_share, shared, limits, seed):
     random, count = np.random.default_rng(seed), 400
-    wants = random.random((users, count)) < shared / users
+    wants = random.random((users, count)) < shared
     wants[random.integers(users, size=count), np.arange(count)] = True
     holds = ~wants & (random.random((users, count)) < held_share)
     demands = [Demand(ranges(np.flatnonzero(w)), ranges(np.flatnonzero(h))) for w, h in zip(wants, holds, strict=True)]
-    queues = Queues(Ranges.span(0, count), demands, limit, limit)
-    messages, _ = queues.take(count)
+    queues = Queues(Ranges.span(0, count), demands, limits)
+    messages = queues.take(count).messages
     assert queues.remaining == 0
     assert set(messages.packets) == set(range(count))
-    assert max(Counter(messages.packets.tolist()).values()) <= 2  # Twice inside a cycle.
-    assert messages.term_counts.max() <= limit
+    assert messages.term_counts.max() <= max(limits.max_clique, min(limits.max_cycle, 2))
+    xors, others = (messages.take(np.flatnonzero(chosen)) for chosen in (messages.kinds < MDS, messages.kinds >= MDS))
+    assert np.bincount(xors.packets).max(initial=0) <= 2  # Twice inside a cycle.
+    assert limits.allows_mds or not len(others)
     source = random_source(count, 4)
-    payloads = payloads_of(messages, source.rows)
     for demand in demands:
-        packets, _ = BatchDecoder(4).decode(messages, payloads, demand.wants, demand.holds, source)
-        assert Ranges.of(packets) == demand.wants
+        gained = Ranges()
+        for decoder, part in [(BatchDecoder(4), xors), (MdsDecoder(4), others)][: 1 + bool(len(others))]:
+            packets, rows = decoder.decode(part, payloads_of(part, source.rows), demand.wants, demand.holds, source)
+            assert (rows == source.rows[packets]).all()
+            gained |= Ranges.of(packets)
+        assert gained == demand.wants
