@@ -6,9 +6,11 @@ from .dynamic.region import Capacity
 from .dynamic.simulation import Run, simulate, sweep
 from .dynamic.traffic import Traffic
 from .inputs import read_problem, read_traffic
+from .static.families import family
 from .static.problem import Problem, RelayProblem
 from .static.solution import Decoding, Solution, Step
 from .static.solver import solve
+from .static.trial import Verdict, verify
 
 __all__ = [
     "Capacity",
@@ -21,11 +23,14 @@ __all__ = [
     "Solution",
     "Step",
     "Traffic",
+    "Verdict",
     "capacity",
     "capacity_slice",
+    "family",
     "read_problem",
     "read_traffic",
     "simulate",
     "solve",
     "sweep",
+    "verify",
 ]

@@ -15,8 +15,11 @@ Terms = Mapping[int, float]
 
 
 class Deadline:
-    def __init__(self, seconds: float) -> None:
+    def __init__(self, seconds: float, whole: "Deadline | None" = None) -> None:
         self._end = time.monotonic() + seconds
+        self._whole = whole
+        self.has_cut_work = False
+        """Whether this deadline, or a share of it, has stopped some work. If not, more time would change nothing."""
 
     @property
     def seconds_left(self) -> float:
@@ -24,11 +27,19 @@ class Deadline:
 
     @property
     def has_passed(self) -> bool:
-        return not self.seconds_left
+        if self.seconds_left:
+            return False
+        self.note_cut()
+        return True
+
+    def note_cut(self) -> None:
+        self.has_cut_work = True
+        if self._whole:
+            self._whole.note_cut()
 
     def share(self, fraction: float) -> "Deadline":
         """An earlier deadline, for one step of several."""
-        return Deadline(self.seconds_left * fraction)
+        return Deadline(self.seconds_left * fraction, self)
 
 
 NEVER = Deadline(math.inf)
@@ -76,8 +87,19 @@ class Program:
     def solve(self, deadline: Deadline = NEVER) -> bool:
         """Solve with fractions allowed. Return whether the optimum was reached."""
         # For a linear program, HiGHS counts the time of all earlier runs too.
-        solved = self._run(self._highs.getRunTime() + deadline.seconds_left)
+        solved = self._run(deadline, self._highs.getRunTime())
+        if not solved and not deadline.has_passed:  # The primal method takes a step of 10^8 for an endless one.
+            self._highs.clearSolver()
+            self._highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
+            solved = self._run(deadline, self._highs.getRunTime())
         self.ceiling = self.value if solved else math.inf
+        return solved
+
+    def solve_afresh(self, deadline: Deadline) -> bool:
+        """Solve by the interior-point method, which ignores the last basis but is faster on a degenerate program."""
+        self._highs.setOptionValue("solver", "ipm")
+        solved = self.solve(deadline)
+        self._highs.setOptionValue("solver", "choose")
         return solved
 
     def solve_whole(self, deadline: Deadline, start: Floats | None = None) -> bool:
@@ -87,17 +109,19 @@ class Program:
         highs.changeColsIntegrality(count, np.arange(count), np.full(count, self._api.HighsVarType.kInteger))
         if start is not None:
             highs.setSolution(count, np.arange(count), start)
-        solved = self._run(deadline.seconds_left)
+        solved = self._run(deadline)
         found = bool(highs.getSolution().value_valid)
         self.ceiling = self.value if solved else highs.getInfo().mip_dual_bound if found else math.inf
         self.x = self.x.round()
         return found
 
-    def _run(self, time_limit: float) -> bool:
-        self._highs.setOptionValue("time_limit", time_limit)
+    def _run(self, deadline: Deadline, seconds_counted: float = 0) -> bool:
+        self._highs.setOptionValue("time_limit", seconds_counted + deadline.seconds_left)
         self._highs.run()
         solution = self._highs.getSolution()
         status = self._api.HighsModelStatus
+        if self._highs.getModelStatus() == status.kTimeLimit:
+            deadline.note_cut()
         self.x = np.array(solution.col_value)
         self.prices = np.array(solution.row_dual).clip(0)
         self.value = self._highs.getObjectiveValue()

@@ -10,10 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...base.arrays import Floats
+from ...station.selector.bitsets import words_of
 from ..program import TOLERANCE, Deadline, Program, whole_ceiling
 from .batch import Batch, Code, bits, union
 
 _SUBSET_USERS_MAX = 19
+_QUICK_USERS_MAX = 12
 _PROGRAM_DEMANDS_MAX = 3000
 _KICKS = 60
 
@@ -38,6 +40,8 @@ def largest_acyclic(batch: Batch, code: Code, slots: int, deadline: Deadline) ->
     order = _leaves_first(batch, {f: next(bits(batch.wanted[f])) for f in range(len(batch)) if f not in lightest})
     if size_of(batch, kept := kept_by(batch, order)) == slots:
         return kept, True
+    if len(batch.users) > _QUICK_USERS_MAX and deadline.has_passed:
+        return kept, False
     if len(batch.users) <= _SUBSET_USERS_MAX:
         return kept_by(batch, _best_order(batch)), True
     kept = kept_by(batch, _improve(batch, order, slots, deadline.share(0.4)))
@@ -85,9 +89,9 @@ def _best_order(batch: Batch) -> list[int]:
 
 def _improve(batch: Batch, order: list[int], enough: int, deadline: Deadline) -> list[int]:
     """Move each user to its best place until none gains; then kick a few elsewhere and start again."""
-    columns = range(max(order) + 1)
     wants, holds = (
-        np.array([[s >> u & 1 for u in columns] for s in side], bool) for side in (batch.wanted, batch.held)
+        np.unpackbits(words_of(side, max(order) + 1).view(np.uint8), axis=1, bitorder="little").view(bool)
+        for side in (batch.wanted, batch.held)
     )
     touches = wants | holds
     counts = np.array(batch.counts, float)
@@ -123,7 +127,7 @@ def _improve(batch: Batch, order: list[int], enough: int, deadline: Deadline) ->
 def _prove(batch: Batch, kept: dict[int, int], deadline: Deadline) -> tuple[dict[int, int], bool]:
     """An integer program that keeps demands, and is told of cycles as it runs into them."""
     demands = [(flow, user) for flow in range(len(batch)) for user in bits(batch.wanted[flow])]
-    if len(demands) > _PROGRAM_DEMANDS_MAX:
+    if len(demands) > _PROGRAM_DEMANDS_MAX or deadline.has_passed:
         return kept, False
     finder = Batch([1 << user for _, user in demands], [batch.held[flow] for flow, _ in demands], []).cycle_finder()
     program = Program([1] * len(batch))

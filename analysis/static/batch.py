@@ -57,6 +57,10 @@ def saving_of(code: Code) -> int:
     return sum(pattern.saving * repeats for pattern, repeats in code.items())
 
 
+def repeated(code: Code, times: int) -> Code:
+    return Code({pattern: repeats * times for pattern, repeats in code.items()})
+
+
 def renumbered(code: Code, flows: Sequence[int]) -> Code:
     """A code for `batch.only(flows)`, as a code for `batch`."""
     result = Code()
@@ -97,6 +101,10 @@ class Batch:
             [self.counts[flow] for flow in flows] if counts is None else counts,
         )
 
+    def split(self, parts: int) -> "Batch":
+        """Each packet as several smaller ones."""
+        return Batch(self.wanted, self.held, [count * parts for count in self.counts])
+
     def each_packet(self) -> list[int]:
         """Each flow, as often as it has packets."""
         return [flow for flow, count in enumerate(self.counts) for _ in range(count)]
@@ -117,10 +125,11 @@ class Batch:
 
         Bounds, cyclic codes and linear codes all add up over these. A flow on no cycle stands alone.
         """
-        holds = dict.fromkeys(self.users, 0)  # The users who want what this one holds.
+        holders = dict.fromkeys(self.users, 0)  # The users who hold what this one wants.
         for wanted, held in zip(self.wanted, self.held, strict=True):
-            for user in bits(held):
-                holds[user] = holds.get(user, 0) | wanted
+            for user in bits(wanted):
+                holders[user] |= held
+        holds = {user: sum(1 << other for other in holders if holders[other] >> user & 1) for user in holders}
         for middle in holds:
             for user, reached in holds.items():
                 if reached >> middle & 1:

@@ -14,9 +14,11 @@ from .packing import Packing, take
 
 _GROUPS_MAX = 1024
 _LISTED_MAX = 30_000
+# So much work is done even with no time left, which takes under 0.1 s and gives small problems a good first code.
+_FREE_STEPS = 10**7
 
 
-def shortest_first(batch: Batch) -> Code:
+def shortest_first(batch: Batch, deadline: Deadline) -> Code:
     """Take the shortest cycles while there are any. This is best for disjoint cycles, and for three relay users."""
     groups = set(sorted(set(batch.wanted), key=lambda users: (users.bit_count(), users))[:_GROUPS_MAX])
     flows = [flow for flow in range(len(batch)) if batch.wanted[flow] in groups]
@@ -24,7 +26,9 @@ def shortest_first(batch: Batch) -> Code:
     finder, code, left = batch.cycle_finder(), Code(), list(batch.counts)
     holders = np.array([users.bit_count() for users in batch.held])
     costs, size = 1 + holders / (2 * len(groups) * holders.max() + 1), 2  # Widely held flows can wait.
-    while size < 2 * len(groups):
+    free_rounds = 1 + _FREE_STEPS // (len(groups) * (len(groups) ** 2 + len(batch)))
+    while size < 2 * len(groups) and (free_rounds > 0 or not deadline.has_passed):
+        free_rounds -= 1
         cycles = finder.cheaper_than(np.inf, np.where(np.array(left) > 0, costs, np.inf), size)
         for cycle in cycles:
             take(code, left, Pattern.cycle(cycle))
@@ -35,8 +39,8 @@ def shortest_first(batch: Batch) -> Code:
 def best_cycles(batch: Batch, known: Code, enough: float, deadline: Deadline) -> tuple[Code, bool]:
     """Improve on `known`, and say whether the result is the best. No code saves more than `enough`."""
     enough = min(enough, batch.packets // 2)
-    if saving_of(known) >= enough:
-        return known, True
+    if saving_of(known) >= enough or deadline.has_passed:
+        return known, saving_of(known) >= enough
     packing = Packing(batch)
     if batch.is_unicast:
         packing.add(known)
@@ -59,6 +63,8 @@ def best_cycles(batch: Batch, known: Code, enough: float, deadline: Deadline) ->
 
 def list_cycles(batch: Batch, deadline: Deadline) -> tuple[list[Pattern], bool]:
     """The shortest cycles, and whether there are no others."""
+    if deadline.has_passed:
+        return [], False
     held_by = {user: [flow for flow in range(len(batch)) if batch.held[flow] >> user & 1] for user in batch.users}
     found: dict[frozenset[int], Pattern] = {}
 

@@ -1,6 +1,6 @@
 """Binary linear codes: the shortest, from an exhaustive search, and a dense one for users who hold much.
 
-Every flow here is one packet. A code is a matrix in reduced row echelon form, which is unique, so the
+A code is a matrix in reduced row echelon form, which is unique, so the
 solver wastes no time on other bases of the same code. A user decodes a packet if the rows span a
 vector that has that packet, and otherwise only packets that the user holds.
 
@@ -12,11 +12,11 @@ forbids `body`.
 
 import itertools
 import random
-from collections.abc import Sequence
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 from ..program import Deadline
-from .batch import Batch, Code, Pattern, bits
+from .batch import Batch, Code, Pattern, bits, renumbered
 
 if TYPE_CHECKING:
     from clingo import Backend, Control, Model
@@ -30,13 +30,18 @@ _WAIT_SECONDS_MAX = 0.1
 _WRITING_SHARE = 0.6
 
 
-def shortest_code(batch: Batch, acyclic: Sequence[int], slots: int, deadline: Deadline) -> tuple[Code | None, bool]:
-    """A code of fewer than `slots` if one is found, and whether none is shorter. `acyclic` is a bound's packets."""
+def shortest_code(
+    batch: Batch, acyclic: Collection[int], slots: int, deadline: Deadline, least: int = 0
+) -> tuple[Code | None, bool]:
+    """A code of fewer than `slots` if one is found, and whether none is shorter.
+
+    `acyclic` is the flows of an acyclic subgraph. No code is known to take fewer slots than that has, or than `least`.
+    """
     from clingo import Control
 
     # An acyclic subgraph's columns are independent in every code, so as the first they are all pivots.
-    order = [*acyclic, *(flow for flow in range(len(batch)) if flow not in acyclic)]
-    batch, fixed, code = batch.only(order), len(acyclic), None
+    order = sorted(batch.each_packet(), key=lambda flow: flow not in acyclic)
+    batch, fixed, code = batch.only(order, [1] * len(order)), sum(flow in acyclic for flow in order), None
     # The search for equivalent atoms cannot be interrupted, and saved no time on random problems of 18 to 35 packets.
     solver = Control(["--eq=0"])
     writing = deadline.share(_WRITING_SHARE)
@@ -47,13 +52,14 @@ def shortest_code(batch: Batch, acyclic: Sequence[int], slots: int, deadline: De
                 if writing.has_passed:
                     return None, False
                 matrix.require_decoding(rules, packet, [p for p, users in enumerate(batch.held) if users >> user & 1])
-    while slots > fixed:
+    while slots > max(fixed, least):
         with solver.backend() as rules:
             matrix.require_fewer_rows(rules, slots)
         rows, is_settled = _find_rows(solver, matrix, deadline)
         if rows is None:
             return code, is_settled
-        code, slots = _code_of(_thinned([sum(1 << order[column] for column in row) for row in rows])), len(rows)
+        code = renumbered(_code_of(_thinned([sum(1 << column for column in row) for row in rows])), order)
+        slots = len(rows)
     return code, True
 
 

@@ -2,15 +2,16 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from numbers import Integral
 from types import MappingProxyType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ...base.errors import InputError
 from ...base.text import printable
 
 if TYPE_CHECKING:
-    from networkx import DiGraph
+    from networkx import DiGraph, Graph
 
 USERS_MAX = 256
 PACKETS_MAX = 10_000
@@ -23,10 +24,16 @@ def check_limit(count: int, most: int, what: str) -> None:
         raise InputError(f"{count:,} {what} are more than the limit of {most:,}")
 
 
+def names_in(names: Iterable[str]) -> tuple[str, ...]:
+    """A string is one name, not a row of letters."""
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
 class Problem:
     """The paper's demand graph: the packets that each user `wants`, and those that it `has`.
 
     A packet may be wanted by several users. One that nobody wants plays no part, and is dropped.
+    Problems are equal if the same users want and hold the same packets, in any order.
     """
 
     users: tuple[str, ...]
@@ -37,12 +44,14 @@ class Problem:
     def __init__(self, *, wants: Mapping[str, Iterable[str]], has: Mapping[str, Iterable[str]]) -> None:
         self.users = tuple(dict.fromkeys([*wants, *has]))
         check_limit(len(self.users), USERS_MAX, "users")
-        self.wants = MappingProxyType({user: tuple(dict.fromkeys(wants.get(user, ()))) for user in self.users})
+        self.wants = MappingProxyType(
+            {user: tuple(dict.fromkeys(names_in(wants.get(user, ())))) for user in self.users}
+        )
         wanted = dict.fromkeys(packet for packets in self.wants.values() for packet in packets)
         self.packets = tuple(wanted)
         check_limit(len(self.packets), PACKETS_MAX, "packets")
         self.has = MappingProxyType(
-            {user: tuple(p for p in dict.fromkeys(has.get(user, ())) if p in wanted) for user in self.users}
+            {user: tuple(p for p in dict.fromkeys(names_in(has.get(user, ()))) if p in wanted) for user in self.users}
         )
         for user in self.users:
             if both := set(self.wants[user]).intersection(self.has[user]):
@@ -50,6 +59,32 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem(wants={dict(self.wants)}, has={dict(self.has)})"
+
+    def __eq__(self, other: object) -> bool:
+        return self._value() == other._value() if isinstance(other, Problem) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._value())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Problem, wants=dict(self.wants), has=dict(self.has)), ()
+
+    def _value(self) -> frozenset[tuple[str, frozenset[str], frozenset[str]]]:
+        return frozenset((user, frozenset(self.wants[user]), frozenset(self.has[user])) for user in self.users)
+
+    @staticmethod
+    def from_graph(graph: "Graph[Any]") -> "Problem":
+        """Read a networkx graph of side information: node `v` is a user who wants the packet `xv`.
+
+        A link from `u` to `v` means that `u` has `xv`. An undirected link counts both ways.
+        """
+        check_limit(len(graph), USERS_MAX, "users")
+        if len(set(map(str, graph))) < len(graph):
+            raise InputError("two nodes of the graph have the same name as text")
+        return Problem(
+            wants={str(node): f"x{node}" for node in graph},
+            has={str(node): [f"x{other}" for other in graph.neighbors(node)] for node in graph},
+        )
 
     def demand_graph(self) -> "DiGraph[tuple[str, str]]":
         """Links run from `("user", name)` to each `("packet", name)` that it has, and on to who wants it."""
@@ -81,7 +116,7 @@ class Problem:
         self, *, packets: Iterable[str] = (), users: Iterable[str] = (), links: Iterable[tuple[str, str]] = ()
     ) -> "Problem":
         """Remove packets, users and `(packet, user)` links. Any code for this problem solves the result."""
-        packets, users, links = set(packets), set(users), set(links)
+        packets, users, links = set(names_in(packets)), set(names_in(users)), set(links)
         demands = {(packet, user) for user in self.users for packet in self.wants[user]}
         if absent := [*packets.difference(self.packets), *users.difference(self.users), *links - demands]:
             raise InputError(f"cannot prune {absent[0]!r}, which is not in the problem")
@@ -116,7 +151,21 @@ class RelayProblem:
         )
 
     def __repr__(self) -> str:
-        return f"RelayProblem({[[self.links.get((a, b), 0) for b in self.users] for a in self.users]}, {self.users})"
+        return f"RelayProblem({self._matrix()}, {self.users})"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, RelayProblem):
+            return NotImplemented
+        return set(self.users) == set(other.users) and self.links == other.links
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.links.items()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RelayProblem, (self._matrix(), self.users)
+
+    def _matrix(self) -> list[list[int]]:
+        return [[self.links.get((a, b), 0) for b in self.users] for a in self.users]
 
     def compressed_graph(self) -> "DiGraph[str]":
         """The users, with each link's packets as its `weight`."""

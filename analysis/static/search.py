@@ -1,17 +1,20 @@
 """The order of the searches: the cheap ones first, and each only while code and bound still differ."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from fractions import Fraction
 
 from ..program import Deadline
 from . import minrank
 from .acyclic import largest_acyclic, size_of
-from .batch import Batch, Code, Pattern, bits, renumbered, saving_of
+from .batch import Batch, Code, Pattern, bits, renumbered, repeated, saving_of, union
 from .cliques import list_cliques, search_cliques
 from .cyclic import best_cycles, list_cycles, shortest_first
 from .packing import Packing, take
 
 _SEARCHED_PACKETS_MAX = 10_000
+_QUICK_PACKETS_MAX = 2000
 _LAYER_FLOWS_MAX = 30
 
 
@@ -22,9 +25,31 @@ class Result:
     """The flows of an acyclic subgraph, each with the user for whom it is kept."""
     bound_is_exact: bool = True
     optimal: bool = True
+    split: int = 1
+    """The code is for packets that are cut into this many parts."""
+    bound_gain: Fraction = Fraction(0)
+    """How far the polymatroid bound lies above the acyclic subgraph."""
+    obstacle: str | None = None
+    """A limit, other than time, that stood in the way of a proof."""
+
+    def add(self, part: "Result", flows: list[int]) -> None:
+        """Take in the result for these flows."""
+        split = math.lcm(self.split, part.split)
+        if split > self.split:
+            self.code, self.split = repeated(self.code, split // self.split), split
+        self.code.update(repeated(renumbered(part.code, flows), split // part.split))
+        self.acyclic |= {flows[flow]: user for flow, user in part.acyclic.items()}
+        self.bound_is_exact &= part.bound_is_exact
+        self.optimal &= part.optimal
+        self.bound_gain += part.bound_gain
+        self.obstacle = part.obstacle or self.obstacle
 
 
-def search(batch: Batch, linear: bool, deadline: Deadline) -> Result:
+SearchPart = Callable[[Batch, Deadline], Result]
+
+
+def search(batch: Batch, search_part: SearchPart, deadline: Deadline) -> Result:
+    """Solve each strongly connected part by itself."""
     total, components = Result(), batch.components()
     total.acyclic = {flows[0]: next(bits(batch.wanted[flows[0]])) for flows in components if len(flows) == 1}
     parts = sorted((flows for flows in components if len(flows) > 1), key=len)
@@ -32,29 +57,42 @@ def search(batch: Batch, linear: bool, deadline: Deadline) -> Result:
         part = batch.only(flows)
         limit = deadline.share(max(1 / (len(parts) - number), 0.2))
         # A packet that one of its users can decode from nothing goes direct, which may break more cycles.
-        holders = {user for users in set(part.held) for user in bits(users)}
-        bare = {f: user for f in range(len(part)) for user in bits(part.wanted[f]) if user not in holders}
+        holders = union(part.held)
+        bare = {flow: user for flow in range(len(part)) for user in bits(part.wanted[flow] & ~holders)}
         if bare:
             total.acyclic |= {flows[flow]: user for flow, user in bare.items()}
             flows = [flow for place, flow in enumerate(flows) if place not in bare]
-        result = (search if bare else _search_component)(batch.only(flows), linear, limit)
-        total.code += renumbered(result.code, flows)
-        total.acyclic |= {flows[flow]: user for flow, user in result.acyclic.items()}
-        total.bound_is_exact &= result.bound_is_exact
-        total.optimal &= result.optimal
+        total.add(search(batch.only(flows), search_part, limit) if bare else search_part(part, limit), flows)
     return total
 
 
-def _search_component(batch: Batch, linear: bool, deadline: Deadline) -> Result:
-    code = shortest_first(batch)
-    acyclic, exact = largest_acyclic(
-        batch, code, batch.packets - saving_of(code), deadline.share(0.25 if linear else 0.4)
-    )
+def search_cyclic(batch: Batch, deadline: Deadline) -> Result:
+    code = shortest_first(batch, deadline)
+    acyclic, exact = largest_acyclic(batch, code, batch.packets - saving_of(code), deadline.share(0.4))
     enough = batch.packets - size_of(batch, acyclic)
-    code, optimal = _best_cyclic(batch, code, enough, deadline.share(0.3) if linear else deadline)
-    if linear:
-        code, optimal = _best_linear(batch, code, list(acyclic), enough, deadline)
-    return Result(code, acyclic, exact or saving_of(code) == enough, optimal)
+    code, optimal = _best_cyclic(batch, code, enough, deadline)
+    obstacle = None if optimal or deadline.has_cut_work else "there are too many cycles to try them all"
+    return Result(code, acyclic, exact or saving_of(code) == enough, optimal, obstacle=obstacle)
+
+
+def search_linear(batch: Batch, deadline: Deadline, exhaustive_seconds: float = math.inf) -> Result:
+    cyclic = search_cyclic(batch, deadline.share(0.5))
+    enough = batch.packets - size_of(batch, cyclic.acyclic)
+    code, is_small = cyclic.code, batch.packets <= minrank.PACKETS_MAX
+    if saving_of(code) < enough:
+        code = minrank.dense_code(batch, batch.packets - saving_of(code), deadline.share(0.5)) or code
+    if saving_of(code) < enough:
+        code = _add_cliques(batch, code, enough, deadline.share(0.3) if is_small else deadline)
+    if not (optimal := saving_of(code) >= enough) and is_small:
+        turn = Deadline(exhaustive_seconds) if exhaustive_seconds < deadline.seconds_left else deadline
+        shorter, optimal = minrank.shortest_code(batch, cyclic.acyclic, batch.packets - saving_of(code), turn)
+        code = shorter or code
+    result = Result(code, cyclic.acyclic, cyclic.bound_is_exact or saving_of(code) == enough, optimal)
+    if not optimal and not is_small:
+        result.obstacle = (
+            f"{batch.packets:,} packets depend on each other, and the exhaustive search takes {minrank.PACKETS_MAX}"
+        )
+    return result
 
 
 def _best_cyclic(batch: Batch, code: Code, enough: float, deadline: Deadline) -> tuple[Code, bool]:
@@ -73,28 +111,12 @@ def _best_cyclic(batch: Batch, code: Code, enough: float, deadline: Deadline) ->
     return pairs + renumbered(longer, flows), optimal
 
 
-def _best_linear(batch: Batch, code: Code, acyclic: list[int], enough: int, deadline: Deadline) -> tuple[Code, bool]:
-    is_small = batch.packets <= minrank.PACKETS_MAX
-    if saving_of(code) < enough:
-        code = minrank.dense_code(batch, batch.packets - saving_of(code), deadline.share(0.5)) or code
-    if saving_of(code) < enough:
-        code = _add_cliques(batch, code, enough, deadline.share(0.3) if is_small else deadline)
-    if saving_of(code) >= enough or not is_small:
-        return code, saving_of(code) >= enough
-    packets = batch.each_packet()
-    shorter, optimal = minrank.shortest_code(
-        batch.only(packets, [1] * len(packets)),
-        [packet for packet, flow in enumerate(packets) if flow in acyclic],
-        batch.packets - saving_of(code),
-        deadline,
-    )
-    return (renumbered(shorter, packets) if shorter else code), optimal
-
-
 def _add_cliques(batch: Batch, code: Code, enough: int, deadline: Deadline) -> Code:
-    if (cliques := list_cliques(batch)) is not None:
+    if batch.packets > _QUICK_PACKETS_MAX and deadline.has_passed:
+        return code
+    if (patterns := list_patterns(batch, deadline.share(0.45))) is not None:
         packing = Packing(batch)
-        packing.add([*cliques, *list_cycles(batch, deadline.share(0.1))[0], *_layers(batch, deadline.share(0.4))])
+        packing.add(patterns)
         return packing.best(code, enough, deadline)[0]
     if batch.packets > _SEARCHED_PACKETS_MAX:
         return code
@@ -104,17 +126,28 @@ def _add_cliques(batch: Batch, code: Code, enough: int, deadline: Deadline) -> C
     left = batch.left_by(mixed)
     if flows := [flow for flow in range(len(batch)) if left[flow]]:
         rest = batch.only(flows, [left[flow] for flow in flows])
-        cycles, _ = best_cycles(rest, shortest_first(rest), math.inf, deadline)
+        cycles, _ = best_cycles(rest, shortest_first(rest, deadline), math.inf, deadline)
         for pattern, repeats in renumbered(cycles, flows).items():
             take(mixed, left, pattern, repeats)
     return max(code, cover, mixed, key=saving_of)
 
 
-def _layers(batch: Batch, deadline: Deadline) -> list[Pattern]:
-    """Linear codes for one packet of each of the larger flows, which can then be repeated."""
+def list_patterns(batch: Batch, deadline: Deadline) -> list[Pattern] | None:
+    """The cliques, the shortest cycles, and codes for the larger flows; or None if there are too many to list."""
+    if deadline.has_passed or (cliques := list_cliques(batch)) is None:
+        return None
+    sizes = sorted(set(batch.counts)) if max(batch.counts) > 1 else []
+    layers = ([flow for flow in range(len(batch)) if batch.counts[flow] >= least] for least in sizes)
+    return [*cliques, *list_cycles(batch, deadline.share(0.2))[0], *codes_for(batch, layers, search_linear, deadline)]
+
+
+def codes_for(batch: Batch, layers: Iterable[list[int]], search_part: SearchPart, deadline: Deadline) -> list[Pattern]:
+    """Linear codes for one packet of each flow of a layer, which can then be repeated."""
     patterns: list[Pattern] = []
-    for least in sorted(set(batch.counts)) if max(batch.counts) > 1 else []:
-        flows = [flow for flow in range(len(batch)) if batch.counts[flow] >= least]
-        if len(flows) <= _LAYER_FLOWS_MAX and not deadline.has_passed:
-            patterns += renumbered(search(batch.only(flows, [1] * len(flows)), True, deadline.share(0.5)).code, flows)
+    for flows in layers:
+        if deadline.has_passed:
+            break
+        if len(flows) <= _LAYER_FLOWS_MAX:
+            layer = batch.only(flows, [1] * len(flows))
+            patterns += renumbered(search(layer, search_part, deadline.share(0.5)).code, flows)
     return patterns

@@ -1,17 +1,9 @@
-"""What `solve` returns, and the trial that every code must pass first."""
+"""What `solve` returns."""
 
-import random
-from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 
-from bitarray import bitarray
-from bitarray.util import int2ba
-
-from ...base.errors import JobError
-from ...codec.bits import Decoder, encode
 from .problem import Problem, RelayProblem
-
-_TRIAL_BITS = 67
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,16 +28,21 @@ class Step:
 
 @dataclass(frozen=True, kw_only=True)
 class Solution:
-    """A code that has decoded, and how far it can be from the best. A relay's packet is named `sender>recipient`."""
+    """A code that has decoded, and how far it can be from the best. A relay's packet is named `sender>recipient`.
+
+    If `split` is above 1, the steps deal in parts of packets: those of `A` are `A[1]`, `A[2]` and so on.
+    """
 
     packets: int
     slots: int
-    """The downlink slots of the code."""
+    """The downlink slots of the code: `rate`, rounded up."""
     total_slots: int
     """With a relay's uplink slots too."""
     optimal: bool
     """Whether it is proved that no code of the kind asked for is shorter."""
     proof: str | None
+    advice: str | None
+    """Where there is no proof: why not, and whether more time could help."""
     lower_bound: int
     """The packets of `witness`. No code of any kind takes fewer slots."""
     bound_is_exact: bool
@@ -53,30 +50,14 @@ class Solution:
     witness: Problem | RelayProblem
     """An acyclic subgraph of the problem."""
     steps: tuple[Step, ...]
+    split: int
+    """The parts that each packet is cut into. A message is as long as one part."""
+    rate: Fraction
+    """The length of the code, in packets."""
+    rate_bound: Fraction
+    """No code of any kind has a lower rate, however finely it splits packets."""
 
-
-def tried(
-    kind: str,
-    messages: tuple[tuple[str, ...], ...],
-    wanters: Mapping[str, Collection[str]],
-    holders: Mapping[str, Collection[str]],
-    repeats: int = 1,
-) -> Step:
-    """Run messages through the codec on random payloads, for each user that wants one of `wanters`' packets."""
-    coin, unmarked = random.Random(0), bitarray(len(messages))
-    payloads = {packet: int2ba(coin.getrandbits(_TRIAL_BITS), _TRIAL_BITS) + unmarked for packet in wanters}
-    sent = [encode(message, payloads) for message in messages]
-    for number, payload in enumerate(sent):
-        payload[_TRIAL_BITS + number] = 1  # A decoded packet then shows which messages went into it.
-    decodings = []
-    for user in dict.fromkeys(user for users in wanters.values() for user in users):
-        held = {packet: payloads[packet] for packet in wanters if user in holders[packet]}
-        decoder = Decoder(_TRIAL_BITS + len(messages), held, pending_max=len(messages))
-        for message, payload in zip(messages, sent, strict=True):
-            decoder.receive(message, payload)
-        for packet in (packet for packet, users in wanters.items() if user in users):
-            decoded = decoder.packets.get(packet, unmarked[:0])
-            if decoded[:_TRIAL_BITS] != payloads[packet][:_TRIAL_BITS]:
-                raise JobError(f"a code failed its trial: {user!r} cannot decode {packet!r}; please report this bug")
-            decodings.append(Decoding(user=user, packet=packet, messages=tuple(decoded[_TRIAL_BITS:].search(1))))
-    return Step(kind=kind, packets=tuple(wanters), messages=messages, decodings=tuple(decodings), repeats=repeats)
+    @property
+    def messages(self) -> tuple[tuple[str, ...], ...]:
+        """The messages of all steps, in order. For a relay, each stands once for all its step's `repeats`."""
+        return tuple(message for step in self.steps for message in step.messages)

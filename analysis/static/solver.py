@@ -1,7 +1,9 @@
 """Solves static problems: turns names into flows for the searches, and their answer back into names."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
+from fractions import Fraction
 
 from ...base.build import warn_if_slow
 from ...base.errors import InputError
@@ -10,42 +12,61 @@ from ..program import Deadline
 from .acyclic import size_of
 from .batch import Batch, Pattern, bits, saving_of
 from .problem import Problem, RelayProblem
-from .search import Result, search
-from .solution import Solution, Step, tried
+from .search import Result, search, search_cyclic, search_linear
+from .solution import Solution, Step
+from .trial import SPLIT_MAX, parts_of, tried
+from .vector import VectorSearch
+
+_NAMED_PARTS_MAX = 40_000
+_PROOFS = {
+    "cyclic": "an integer program over all cycles finds no shorter cyclic code of whole packets",
+    "linear": "an exhaustive search finds no shorter binary linear code of whole packets (minrank)",
+    "vector": "the code meets the polymatroid bound, which no code can beat; its proof was checked in exact arithmetic",
+}
 
 
 def solve(problem: Problem | RelayProblem, *, code: str = "linear", time_limit: float = 10) -> Solution:
-    """Find the shortest `cyclic` or binary `linear` code, and the largest acyclic subgraph.
+    """Find the shortest `cyclic`, binary `linear` or `vector` code, and a bound that no code can beat.
 
     After about `time_limit` seconds of searching, the best found so far is returned, marked as not proved.
     """
-    if code not in ("cyclic", "linear"):
-        raise InputError(f"there is no code '{printable(code)}'; choose linear or cyclic")
+    if code not in ("cyclic", "linear", "vector"):
+        raise InputError(f"there is no code '{printable(code)}'; choose vector, linear or cyclic")
     if not time_limit >= 0:
         raise InputError(f"--time-limit must be a number of seconds, not {time_limit:g}")
     batch, names = _flows_of_relay(problem) if isinstance(problem, RelayProblem) else _flows_of(problem)
     warn_if_slow()
-    result = search(batch, code == "linear", Deadline(time_limit))
-    slots = batch.packets - saving_of(result.code)
-    bound = size_of(batch, result.acyclic)
-    is_relay = isinstance(problem, RelayProblem)
-    if slots == bound:
-        proof = _theorem(problem, batch)
-    elif code == "cyclic":
-        proof = "an integer program over all cycles finds no shorter cyclic code"
-    else:
-        proof = "an exhaustive search finds no shorter binary linear code (minrank)"
+    is_relay, deadline = isinstance(problem, RelayProblem), Deadline(time_limit)
+    split_max = SPLIT_MAX if is_relay else min(SPLIT_MAX, _NAMED_PARTS_MAX // max(batch.packets, 1))
+    searches = {"cyclic": search_cyclic, "linear": search_linear, "vector": VectorSearch(split_max).search_part}
+    result = search(batch, searches[code], deadline)
+    rate = batch.packets - Fraction(saving_of(result.code), result.split)
+    slots, bound = math.ceil(rate), size_of(batch, result.acyclic)
+    proof = _theorem(problem, batch) if rate == bound else _PROOFS[code]
+    parts = names if is_relay else [parts_of(packets, result.split) for packets in names]
     return Solution(
         packets=batch.packets,
         slots=slots,
         total_slots=slots + is_relay * batch.packets,
         optimal=result.optimal,
         proof=proof if result.optimal else None,
+        advice=None if result.optimal else _advice(result.obstacle, deadline.has_cut_work),
         lower_bound=bound,
         bound_is_exact=result.bound_is_exact,
         witness=_witness(problem, names, result),
-        steps=tuple(_steps(problem.users, batch, names, result, is_relay)),
+        steps=tuple(_steps(problem.users, batch.split(result.split), parts, result, is_relay)),
+        split=result.split,
+        rate=rate,
+        rate_bound=bound + result.bound_gain,
     )
+
+
+def _advice(obstacle: str | None, was_cut: bool) -> str:
+    if obstacle is None:
+        return "the time ran out; try a longer --time-limit"
+    if was_cut:
+        return f"{obstacle}; a longer --time-limit may narrow the gap, but need not close it"
+    return f"{obstacle}; more time would not help"
 
 
 def _flows_of(problem: Problem) -> tuple[Batch, list[list[str]]]:
@@ -74,17 +95,15 @@ def _steps(
     direct = {Pattern.clique([flow]): left for flow, left in enumerate(batch.left_by(result.code)) if left}
     unused = [iter(packets) for packets in names]
     for pattern, repeats in [*sorted(result.code.items()), *direct.items()]:
+        own = batch.only(pattern.flows)
         for _ in range(1 if is_relay else repeats):
             uses, packets = Counter[str](), []
             for flow in pattern.flows:
                 uses[name := names[flow][0] if is_relay else next(unused[flow])] += 1
                 packets.append(name if uses[name] == 1 else f"{name}#{uses[name]}")
             wanters, holders = (
-                {
-                    packet: [users[u] for u in bits(sets[flow])]
-                    for packet, flow in zip(packets, pattern.flows, strict=True)
-                }
-                for sets in (batch.wanted, batch.held)
+                {packet: [users[u] for u in bits(members)] for packet, members in zip(packets, sets, strict=True)}
+                for sets in (own.wanted, own.held)
             )
             messages = tuple(tuple(packets[place] for place in message) for message in pattern.messages)
             yield tried(pattern.kind, messages, wanters, holders, repeats if is_relay else 1)

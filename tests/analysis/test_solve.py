@@ -2,6 +2,7 @@
 
 import functools
 import json
+import pickle
 import random
 from itertools import combinations, permutations
 
@@ -9,12 +10,13 @@ import networkx
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from xorcast.analysis import Problem, RelayProblem, read_problem, solve
+from xorcast.analysis import Problem, RelayProblem, family, read_problem, solve, verify
 from xorcast.analysis.program import NEVER, Deadline
 from xorcast.analysis.static import acyclic, minrank
 from xorcast.analysis.static.batch import Batch, saving_of
-from xorcast.analysis.static.solution import tried
+from xorcast.analysis.static.trial import tried
 from xorcast.codec import InputError, JobError
+from xorcast.testing import check_code, problems
 
 from tests.support.paths import DATA
 
@@ -30,27 +32,23 @@ def as_relay(problem, weight=1):
     return RelayProblem([[weight * graph.has_edge(a, b) for b in problem.users] for a in problem.users])
 
 
-def messages_of(solution):
-    return [message for step in solution.steps for message in step.messages]
-
-
-def decodes(problem, messages):
+def decodes(problem, messages, wants=None):
     """Gaussian elimination, apart from the product's decoder."""
     bit = {packet: 1 << number for number, packet in enumerate(problem.packets)}
-    for user in problem.users:
+    for user, wanted in (wants or problem.wants).items():
         basis = []
         for vector in [*(bit[p] for p in problem.has[user]), *(sum(bit[p] for p in message) for message in messages)]:
             if rest := functools.reduce(lambda v, row: min(v, v ^ row), basis, vector):
                 basis.append(rest)
-        if any(functools.reduce(lambda v, row: min(v, v ^ row), basis, bit[p]) for p in problem.wants[user]):
+        if any(functools.reduce(lambda v, row: min(v, v ^ row), basis, bit[p]) for p in wanted):
             return False
     return True
 
 
 def assert_sound(problem, solution):
     witness = solution.witness
-    assert decodes(problem, messages_of(solution))
-    assert len(messages_of(solution)) == solution.slots >= solution.lower_bound == len(witness.packets)
+    assert decodes(problem, solution.messages)
+    assert len(solution.messages) == solution.slots >= solution.lower_bound == len(witness.packets)
     assert networkx.is_directed_acyclic_graph(witness.demand_graph())
     for user in witness.users:
         assert set(witness.wants[user]) <= set(problem.wants[user])
@@ -88,9 +86,7 @@ def random_problem(users, packets, share, seed=0, wanters=1):
     return Problem(wants=wants, has=has)
 
 
-small_problems = st.builds(
-    random_problem, st.integers(1, 5), st.integers(0, 5), st.floats(0.3, 1), st.integers(0, 9999), st.integers(1, 3)
-)
+small_problems = problems(max_users=5, max_packets=5)
 
 
 @given(small_problems)
@@ -108,16 +104,7 @@ def test_small_problems_match_brute_force(problem):
 
 
 @settings(max_examples=60)
-@given(
-    st.builds(
-        random_problem,
-        st.integers(2, 8),
-        st.integers(2, 9),
-        st.floats(0.1, 0.6),
-        st.integers(0, 9999),
-        st.integers(1, 2),
-    )
-)
+@given(problems(max_users=8, max_packets=9))
 def test_cyclic_schedules_match_brute_force(problem):
     def is_cycle(packets):
         return all(packets & set(problem.has[u]) for u in problem.users if packets & set(problem.wants[u]))
@@ -167,7 +154,7 @@ def test_each_pruning_operation():
 
 def test_greedy_fails_on_the_first_counterexample():
     problem = instance("paper_counterexample_a")
-    assert 2 + solve(problem.pruned(packets="BDE"), code="cyclic").slots == 6
+    assert 2 + solve(problem.pruned(packets=["B", "D", "E"]), code="cyclic").slots == 6
     assert solve(problem, code="cyclic", **AMPLE).slots == 5
 
 
@@ -194,6 +181,18 @@ def test_the_second_counterexample_as_a_relay(weight, cyclic):
         (n, n + 9 * weight, True) for n in (cyclic, 7 * weight)
     ]
     assert all(sum(step.repeats * len(step.messages) for step in s.steps) == s.slots for s in solutions)
+
+
+@pytest.mark.parametrize("weight", [10**8, 10**9])
+def test_a_link_of_one_packet_beside_huge_ones(weight):
+    heavy = as_relay(instance("paper_counterexample_a"), weight)
+    for light in set(permutations(heavy.users, 2)) - heavy.links.keys():
+        problem = RelayProblem(
+            [[heavy.links.get((a, b), int((a, b) == light)) for b in heavy.users] for a in heavy.users]
+        )
+        solution = solve(problem, code="cyclic", **AMPLE)
+        assert solution.optimal
+        assert solution.slots == solution.lower_bound in (5 * weight, 5 * weight + 1)
 
 
 def relay_of(users, links):
@@ -226,7 +225,7 @@ def test_three_relay_users_follow_appendix_f(counts):
 
 
 def test_two_users_save_their_lighter_link():
-    solution = solve(Problem(wants={"a": "ABCX", "b": "DEX"}, has={"a": "DE", "b": "ABC"}))
+    solution = solve(Problem(wants={"a": [*"ABCX"], "b": [*"DEX"]}, has={"a": [*"DE"], "b": [*"ABC"]}))
     assert solution.slots == 4
     assert "two users" in solution.proof
 
@@ -238,6 +237,7 @@ def test_at_the_time_limit_the_code_still_decodes_and_is_not_called_optimal():
     assert_sound(problem, solution)
     assert (solution.optimal, solution.proof, solution.bound_is_exact) == (False, None, False)
     assert solution.slots < 260
+    assert "a longer --time-limit may narrow" in solution.advice
 
 
 def ring(size):
@@ -258,6 +258,7 @@ class Countdown(Deadline):
     """Passes once it has been read a number of times, whatever the machine's speed."""
 
     def __init__(self, readings):
+        super().__init__(0)
         self.readings = readings
 
     @property
@@ -280,3 +281,68 @@ def test_the_exhaustive_search_stops_at_its_deadline_and_claims_no_proof(reading
 def test_the_clique_search_and_the_dense_code_give_sound_codes():
     for problem in (random_problem(30, 300, 0.6), random_problem(12, 120, 1, wanters=12)):
         assert_sound(problem, solve(problem, time_limit=2))
+
+
+@pytest.mark.parametrize("code", ["cyclic", "linear"])
+def test_our_own_codes_pass_the_check_that_users_get(code):
+    check_code(lambda problem: solve(problem, code=code, **AMPLE).messages, examples=60)
+
+
+@given(small_problems, st.data())
+def test_verify_agrees_with_gaussian_elimination(problem, data):
+    messages = data.draw(st.lists(st.sets(st.sampled_from(problem.packets)), max_size=5))
+    missing = {
+        user: lacking
+        for user in problem.users
+        if (lacking := tuple(p for p in problem.wants[user] if not decodes(problem, messages, {user: [p]})))
+    }
+    verdict = verify(problem, messages)
+    assert (bool(verdict), verdict.missing) == (not missing, missing)
+
+
+def test_verify_says_who_cannot_decode_what():
+    problem = Problem(wants={"a": "x1", "b\x1b": "x2"}, has={"a": "x2"})
+    assert str(verify(problem, [["x1", "x2"]])) == r"b\x1b cannot decode x2"
+    assert verify(problem, ["x1", "x2"])
+    assert verify(problem, ["x1[1]", "x2[1]", "x2[2]"], split=2).missing == {"a": ("x1",)}
+    for messages, cause in (([["x1"], ["x3"]], "message 2 names 'x3'"), (None, "list of messages"), ([5], "of names")):
+        with pytest.raises(InputError, match=cause):
+            verify(problem, messages)
+
+
+def test_more_time_is_advised_only_where_it_can_help():
+    # Each of the 5-cycle's packets comes 13 times, which is too many for the exhaustive search.
+    cycle = family("cycle", 5)
+    wants, has = (
+        {u: [f"{p}.{n}" for p in side[u] for n in range(13)] for u in side} for side in (cycle.wants, cycle.has)
+    )
+    solution = solve(Problem(wants=wants, has=has), **AMPLE)
+    assert (solution.slots, solution.optimal) == (33, False)
+    assert solution.advice.startswith("65 packets") and solution.advice.endswith("more time would not help")
+    assert solve(cycle, time_limit=0).advice.endswith("try a longer --time-limit")
+    assert solve(cycle, **AMPLE).advice is None
+
+
+@settings(max_examples=20)
+@given(small_problems)
+def test_problems_and_solutions_are_plain_values(problem):
+    for value in (problem, relay := as_relay(problem), solve(problem, **AMPLE), solve(relay, **AMPLE)):
+        assert {pickle.loads(pickle.dumps(value))} == {value}
+    assert Problem(wants={u: p[::-1] for u, p in reversed(problem.wants.items())}, has=problem.has) == problem
+    assert problem.pruned(packets=problem.packets[0]) != problem
+
+
+def test_a_graph_gives_its_problem():
+    graph = networkx.DiGraph([(1, 2), (2, 3)])
+    problem = Problem.from_graph(graph)
+    assert problem == Problem(wants={"1": "x1", "2": "x2", "3": "x3"}, has={"1": "x2", "2": "x3"})
+    assert list(problem.compressed_graph().edges) == [("1", "2"), ("2", "3")]
+    assert Problem.from_graph(graph.to_undirected()).has["2"] == ("x1", "x3")
+
+
+@pytest.mark.parametrize(
+    "arguments", [("ring", 5), ("cycle",), ("cycle", 10**9), ("caching", 200, 99), ("neighbours", 4, 2, 2)]
+)
+def test_a_family_that_does_not_exist_is_refused(arguments):
+    with pytest.raises(InputError):
+        family(*arguments)

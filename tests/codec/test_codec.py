@@ -6,9 +6,8 @@ import pytest
 from bitarray import bitarray
 from hypothesis import given
 from hypothesis import strategies as st
+from xorcast import testing
 from xorcast.codec import Action, Decoder, InputError, Kind, encode
-
-bit_sizes = st.integers(1, 200)
 
 
 def random_packets(count, size_bits, seed):
@@ -33,24 +32,24 @@ def test_the_messages_are_those_of_the_paper():
     assert Action.clique("ABC").messages == (("A", "B", "C"),)
 
 
-@given(bit_sizes, st.integers(2, 12), st.integers(), st.data())
-def test_every_user_of_a_cycle_recovers_its_packet(size_bits, count, seed, data):
-    packets, messages = random_packets(count, size_bits, seed), Action.cycle(range(count)).messages
-    assert len(messages) == count - 1
-    for user in range(count):
-        held = (user + 1) % count
-        decoder = Decoder(size_bits, {held: packets[held]})
-        assert receive_all(decoder, shuffled_with_repeats(data, messages), packets)[user] == packets[user]
+@given(testing.actions(kinds=[Kind.CYCLE]), st.data())
+def test_every_user_of_a_cycle_recovers_every_packet(action, data):
+    packets = data.draw(testing.packets(action.packets))
+    assert len(action.messages) == len(packets) - 1
+    for held, bits in packets.items():
+        decoder = Decoder(len(bits), {held: bits})
+        decoded = receive_all(decoder, shuffled_with_repeats(data, action.messages), packets)
+        assert decoded == {name: packets[name] for name in packets.keys() - {held}}
         assert decoder.packets == packets
 
 
-@given(bit_sizes, st.integers(1, 12), st.integers())
-def test_every_user_of_a_clique_recovers_exactly_its_packet(size_bits, count, seed):
-    packets, messages = random_packets(count, size_bits, seed), Action.clique(range(count)).messages
+@given(testing.packets())
+def test_every_user_of_a_clique_recovers_exactly_its_packet(packets):
+    messages = Action.clique(packets).messages
     assert len(messages) == 1
-    for user in range(count):
-        decoder = Decoder(size_bits, {name: bits for name, bits in packets.items() if name != user})
-        assert receive_all(decoder, messages, packets) == {user: packets[user]}
+    for user, wanted in packets.items():
+        decoder = Decoder(len(wanted), {name: bits for name, bits in packets.items() if name != user})
+        assert receive_all(decoder, messages, packets) == {user: wanted}
 
 
 @given(st.integers(3, 10))
@@ -61,12 +60,18 @@ def test_the_last_user_of_a_cycle_needs_every_message(count):
         assert count - 1 not in receive_all(decoder, [m for m in messages if m != lost], packets)
 
 
-@given(bit_sizes, st.integers(2, 8))
-def test_without_side_information_nothing_is_recovered(size_bits, count):
-    packets = random_packets(count, size_bits, 0)
-    assert receive_all(Decoder(size_bits), Action.cycle(packets).messages, packets) == {}
-    all_but_two = {name: packets[name] for name in range(2, count)}
-    assert receive_all(Decoder(size_bits, all_but_two), Action.clique(packets).messages, packets) == {}
+@given(testing.actions(), st.data())
+def test_without_side_information_only_direct_packets_are_recovered(action, data):
+    packets = data.draw(testing.packets(action.packets))
+    decoded = receive_all(Decoder(len(packets[0])), action.messages, packets)
+    assert decoded == (packets if action.kind is Kind.DIRECT else {})
+
+
+@given(testing.actions(kinds=[Kind.CLIQUE]), st.data())
+def test_a_clique_is_useless_to_one_who_lacks_two_packets(action, data):
+    packets = data.draw(testing.packets(action.packets))
+    all_but_two = {name: packets[name] for name in action.packets[2:]}
+    assert receive_all(Decoder(len(packets[0]), all_but_two), action.messages, packets) == {}
 
 
 @given(st.lists(st.sets(st.integers(0, 5), min_size=1), max_size=6), st.sets(st.integers(0, 5)))

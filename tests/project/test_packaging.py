@@ -21,7 +21,7 @@ LAYERS = [
     ["content", "transport"],
     ["client", "station"],
     ["analysis", "emulator"],
-    ["captures"],
+    ["captures", "testing"],
     ["cli"],
 ]
 PACKAGES = sorted({path.parent.name for path in ROOT.glob("*/__init__.py")} - {"bench"})
