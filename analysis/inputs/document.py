@@ -16,8 +16,26 @@ from .text import clean_name, quoted
 _TOML_SIZE_MAX = 4 << 20
 
 
+def with_plain_spaces(text: str) -> str:
+    """Web pages and word processors put other spaces where JSON and TOML allow only the plain one."""
+    return re.sub("[\u00a0\u2000-\u200a\u202f\u205f\u3000]", " ", text.replace("\u200b", ""))
+
+
 class _Pairs(list[tuple[str, Any]]):
     """A JSON object, with any repeated keys still in it."""
+
+
+def _json_of(text: str) -> Any:
+    """JSON, with the comments and trailing commas that people add by hand."""
+    try:
+        return json.loads(text, object_pairs_hook=_Pairs, strict=False)
+    except json.JSONDecodeError:
+        if len(text) > _TOML_SIZE_MAX:
+            raise
+    for extra in (r"//.*|/\*(?s:.*?)(?:\*/|\Z)", r",(?=\s*+[]}])"):
+        # Blanking them keeps the lines and columns of any other mistake.
+        text = re.sub(rf'("(?:[^"\\]|\\.)*+"?)|{extra}', lambda match: match[1] or re.sub(".", " ", match[0]), text)
+    return json.loads(text, object_pairs_hook=_Pairs, strict=False)
 
 
 @dataclass(frozen=True)
@@ -31,9 +49,7 @@ class Node:
         if not is_json and len(text) > _TOML_SIZE_MAX:
             raise InputError(f"a TOML file has at most {_TOML_SIZE_MAX >> 20} MiB; JSON may be larger")
         try:
-            return Node(
-                json.loads(text, object_pairs_hook=_Pairs, strict=False) if is_json else tomllib.loads(text), text
-            )
+            return Node(_json_of(text) if is_json else tomllib.loads(text), text)
         except json.JSONDecodeError as error:
             raise InputError(f"line {error.lineno}, column {error.colno}: this is not JSON: {error.msg}") from None
         except RecursionError:
@@ -64,9 +80,13 @@ class Node:
                 return ""
         return f"line {self.text.count(chr(10), 0, position) + 1}" if path else ""
 
+    @property
+    def is_table(self) -> bool:
+        return isinstance(self.value, dict | _Pairs)
+
     def table(self, keys: Sequence[str] | None = None) -> dict[str, "Node"]:
         """The entries, whose keys are names unless `keys` lists those allowed."""
-        if not isinstance(self.value, dict | _Pairs):
+        if not self.is_table:
             raise self.error("a table of keys and values belongs here")
         entries: dict[str, Node] = {}
         for written, value in self.value.items() if isinstance(self.value, dict) else self.value:
@@ -80,23 +100,26 @@ class Node:
             entries[key] = Node(value, self.text, (*self.path, written))
         return entries
 
+    @property
+    def is_list(self) -> bool:
+        return isinstance(self.value, list) and not isinstance(self.value, _Pairs)
+
     def items(self) -> Iterator["Node"]:
-        if not isinstance(self.value, list) or isinstance(self.value, _Pairs):
+        if not self.is_list:
             raise self.error(f"a list belongs here, such as [[{self.path[-1]}]] tables")
         return (Node(value, self.text, (*self.path, number)) for number, value in enumerate(self.value))
 
     def names(self) -> list[str]:
         """A list of names or numbers, or a single one."""
-        is_list = isinstance(self.value, list) and not isinstance(self.value, _Pairs)
-        values = self.value if is_list else [] if self.value is None else [self.value]
-        if not set(map(type, values)) <= {str, int} or (not is_list and "," in str(self.value)):
+        values = self.value if self.is_list else [] if self.value is None else [self.value]
+        if not set(map(type, values)) <= {str, int} or (not self.is_list and "," in str(self.value)):
             raise self.error('a list of names belongs here, such as ["A", "B"]')
         cleaned = {value: clean_name(str(value)) for value in values}
         return [name for name in cleaned.values() if name]
 
     def number(self, *, whole: bool = False) -> float:
         try:
-            is_text = isinstance(self.value, str)
-            return parse_number(clean_name(str(self.value)), whole=whole, decimal_mark=None if is_text else ".")
+            is_plain = not isinstance(self.value, str) or not (whole or "," in self.value)
+            return parse_number(clean_name(str(self.value)), whole=whole, decimal_mark="." if is_plain else None)
         except InputError as error:
             raise self.error(error) from None

@@ -1,44 +1,24 @@
 """Finds the square matrix in a CSV file, with or without names, a title, and empty rows and cells."""
 
-import csv
-import io
-import re
-from dataclasses import dataclass
-
 from ...base.errors import InputError
-from ..dynamic.flows import RATE_MAX
-from ..static.problem import LINK_PACKETS_MAX, MATRIX_USERS_MAX, check_limit
-from .numbers import is_number, parse_number
-from .text import clean_name, quoted
+from ..static.problem import MATRIX_USERS_MAX, check_limit
+from .numbers import is_number
+from .table import NOTHING, Amounts, Matrix, Row
+from .text import quoted
+from .totals import is_total, without_totals
 
-_SIZE_MAX = 4 << 20
 _ROWS_MAX = 4 * MATRIX_USERS_MAX
-_NOTHING = ("", "-", "\u2013", "\u2014")
 
 
-@dataclass
-class _Row:
-    line: int
-    cells: list[str]
-
-    @property
-    def filled(self) -> list[str]:
-        return [cell for cell in self.cells if cell]
-
-    @property
-    def has_numbers(self) -> bool:
-        """Whether it reads as data: numbers and blanks, perhaps after a name."""
-        return any(is_number(cell) or cell in _NOTHING[1:] for cell in self.filled)
-
-
-def read_matrix(text: str, *, whole: bool) -> tuple[list[list[float]], list[str] | None]:
-    """Return the numbers, which are counts if `whole`, and the users' names if there are any."""
-    check_limit(len(text), _SIZE_MAX, "characters in a matrix")
-    every_row, separator = _split(text)
+def read_matrix(every_row: list[Row], separator: str, *, whole: bool) -> Matrix:
+    """The numbers are counts if `whole`."""
+    if len(every_row) > _ROWS_MAX:
+        raise InputError(f"line {every_row[_ROWS_MAX].line}: a matrix has at most {MATRIX_USERS_MAX} users")
     rows = _without_notes([row for row in every_row if row.filled])
     if not rows:
         raise InputError("it has no matrix of numbers")
     margin = min(next(column for column, cell in enumerate(row.cells) if cell) for row in rows)
+    _move_labels_left(rows, margin)
     has_header, has_labels = _find_names(rows, margin)
     header = rows.pop(0) if has_header else None
     if not rows:
@@ -49,18 +29,25 @@ def read_matrix(text: str, *, whole: bool) -> tuple[list[list[float]], list[str]
         lacks_corner = has_labels and any(row.cells[margin] == header.cells[margin] for row in rows)
         columns = [column + bool(lacks_corner) for column, cell in enumerate(header.cells) if cell]
         columns = [column for column in columns if column >= first]
-        names: list[str] | None = header.filled[len(header.filled) - len(columns) :]
+        headings = dict(zip(columns, header.filled[len(header.filled) - len(columns) :], strict=True))
+    else:
+        last = max(column for row in rows for column, cell in enumerate(row.cells) if cell)
+        headings = dict.fromkeys(range(first, last + 1), "")
+    if header and has_labels:
+        _drop_remarks(headings, rows, margin)
+    amounts = Amounts([cell for row in rows for cell in row.cells[first:]], separator, whole=whole)
+    rows, columns = without_totals(rows, margin if has_labels else None, headings, amounts)
+    if header:
+        names: list[str] | None = [headings[column] for column in columns]
     else:
         names = [row.cells[margin] for row in rows] if has_labels else None
-        last = max(column for row in rows for column, cell in enumerate(row.cells) if cell)
-        columns = list(range(first, max(last + 1, first + len(rows))))
+        columns += range(max(columns, default=first - 1) + 1, first + len(rows))
     if not has_labels:
         rows, columns = _with_blank_users(every_row, rows, columns, header)
     if not columns:
         raise InputError("it has no matrix of numbers")
     check_limit(max(len(rows), len(columns)), MATRIX_USERS_MAX, "users in a matrix")
     if names and has_labels:
-        names, columns = _without_remarks(names, columns, rows, margin)
         rows = _in_order_of(names, rows, margin)
     _check_shape(rows, columns)
     if names and len(set(names)) < len(names):
@@ -69,33 +56,18 @@ def read_matrix(text: str, *, whole: bool) -> tuple[list[list[float]], list[str]
         )
     if len(rows) != len(columns):
         raise InputError(f"line {rows[-1].line}: the matrix must be square, but has {len(rows)} rows of {len(columns)}")
-    mark = "." if separator == "," else None
-    return [
-        [_value(row, column, column == own, whole, mark) for column in columns]
-        for row, own in zip(rows, columns, strict=True)
-    ], names
-
-
-def _split(text: str) -> tuple[list[_Row], str]:
-    declared = re.match(r'\s*"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
-    lines = [line for line in text[:20_000].split("\n") if line.strip() and not line.startswith("#")]
-    used = (mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) >= max(len(lines), 3))
-    separator = declared[1] if declared else next(used, " ")
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    rows: list[_Row] = []
     try:
-        for cells in reader:
-            if cells and not cells[0].startswith(("#", "sep=")) and (any(cells) or len(rows) < _ROWS_MAX // 2):
-                used_size = next((size for size in range(len(cells), 0, -1) if cells[size - 1]), 0)
-                if len(rows) >= _ROWS_MAX or used_size > _ROWS_MAX:
-                    raise InputError(f"line {reader.line_num}: a matrix has at most {MATRIX_USERS_MAX} users")
-                rows.append(_Row(reader.line_num, [clean_name(cell) for cell in cells[:_ROWS_MAX]]))
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}") from None
-    return rows, separator
+        return [
+            [amounts.at(row, column, is_diagonal=column == own) for column in columns]
+            for row, own in zip(rows, columns, strict=True)
+        ], names
+    except InputError as error:
+        if not names and len(columns) <= 3 and "diagonal" in str(error):
+            raise InputError(f"{error}; if this is an edge list, put the header from,to,count above it") from None
+        raise
 
 
-def _without_notes(rows: list[_Row]) -> list[_Row]:
+def _without_notes(rows: list[Row]) -> list[Row]:
     """Drop the lines of words above the header, and those below the last row."""
     for number, row in enumerate(rows[:8]):
         below = {other.filled[0] for other in rows[number + 1 :] if not is_number(other.filled[0])}
@@ -104,8 +76,8 @@ def _without_notes(rows: list[_Row]) -> list[_Row]:
             break
     named = {cell for row in rows[:8] if len(row.filled) > 1 for cell in row.filled}
 
-    def is_data(row: _Row) -> bool:
-        numbers = sum(is_number(cell) or cell in _NOTHING for cell in row.filled)
+    def is_data(row: Row) -> bool:
+        numbers = sum(is_number(cell) or cell in NOTHING for cell in row.filled)
         return (row.has_numbers and 2 * numbers >= len(row.filled)) or (len(row.filled) == 1 and row.filled[0] in named)
 
     data = [number for number, row in enumerate(rows) if is_data(row)]
@@ -118,28 +90,53 @@ def _without_notes(rows: list[_Row]) -> list[_Row]:
     return rows[first - (is_header or (len(above) in (size, size + 1) and size > 2)) : first + size]
 
 
-def _find_names(rows: list[_Row], margin: int) -> tuple[bool, bool]:
+def _move_labels_left(rows: list[Row], margin: int) -> None:
+    """The rows' names may stand in any column."""
+    header, body = rows[0], rows[1:]
+    names = {cell for cell in header.filled if not is_number(cell)}
+    for column in range(margin, len(header.cells)) if len(body) > 1 else ():
+        if len(names.intersection(row.cell(column) for row in body)) == len(body):
+            for row in rows:
+                row.cells.insert(margin, row.cells.pop(column))
+            return
+
+
+def _find_names(rows: list[Row], margin: int) -> tuple[bool, bool]:
     """Whether the first row and the first column hold names."""
     top = rows[0].cells[margin + 1 :]
-    side = [row.cells[margin] if margin < len(row.cells) else "" for row in rows[1:]]
-    top = [cell for cell in top if cell]
-    corner = rows[0].cells[margin] if margin < len(rows[0].cells) else ""
+    side = [row.cell(margin) for row in rows[1:]]
+    top, corner = [cell for cell in top if cell], rows[0].cell(margin)
+    if any(map(is_number, top)) and not is_number(corner):  # Users with numbers for names.
+        top, side = ([cell for cell in cells if not is_total(cell)] for cells in (top, side))
 
     def are_words(cells: list[str]) -> bool:
-        return 2 * sum(cell not in _NOTHING and not is_number(cell) for cell in cells) > len(cells)
+        return 2 * sum(cell not in NOTHING and not is_number(cell) for cell in cells) > len(cells)
 
     if len(top) > 1 and sorted(top) == sorted(side) and len(set(top)) == len(top) and not is_number(corner):
         diagonal = ["".join(row.cells[margin + number :][:1]) for number, row in enumerate(rows)]
-        if are_words(top) or any(cell not in _NOTHING for cell in diagonal):
+        if are_words(top) or any(cell not in NOTHING for cell in diagonal):
             return True, True
-        if top in ([str(number + start) for number in range(len(top))] for start in (0, 1)):
+        if _count_up(top):
             raise InputError(f"line {rows[0].line}: these could be names or counts; put 0 or a word in the first cell")
+    # pandas numbers the columns or the rows where they have no names, and may write only one of the two.
+    if len(top) + 1 == len(side) and _count_up([corner, *top]) and _has_blank_diagonal(rows[1:], margin):
+        return True, False
+    if len(top) == len(side) + 1 and _count_up([corner, *side]) and _has_blank_diagonal(rows, margin + 1):
+        return False, True
     return are_words(top), are_words(side)
 
 
+def _has_blank_diagonal(rows: list[Row], first: int) -> bool:
+    return all(row.is_zero(column) for column, row in enumerate(rows, first))
+
+
+def _count_up(cells: list[str]) -> bool:
+    return len(cells) > 1 and cells in ([str(number + start) for number in range(len(cells))] for start in (0, 1))
+
+
 def _with_blank_users(
-    every_row: list[_Row], rows: list[_Row], columns: list[int], header: _Row | None
-) -> tuple[list[_Row], list[int]]:
+    every_row: list[Row], rows: list[Row], columns: list[int], header: Row | None
+) -> tuple[list[Row], list[int]]:
     """Without names, a row or column of empty cells is a user only if the matrix needs it to be square."""
     lines = [
         row for row in every_row if row.line > (header.line if header else 0) and (len(row.cells) > 1 or row in rows)
@@ -156,21 +153,18 @@ def _with_blank_users(
     return rows, columns
 
 
-def _without_remarks(
-    names: list[str], columns: list[int], rows: list[_Row], margin: int
-) -> tuple[list[str], list[int]]:
-    """Drop a last column that has no row of its own and no numbers."""
-    cells = [cell for row in rows for cell in row.cells[columns[-1] :][:1]]
-    if len(names) != len(rows) + 1 or any(map(is_number, cells)) or any(row.cells[margin] == names[-1] for row in rows):
-        return names, columns
-    if not any(cells):  # It may be a user whose row is missing.
-        return names, columns
-    for row in rows:
-        del row.cells[columns[-1] :]
-    return names[:-1], columns[:-1]
+def _drop_remarks(headings: dict[int, str], rows: list[Row], margin: int) -> None:
+    """Drop a last column that has no row of its own and no numbers. An empty one may be a user whose row is missing."""
+    last = max(headings, default=0)
+    cells = [row.cell(last) for row in rows]
+    has_row = any(row.cell(margin) == headings.get(last) for row in rows)
+    if len(headings) > len(rows) and any(cells) and not any(map(is_number, cells)) and not has_row:
+        del headings[last]
+        for row in rows:
+            del row.cells[last:]
 
 
-def _check_shape(rows: list[_Row], columns: list[int]) -> None:
+def _check_shape(rows: list[Row], columns: list[int]) -> None:
     widths = [len(row.cells) for row in rows]
     usual = max(widths, key=widths.count)
     if min(widths) <= columns[-1] and len(set(widths)) > 1:
@@ -189,30 +183,15 @@ def _check_shape(rows: list[_Row], columns: list[int]) -> None:
                 )
 
 
-def _in_order_of(names: list[str], rows: list[_Row], margin: int) -> list[_Row]:
-    by_name: dict[str, _Row] = {}
+def _in_order_of(names: list[str], rows: list[Row], margin: int) -> list[Row]:
+    by_name: dict[str, Row] = {}
+    in_any_case = {name.casefold(): name for name in names}
     for row in rows:
-        name = row.cells[margin]
-        if name.casefold() in by_name or name.casefold() not in map(str.casefold, names):
-            raise InputError(
-                f"line {row.line}: {quoted(name)} " + ("has two rows" if name in names else "has no column")
-            )
-        by_name[name.casefold()] = row
-    if missing := [name for name in names if name.casefold() not in by_name]:
+        label = row.cells[margin]
+        name = label if label in names else in_any_case.get(label.casefold())
+        if name is None or name in by_name:
+            raise InputError(f"line {row.line}: {quoted(label)} " + ("has two rows" if name else "has no column"))
+        by_name[name] = row
+    if missing := [name for name in names if name not in by_name]:
         raise InputError(f"line {rows[-1].line}: the matrix must be square, but {quoted(missing[0])} has no row")
-    return [by_name[name.casefold()] for name in names]
-
-
-def _value(row: _Row, column: int, is_diagonal: bool, whole: bool, decimal_mark: str | None) -> float:
-    cell = row.cells[column]
-    if cell in _NOTHING or (is_diagonal and cell.casefold() in ("x", "n/a", "na")):
-        return 0
-    try:
-        value = parse_number(cell, whole=whole, decimal_mark=decimal_mark)
-        if value and is_diagonal:
-            raise InputError(f"a user cannot send to itself, so the diagonal must be 0, not {quoted(cell)}")
-        if value > (most := LINK_PACKETS_MAX if whole else RATE_MAX):
-            raise InputError(f"{quoted(cell)} is more than the limit of {most:,.0f}")
-    except InputError as error:
-        raise InputError(f"line {row.line}, column {column + 1}: {error}") from None
-    return value
+    return [by_name[name] for name in names]

@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from itertools import chain
 
 from ...base.decoding import decode
 from ...base.errors import InputError
@@ -12,20 +13,33 @@ from ...base.text import printable
 from ..dynamic.flows import Flow, FrameAction
 from ..dynamic.traffic import FLOWS_MAX, Traffic
 from ..static.problem import PACKETS_MAX, USERS_MAX, Problem, RelayProblem, check_limit
-from .document import Node
+from .arrays import has_matrix, read_arrays
+from .document import Node, with_plain_spaces
+from .edges import read_edges
 from .matrix import read_matrix
+from .near_names import warn_of_near_names
+from .notation import is_notation, read_notation
+from .table import Matrix, split_rows
 from .text import quoted
 
 VERSION = 1
 SIZE_MAX = 32 << 20
+_FOR_SOLVE = "this is a static problem, for solve"
 _TOML_START = re.compile(r"""\[\[?[ \t]*["']?[^\W\d][^\n]*\]|(?!sep=)["']?\w[\w."' -]*=[ \t]*["'\[{\d]""")
 
 
 def read_problem(path: str | os.PathLike[str], *, encoding: str | None = None) -> Problem | RelayProblem:
-    """Read users as JSON or TOML, or a relay's packet counts as CSV. The path `-` is standard input."""
+    """Read users as JSON, TOML or `(1|2),(2|1)`, or a relay's packet counts as a matrix or an edge list.
+
+    The path `-` is standard input. A problem in the third form may stand in place of a path.
+    """
+    if isinstance(path, str) and is_notation(path) and not os.path.exists(path):
+        return read_notation(path)
     with _reading(path, encoding) as content:
-        if isinstance(content, str):
-            matrix, names = read_matrix(content, whole=True)
+        if isinstance(content, str) and is_notation(content):
+            return read_notation(content)
+        if isinstance(content, str) or has_matrix(content):
+            matrix, names = _matrix(content, whole=True)
             return RelayProblem([[int(count) for count in row] for row in matrix], names)
         users = _sections(content, ["users"], ("flow", "this is traffic, for capacity or simulate"))["users"].table()
         check_limit(len(users), USERS_MAX, "users")
@@ -36,15 +50,19 @@ def read_problem(path: str | os.PathLike[str], *, encoding: str | None = None) -
             check_limit(len(wants[user]), PACKETS_MAX, "packets")
             if both := set(wants[user]).intersection(has[user]):
                 raise entry["wants"].error(f"{quoted(user)} both has and wants {quoted(min(both))}", min(both))
+        warn_of_near_names("users", users)
+        warn_of_near_names("packets", chain(*wants.values()), idle=chain(*has.values()))
         return Problem(wants=wants, has=has)
 
 
 def read_traffic(path: str | os.PathLike[str], *, encoding: str | None = None) -> Traffic:
-    """Read flows as TOML or JSON, or a relay's rates as CSV. The path `-` is standard input."""
+    """Read flows as TOML or JSON, or a relay's rates as a matrix or an edge list. The path `-` is standard input."""
     with _reading(path, encoding) as content:
-        if isinstance(content, str):
-            return Traffic.from_matrix(*read_matrix(content, whole=False))
-        sections = _sections(content, ["flow", "action"], ("users", "this is a static problem, for solve"))
+        if isinstance(content, str) and is_notation(content):
+            raise InputError(_FOR_SOLVE)
+        if isinstance(content, str) or has_matrix(content):
+            return Traffic.from_matrix(*_matrix(content, whole=False))
+        sections = _sections(content, ["flow", "action"], ("users", _FOR_SOLVE))
         flows, actions = [], []
         for node in sections["flow"].items():
             check_limit(len(sections["flow"].value), FLOWS_MAX, "flows")
@@ -61,7 +79,19 @@ def read_traffic(path: str | os.PathLike[str], *, encoding: str | None = None) -
             kind = entry["kind"].names()[:1] if "kind" in entry else []
             with _at(node):
                 actions.append(FrameAction(slots, clears, *kind))
-        return Traffic(flows, actions)
+        traffic = Traffic(flows, actions)
+        warn_of_near_names("users", chain(*(flow.wanted_by for flow in flows)), idle=traffic.users)
+        return traffic
+
+
+def _matrix(content: Node | str, *, whole: bool) -> Matrix:
+    if isinstance(content, Node):
+        matrix, names = read_arrays(content, whole=whole)
+    else:
+        rows, separator = split_rows(content)
+        matrix, names = read_edges(rows, separator, whole=whole) or read_matrix(rows, separator, whole=whole)
+    warn_of_near_names("users", names or ())
+    return matrix, names
 
 
 def _sections(root: Node, keys: list[str], mistake: tuple[str, str]) -> dict[str, Node]:
@@ -90,7 +120,7 @@ def _at(node: Node) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _reading(path: str | os.PathLike[str], encoding: str | None) -> Iterator[Node | str]:
-    """Yield a document, or the text of a matrix. Any error gets the file's name."""
+    """Yield a document, or any other text. Any error gets the file's name."""
     try:
         try:
             with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as file:
@@ -100,12 +130,13 @@ def _reading(path: str | os.PathLike[str], encoding: str | None) -> Iterator[Nod
         if len(data) > SIZE_MAX:
             raise InputError(f"it is larger than the limit of {SIZE_MAX >> 20} MiB")
         text = re.sub(r"^```\w*$", "", decode(data, encoding), count=2, flags=re.MULTILINE)  # Pasted from Markdown.
-        if not (first := re.search(r"^[^\S\n]*+([^#\s].{0,200})", text, re.MULTILINE)):
+        plain = with_plain_spaces(text)
+        if not (first := re.search(r"^[^\S\n]*+([^#\s].{0,200})", plain, re.MULTILINE)):
             raise InputError("it is empty")
         if first[1].startswith(("{", "//", "/*")) or re.match(r"\[\s*([\[{]?\s*$|[\[{]\s*[-\d\"]|\d)", first[1]):
-            yield Node.parse(text, is_json=True)
+            yield Node.parse(plain, is_json=True)
         elif _TOML_START.match(first[1]) and not os.fspath(path).lower().endswith((".csv", ".tsv")):
-            yield Node.parse(text, is_json=False)
+            yield Node.parse(plain, is_json=False)
         else:
             yield text
     except InputError as error:

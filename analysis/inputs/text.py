@@ -1,8 +1,11 @@
 """Names as they are read from a file, and as messages quote them."""
 
+import logging
 import unicodedata
 
 from ...base.text import printable
+
+log = logging.getLogger("xorcast")
 
 
 def clean_name(text: str) -> str:

@@ -1,0 +1,94 @@
+"""The rows and cells of a CSV file, and the amounts in them."""
+
+import csv
+import io
+import re
+from dataclasses import dataclass
+
+from ...base.errors import InputError
+from ..dynamic.flows import RATE_MAX
+from ..static.problem import LINK_PACKETS_MAX, MATRIX_USERS_MAX, check_limit
+from .numbers import decimal_mark_of, is_number, parse_number
+from .text import clean_name, quoted
+
+_SIZE_MAX = 4 << 20
+_COLUMNS_MAX = 4 * MATRIX_USERS_MAX
+_ROWS_MAX = 2 * MATRIX_USERS_MAX**2
+_COMMENT = re.compile(r"sep=|#(?!N/A$|[A-Z/0]+[!?]$)")  # A spreadsheet's errors begin with # too.
+NOTHING = ("", "-", "\u2013", "\u2014")
+
+Matrix = tuple[list[list[float]], list[str] | None]
+"""What each user sends to each, and the users' names if there are any."""
+
+
+@dataclass
+class Row:
+    line: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    def is_zero(self, column: int) -> bool:
+        return self.cell(column).strip("0.,") in NOTHING
+
+    @property
+    def has_numbers(self) -> bool:
+        """Whether it reads as data: numbers and blanks, perhaps after a name."""
+        return any(is_number(cell) or cell in NOTHING[1:] for cell in self.filled)
+
+
+def split_rows(text: str) -> tuple[list[Row], str]:
+    """The rows, and the character between their cells."""
+    check_limit(len(text), _SIZE_MAX, "characters in a matrix")
+    declared = re.match(r'\s*"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
+    lines = [line for line in text[:20_000].split("\n") if line.strip() and not line.startswith("#")]
+    used = (mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) >= max(len(lines), 3))
+    separator = declared[1] if declared else next(used, " ")
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    rows: list[Row] = []
+    try:
+        for cells in reader:
+            if cells and not _COMMENT.match(cells[0]) and (any(cells) or len(rows) < _COLUMNS_MAX // 2):
+                used_size = next((size for size in range(len(cells), 0, -1) if cells[size - 1]), 0)
+                if len(rows) >= _ROWS_MAX or used_size > _COLUMNS_MAX:
+                    raise InputError(f"line {reader.line_num}: a matrix has at most {MATRIX_USERS_MAX} users")
+                rows.append(Row(reader.line_num, [clean_name(cell) for cell in cells[:_COLUMNS_MAX]]))
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num}: {error}") from None
+    return rows, separator
+
+
+class Amounts:
+    """Reads all cells of one table in the same way: as counts if `whole`, and otherwise as rates."""
+
+    def __init__(self, cells: list[str], separator: str, *, whole: bool) -> None:
+        self._whole = whole
+        self._decimal_mark = decimal_mark_of(cells, usual="." if separator == "," else None, whole=whole)
+
+    def read(self, cell: str, *, is_diagonal: bool = False) -> float:
+        if cell in NOTHING or (is_diagonal and cell.casefold() in ("x", "n/a", "na", "nan")):
+            return 0
+        value = parse_number(cell, whole=self._whole, decimal_mark=self._decimal_mark)
+        if value and is_diagonal:
+            raise InputError(f"a user cannot send to itself, so the diagonal must be 0, not {quoted(cell)}")
+        if value > (most := LINK_PACKETS_MAX if self._whole else RATE_MAX):
+            raise InputError(f"{quoted(cell)} is more than the limit of {most:,.0f}")
+        return value
+
+    def at(self, row: Row, column: int, *, is_diagonal: bool = False) -> float:
+        try:
+            return self.read(row.cell(column), is_diagonal=is_diagonal)
+        except InputError as error:
+            raise InputError(f"line {row.line}, column {column + 1}: {error}") from None
+
+    def or_nan(self, cell: str) -> float:
+        """A cell's value, within no limit, or NaN if it has none."""
+        try:
+            return 0 if cell in NOTHING else parse_number(cell, whole=False, decimal_mark=self._decimal_mark)
+        except InputError:
+            return float("nan")
