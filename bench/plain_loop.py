@@ -27,7 +27,7 @@ def paper_actions(flows: Sequence[Flow]) -> list[tuple[int, tuple[int, ...]]]:
 
 def slot_by_slot(arrivals: Arrivals) -> Iterator[list[int]]:
     while True:
-        starts, flows, _ = (array.tolist() for array in arrivals.draw())
+        starts, flows, *_ = (array.tolist() for array in arrivals.draw())
         for slot in range(len(starts) - 1):
             yield flows[starts[slot] : starts[slot + 1]]
 

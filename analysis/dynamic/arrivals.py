@@ -20,6 +20,8 @@ class Block(NamedTuple):
     flows: Ints
     chances: Floats
     """A random number for each slot."""
+    heard: Ints
+    """Under loss, the users who get each slot, as bits."""
 
 
 class Arrivals:
@@ -29,8 +31,8 @@ class Arrivals:
     of packets with that mean. Slots stay independent, as the paper assumes.
     """
 
-    def __init__(self, traffic: Traffic, rate: float, burst: float, seed: int) -> None:
-        self.rates: Floats = rate * np.array([flow.rate for flow in traffic.flows])
+    def __init__(self, traffic: Traffic, rate: float, burst: float, seed: int, loss: float = 0.0) -> None:
+        self.rates: Floats = rate * np.array([flow.rate for flow in traffic.flows], float)
         if not (rate >= 0 and self.rates.sum() <= _PACKETS_PER_SLOT_MAX):
             raise InputError(
                 f"--rate must give from 0 to {_PACKETS_PER_SLOT_MAX:,} packets a slot in all, not {rate:g}"
@@ -43,6 +45,8 @@ class Arrivals:
         self._edges = np.concatenate([[0], self.rates.cumsum() / burst])  # A source's flows lie side by side.
         self._firsts = self._sources.searchsorted(np.arange(len(numbers) + 1))
         self._burst, self._random = burst, np.random.default_rng(seed)
+        self._loss, self._channel = loss, np.random.default_rng([seed, 2])  # Loss leaves a seed's arrivals as they are.
+        self._listeners = len({user for flow in traffic.flows for user in flow.wanted_by}) if loss else 0
 
     def second_moments(self, slots: int) -> Floats:
         """For each flow, at least the mean square of its arrivals in this many slots."""
@@ -65,4 +69,5 @@ class Arrivals:
         if self._burst > 1:
             sizes = random.geometric(1 / self._burst, len(flows))
             times, flows = np.repeat(times, sizes), np.repeat(flows, sizes)
-        return Block(starts_of(np.bincount(times, minlength=slots)), flows, random.random(slots))
+        heard = (self._channel.random((slots, self._listeners)) >= self._loss) @ (1 << np.arange(self._listeners))
+        return Block(starts_of(np.bincount(times, minlength=slots)), flows, random.random(slots), heard)

@@ -1,17 +1,61 @@
 """How much of some traffic can be carried."""
 
-from collections.abc import Iterable
+import logging
+import time
+from collections.abc import Callable, Iterable
 
-from .region import Capacity, Region
+import numpy as np
+
+from ...base.errors import InputError
+from ..program import Deadline
+from .bounds import warn_if_impossible
+from .flows import Flow, FrameAction
+from .lossless import Effort, LosslessRegion
+from .lossy import LossyRegion, Queues
+from .region import Capacity, Plan, Region, rounded
+from .slices import edge_of
 from .system import System
 from .traffic import Traffic
 
+log = logging.getLogger("xorcast")
+TIME_LIMIT_S = 10
+
 
 def capacity(
-    traffic: Traffic, *, relay: bool = False, max_cycle: int | None = None, max_clique: int | None = None
+    traffic: Traffic,
+    *,
+    relay: bool = False,
+    max_cycle: int | None = None,
+    max_clique: int | None = None,
+    loss: float = 0.0,
+    time_limit: float = TIME_LIMIT_S,
+    progress: Callable[[float], None] = lambda share: None,
 ) -> Capacity:
-    """Solve Theorem 2's linear program. With `relay`, each packet also takes a slot on the uplink."""
-    return Region(System(traffic.flows, traffic.actions, relay, max_cycle, max_clique)).along()
+    """Solve Theorem 2's linear program, and bound what any code could do.
+
+    With `relay`, each packet also takes a slot on the uplink. With `loss`, each user misses each slot of the downlink
+    with that probability. After about `time_limit` seconds the best so far is returned, and `progress` is told the
+    share of them that has passed.
+    """
+    system = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, loss)
+    started, deadline = time.monotonic(), deadline_of(time_limit)
+    warn_if_impossible(system, system.actions)
+    region = region_of(system, deadline, lambda: progress((time.monotonic() - started) / time_limit))
+    plan, outer_scale = region.plan(), rounded(1 / region.slots_at_least())
+    wanters = np.bitwise_count(system.wanted).sum(axis=1).tolist()
+    reach = {count: system.slots_to_reach(count) for count in set(wanters)}
+    actions, repairs = _actions_and_repairs(system, plan)
+    is_optimal = abs(plan.scale / outer_scale - 1) < 1e-6
+    return Capacity(
+        scale=plan.scale,
+        uncoded_scale=1 / float((system.rates * [reach[count] + system.uplink for count in wanters]).sum()),
+        outer_scale=max(outer_scale, plan.scale) if is_optimal else outer_scale,
+        optimal=is_optimal,
+        actions=actions,
+        repairs=repairs,
+        exact=plan.exact or (is_optimal and not system.actions),
+        timed_out=deadline.has_cut_work and not is_optimal,
+    )
 
 
 def capacity_slice(
@@ -23,10 +67,43 @@ def capacity_slice(
     relay: bool = False,
     max_cycle: int | None = None,
     max_clique: int | None = None,
+    loss: float = 0.0,
+    time_limit: float = TIME_LIMIT_S,
 ) -> list[tuple[float, float]]:
     """Points along the region's edge, as the total rates of two sets of flows, given by their numbers.
 
     All other flows keep their rates times `others`.
     """
-    system = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique)
-    return Region(system).slice(list(first), list(second), others)
+    system = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, loss)
+    deadline = deadline_of(time_limit)
+    edge = edge_of(region_of(system, deadline), list(first), list(second), others)
+    if deadline.has_cut_work:
+        log.warning("The time limit cut the slice short: its points can be reached, but the edge may lie further out.")
+    return edge
+
+
+def deadline_of(time_limit: float) -> Deadline:
+    if not time_limit >= 0:
+        raise InputError(f"--time-limit must be a number of seconds, not {time_limit:g}")
+    return Deadline(time_limit)
+
+
+def region_of(
+    system: System, deadline: Deadline, tick: Callable[[], None] = lambda: None, effort: Effort = Effort.EXHAUSTIVE
+) -> Region:
+    lossless = LosslessRegion(system, effort, deadline.share(0.5 if system.loss else 1), tick)
+    return LossyRegion(system, lossless.plan(), deadline, tick) if system.loss else lossless
+
+
+def _actions_and_repairs(system: System, plan: Plan) -> tuple[dict[FrameAction, float], tuple[Flow, ...]]:
+    """Number only those queues of repairs that the plan uses."""
+    if not system.loss:
+        return {send.action: share for send, share in plan.odds.items()}, ()
+    first, actions = len(system.flows), dict[FrameAction, float]()
+    used = sorted({queue for send in plan.odds for queue in send.action.counts if queue >= first})
+    numbers = {queue: first + place for place, queue in enumerate(used)}
+    for (action, circle), share in plan.odds.items():
+        counts = {numbers.get(queue, queue): count for queue, count in action.counts.items()}
+        renumbered = FrameAction(action.slots, counts, action.kind if circle else f"repeated {action.kind}")
+        actions[renumbered] = actions.get(renumbered, 0) + share
+    return dict(sorted(actions.items(), key=lambda item: -item[1])), tuple(map(Queues(system).flow, used))

@@ -46,7 +46,7 @@ class Draws:
         """Each slot's arrivals, as the numbers of those who want and who hold each."""
         arrivals = Arrivals(self._traffic, rate, 1, self._seed)
         while True:
-            starts, flows, _ = arrivals.draw()
+            starts, flows, *_ = arrivals.draw()
             wanted, held = self._sides(flows.tolist())
             for start, stop in zip(starts.tolist(), starts[1:].tolist(), strict=False):
                 yield [(wanted[p].nonzero()[0].tolist(), held[p].nonzero()[0].tolist()) for p in range(start, stop)]

@@ -6,10 +6,11 @@ from numbers import Integral
 
 from ...base.errors import InputError
 from ...base.text import printable
+from ...codec.actions import Kind
 from ..static.problem import check_limit
 
 RATE_MAX = 1e12
-_ACTION_SIZE_MAX = 10_000
+ACTION_SIZE_MAX = 10_000
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,11 @@ class FrameAction:
 
     def __post_init__(self) -> None:
         pairs = list(self.clears.items() if isinstance(self.clears, Mapping) else enumerate(self.clears))
-        if not isinstance(self.slots, Integral) or not 1 <= self.slots <= _ACTION_SIZE_MAX:
-            raise InputError(f"an action takes from 1 to {_ACTION_SIZE_MAX:,} whole slots, not {self.slots!r}")
+        if not isinstance(self.slots, Integral) or not 1 <= self.slots <= ACTION_SIZE_MAX:
+            raise InputError(f"an action takes from 1 to {ACTION_SIZE_MAX:,} whole slots, not {self.slots!r}")
         if not all(isinstance(number, Integral) and number >= 0 for pair in pairs for number in pair):
             raise InputError("an action clears a whole number of packets of each flow, 0 or more")
-        check_limit(sum(count for _, count in pairs), _ACTION_SIZE_MAX, "packets in one action")
+        check_limit(sum(count for _, count in pairs), ACTION_SIZE_MAX, "packets in one action")
         object.__setattr__(self, "clears", {int(flow): int(count) for flow, count in pairs if count})
 
     def __hash__(self) -> int:
@@ -65,6 +66,11 @@ class FrameAction:
         """The packets cleared of each flow that has any."""
         assert isinstance(self.clears, Mapping)
         return self.clears
+
+
+def clique_of(flows: Sequence[int]) -> FrameAction:
+    """One message. Alone a packet is direct, and a pair counts as a cycle."""
+    return FrameAction(1, dict.fromkeys(flows, 1), Kind(min(len(flows), Kind.CLIQUE)).name.lower())
 
 
 def check_action(action: FrameAction, flow_count: int) -> None:

@@ -6,40 +6,68 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Floats, Ints, starts_of
+from ...base.errors import InputError
 from ...codec.actions import Kind
 from ...station.selector.groups import Groups, Limits
 from ...station.selector.max_weight import Search
 from .arrivals import Arrivals
-from .flows import FrameAction
+from .circles import CircleSearch
+from .flows import ACTION_SIZE_MAX
 from .loops import EXACT_DELAY_BITS, FrameLoop
-from .system import System
+from .lossy import Queues
+from .lossy_loop import LossyLoop
+from .system import Send, System
 
 # The packets that are timed at once, over all flows: a few MB.
 _TIMED_MAX = 1 << 19
+# The repairs, and the packets that wait for them: at most 20 MB.
+_POOL_MAX = 1 << 19
 _SEARCH_STEPS = 500_000
 
 
 class Table:
     """Actions by number. With `odds` they are drawn at random, and otherwise they compete with the search's."""
 
-    def __init__(self, system: System, actions: Sequence[FrameAction], odds: Sequence[float] = ()) -> None:
-        flows = [[flow for flow, count in action.counts.items() for _ in range(count)] for action in actions]
-        self.actions, self.uses = actions, np.zeros(len(actions), np.int64)
-        self.slots = np.array([system.slots(action) for action in actions], np.int64)
+    def __init__(self, system: System, sends: Sequence[Send], odds: Sequence[float] = ()) -> None:
+        self.actions = [send.action for send in sends]
+        flows = [[flow for flow, count in action.counts.items() for _ in range(count)] for action in self.actions]
+        self.uses = np.zeros(len(sends), np.int64)
+        self.slots = np.array([system.slots(action) for action in self.actions], np.int64)
         self.starts = starts_of(np.array([len(row) for row in flows], np.int64))
         self.flows = np.array([flow for row in flows for flow in row], np.int64)
         self.odds = np.cumsum(odds, dtype=float)
+        if system.loss:
+            queues = Queues(system)
+            self.wanters = np.array([queues.wanters(action) for action in self.actions], np.int64)
+            self.circles = np.array([send.circle for send in sends], np.int64)
+            self.lengths = np.array([queues.mean_slots(send) for send in sends], float)
 
 
 class Tallies(NamedTuple):
-    """The arrays that the loop keeps up to date."""
+    """The arrays that the loop keeps up to date. The first six are by flow."""
 
     backlogs: Floats
-    served: Ints
+    """The packets that have not been sent; and after the flows, any repairs."""
+    arrived: Ints
+    delivered: Ints
+    backlog_sums: Floats
+    """The frames that had begun at each delivery, less those at each arrival."""
+    delay_sums: Floats
+    timed: Ints
     delays: Ints
     """A histogram."""
     kinds: Ints
     """The frames of each kind that the search chose, and that had a packet."""
+
+
+class Losses(NamedTuple):
+    search: CircleSearch
+    has_search: bool
+    wanted: Ints
+    users: int
+    room: int
+    reserve: int
+    """The most rows of the pool that one frame takes."""
 
 
 class Totals(NamedTuple):
@@ -50,19 +78,24 @@ class Totals(NamedTuple):
     """The frames whose search was cut short."""
     backlog_sum: float
     """Over the starts of all frames."""
-    delay_sum: float
 
 
 class Frames:
     def __init__(self, system: System, arrivals: Arrivals, *, knows_rates: bool) -> None:
-        count, self._arrivals = len(system.rates), arrivals
-        delays, kinds = np.zeros(64 << EXACT_DELAY_BITS - 1, np.int64), np.zeros(len(Kind) + 1, np.int64)
-        self.tallies = Tallies(np.zeros(count), np.zeros(count, np.int64), delays, kinds)
+        count, users, self._arrivals = len(system.rates), len(system.users), arrivals
+        queues = Queues(system) if system.loss else None
+        arrived, delivered, timed = np.zeros((3, count), np.int64)
+        delays, kinds = np.zeros(64 << EXACT_DELAY_BITS - 1, np.int64), np.zeros(Kind.CLIQUE + 1, np.int64)
+        backlogs = np.zeros(len(queues.wanted) if queues else count)
+        self.tallies = Tallies(backlogs, arrived, delivered, np.zeros(count), np.zeros(count), timed, delays, kinds)
         limits = Limits(system.max_cycle, system.max_clique, _SEARCH_STEPS, system.uplink)
         search, rates = Search(Groups.of(system.wanted, system.held), limits), arrivals.rates[: count * knows_rates]
-        self._loop = FrameLoop(
+        self._loop = (LossyLoop if queues else FrameLoop)(
             search, rates, system.uplink, self.tallies, 1 << max((_TIMED_MAX // count).bit_length(), 7)
         )
+        if queues and isinstance(self._loop, LossyLoop):
+            has_search, reserve = system.message_size_max > 1, ACTION_SIZE_MAX * (users + 1)
+            self._loop.use_losses(Losses(queues.search(), has_search, queues.wanted, users, _POOL_MAX, reserve))
         self._loop.use_arrivals(arrivals.draw())
 
     def run_until(self, frames: int, table: Table) -> None:
@@ -72,19 +105,23 @@ class Frames:
 
     @property
     def totals(self) -> Totals:
-        frames, slots, backlog, inexact, backlog_sum, delay_sum = self._loop.totals()
-        return Totals(int(frames), int(slots), int(backlog), int(inexact), float(backlog_sum), float(delay_sum))
+        frames, slots, backlog, inexact, backlog_sum = self._loop.totals()
+        return Totals(int(frames), int(slots), int(backlog), int(inexact), float(backlog_sum))
 
     @property
-    def delivered(self) -> int:
-        return int(self.tallies.served.sum())
+    def backlogs(self) -> Ints:
+        """Each flow's packets that have arrived and are not yet delivered."""
+        return self.tallies.arrived - self.tallies.delivered
 
-    @property
-    def mean_delay(self) -> float:
-        return self.totals.delay_sum / max(int(self.tallies.delays.sum()), 1)
+    def ages(self, flow: int) -> Ints:
+        if not 0 <= flow < len(self.tallies.arrived):
+            raise InputError(f"the flows are numbered from 0 to {len(self.tallies.arrived) - 1}, not {flow}")
+        return self._loop.ages(flow)
 
-    def delay_percentile(self, percent: float) -> int:
+    def delay_percentile(self, percent: float) -> int | None:
         totals = self.tallies.delays.cumsum()
+        if not totals[-1]:
+            return None
         bucket = int(totals.searchsorted(totals[-1] * percent / 100))
         shift = max((bucket >> EXACT_DELAY_BITS - 1) - 1, 0)
         return bucket - (shift << EXACT_DELAY_BITS - 1) << shift

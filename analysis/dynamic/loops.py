@@ -11,6 +11,7 @@ import numpy as np
 from ...codec.actions import Kind
 
 if TYPE_CHECKING:
+    from ...base import arrays
     from .arrivals import Block
     from .frames import Table, Tallies
 
@@ -20,67 +21,42 @@ except ImportError:
     from ...base import no_cython as cython  # type: ignore[no-redef]
 
 if not cython.compiled:
-    from ...base.native import Flag, Floats, Int, IntRows, Ints, Void
+    from ...base.native import Flag, Floats, Int, Void
     from ...station.selector.max_weight import Search
 
 EXACT_DELAY_BITS = 11
 """Longer delays are counted in buckets, which keep this many of their bits."""
 _EXACT_DELAY_BITS = cython.declare(Int, EXACT_DELAY_BITS)
 _CYCLE = cython.declare(Int, int(Kind.CYCLE))
+_UNTIMED = cython.declare(Int, -1)
 
 
-@cython.final
-@cython.cclass
 class FrameLoop:
-    _search: Search
-    _rates: Floats
-    _uplink: Int
-
-    _backlogs: Floats
-    _arrived: Ints
-    _served: Ints
-    _shifts: Ints
-    """Of each flow's packets, one in 2 to this power is timed."""
-    _rings: IntRows
-    _spare_ring: Ints
-    _delays: Ints
-    _kinds: Ints
-
-    _listed_slots: Ints
-    _listed_starts: Ints
-    _listed_flows: Ints
-    _listed_odds: Floats
-    _listed_uses: Ints
-
-    _slot_starts: Ints
-    _arriving: Ints
-    _chances: Floats
-    _cursor: Int
-    _slots_owed: Int
-    """What is left of the current frame."""
-
-    _frames: Int
-    _slots: Int
-    _backlog: Int
-    _inexact: Int
-    _backlog_sum: float
-    _delay_sum: float
+    """`loops.pxd` lists and explains its fields."""
 
     def __init__(self, search: Search, rates: Floats, uplink: Int, tallies: "Tallies", ring_size: Int) -> None:
         """With `rates`, the policy is Algorithm 1; with none, Algorithm 2. `ring_size` is a power of 2."""
         self._search, self._rates, self._uplink = search, rates, uplink
-        self._backlogs, self._served = tallies.backlogs, tallies.served
+        self._backlogs, self._arrived, self._delivered = tallies.backlogs, tallies.arrived, tallies.delivered
+        self._backlog_sums, self._delay_sums, self._timed = tallies.backlog_sums, tallies.delay_sums, tallies.timed
         self._delays, self._kinds = tallies.delays, tallies.kinds
         search.weigh(self._backlogs)
-        self._arrived, self._shifts = np.zeros((2, len(self._backlogs)), np.int64)
-        self._rings = np.zeros((len(self._backlogs), ring_size), np.int64)
+        self._served, self._shifts = np.zeros((2, len(self._arrived)), np.int64)
+        self._rings = np.zeros((len(self._arrived), ring_size), np.int64)
         self._spare_ring = np.empty(ring_size, np.int64)
         self._frames = self._slots = self._backlog = self._inexact = self._slots_owed = 0
-        self._backlog_sum = self._delay_sum = 0.0
+        self._backlog_sum = 0.0
 
-    def totals(self) -> tuple[int, int, int, int, float, float]:
+    def totals(self) -> tuple[int, int, int, int, float]:
         """The fields of `Totals`."""
-        return self._frames, self._slots, self._backlog, self._inexact, self._backlog_sum, self._delay_sum
+        return self._frames, self._slots, self._backlog, self._inexact, self._backlog_sum
+
+    def ages(self, flow: Int) -> "arrays.Ints":
+        """The slots since each waiting packet arrived. One that is not timed counts as the next that is."""
+        shift: Int = self._shifts[flow]
+        timed = -(-np.arange(self._served[flow], self._arrived[flow]) >> shift)
+        places = timed.clip(None, self._arrived[flow] - 1 >> shift) & len(self._spare_ring) - 1
+        return np.asarray(self._slots - np.asarray(self._rings)[flow, places])
 
     def use_table(self, table: "Table") -> None:
         self._listed_slots, self._listed_starts, self._listed_flows = table.slots, table.starts, table.flows
@@ -96,15 +72,16 @@ class FrameLoop:
             while (self._slots_owed or self._frames < frames) and self._cursor < len(self._chances):
                 if not self._slots_owed:
                     self._run_frame()
-                for place in range(self._slot_starts[self._cursor], self._slot_starts[self._cursor + 1]):
-                    self._arrive(self._arriving[place])
-                self._cursor += 1
-                self._slots += 1
-                self._slots_owed -= 1
+                self._end_slot()
         return not self._slots_owed and self._frames >= frames
 
-    @cython.cfunc
-    @cython.nogil
+    def _end_slot(self) -> Void:
+        for place in range(self._slot_starts[self._cursor], self._slot_starts[self._cursor + 1]):
+            self._arrive(self._arriving[place])
+        self._cursor += 1
+        self._slots += 1
+        self._slots_owed -= 1
+
     def _run_frame(self) -> Void:
         row = self._draw() if len(self._listed_odds) else self._choose()
         self._backlog_sum += self._backlog
@@ -121,10 +98,7 @@ class FrameLoop:
             for place in range(size):
                 served += self._serve(self._search.members[place])
             self._kinds[self._search.kind] += served > 0
-        self._backlog -= served
 
-    @cython.cfunc
-    @cython.nogil
     def _draw(self) -> Int:
         """The randomized policy: a row of the table, by its cumulative probabilities."""
         row: Int = 0
@@ -137,8 +111,6 @@ class FrameLoop:
                 last = middle
         return row
 
-    @cython.cfunc
-    @cython.nogil
     def _choose(self) -> Int:
         """Max-weight: the heaviest row of the table, or -1 if what the search has found is at least as heavy."""
         self._search.find_heaviest(self._search.price_of(self._rates))
@@ -146,35 +118,48 @@ class FrameLoop:
         best: float = self._search.best
         chosen: Int = -1
         for row in range(len(self._listed_slots)):
-            weight: float = 0.0
-            for place in range(self._listed_starts[row], self._listed_starts[row + 1]):
-                weight += self._backlogs[self._listed_flows[place]]
+            weight = self._weight_of(row)
             if self._search.worth(weight, self._listed_slots[row]) > best:
                 best, chosen = self._search.worth(weight, self._listed_slots[row]), row
         return chosen
 
-    @cython.cfunc
-    @cython.nogil
+    def _weight_of(self, row: Int) -> float:
+        weight: float = 0.0
+        for place in range(self._listed_starts[row], self._listed_starts[row + 1]):
+            weight += self._backlogs[self._listed_flows[place]]
+        return weight
+
     def _serve(self, flow: Int) -> Int:
         """Return 1, or 0 for a null packet."""
         if self._backlogs[flow] == 0:
             return 0
-        self._backlogs[flow] -= 1
+        self._deliver(flow, self._take(flow), self._shifts[flow], self._slots + self._slots_owed - 1)
+        return 1
+
+    def _take(self, flow: Int) -> Int:
+        """Take the oldest packet off its queue, and return the slot of its arrival."""
         number, shift = self._served[flow], self._shifts[flow]
+        self._backlogs[flow] -= 1
         self._served[flow] += 1
-        if number >> shift << shift == number:
-            last_slot = self._slots + self._slots_owed - 1
-            delay = last_slot - self._rings[flow, number >> shift & len(self._spare_ring) - 1]
+        if number >> shift << shift != number:
+            return _UNTIMED
+        arrival: Int = self._rings[flow, number >> shift & len(self._spare_ring) - 1]
+        return arrival
+
+    def _deliver(self, flow: Int, arrival: Int, shift: Int, last_slot: Int) -> Void:
+        self._backlog -= 1
+        self._delivered[flow] += 1
+        self._backlog_sums[flow] += self._frames
+        if arrival != _UNTIMED:
+            delay = last_slot - arrival
             rounding: Int = 0
             weight: Int = 1
-            self._delay_sum += delay << shift
+            self._delay_sums[flow] += delay << shift
+            self._timed[flow] += weight << shift
             while delay >> rounding >> _EXACT_DELAY_BITS:
                 rounding += 1
             self._delays[(rounding << _EXACT_DELAY_BITS - 1) + (delay >> rounding)] += weight << shift
-        return 1
 
-    @cython.cfunc
-    @cython.nogil
     def _arrive(self, flow: Int) -> Void:
         number: Int = self._arrived[flow]
         shift: Int = self._shifts[flow]
@@ -190,3 +175,4 @@ class FrameLoop:
         self._arrived[flow] += 1
         self._backlogs[flow] += 1
         self._backlog += 1
+        self._backlog_sums[flow] -= self._frames

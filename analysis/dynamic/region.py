@@ -5,23 +5,26 @@ action that is heavier than its length would lower that number: so the max-weigh
 supplies the actions, and only those are ever listed.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...base.arrays import Floats
-from ...base.errors import InputError, JobError
-from ...codec.actions import Kind
-from ...station.selector.groups import Groups, Limits
-from ...station.selector.max_weight import RATIO, Search
-from ..cheap_cycles import CycleFinder
-from ..program import Program
-from .flows import FrameAction
-from .system import System
+from ...base.errors import JobError
+from ..program import Deadline, Program
+from .flows import Flow, FrameAction
+from .system import Send, System
 
-_GAIN_MIN = 1e-8
-_SEARCH_STEPS = 200_000_000
+GAIN_MIN = 1e-8
+_UNSOLVED = "the linear program could not be solved; are the rates of very different sizes?"
+
+
+class OutOfTimeError(JobError):
+    """The linear program had no solution yet when the time limit passed."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,127 +32,110 @@ class Capacity:
     """How much of some traffic can be carried."""
 
     scale: float
-    """The largest factor on the rates that stays stable."""
+    """The largest factor on the rates that stays stable with these actions."""
     uncoded_scale: float
+    outer_scale: float
+    """The factor that no code of any kind can pass."""
+    optimal: bool
+    """Whether `scale` meets `outer_scale`."""
     actions: dict[FrameAction, float]
     """Choosing each frame's action with these probabilities reaches `scale`."""
+    repairs: tuple[Flow, ...]
+    """With loss, the queues of lost messages. `actions` numbers them after the traffic's flows."""
     exact: bool
-    """False if the cliques were too many to search whole; `scale` is then reachable, but maybe not the largest."""
+    """False if the actions were too many to search whole; `scale` is then reachable, but maybe not the largest."""
+    timed_out: bool
+    """Whether the time limit cut any search short, so that a longer one may help."""
 
 
-class Region:
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._groups = Groups.of(system.wanted, system.held)
-        self._cliques = Search(self._groups, Limits(1, system.max_clique, _SEARCH_STEPS))
-        self._finder = CycleFinder(self._groups)
-        self._program = Program(np.zeros(len(system.rates)).tolist())
-        self._actions: dict[FrameAction, None] = {}
-        self._exact = True
-        self._add([*(FrameAction(1, {flow: 1}, "direct") for flow in range(len(system.rates))), *system.actions])
-        self._add(self._natural_cliques())
+@dataclass(frozen=True)
+class Plan:
+    """The best mix of actions that was found for the traffic's own rates."""
 
-    def along(self) -> Capacity:
-        system = self._system
-        slots, _ = self._clear(system.rates)
-        frames = np.where(self._program.x > 1e-9, self._program.x, 0)
-        shares = {action: float(n / frames.sum()) for action, n in zip(self._actions, frames, strict=True) if n}
-        uncoded_slots = float(system.rates.sum()) * (1 + system.uplink)
-        scale = float(f"{1 / slots:.12g}")  # Without the solver's noise.
-        by_share = dict(sorted(shares.items(), key=lambda item: -round(item[1], 12)))
-        return Capacity(scale=scale, uncoded_scale=1 / uncoded_slots, actions=by_share, exact=self._exact)
+    scale: float
+    odds: dict[Send, float]
+    listed: list[Send]
+    """What a max-weight policy needs, beside its search, to be stable up to `scale`."""
+    exact: bool
 
-    def slice(self, first: list[int], second: list[int], others: float) -> list[tuple[float, float]]:
-        rates, flows = self._system.rates, [*first, *second]
-        if not first or not second or len(set(flows)) < len(flows) or not set(flows) <= set(range(len(rates))):
-            raise InputError(f"a slice needs two different flows, of the {len(rates)} that there are")
-        base, axes = rates * others, np.zeros((2, len(rates)))
-        base[flows] = 0
-        if not others >= 0 or self._clear(base)[0] > 1 + 1e-7:
-            raise InputError(f"the other flows alone cannot be carried at {others:g} times their rates")
-        for axis, part in zip(axes, (first, second), strict=True):
-            axis[part] = rates[part] if rates[part].any() else 1
-            axis /= axis.sum()
 
-        most = max([self._groups.size, *(sum(action.counts.values()) for action in self._system.actions)])
+class Region(ABC):
+    """The linear program. A subclass supplies its columns, and `tick` is called between the steps of the work."""
 
-        def edge(direction: Floats) -> Floats:
-            """Newton's method, from outside, on the convex number of slots."""
-            ray, distance = direction @ axes, 1.0 + most
-            while True:
-                slots, prices = self._clear(base + distance * ray)
-                if slots <= 1 + 1e-7 or prices @ ray <= 0:
-                    return distance * direction
-                distance = max(distance - (slots - 1) / float(prices @ ray), 0)
+    def __init__(self, system: System, row_count: int, deadline: Deadline, tick: Callable[[], None]) -> None:
+        self.system, self._deadline, self._tick = system, deadline, tick
+        self._program = Program([0.0] * row_count)
+        self._spare_rows = np.zeros(row_count - len(system.rates))
+        self._sends: dict[Send, None] = {}
+        self._frames = np.zeros(0)
+        self._first_deadline = Deadline(math.inf)
+        """For the first solution, without which there is no answer."""
+        self.exact = True
+        """Whether the last answer is known to be the best."""
 
-        def between(a: Floats, b: Floats, depth: int) -> list[Floats]:
-            middle = (a + b) / 2
-            if not depth or not middle.any() or np.allclose(point := edge(middle / middle.sum()), middle, 1e-5, 1e-7):
-                return []
-            return [*between(a, point, depth - 1), point, *between(point, b, depth - 1)]
-
-        ends = edge(np.array([1.0, 0.0])), edge(np.array([0.0, 1.0]))
-        return [(float(x), float(y)) for x, y in (ends[0], *between(*ends, 7), ends[1])]
-
-    def _clear(self, rates: Floats) -> tuple[float, Floats]:
+    @abstractmethod
+    def clear(self, rates: Floats) -> tuple[float, Floats]:
         """The fewest slots that clear these packets, and each flow's price in slots."""
-        program, unit = self._program, float(rates.mean()) or 1.0
-        program.set_limits((-rates / unit).tolist())
-        # The program's prices swing wildly. So actions are sought halfway to prices that no action beats.
-        safe = self._safe_prices()
-        while True:
-            if not program.solve():
-                raise JobError("the linear program could not be solved; are the rates of very different sizes?")
-            slots = -program.value * unit
-            while safe @ rates < slots * (1 - _GAIN_MIN):
-                between = program.prices if safe @ rates > slots * (1 - 1e-4) else (safe + program.prices) / 2
-                if self._add(self._gainful(between)):
-                    break
-                if between is program.prices:
-                    return slots, between
-                safe = between
-            else:
-                return slots, safe
 
-    def _safe_prices(self) -> Floats:
-        """A packet shares its slot with at most one packet for each of its holders."""
-        system = self._system
-        sharing = 1 + np.bitwise_count(system.held).sum(axis=1, dtype=float)
-        prices: Floats = 1 / sharing.clip(1, max(system.max_clique, min(system.max_cycle, 2))) + system.uplink
-        own = (sum(prices[flow] * n for flow, n in a.counts.items()) / system.slots(a) for a in system.actions)
-        return prices / max(1.0, max(own, default=1.0))
+    @abstractmethod
+    def slots_at_least(self) -> float:
+        """What any code needs for one slot's arrivals."""
 
-    def _add(self, actions: Iterable[FrameAction]) -> bool:
-        new = [action for action in dict.fromkeys(actions) if action not in self._actions]
-        self._actions |= dict.fromkeys(new)
-        columns = [{flow: -count for flow, count in action.counts.items()} for action in new]
-        self._program.add_columns(columns, [-self._system.slots(action) for action in new])
+    @abstractmethod
+    def _column(self, send: Send) -> tuple[Mapping[int, float], float]:
+        """What one frame adds to each queue, and its slots."""
+
+    @abstractmethod
+    def _listed(self, odds: dict[Send, float]) -> list[Send]:
+        """See `Plan`."""
+
+    def plan(self) -> Plan:
+        slots, _ = self.clear(self.system.rates)
+        frames = np.where(self._frames > 1e-9, self._frames, 0)
+        shares = {send: float(n / frames.sum()) for send, n in zip(self._sends, frames, strict=False) if n}
+        odds = dict(sorted(shares.items(), key=lambda item: -round(item[1], 12)))
+        return Plan(rounded(1 / slots), odds, self._listed(odds), self.exact)
+
+    def _add(self, sends: Iterable[Send]) -> bool:
+        new = [send for send in dict.fromkeys(sends) if send not in self._sends]
+        self._sends |= dict.fromkeys(new)
+        columns = [self._column(send) for send in new]
+        self._program.add_columns([terms for terms, _ in columns], [-slots for _, slots in columns])
         return bool(new)
 
-    def _natural_cliques(self) -> Iterator[FrameAction]:
-        """Flows that the same users want or hold waste no side information together: a good start."""
-        system, circles = self._system, dict[bytes, list[int]]()
-        for flow, users in enumerate(system.wanted | system.held):
-            circles.setdefault(users.tobytes(), []).append(flow)
-        for flows in circles.values():
-            wanted = system.wanted[flows]
-            disjoint = np.bitwise_count(wanted).sum() == np.bitwise_count(np.bitwise_or.reduce(wanted)).sum()
-            if disjoint and 1 < len(flows) <= system.max_clique:
-                yield _clique(flows)
+    def _generate(
+        self, rates: Floats, safe: Floats, gainful: Callable[[Floats], Iterable[Send]], deadline: Deadline
+    ) -> tuple[float, Floats]:
+        """Add actions until none is gainful. `safe` are prices that no action beats, but perhaps the user's own."""
+        program, unit, system = self._program, float(rates.mean()) or 1.0, self.system
+        own = (sum(safe[flow] * n for flow, n in a.counts.items()) / system.slots(a) for a in system.actions)
+        safe = safe / max(1.0, max(own, default=1.0))
+        rates = np.concatenate([rates, self._spare_rows])
+        program.set_limits((-rates / unit).tolist())
+        if not program.solve(self._first_deadline):
+            if self._first_deadline.has_cut_work:
+                raise OutOfTimeError("the time limit passed before the region was found; try a longer --time-limit")
+            raise JobError(_UNSOLVED)
+        # The program's prices swing wildly. So actions are sought halfway to the safe ones.
+        centre = safe
+        while True:
+            slots, prices, self._frames = -program.value * unit, program.prices, program.x
+            if safe @ rates >= slots * (1 - GAIN_MIN):
+                self.exact = True
+                return slots, safe[: len(system.rates)]
+            has_added, between = False, centre
+            while not has_added and between is not prices and not deadline.has_passed:
+                self._tick()
+                centre, between = between, prices if between @ rates > slots * (1 - 1e-4) else (between + prices) / 2
+                found = itertools.takewhile(lambda _: not deadline.has_passed, gainful(between))
+                has_added = self._add(found)
+            if not has_added or not program.solve(deadline):
+                if has_added and not deadline.has_cut_work:
+                    raise JobError(_UNSOLVED)
+                self.exact &= not has_added and not deadline.has_passed
+                return slots, prices[: len(system.rates)]
 
-    def _gainful(self, prices: Floats) -> Iterator[FrameAction]:
-        system = self._system
-        weights, self._exact = (prices - system.uplink).clip(0), True
-        while self._exact:  # Cliques that weigh more than a slot, and share no flow.
-            flows, self._exact = self._cliques.heaviest(weights, RATIO), bool(self._cliques.is_exact)
-            if self._cliques.best <= 1 + _GAIN_MIN:
-                break
-            weights[flows] = 0
-            yield _clique(flows)
-        # A cycle saves one slot, and each flow in it forgoes what a direct frame costs above its price.
-        for cycle in self._finder.cheaper_than(1 - _GAIN_MIN, 1 + system.uplink - prices, system.max_cycle):
-            yield FrameAction(len(cycle) - 1, dict.fromkeys(cycle, 1), "cycle")
 
-
-def _clique(flows: Sequence[int]) -> FrameAction:
-    return FrameAction(1, dict.fromkeys(flows, 1), Kind(min(len(flows), Kind.CLIQUE)).name.lower())
+def rounded(scale: float) -> float:
+    """Without the solver's noise."""
+    return float(f"{scale:.12g}")

@@ -1,61 +1,30 @@
 """Simulates the paper's queues under a policy, for one rate or for a sweep of them."""
 
 import functools
+import logging
 import os
 import threading
-from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, Executor, ThreadPoolExecutor, wait
-from dataclasses import dataclass
 
-import numpy as np
-
-from ...base.arrays import Ints
 from ...base.build import warn_if_slow
 from ...base.errors import InputError, JobError
-from ...codec.actions import Kind
 from ...station.selector.policies import Policy
 from .arrivals import Arrivals
-from .flows import FrameAction, check_action
-from .frames import Frames, Table
-from .region import Capacity, Region
+from .bounds import warn_if_impossible
+from .capacity import TIME_LIMIT_S, deadline_of, region_of
+from .lossless import Effort
+from .own_policy import OwnPolicy
+from .region import Plan
+from .runs import Job, Run, run
 from .system import System
 from .traffic import Traffic
 
-OwnPolicy = Callable[[Ints], FrameAction]
+__all__ = ["Run", "simulate", "sweep"]
 
+log = logging.getLogger("xorcast")
 FRAMES_MAX = 10**11
-_BATCHES, _STUDENT_95 = 20, 2.093
-_FLOW_FRAMES_PER_CALL = 2_000_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class Run:
-    """One simulation. Backlogs are totals over all flows at the starts of frames, and times are in slots."""
-
-    policy: str
-    rate: float
-    frames: int
-    slots: int
-    throughput: float
-    """Packets delivered a slot, over all flows."""
-    mean_backlog: float
-    backlog_interval: tuple[float, float] | None
-    """A 95% confidence interval for the mean, from 20 batches. None if there is no steady state to estimate."""
-    final_backlog: int
-    mean_delay: float
-    """From a delivered packet's arrival to the end of its frame."""
-    delay_percentiles: dict[int, int]
-    """For 50, 90 and 99."""
-    actions: dict[str, int]
-    """Frames by kind of action; `idle` ones had only null packets."""
-    capacity: float
-    """The largest stable `rate` for the policy's actions."""
-    beyond_capacity: bool
-    backlog_bound: float | None
-    """Appendix D's bound on the mean backlog, where it applies."""
-    inexact_frames: int
-    """Frames whose search was cut short, and took the best action that it had found."""
+_SMALL_FLOWS_MAX = 40
 
 
 def simulate(
@@ -68,16 +37,22 @@ def simulate(
     max_cycle: int | None = None,
     max_clique: int | None = None,
     burst: float = 1.0,
+    loss: float = 0.0,
     seed: int = 0,
+    time_limit: float = TIME_LIMIT_S,
 ) -> Run:
     """Simulate `traffic` with its rates multiplied by `rate`, from empty queues.
 
     `policy` is `ratio`, `known-rates`, `randomized` or `uncoded`; or a function of your own, from the
-    flows' backlogs to a `FrameAction`. `burst` is the mean number of packets that arrive together.
+    flows' backlogs to a `FrameAction`. If that function requires them, it also gets `now`, the slots so far, and
+    `ages`, a function from a flow's number to the ages of its waiting packets, oldest first.
+
+    `burst` is the mean number of packets that arrive together. `loss` is the chance that a user misses a slot.
+    `time_limit` is for finding the capacity and its actions, before the run.
     """
     return sweep(
         traffic, [rate], policies=[policy], frames=frames, relay=relay, max_cycle=max_cycle, max_clique=max_clique,
-        burst=burst, seed=seed,
+        burst=burst, loss=loss, seed=seed, time_limit=time_limit,
     )[0]  # fmt: skip
 
 
@@ -91,7 +66,9 @@ def sweep(
     max_cycle: int | None = None,
     max_clique: int | None = None,
     burst: float = 1.0,
+    loss: float = 0.0,
     seed: int = 0,
+    time_limit: float = TIME_LIMIT_S,
     executor: Executor | None = None,
     progress: Callable[[float], None] = lambda share: None,
 ) -> list[Run]:
@@ -108,14 +85,17 @@ def sweep(
     for rate in rates:
         Arrivals(traffic, rate, burst, seed)  # Refuse bad values before the long work.
     warn_if_slow()
-    coded = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique)
-    systems = [coded.uncoded() if policy == Policy.UNCODED else coded for policy in chosen]
-    capacities = {system: Region(system).along() for system in dict.fromkeys(systems)}
-    jobs = [
-        functools.partial(_run, _Job(traffic, system, capacities[system], policy, rate), frames, burst, seed)
-        for system, policy in zip(systems, chosen, strict=True)
-        for rate in rates
-    ]
+    coded = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, loss)
+    warn_if_impossible(coded, coded.actions)
+    uncoded, plans, jobs = coded.uncoded(), dict[System, Plan](), []
+    for policy in chosen:
+        system = uncoded if policy == Policy.UNCODED else coded
+        if isinstance(policy, Policy) and system not in plans:
+            plans[system] = _plan(system, max(rates, default=0), time_limit)
+        plan = plans[system] if isinstance(policy, Policy) else None
+        jobs += [
+            functools.partial(run, Job(traffic, system, plan, policy, rate), frames, burst, seed) for rate in rates
+        ]
     done, stop = [0.0] * len(jobs), threading.Event()
 
     def note(job: int, share: float) -> None:
@@ -143,83 +123,12 @@ def sweep(
                 future.cancel()
 
 
-@dataclass(frozen=True)
-class _Job:
-    traffic: Traffic
-    system: System
-    capacity: Capacity
-    policy: Policy | OwnPolicy
-    rate: float
-
-
-def _run(job: _Job, frames: int, burst: float, seed: int, note: Callable[[float], None] = lambda share: None) -> Run:
-    system, capacity, policy, rate = job.system, job.capacity, job.policy, job.rate
-    arrivals = Arrivals(job.traffic, rate, burst, seed)
-    state = Frames(system, arrivals, knows_rates=policy == Policy.KNOWN_RATES)
-    table, own_kinds = Table(system, system.actions), Counter[str]()
-    if policy == Policy.RANDOMIZED:
-        table = Table(system, list(capacity.actions), list(capacity.actions.values()))
-    ends = np.unique(np.linspace(0, frames, _BATCHES + 1).astype(np.int64))
-    totals = [0.0]
-    for end in ends[1:].tolist():
-        while (frame := state.totals.frames) < end:
-            note(frame / frames)
-            if isinstance(policy, Policy):
-                state.run_until(min(end, frame + _FLOW_FRAMES_PER_CALL // len(system.rates)), table)
-            else:
-                _run_own(system, state, policy, own_kinds)
-        totals.append(state.totals.backlog_sum)
-
-    kinds = Counter({kind.name.lower(): int(state.tallies.kinds[kind]) for kind in Kind})
-    kinds.update(own_kinds)
-    for action, uses in zip(table.actions, table.uses.tolist(), strict=True):
-        kinds[action.kind] += uses
-    load = rate / capacity.scale
-    mean = float(totals[-1] / frames)
-    slots = state.totals.slots
-    is_inside = load < 1 - 1e-9
-    margin = _STUDENT_95 * float((np.diff(totals) / np.diff(ends)).std()) / (_BATCHES - 1) ** 0.5
-    return Run(
-        policy=policy.value if isinstance(policy, Policy) else getattr(policy, "__name__", "own"),
-        rate=rate,
-        frames=frames,
-        slots=slots,
-        throughput=state.delivered / slots,
-        mean_backlog=mean,
-        backlog_interval=(max(mean - margin, 0), mean + margin) if is_inside and frames >= _BATCHES else None,
-        final_backlog=state.totals.backlog,
-        mean_delay=state.mean_delay,
-        delay_percentiles={percent: state.delay_percentile(percent) for percent in (50, 90, 99)},
-        actions={**kinds, "idle": frames - kinds.total()},
-        capacity=capacity.scale,
-        beyond_capacity=load > 1 + 1e-9,
-        backlog_bound=_backlog_bound(system, arrivals, load) if is_inside and isinstance(policy, Policy) else None,
-        inexact_frames=state.totals.inexact,
-    )
-
-
-def _run_own(system: System, state: Frames, policy: OwnPolicy, kinds: Counter[str]) -> None:
-    action = policy(state.tallies.backlogs.astype(np.int64))
-    if not isinstance(action, FrameAction):
-        raise InputError(f"a policy must return a FrameAction, not {type(action).__name__}")
-    table = _table_of(system, action)
-    before = state.delivered
-    state.run_until(state.totals.frames + 1, table)
-    kinds[action.kind] += state.delivered > before
-
-
-@functools.lru_cache(1024)
-def _table_of(system: System, action: FrameAction) -> Table:
-    check_action(action, len(system.rates))
-    return Table(system, [action], [1.0])
-
-
-def _backlog_bound(system: System, arrivals: Arrivals, load: float) -> float:
-    """Appendix D bounds the sum of rate times backlog by B load / (1 - load). The least rate makes it a total."""
-    if not load:
-        return 0.0
-    largest = max(system.max_cycle, system.max_clique)
-    longest = max(max(system.max_cycle - 1, 1) + system.uplink * system.max_cycle, 1 + system.uplink * largest)
-    frames = [(longest, largest), *((system.slots(a), sum(n * n for n in a.counts.values())) for a in system.actions)]
-    drift = max(float(arrivals.second_moments(slots).sum()) + squares for slots, squares in frames) / 2
-    return drift * load / (1 - load) / float(arrivals.rates[arrivals.rates > 0].min())
+def _plan(system: System, rate: float, time_limit: float) -> Plan:
+    """For many flows, the integer programs would outlast the run. They are spared unless `rate` needs them."""
+    deadline, is_large = deadline_of(time_limit), len(system.flows) > _SMALL_FLOWS_MAX and system.has_partials
+    plan = region_of(system, deadline, effort=Effort.GREEDY if is_large else Effort.EXHAUSTIVE).plan()
+    if is_large and not plan.exact and rate >= plan.scale and not deadline.has_cut_work:
+        plan = max(region_of(system, deadline).plan(), plan, key=lambda plan: plan.scale)
+    if deadline.has_cut_work and not plan.exact:
+        log.warning("The capacity is at least %.4g; a longer --time-limit may find better actions.", plan.scale)
+    return plan

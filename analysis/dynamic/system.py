@@ -1,43 +1,85 @@
 """A dynamic problem, as the searches and the simulator take it."""
 
-import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ...base.errors import InputError
+from ...base.errors import InputError, check_range
 from ...station.selector.bitsets import masks
-from .flows import Flow, FrameAction, users_of
+from .flows import ACTION_SIZE_MAX, Flow, FrameAction, users_of
+
+_LOSS_MAX = 0.99
+_LOSSY_USERS_MAX = 10
+
+
+class Send(NamedTuple):
+    """An action, and what becomes of its lost messages."""
+
+    action: FrameAction
+    circle: int = 0
+    """The users who can use its messages, as bits. A repair is queued for each wanter who misses one.
+
+    With no circle, each message is instead sent again until all its wanters have it.
+    """
 
 
 class System:
-    """Flows and the limits on its actions, in the arrays that the searches take."""
+    """Flows and the limits on its actions, in the arrays that the searches take.
+
+    A user who wants nothing can do nothing for a code, and is left out.
+    """
 
     def __init__(
         self,
         flows: Sequence[Flow],
-        actions: Sequence[FrameAction],
-        relay: bool,
-        max_cycle: int | None,
-        max_clique: int | None,
+        actions: Sequence[FrameAction] = (),
+        relay: bool = False,
+        max_cycle: int | None = None,
+        max_clique: int | None = None,
+        loss: float = 0.0,
     ) -> None:
         for flag, limit in (("--max-cycle", max_cycle), ("--max-clique", max_clique)):
             if limit is not None and limit < 1:
                 raise InputError(f"{flag} must be at least 1, not {limit}")
-        numbers = {user: number for number, user in enumerate(users_of(flows))}
-        self._flows = flows
-        self.uplink = int(relay)
-        self.actions = actions
+        check_range("--loss", loss, 0, _LOSS_MAX)
+        wanters = {user for flow in flows for user in flow.wanted_by}
+        self.users = [user for user in users_of(flows) if user in wanters]
+        if loss and len(self.users) > _LOSSY_USERS_MAX:
+            raise InputError(f"with --loss, the limit is {_LOSSY_USERS_MAX} users who want packets, not {len(wanters)}")
+        numbers = {user: number for number, user in enumerate(self.users)}
+        self.flows, self.actions, self.uplink, self.loss = flows, actions, int(relay), loss
         self.wanted = masks([[numbers[user] for user in flow.wanted_by] for flow in flows], len(numbers))
-        self.held = masks([[numbers[user] for user in flow.cached_at] for flow in flows], len(numbers))
-        groups = len(np.unique(self.wanted, axis=0))
+        self.held = masks([[numbers[u] for u in flow.cached_at if u in numbers] for flow in flows], len(numbers))
         self.rates = np.array([flow.rate for flow in flows], float)
-        self.max_cycle = int(min(max_cycle or math.inf, groups))
-        self.max_clique = int(min(max_clique or math.inf, groups))
+        self.cycle_limit, self.clique_limit = (
+            min(n or ACTION_SIZE_MAX, ACTION_SIZE_MAX) for n in (max_cycle, max_clique)
+        )
+        """As they were given. A partial clique or a repair can have more packets than there are groups."""
+        groups = len(np.unique(self.wanted, axis=0))
+        self.max_cycle, self.max_clique = min(self.cycle_limit, groups), min(self.clique_limit, groups)
+
+    @property
+    def has_partials(self) -> bool:
+        return self.clique_limit > 3 and self.cycle_limit > 2
+
+    @property
+    def message_size_max(self) -> int:
+        """The most packets in one message. A pair is a cycle as well as a clique."""
+        return max(self.clique_limit, min(self.cycle_limit, 2))
 
     def uncoded(self) -> "System":
-        return System(self._flows, (), bool(self.uplink), 1, 1)
+        return System(self.flows, (), bool(self.uplink), 1, 1, self.loss)
 
     def slots(self, action: FrameAction) -> int:
-        """The length of the action's frame."""
-        return action.slots + self.uplink * sum(action.counts.values())
+        """The length of the action's frame, if no message is repeated. Repairs, after the flows, need no uplink."""
+        return action.slots + self.uplink * sum(n for flow, n in action.counts.items() if flow < len(self.flows))
+
+    def slots_to_reach(self, users: int) -> float:
+        """The mean number of times that a message is sent until this many users all have it."""
+        means = [0.0]
+        heard = np.ones(1)  # The chance that each number of users get one slot.
+        for _ in range(users):
+            heard = np.convolve(heard, [self.loss, 1 - self.loss])
+            means.append(float((1 + heard[1:] @ means[::-1]) / (1 - heard[0])))
+        return means[-1]

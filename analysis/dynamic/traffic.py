@@ -7,7 +7,7 @@ from ...base.errors import InputError
 from ...codec.actions import Action, Kind
 from ..static.problem import USERS_MAX, check_limit, matrix_users
 from .flows import Flow, FrameAction, check_action, users_of
-from .region import Region
+from .lossless import Effort, LosslessRegion
 from .system import System
 
 FLOWS_MAX = 12_000
@@ -15,7 +15,7 @@ GROUPS_MAX = 256
 
 
 class Traffic:
-    """Flows, and any `actions` of your own that may clear them beside the direct, cycle and clique ones."""
+    """Flows, and any `actions` of your own that may clear them beside the built-in ones."""
 
     flows: tuple[Flow, ...]
     actions: tuple[FrameAction, ...]
@@ -36,8 +36,8 @@ class Traffic:
 
     def action_odds(self, max_cycle: int, max_clique: int) -> dict[Action[int], float]:
         """Theorem 2's probabilities for the actions that a station can send, over the flows' numbers."""
-        best = Region(System(self.flows, (), False, max_cycle, max_clique)).along()
-        return {Action(Kind[action.kind.upper()], tuple(action.counts)): p for action, p in best.actions.items()}
+        best = LosslessRegion(System(self.flows, (), False, max_cycle, max_clique), Effort.NONE).plan()
+        return {Action(Kind[send.action.kind.upper()], tuple(send.action.counts)): p for send, p in best.odds.items()}
 
     @staticmethod
     def experiment(users: int, cache_probability: float) -> "Traffic":

@@ -1,14 +1,16 @@
 """Capacity and simulation."""
 
+import math
 from concurrent.futures import ProcessPoolExecutor
+from itertools import combinations
 from multiprocessing import get_context
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from xorcast.analysis import Flow, FrameAction, Traffic, capacity, capacity_slice, simulate, sweep
-from xorcast.analysis.dynamic import frames
+from xorcast.analysis import Flow, Traffic, capacity, capacity_slice, simulate, sweep
+from xorcast.analysis.dynamic import frames, partials
 from xorcast.analysis.program import Program
 from xorcast.codec import InputError
 
@@ -38,7 +40,7 @@ RING = Traffic.from_matrix([[0, 1, 0], [0, 0, 1], [1, 0, 0]])
     ],
 )
 def test_known_capacities_and_their_probabilities(traffic, options, scale, uncoded):
-    result = capacity(traffic, **options)
+    result = capacity(traffic, time_limit=math.inf, **options)
     assert (result.scale, result.uncoded_scale, result.exact) == (pytest.approx(scale), pytest.approx(uncoded), True)
     assert sum(result.actions.values()) == pytest.approx(1)
     uplink = options.get("relay", 0)
@@ -49,17 +51,30 @@ def test_known_capacities_and_their_probabilities(traffic, options, scale, uncod
         )
 
 
-@settings(max_examples=200)
-@given(weighted_flows(), st.integers(1, 5), st.integers(1, 5), st.booleans())
-def test_generated_actions_reach_what_all_actions_do(case, max_cycle, max_clique, relay):
+def all_partials(flows, max_cycle, max_clique):
+    for size in range(3, len(flows) + 1) if max_clique > 3 else ():
+        for chosen in combinations(range(len(flows)), size):
+            slots = max(sum(user not in flows[f][1] for f in chosen) for flow in chosen for user in flows[flow][0])
+            if 1 < slots < min(size, max_cycle) and (slots == size - 1 or size <= max_clique):
+                yield chosen, slots
+
+
+@pytest.mark.parametrize("has_greedy", [True, False])
+@settings(max_examples=150)
+@given(weighted_flows(), st.sampled_from([8, 1, 2, 3, 4]), st.sampled_from([8, 4, 5, 1, 2, 3]), st.booleans())
+def test_generated_actions_reach_what_all_actions_do(has_greedy, case, max_cycle, max_clique, relay):
     flows, rates = case[0], [case[1][0] + 1, *case[1][1:]]
-    actions, program = list(all_actions(flows, max_cycle, max_clique)), Program([-rate for rate in rates])
+    actions = [*all_actions(flows, max_cycle, max_clique), *all_partials(flows, max_cycle, max_clique)]
+    program = Program([-rate for rate in rates])
     program.add_columns([dict.fromkeys(a, -1) for a, _ in actions], [-slots - relay * len(a) for a, slots in actions])
     assert program.solve()
     traffic = Traffic(Flow(wanted, held, rate) for (wanted, held), rate in zip(flows, rates, strict=True))
-    assert capacity(traffic, relay=relay, max_cycle=max_cycle, max_clique=max_clique).scale == pytest.approx(
-        -1 / program.value
-    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(partials, "_SEEDS", partials._SEEDS * has_greedy)
+        result = capacity(traffic, relay=relay, max_cycle=max_cycle, max_clique=max_clique, time_limit=math.inf)
+    assert (result.scale, result.exact) == (pytest.approx(-1 / program.value), True)
+    allowed = {(frozenset(members), slots) for members, slots in actions}
+    assert {(frozenset(action.counts), action.slots) for action in result.actions} <= allowed
 
 
 def test_a_slice_has_the_regions_corners():
@@ -128,24 +143,14 @@ def test_bursts_keep_the_rate_and_lengthen_queues():
     assert 5 * smooth.mean_backlog < bursty.mean_backlog < bursty.backlog_bound
 
 
-def test_an_action_of_ones_own():
-    traffic = Traffic([Flow("a"), Flow("b")], [FrameAction(3, [4, 2], "block")])
-    assert capacity(traffic).scale == pytest.approx(4 / 5)
-    for policy in ("ratio", "known-rates", "randomized"):
-        run = simulate(traffic, 0.75, policy=policy)
-        assert run.throughput == pytest.approx(1.5, rel=0.01)
-        assert run.actions["block"] > 0
-    assert simulate(traffic, 0.75, policy="uncoded", frames=100).beyond_capacity
-
-
-def test_a_policy_of_ones_own():
-    def longest(backlogs):
-        return FrameAction(1, {int(backlogs.argmax()): 1}, "direct")
-
-    own, built_in = (simulate(THREE, 0.3, policy=policy, frames=5000) for policy in (longest, "uncoded"))
-    assert (own.policy, own.mean_delay, own.actions) == ("longest", built_in.mean_delay, built_in.actions)
-    with pytest.raises(InputError, match="more flows"):
-        simulate(THREE, policy=lambda _: FrameAction(1, {12: 1}))
+def test_each_flow_has_its_own_figures():
+    run = simulate(Traffic([Flow("a", "b", 0.5), Flow("b", "a", 0.1), Flow("c", [], 0.2), Flow("d", [], 0)]))
+    assert [flow.throughput for flow in run.flows] == pytest.approx([0.5, 0.1, 0.2, 0], rel=0.02)
+    for flow in run.flows[:3]:  # Little's law, as each frame is one slot.
+        assert flow.mean_backlog == pytest.approx(flow.throughput * flow.mean_delay, rel=1e-3)
+    assert (run.flows[3].wanted_by, run.flows[3].mean_delay) == (("d",), None)
+    assert sum(flow.mean_backlog for flow in run.flows) == pytest.approx(run.mean_backlog)
+    assert sum(flow.final_backlog for flow in run.flows) == run.final_backlog
 
 
 def test_any_executor_gives_the_same_runs():

@@ -1,0 +1,164 @@
+"""The capacity region when each user misses each slot by chance, and the station learns who did.
+
+A message's **circle** is the users who want a packet in it, or hold all its packets. An action takes its packets off
+their queues whether or not they arrive. For each wanter who misses a message, that message becomes a **repair**, whose
+circle gains all who overheard it. One message can then serve each user of a circle, with a repair or with a packet that
+it alone wants, if the rest of the circle is in that one's circle too.
+
+Members of a circle may still be waiting for a repair themselves, so repairs are mixed with random coefficients from a
+large field, and not by XOR alone. Each then stays as good to its user as the packet that it stands for. This is the
+scheme of Gatzianas, Georgiadis and Tassiulas for the broadcast erasure channel, with side information added.
+
+The queue of a user's repairs in a circle has the number `flows + circle * users + user`.
+"""
+
+import contextlib
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+
+from ...base.arrays import Floats, Ints
+from ..program import Deadline
+from ..static.batch import bits, union
+from .bounds import lossy_prices
+from .circles import CircleSearch
+from .flows import Flow, FrameAction, clique_of
+from .region import GAIN_MIN, OutOfTimeError, Plan, Region
+from .system import Send, System
+
+
+class Queues:
+    """Who wants the packets of each flow and the repairs of each queue, and their circles."""
+
+    def __init__(self, system: System) -> None:
+        self._system, count = system, len(system.users)
+        circles, users = np.divmod(np.arange(count << count), count)
+        self.wanted: Ints = np.concatenate([system.wanted[:, 0].astype(np.int64), 1 << users])
+        self.circles: Ints = np.concatenate([(system.wanted | system.held)[:, 0].astype(np.int64), circles])
+
+    def search(self) -> CircleSearch:
+        system, flows = self._system, len(self._system.flows)
+        return CircleSearch(
+            self.wanted[:flows], self.circles[:flows], len(system.users), system.loss, system.message_size_max
+        )
+
+    def wanters(self, action: FrameAction) -> int:
+        return union(self.wanted[list(action.counts)].tolist())
+
+    def send(self, action: FrameAction) -> Send:
+        return Send(action, self.wanters(action) | int(np.bitwise_and.reduce(self.circles[list(action.counts)])))
+
+    def mean_slots(self, send: Send) -> float:
+        repeats = 0 if send.circle else self._system.slots_to_reach(self.wanters(send.action).bit_count()) - 1
+        return self._system.slots(send.action) + send.action.slots * max(repeats, 0)
+
+    def flow(self, queue: int) -> Flow:
+        names, wanted = self._system.users, int(self.wanted[queue])
+        held = int(self.circles[queue]) ^ wanted
+        return Flow([names[user] for user in bits(wanted)], [names[user] for user in bits(held)], 0)
+
+
+class LossyRegion(Region):
+    """Its actions are one message for a circle, the user's own, and those of the `lossless` plan."""
+
+    def __init__(self, system: System, lossless: Plan, deadline: Deadline, tick: Callable[[], None]) -> None:
+        self._queues = queues = Queues(system)
+        super().__init__(system, len(queues.wanted), deadline, tick)
+        self._search = queues.search()
+        self._everyone = np.arange(1 << len(system.users))
+        actions = [*(clique_of([flow]) for flow in range(len(system.flows))), *system.actions]
+        actions += [send.action for send in lossless.odds]
+        self._lossless, self._first_deadline = lossless, deadline
+        self._fixed = [send for action in dict.fromkeys(actions) if action.counts for send in self._ways(action)]
+        self._repairs = list(dict.fromkeys(self._first_repairs())) if system.message_size_max > 1 else []
+        self._add([*self._fixed, *self._repairs])
+
+    def _ways(self, action: FrameAction) -> Iterator[Send]:
+        """To repeat a message can only be best if one message cannot carry a repair for each of its wanters."""
+        most = self.system.message_size_max
+        if most > 1:
+            yield self._queues.send(action)
+        if most == 1 or most < self._queues.wanters(action).bit_count():
+            yield Send(action)
+
+    def _first_repairs(self) -> Iterator[Send]:
+        """The repairs of each circle together, and then each alone. A circle comes before any wider one."""
+        first, count = len(self.system.flows), len(self.system.users)
+        for circle in range(1, 1 << count):
+            repairs = [first + circle * count + user for user in bits(circle)]
+            if len(repairs) <= self.system.message_size_max:
+                yield Send(clique_of(repairs), circle)
+            yield from (Send(clique_of([repair]), circle) for repair in repairs)
+
+    def clear(self, rates: Floats) -> tuple[float, Floats]:
+        safe = self._bound_prices(rates)
+        if rates is not self.system.rates:
+            return self._generate(rates, safe, self._gainful, self._deadline)
+        # With ten users the program can take minutes. For symmetric traffic, the plain mix already meets the bound.
+        mix, slots = self._plain_mix()
+        self.exact = not self.system.actions and float(safe[: len(rates)] @ rates) >= slots * (1 - GAIN_MIN)
+        if not self.exact:
+            with contextlib.suppress(OutOfTimeError):
+                return self._generate(rates, safe, self._gainful, self._deadline)
+        self._frames = np.array([mix.get(send, 0.0) for send in self._sends]) / float(rates.mean())
+        return slots, safe[: len(rates)]
+
+    def _plain_mix(self) -> tuple[dict[Send, float], float]:
+        """The frames and slots that clear one slot's arrivals: the lossless plan, and then each circle's repairs."""
+        system, odds, count = self.system, self._lossless.odds, len(self.system.users)
+        queued, mix, lengths = np.zeros(len(self._queues.wanted)), dict[Send, float](), list[float]()
+
+        def run(send: Send, frames: float) -> None:
+            terms, slots = self._column(send)
+            queued[list(terms)] += frames * np.array(list(terms.values()))
+            mix[send] = frames
+            lengths.append(frames * slots)
+
+        total = 1 / self._lossless.scale / sum(share * system.slots(send.action) for send, share in odds.items())
+        for send, share in odds.items():
+            run([*self._ways(send.action)][-1], share * total)
+        for send in self._repairs:
+            if (most := queued[list(send.action.counts)].max()) > 1e-12 * total:
+                run(send, most / (1 - system.loss ** (1 + count - send.circle.bit_count())))
+        return mix, float(sum(lengths))
+
+    def slots_at_least(self) -> float:
+        rates = self.system.rates
+        return float(self._bound_prices(rates)[: len(rates)] @ rates)
+
+    def _bound_prices(self, rates: Floats) -> Floats:
+        prices = lossy_prices(self.system, self._queues.wanted, self._queues.circles, rates)
+        prices[: len(rates)] += self.system.uplink
+        return prices
+
+    def _column(self, send: Send) -> tuple[Mapping[int, float], float]:
+        system, action, count = self.system, send.action, len(self.system.users)
+        terms, wanters = Counter({queue: -n for queue, n in action.counts.items()}), self._queues.wanters(action)
+        if not send.circle:
+            return terms, self._queues.mean_slots(send)
+        circles = self._everyone[self._everyone & send.circle == send.circle]
+        sizes = np.bitwise_count(circles).astype(np.int64)
+        chances = system.loss ** (1 + count - sizes) * (1 - system.loss) ** (sizes - send.circle.bit_count())
+        for user in bits(wanters):
+            queues = len(system.flows) + circles * count + user
+            terms.update(dict(zip(queues.tolist(), (action.slots * chances).tolist(), strict=True)))
+        return terms, system.slots(action)
+
+    def _listed(self, odds: dict[Send, float]) -> list[Send]:
+        def is_searched(send: Send) -> bool:
+            is_for_one_each = (np.bitwise_count(self._queues.wanted[list(send.action.counts)]) == 1).all()
+            is_own = send.action in self.system.actions
+            return bool(is_for_one_each) and send.action.slots == 1 and send.circle > 0 and not is_own
+
+        # Where an action may also be repeated, its repairs would only fill queues that the best mix has no use for.
+        needed = (
+            send for send in self._fixed if send in odds or not send.circle or Send(send.action) not in self._sends
+        )
+        return [send for send in needed if not is_searched(send)]
+
+    def _gainful(self, prices: Floats) -> Iterator[Send]:
+        self.exact = self._lossless.exact
+        if self.system.message_size_max > 1:
+            for circle, queues in self._search.heavier_than(1 + GAIN_MIN, prices, self.system.uplink):
+                yield Send(clique_of(queues), circle)
