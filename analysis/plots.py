@@ -1,19 +1,22 @@
 """Draws results into files. Only this module needs matplotlib."""
 
 import contextlib
+import itertools
 import math
+import textwrap
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import matplotlib
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
-from ..base.text import printable
+from ..base.text import listed, printable
 from .dynamic.simulation import Run
 from .static.problem import Problem, RelayProblem
 from .static.solution import Solution, Step
@@ -22,6 +25,7 @@ _GREY = "0.72"
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b")
 _BIPARTITE_PACKETS_MAX = 30
 _ARROWS_MAX = 400
+_LABEL_WIDTH, _LABEL_PACKETS_MAX = 48, 12
 Point = tuple[float, float]
 
 
@@ -37,25 +41,60 @@ def drawing(path: Path, size: Point = (7, 4.2)) -> Iterator[Axes]:
 
 
 def plot_backlogs(runs: Sequence[Run], rate_label: str, path: Path) -> None:
-    with drawing(path) as axes:
-        for policy, colour in zip(dict.fromkeys(run.policy for run in runs), _COLOURS, strict=False):
+    """A line joins stable runs only: a growing backlog's mean says no more than how long the run was."""
+    with drawing(path, (7, 4.2)) as axes:
+        handles = []
+        for policy, colour in zip(dict.fromkeys(run.policy for run in runs), itertools.cycle(_COLOURS)):
             own = sorted((run for run in runs if run.policy == policy), key=lambda run: run.rate)
-            stable, beyond = ([run for run in own if run.beyond_capacity == side] for side in (False, True))
-            label = f"{policy} (capacity {own[0].capacity:.3f})"
-            axes.plot(*_points(stable), "o-", color=colour, markersize=4, label=label)
-            axes.plot(*_points(stable[-1:] + beyond[:1]), ":", color=colour)
-            axes.plot(*_points(beyond), "x", color=colour)
-            axes.axvline(own[0].capacity, color=colour, linestyle="--", linewidth=0.8)
-        if any(run.beyond_capacity for run in runs):
-            axes.plot([], [], "x", color="0.3", label="beyond capacity: still growing")
+            label, limit = printable(policy), own[0].capacity
+            if limit is not None:
+                label += f" (capacity {limit:.4g}, dashed)"
+                axes.axvline(limit, color=colour, linestyle="--", linewidth=0.8)
+            handles += _draw_runs(axes, own, colour, label)
+        if any(run.backlog_interval for run in runs):
+            handles += axes.plot([], [], "|", color="0.3", markersize=10, label="95% confidence interval")
+        if not all(map(_is_steady, runs)):
+            handles += axes.plot([], [], "x", color="0.3", label="at or beyond capacity: still growing")
         if any(run.mean_backlog for run in runs):
-            axes.set_yscale("log")
+            axes.set_yscale("log", nonpositive="clip")
             axes.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
-            axes.yaxis.set_minor_formatter("")
+            low, high = axes.get_ylim()  # Within one decade there may be no major tick.
+            axes.yaxis.set_minor_formatter(lambda value, _: f"{value:,.10g}" if high < 10 * low else "")
         axes.set(xlabel=rate_label, ylabel="Mean backlog (packets)", title=f"Backlog over {runs[0].frames:,} frames")
         axes.set_xlim(left=0)
         axes.grid(alpha=0.25)
-        axes.legend(loc="upper left")
+        _legend(axes, handles)
+
+
+def _is_steady(run: Run) -> bool:
+    return not run.beyond_capacity and not math.isclose(run.rate, run.capacity or math.inf)
+
+
+def _draw_runs(axes: Axes, runs: Sequence[Run], colour: str, label: str) -> list[Line2D]:
+    rates = [run.rate for run in runs]
+    steady, growing = (
+        [run.mean_backlog if _is_steady(run) == side and run.mean_backlog else math.nan for run in runs]
+        for side in (True, False)
+    )
+    axes.plot(rates, growing, "x", color=colour)
+    for run in runs:
+        if run.backlog_interval and run.mean_backlog:
+            axes.plot([run.rate] * 2, run.backlog_interval, "_-", color=colour, markersize=7, linewidth=1)
+    return axes.plot(rates, steady, "o-", color=colour, markersize=3, linewidth=1.2, label=label)
+
+
+def _legend(axes: Axes, handles: Sequence[Artist]) -> None:
+    """Below the plot, where it hides nothing, in as many columns as fit. The figure grows to hold it."""
+    figure = axes.figure
+    assert isinstance(figure, Figure)
+    labels = [textwrap.fill(printable(str(handle.get_label())), _LABEL_WIDTH) for handle in handles]
+    for columns in range(min(len(handles), 4), 0, -1):
+        legend = figure.legend(handles, labels, loc="outside lower center", ncols=columns, fontsize=9)
+        width, height = (pixels / figure.dpi for pixels in legend.get_window_extent().size)
+        if width < figure.get_figwidth() - 0.2 or columns == 1:
+            figure.set_size_inches(max(figure.get_figwidth(), width + 0.2), figure.get_figheight() + height)
+            return
+        legend.remove()
 
 
 def plot_series(series: Mapping[str, Sequence[Point]], labels: tuple[str, str], title: str, path: Path) -> None:
@@ -63,7 +102,9 @@ def plot_series(series: Mapping[str, Sequence[Point]], labels: tuple[str, str], 
     with drawing(path) as axes:
         times = [time for time, _ in next(iter(series.values()))]
         values = [[value for _, value in points] for points in series.values()]
-        axes.stackplot(times, values, labels=list(series), colors=_COLOURS, step="post", alpha=0.85, linewidth=0)
+        areas = axes.stackplot(
+            times, values, labels=list(series), colors=_COLOURS, step="post", alpha=0.85, linewidth=0
+        )
         axes.set(xlabel=labels[0], ylabel=labels[1], title=title)
         if len(series) == 1:  # A brief peak is narrower than a pixel.
             axes.step(times, values[0], where="post", color=_COLOURS[0], linewidth=0.8)
@@ -72,20 +113,14 @@ def plot_series(series: Mapping[str, Sequence[Point]], labels: tuple[str, str], 
         axes.margins(x=0)
         axes.grid(alpha=0.25)
         if len(series) > 1:
-            axes.figure.legend(loc="outside lower center", ncols=len(series))
+            _legend(axes, areas)
 
 
-def _points(runs: Sequence[Run]) -> tuple[list[float], list[float]]:
-    return [run.rate for run in runs], [run.mean_backlog for run in runs]
-
-
-def plot_slice(edge: Sequence[Point], uncoded: float, labels: Sequence[str], others: float | None, path: Path) -> None:
-    """`uncoded` is the most that the two sides can have together without coding."""
+def plot_slice(
+    edge: Sequence[Point], uncoded: Sequence[Point], labels: Sequence[str], others: float | None, path: Path
+) -> None:
     with drawing(path, (5.5, 5.2)) as axes:
-        for corners, colour, label in (
-            (edge, _COLOURS[0], "coded"),
-            ([(uncoded, 0), (0, uncoded)], _COLOURS[1], "uncoded"),
-        ):
+        for corners, colour, label in ((edge, _COLOURS[0], "coded"), (uncoded, _COLOURS[1], "uncoded")):
             xs, ys = zip(*corners, strict=True)
             axes.fill([0, *xs], [0, *ys], color=colour, alpha=0.15, linewidth=0)
             axes.plot(xs, ys, "-" if label == "coded" else "--", color=colour, label=label)
@@ -94,7 +129,7 @@ def plot_slice(edge: Sequence[Point], uncoded: float, labels: Sequence[str], oth
         axes.set(xlim=(0, reach), ylim=(0, reach), aspect="equal", title=f"Capacity region{rest}")
         axes.set(xlabel=f"{_short(labels[0], 40)}, packets a slot", ylabel=f"{_short(labels[1], 40)}, packets a slot")
         axes.grid(alpha=0.25)
-        axes.legend(loc="upper right")
+        _legend(axes, axes.lines)
 
 
 def plot_solution(problem: Problem | RelayProblem, solution: Solution, path: Path) -> None:
@@ -112,12 +147,12 @@ def plot_solution(problem: Problem | RelayProblem, solution: Solution, path: Pat
         handles = [Line2D([], [], color=colour, linewidth=2, label=_label(step)) for step, colour in shown]
         more = f", or in {len(coded) - len(shown):,} more actions" if len(coded) > len(shown) else ""
         handles.append(Line2D([], [], color=_GREY, label=f"not coded{more}"))
-        axes.figure.legend(handles=handles, loc="outside lower center", ncols=2, fontsize=9)
+        _legend(axes, handles)
 
 
 def _label(step: Step) -> str:
     times = f" x {step.repeats:,}" if step.repeats > 1 else ""
-    return f"{step.kind}{times}: {_short(', '.join(step.packets), 30)}"
+    return f"{step.kind}{times}: {listed((_short(name, 40) for name in step.packets), _LABEL_PACKETS_MAX)}"
 
 
 def _short(text: str, most: int) -> str:

@@ -4,15 +4,16 @@ import json
 import re
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from ..base.errors import InputError
 from ..base.text import listed
 from . import options
+from .display import progress_bar
 from .running import writing
-from .text import paragraph, table
+from .text import labelled, paragraph, table
 
 if TYPE_CHECKING:
     from ..analysis import Capacity, FrameAction, Traffic
@@ -27,6 +28,8 @@ def capacity(
     relay: options.Relay = False,
     max_cycle: options.MaxCycle = None,
     max_clique: options.MaxClique = None,
+    loss: options.Loss = 0,
+    time_limit: Annotated[float, Option(metavar="SECONDS", help="Then settle for the best so far.")] = 10,
     encoding: options.Encoding = None,
     plot: options.Plot = None,
     axes: Annotated[str, Option(metavar="I,J", help="The flows to plot, from 1; with --users, the users.")] = "1,2",
@@ -43,25 +46,23 @@ def capacity(
     options.check_plot_path(plot)
     traffic = options.traffic_of(file, users, cache_probability, encoding)
     sides = _sides(traffic, axes, by_user=file is None) if plot else {}
-    result = analysis.capacity(traffic, relay=relay, max_cycle=max_cycle, max_clique=max_clique)
+    model: dict[str, Any] = {"relay": relay, "loss": loss, "time_limit": time_limit}
+    limits: dict[str, Any] = {"max_cycle": max_cycle, "max_clique": max_clique}
+    with progress_bar("Searching") as progress:
+        result = analysis.capacity(traffic, **model, **limits, progress=progress)
     if as_json:
-        actions = [
-            {"kind": action.kind, "probability": probability, "slots": action.slots, "flows": _flows(traffic, action)}
-            for action, probability in result.actions.items()
-        ]
-        scales = {"scale": result.scale, "uncoded_scale": result.uncoded_scale, "exact": result.exact}
-        print(json.dumps({**scales, "actions": actions}))
+        print(json.dumps(_record(traffic, result)))
     else:
         unit = "packets a slot for each user" if file is None else "times the given rates"
-        print("\n".join(_describe(traffic, result, unit)))
+        print("\n".join(_describe(traffic, result, unit, is_limited=any(limits.values()))))
     if plot:
         from ..analysis.plots import plot_slice
 
         (first, second), others = sides.values(), result.uncoded_scale
-        edge = analysis.capacity_slice(
-            traffic, first, second, others=others, relay=relay, max_cycle=max_cycle, max_clique=max_clique
+        edge = analysis.capacity_slice(traffic, first, second, others=others, **model, **limits)
+        uncoded = analysis.capacity_slice(
+            analysis.Traffic(traffic.flows), first, second, others=others, **model, max_cycle=1, max_clique=1
         )
-        uncoded = others * sum(traffic.flows[flow].rate for flow in (*first, *second))
         with writing(plot):
             plot_slice(edge, uncoded, list(sides), others if len(first + second) < len(traffic.flows) else None, plot)
 
@@ -77,16 +78,23 @@ def _sides(traffic: "Traffic", axes: str, *, by_user: bool) -> dict[str, list[in
     return {f"Flow {number} ({traffic.flows[number - 1]})": [number - 1] for number in numbers}
 
 
-def _flows(traffic: "Traffic", action: "FrameAction") -> list[dict[str, object]]:
-    return [
-        {"flow": m, "wanted_by": traffic.flows[m].wanted_by, "cached_at": traffic.flows[m].cached_at, "packets": count}
-        for m, count in action.counts.items()
+def _record(traffic: "Traffic", result: "Capacity") -> dict[str, object]:
+    flows = (*traffic.flows, *result.repairs)
+
+    def part(m: int, count: int) -> dict[str, object]:
+        sides = {"wanted_by": flows[m].wanted_by, "cached_at": flows[m].cached_at}
+        return {"flow": m, **sides, "packets": count, "is_repair": m >= len(traffic.flows)}
+
+    actions = [
+        {"kind": a.kind, "probability": p, "slots": a.slots, "flows": [part(*item) for item in a.counts.items()]}
+        for a, p in result.actions.items()
     ]
+    keys = "scale", "uncoded_scale", "outer_scale", "optimal", "exact", "timed_out"
+    return {**{key: getattr(result, key) for key in keys}, "actions": actions}
 
 
-def _flows_text(traffic: "Traffic", action: "FrameAction") -> str:
-    flows = (f"{traffic.flows[m]} x{n}" if n > 1 else str(traffic.flows[m]) for m, n in action.counts.items())
-    return listed(flows, 6, "  ")
+def _flows_text(names: list[str], action: "FrameAction") -> str:
+    return listed((f"{names[m]} x{n}" if n > 1 else names[m] for m, n in action.counts.items()), 6, "  ")
 
 
 def _exactly(value: float) -> str:
@@ -95,22 +103,47 @@ def _exactly(value: float) -> str:
     return f"{value:.4g}" + (f" ({fraction})" if is_fraction else "")
 
 
-def _describe(traffic: "Traffic", result: "Capacity", unit: str) -> Iterator[str]:
+def _describe(traffic: "Traffic", result: "Capacity", unit: str, *, is_limited: bool) -> Iterator[str]:
     gain = result.scale / result.uncoded_scale
-    yield f"Capacity: {_exactly(result.scale)} {unit}."
-    yield f"Uncoded:  {_exactly(result.uncoded_scale)}. " + (
-        f"Coding carries {gain:.3g} times as much." if gain > 1 + 1e-9 else "Coding gains nothing here."
-    )
-    if not result.exact:
-        yield paragraph("The cliques were too many to search whole, so the true capacity may be higher.")
-    yield "\nActions that reach it (a flow is shown as holders>wanters):"
+    if gain > 1 + 1e-9:
+        verdict = f"Coding carries {gain:.3g} times as much." if gain > 1.005 else "Coding carries a little more."
+    elif result.optimal:
+        verdict = "No code of any kind gains here."
+    else:
+        verdict = "These actions gain nothing here." if result.exact else "No gain has been found yet."
+    yield f"Capacity: {'' if result.exact else 'at least '}{_exactly(result.scale)} {unit}."
+    yield f"Uncoded:  {_exactly(result.uncoded_scale)}. {verdict}"
+    yield labelled("Bound:    ", f"{_exactly(result.outer_scale)}, for any code. {_gap(result, is_limited)}")
+    if result.timed_out:
+        yield paragraph("The time ran out. A longer --time-limit may narrow the gap.")
+    elif not result.exact:
+        yield paragraph("The cliques were too many to search whole, and more time would not change that.")
+    legend = "holders>wanters; * marks a repair" if result.repairs else "holders>wanters"
+    yield f"\nActions that reach it (a flow is shown as {legend}):"
+    yield from _actions([*map(str, traffic.flows), *(f"{repair}*" for repair in result.repairs)], result)
+
+
+def _gap(result: "Capacity", is_limited: bool) -> str:
+    if result.optimal:
+        return "The two meet."
+    if result.scale > result.outer_scale:
+        return "The capacity passes it only because an action of your own is impossible."
+    others = "Actions beyond --max-cycle and --max-clique" if is_limited else "Other codes"
+    gap = f"{100 * (result.outer_scale / result.scale - 1):.3g}"
+    return f"The two do not meet. {others} may carry up to {gap}% more, or the bound may be loose."
+
+
+def _actions(names: list[str], result: "Capacity") -> Iterator[str]:
     if len(result.actions) <= _ROWS_MAX:
-        rows = [[f"{p:.4f}", action.kind, _flows_text(traffic, action)] for action, p in result.actions.items()]
-        yield table([["Probability", "Kind", "Flows"], *rows], "><<")
+        rows = [[f"{p:.4f}", a.kind, str(a.slots), _flows_text(names, a)] for a, p in result.actions.items()]
+        yield table([["Probability", "Kind", "Slots", "Flows"], *rows], "><><")
         return
-    shapes: dict[tuple[int, str], list[float]] = {}
+    shapes: dict[tuple[int, int, str], list[float]] = {}
     for action, probability in result.actions.items():
-        shapes.setdefault((sum(action.counts.values()), action.kind), []).append(probability)
-    rows = [[f"{sum(ps):.4f}", kind, str(size), f"{len(ps):,}"] for (size, kind), ps in sorted(shapes.items())]
-    yield table([["Probability", "Kind", "Packets", "Actions"], *rows], "><>>")
+        shapes.setdefault((sum(action.counts.values()), action.slots, action.kind), []).append(probability)
+    rows = [
+        [f"{sum(ps):.4f}", kind, str(slots), str(size), f"{len(ps):,}"]
+        for (size, slots, kind), ps in sorted(shapes.items())
+    ]
+    yield table([["Probability", "Kind", "Slots", "Packets", "Actions"], *rows], "><>>>")
     yield "--json lists each action."

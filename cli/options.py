@@ -38,6 +38,7 @@ CacheProbability = Annotated[
 Relay = Annotated[bool, Option("--relay", help="Count each packet's uplink slot too.")]
 MaxCycle = Annotated[int | None, Option(metavar="K", help="The longest cycle to code.")]
 MaxClique = Annotated[int | None, Option(metavar="K", help="The most packets in one XOR.")]
+Loss = Annotated[float, Option(metavar="P", help="The chance that a user misses a slot.")]
 KeyFile = Annotated[Path | None, Option(metavar="FILE", help="The shared key; XORCAST_KEY can stand in.")]
 Record = Annotated[Path | None, Option(metavar="FILE", help="Record the session here, as pcapng.")]
 Address = Annotated[

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ..analysis import Run
 
 _SCHEDULER_TIMEOUT_S = 10
+_FLOWS_SHOWN = 12
 
 
 def simulate(
@@ -36,9 +37,11 @@ def simulate(
     ] = "ratio",
     frames: Annotated[str, Option(metavar="N", help="Frames for each run.")] = "200k",
     burst: Annotated[float, Option(metavar="MEAN", help="Packets that arrive together, on average.")] = 1,
+    loss: options.Loss = 0,
     relay: options.Relay = False,
     max_cycle: options.MaxCycle = None,
     max_clique: options.MaxClique = None,
+    time_limit: Annotated[float, Option(metavar="SECONDS", help="For finding the capacity and its actions.")] = 10,
     seed: options.Seed = 0,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     encoding: options.Encoding = None,
@@ -66,7 +69,7 @@ def simulate(
         runs = sweep(
             traffic, rates, policies=[name.strip() for name in policy.split(",")],
             frames=parse_count(frames, "--frames"), relay=relay, max_cycle=max_cycle, max_clique=max_clique,
-            burst=burst, seed=seed, executor=executor, progress=progress,
+            burst=burst, loss=loss, seed=seed, time_limit=time_limit, executor=executor, progress=progress,
         )  # fmt: skip
     print(json.dumps({"runs": [*map(dataclasses.asdict, runs)]}) if as_json else "\n".join(_describe(runs)))
     if csv_path:
@@ -96,40 +99,58 @@ def _executor(scheduler: str | None) -> Iterator[Executor | None]:
 
 def _describe(runs: "list[Run]") -> Iterator[str]:
     yield f"{runs[0].frames:,} frames a run. Backlog is in packets, delay in slots."
+    kinds = [*dict.fromkeys(kind for run in runs for kind in run.actions if kind != "idle")]
     for policy in dict.fromkeys(run.policy for run in runs):
         own = [run for run in runs if run.policy == policy]
         yield f"\n{policy}: capacity {own[0].capacity:.4g}"
         head = ["Rate", "Backlog (95%)", "Bound", "Delay", "p50", "p99", "Delivered", "Mix"]
-        yield table([head, *map(_row, own)], ">>>>>>><")
+        yield table([head, *(_row(run, kinds) for run in own)], ">>>>>>><")
         if beyond := [f"{run.rate:g}" for run in own if run.beyond_capacity]:
             yield paragraph(f"Beyond capacity: {', '.join(beyond)}. The backlog grows without bound there.", "  ")
         if any(run.inexact_frames for run in own):
             yield paragraph("Some searches were cut short; --max-cycle or --max-clique makes them exact.", "  ")
-    kinds = "/".join(kind for kind in max((run.actions for run in runs), key=len) if kind != "idle")
+        if len(own) == 1:
+            yield from _flow_lines(own[0])
     yield ""
-    yield paragraph(f"Bound is Appendix D's. Delivered is packets a slot. Mix is % of frames: {kinds}.")
+    more = " --json, or a single rate, gives each flow's figures." if len(own) > 1 else ""
+    yield paragraph(f"Bound is Appendix D's. Delivered is packets a slot. Mix is % of frames: {'/'.join(kinds)}.{more}")
 
 
-def _row(run: "Run") -> list[str]:
+def _figure(value: float | None) -> str:
+    return "none" if value is None else number(value)
+
+
+def _row(run: "Run", kinds: list[str]) -> list[str]:
     margin = f" ±{number(round(run.backlog_interval[1] - run.mean_backlog, 3))}" if run.backlog_interval else ""
     return [
         f"{run.rate:g}",
         number(run.mean_backlog) + margin,
-        "none" if run.backlog_bound is None else number(run.backlog_bound),
-        number(run.mean_delay),
-        *(number(run.delay_percentiles[percent]) for percent in (50, 99)),
+        *map(_figure, (run.backlog_bound, run.mean_delay, run.delay_percentiles[50], run.delay_percentiles[99])),
         f"{run.throughput:.3f}",
-        "/".join(f"{100 * count / run.frames:.0f}" for kind, count in run.actions.items() if kind != "idle"),
+        "/".join(f"{100 * run.actions.get(kind, 0) / run.frames:.0f}" for kind in kinds),
     ]
+
+
+def _flow_lines(run: "Run") -> Iterator[str]:
+    from ..analysis import Flow
+
+    longest = sorted(range(len(run.flows)), key=lambda m: -run.flows[m].mean_backlog)[:_FLOWS_SHOWN]
+    rows = [["Backlog", "Delay", "Delivered", "Flow (holders>wanters)"]]
+    for flow in (run.flows[m] for m in sorted(longest)):
+        name = str(Flow(flow.wanted_by, flow.cached_at))
+        rows.append([number(flow.mean_backlog), _figure(flow.mean_delay), f"{flow.throughput:.3g}", name])
+    yield "\n" + table(rows, ">>><")
+    if len(longest) < len(run.flows):
+        yield f"  These are the longest queues of {len(run.flows):,}; --json has all."
 
 
 def _write_csv(runs: "list[Run]", path: Path) -> None:
     rows = []
     for run in runs:
-        row = dataclasses.asdict(run)
+        row = {key: value for key, value in vars(run).items() if key != "flows"}
         row["backlog_low"], row["backlog_high"] = row.pop("backlog_interval") or (None, None)
         row |= {f"delay_p{percent}": delay for percent, delay in row.pop("delay_percentiles").items()}
-        rows.append(row | {f"frames_{kind}": count for kind, count in row.pop("actions").items()})
+        rows.append(row | {f"frames_{printable(kind)}": count for kind, count in row.pop("actions").items()})
     columns = list(dict.fromkeys(key for row in rows for key in row))
     with writing(path), path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, columns, restval=0)

@@ -55,6 +55,34 @@ def test_capacity(tmp_path):
     assert [action["probability"] for action in result["actions"]] == pytest.approx([0.5, 0.3, 0.2])
 
 
+def test_capacity_says_what_its_claims_range_over(tmp_path):
+    ring = tmp_path / "ring.csv"
+    ring.write_text("0,1,0\n0,0,1\n1,0,0\n")
+    text = " ".join(run("capacity", ring, "--max-cycle=2").stdout.split())
+    assert "These actions gain nothing here. Bound: 0.5 (1/2), for any code. The two do not meet." in text
+    text = run("capacity", "--users=2", "--cache-probability=0").stdout
+    assert "No code of any kind gains here." in text
+    assert "The two meet." in text
+    text = run("capacity", *PAPER[:3], "--max-clique=2", "--time-limit=0").stdout
+    assert "Capacity: at least" in text
+    assert "A longer --time-limit" in text
+
+
+def test_loss():
+    model = "--users=2", "--cache-probability=0", "--loss=0.5"
+    result = record("capacity", *model)
+    assert (result["scale"], result["outer_scale"], result["uncoded_scale"]) == pytest.approx((0.3, 0.3, 0.25))
+    pair = next(action for action in result["actions"] if action["kind"] == "cycle")
+    assert [(flow["cached_at"], flow["is_repair"]) for flow in pair["flows"]] == [(["2"], True), (["1"], True)]
+    flows = record("simulate", *model, "--rate=0.28")["runs"][0]["flows"]
+    assert [flow["throughput"] for flow in flows] == pytest.approx([0.28, 0.28], rel=0.02)
+
+
+def test_emulate_refuses_an_action_that_it_cannot_send(tmp_path):
+    (tmp_path / "own.toml").write_text((EXAMPLES / "flows.toml").read_text() + "[[action]]\nslots=1\nclears=[1,1,0]\n")
+    assert_refused(run("emulate", tmp_path / "own.toml", "--packets=10"), 2, "[[action]]")
+
+
 def test_simulate_writes_a_table_a_plot_and_a_csv_file(tmp_path):
     files = "--plot", tmp_path / "plot.png", "--csv", tmp_path / "runs.csv"
     text = run("simulate", *PAPER, "--rate=0.3,0.5", "--policy=ratio,uncoded", "--frames=50k", *files).stdout
@@ -81,6 +109,9 @@ def test_dask_gives_identical_results():
         ("capacity swap.toml", "for solve"),
         ("capacity --users 40 --cache-probability 0.5", "limit"),
         ("capacity --users 3 --cache-probability 2", "from 0 to 1"),
+        ("capacity flows.toml --loss 1", "--loss"),
+        ("capacity flows.toml --time-limit -1", "--time-limit"),
+        ("simulate --users 11 --cache-probability 0 --rate 0.01 --loss 0.1", "limit is 10 users"),
         ("simulate flows.toml --rate x", "--rate"),
         ("simulate flows.toml --rate -1", "--rate"),
         ("simulate flows.toml --rate 1 --policy best", "known-rates"),
