@@ -6,6 +6,7 @@ it. That subgraph is acyclic, and every acyclic subgraph is part of one such. So
 
 import random
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from .batch import Batch, Code, bits, union
 
 _SUBSET_USERS_MAX = 19
 _QUICK_USERS_MAX = 12
+_QUICK_FLOWS_MAX = 10
 _PROGRAM_DEMANDS_MAX = 3000
 _KICKS = 60
 
@@ -40,6 +42,8 @@ def largest_acyclic(batch: Batch, code: Code, slots: int, deadline: Deadline) ->
     order = _leaves_first(batch, {f: next(bits(batch.wanted[f])) for f in range(len(batch)) if f not in lightest})
     if size_of(batch, kept := kept_by(batch, order)) == slots:
         return kept, True
+    if len(batch) <= _QUICK_FLOWS_MAX and len(batch) < len(batch.users):
+        return kept_by(batch, _best_order_for_few_flows(batch)), True
     if len(batch.users) > _QUICK_USERS_MAX and deadline.has_passed:
         return kept, False
     if len(batch.users) <= _SUBSET_USERS_MAX:
@@ -85,6 +89,22 @@ def _best_order(batch: Batch) -> list[int]:
         order.append(users[place])
         rest ^= 1 << place
     return order
+
+
+def _best_order_for_few_flows(batch: Batch) -> list[int]:
+    """Dynamic programming over the sets of flows that no user so far wants or holds."""
+    sides = {user: batch.flows_of(user) for user in batch.users}
+
+    @cache
+    def best(flows: int) -> tuple[int, list[int]]:
+        choices: list[tuple[int, list[int]]] = [(0, [])]
+        for user, (wanted, held) in sides.items():
+            if wanted & flows:
+                size, order = best(flows & ~wanted & ~held)
+                choices.append((size + sum(batch.counts[flow] for flow in bits(wanted & flows)), [user, *order]))
+        return max(choices)
+
+    return best((1 << len(batch)) - 1)[1]
 
 
 def _improve(batch: Batch, order: list[int], enough: int, deadline: Deadline) -> list[int]:

@@ -93,6 +93,11 @@ class Batch:
     def is_unicast(self) -> bool:
         return all(users.bit_count() == 1 for users in self.wanted)
 
+    def flows_of(self, user: int) -> tuple[int, int]:
+        """Those that a user wants and those that it holds, as the bits of integers."""
+        wanted, held = (sum((users >> user & 1) << f for f, users in enumerate(s)) for s in (self.wanted, self.held))
+        return wanted, held
+
     def only(self, flows: Sequence[int], counts: Sequence[int] | None = None) -> "Batch":
         active = union(self.wanted[flow] for flow in flows)
         return Batch(

@@ -52,10 +52,10 @@ def most_saving(batch: Batch, deadline: Deadline) -> Fraction | None:
     if deadline.has_passed or not program.solve_afresh(deadline):
         return None
     outside = [batch.packets - sum(batch.counts[flow] for flow in bits(known)) for known in sets]
-    return certified(rules, limits, outside, _as_fractions(program.x))
+    return _certified(rules, limits, outside, _as_fractions(program.x))
 
 
-def certified(rules: list[Rule], limits: list[int], ceilings: list[int], weights: dict[int, Fraction]) -> Fraction:
+def _certified(rules: list[Rule], limits: list[int], ceilings: list[int], weights: dict[int, Fraction]) -> Fraction:
     """What a weighted sum of the rules proves about the first variable, if each is from 0 to its ceiling.
 
     Any weights give a true bound. Where the sum has too little of a variable, its ceiling makes up for that.
@@ -75,10 +75,7 @@ def _closed_sets(batch: Batch, deadline: Deadline) -> tuple[list[int], list[list
     if len(batch) > FLOWS_MAX:
         raise TooLargeError
     decoded_from: dict[int, int] = {}
-    for user in batch.users:
-        held, wanted = (
-            union(1 << f for f, s in enumerate(side) if s >> user & 1) for side in (batch.held, batch.wanted)
-        )
+    for wanted, held in map(batch.flows_of, batch.users):
         decoded_from[held] = decoded_from.get(held, 0) | wanted
 
     def closure(known: int) -> int:

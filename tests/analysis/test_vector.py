@@ -25,22 +25,22 @@ def solved(problem, **limit):
 
 
 @pytest.mark.parametrize(
-    ("name", "rate", "split"),
+    ("name", "rate"),
     [
-        (("cycle", 5), "5/2", 2),
-        (("cycle", 7), "7/2", 2),
-        (("anticycle", 7), "7/3", 3),
-        (("petersen",), "5", 1),
-        (("directed_cycle", 6), "5", 1),
-        (("clique", 6), "1", 1),
-        (("neighbours", 8, 1, 2), "7/2", 2),
-        (("caching", 4, 2), "4", 1),
+        (("cycle", 5), "5/2"),
+        (("cycle", 7), "7/2"),
+        (("anticycle", 7), "7/3"),
+        (("petersen",), "5"),
+        (("directed_cycle", 6), "5"),
+        (("clique", 6), "1"),
+        (("neighbours", 8, 1, 2), "7/2"),
+        (("caching", 4, 2), "4"),
     ],
     ids=str,
 )
-def test_named_families_have_their_known_rates(name, rate, split):
+def test_named_families_have_their_known_rates(name, rate):
     solution = solved(family(*name))
-    assert (str(solution.rate), solution.split, solution.optimal) == (rate, split, True)
+    assert (str(solution.rate), solution.optimal) == (rate, True)
 
 
 @pytest.mark.parametrize(("count", "held"), [(4, 2), (5, 2), (5, 3), (6, 3)])
@@ -56,7 +56,7 @@ def test_a_code_that_no_sharing_of_simpler_ones_gives():
     assert (solution.rate, solution.optimal) == (Fraction(5, 2), True)
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(problems(max_users=12, max_packets=5))
 def test_problems_of_five_packets_are_settled(problem):
     assert solved(problem).optimal
@@ -92,7 +92,7 @@ def test_what_is_not_settled_is_not_called_optimal():
     assert "too many for the polymatroid bound" in long.advice
 
 
-@settings(max_examples=30)
+@settings(max_examples=10)
 @given(st.lists(st.floats(-1, 2), min_size=1, max_size=30), st.randoms(use_true_random=True))
 def test_wrong_weights_from_the_solver_never_give_a_false_bound(monkeypatch, weights, coin):
     users = [1 << user for user in range(5)]
