@@ -52,7 +52,8 @@ def _under_headings(rows: list[Row]) -> list[Row]:
         while body and len(body[-1].filled) == 1 and body[-1].filled[0] not in named:
             body.pop()
         body = [row for row in body if (row.cell(sender) and row.cell(recipient)) or not is_total(row.filled[0])]
-        if any(row.cell(0).casefold() == words[recipient] for row in body):
+        is_square = len(body) == len(words) and all(row.is_zero(column) for column, row in enumerate(body))
+        if is_square or any(row.cell(0).casefold() == words[recipient] for row in body):
             return []  # A matrix, with users who are called so.
         if amount is None and len(others) > 1:
             raise InputError(f"line {header.line}: which column has the amounts? Call it 'count' or 'rate'")

@@ -32,7 +32,11 @@ def read_matrix(every_row: list[Row], separator: str, *, whole: bool) -> Matrix:
         headings = dict(zip(columns, header.filled[len(header.filled) - len(columns) :], strict=True))
     else:
         last = max(column for row in rows for column, cell in enumerate(row.cells) if cell)
-        headings = dict.fromkeys(range(first, last + 1), "")
+        end = min(first + len(rows), max(len(row.cells) for row in rows))  # The last users' columns may be empty.
+        headings = dict.fromkeys(range(first, max(last + 1, end)), "")
+    if not has_labels:
+        rows, columns = _with_blank_users(every_row, rows, list(headings), header)
+        headings = {column: headings.get(column, "") for column in columns}
     if header and has_labels:
         _drop_remarks(headings, rows, margin)
     amounts = Amounts([cell for row in rows for cell in row.cells[first:]], separator, whole=whole)
@@ -41,9 +45,6 @@ def read_matrix(every_row: list[Row], separator: str, *, whole: bool) -> Matrix:
         names: list[str] | None = [headings[column] for column in columns]
     else:
         names = [row.cells[margin] for row in rows] if has_labels else None
-        columns += range(max(columns, default=first - 1) + 1, first + len(rows))
-    if not has_labels:
-        rows, columns = _with_blank_users(every_row, rows, columns, header)
     if not columns:
         raise InputError("it has no matrix of numbers")
     check_limit(max(len(rows), len(columns)), MATRIX_USERS_MAX, "users in a matrix")

@@ -116,6 +116,10 @@ def test_rates_in_any_spelling(saved, text):
     assert [(str(flow), flow.rate) for flow in read_traffic(saved(text)).flows] == [("1>2", 0.5), ("2>1", 1)]
 
 
+def test_users_may_be_called_as_an_edge_lists_columns_are(saved):
+    assert read_problem(saved("source,target\n0,5\n3,0\n")).links == {("source", "target"): 5, ("target", "source"): 3}
+
+
 def test_pandas_numbers_its_columns_from_zero(saved):
     for text in ("0,1,2\n0,5,0\n0,0,0\n2,1,0\n", ",0,1,2\n0,0,5,0\n1,0,0,0\n2,2,1,0\n", "0,0,5,0\n1,0,0,0\n2,2,1,0\n"):
         assert read_problem(saved(text)).links == {("0", "1"): 5, ("2", "0"): 2, ("2", "1"): 1}
@@ -175,6 +179,7 @@ def test_any_space_in_toml_and_json(saved):
         (read_traffic, "0;1,250\n2;0", "'1,250' was read as 1.25"),
         (read_problem, '[users]\nu12 = {wants = ["x1_23"]}\nu21 = {wants = ["x12_3"], has = ["x1_32"]}', None),
         (read_problem, "0,5,5\n3,0,3\n3,5,0\n", None),
+        (read_problem, ",2,\n3,,\n3,2,\n", None),
         (read_problem, MATRIX, None),
     ],
 )
