@@ -83,27 +83,22 @@ def _size(problem: Problem) -> tuple[int, int, int]:
 def _smaller_than(problem: Problem) -> Iterator[Problem]:
     """The smallest problems of all, and then this one with one thing taken out."""
     size = _size(problem)
-    yield from sorted(
-        (other for other in islice(_every_problem(*size[:2]), _TRIED_MAX) if _size(other) < size), key=_size
-    )
-    described = [
-        tuple(
-            union(1 << n for n, u in enumerate(problem.users) if packet in side[u])
-            for side in (problem.wants, problem.has)
-        )
-        for packet in problem.packets
-    ]
-    users = [1 << number for number in range(len(problem.users))]
-    everyone, every_packet = sum(users), range(len(described))
-    cuts = [(sum(users), [place]) for place in every_packet]
-    cuts += [(user, list(every_packet)) for user in users] + [
-        (user, [place]) for user in users for place in every_packet
-    ]
-    for removed, places in cuts:
-        kept = [everyone ^ removed if place in places else everyone for place in every_packet]
-        rest = [(wanted & k, held & k) for (wanted, held), k in zip(described, kept, strict=True) if wanted & k]
-        if rest and _size(other := problem_of(rest)) < size:
-            yield other
+    smallest = sorted(islice(_every_problem(*size[:2]), _TRIED_MAX), key=_size)
+    return (other for other in chain(smallest, _with_less(problem)) if other.packets and _size(other) < size)
+
+
+def _with_less(problem: Problem) -> Iterator[Problem]:
+    """Without one packet, one user, or one link between them."""
+    cuts = [(problem.users, (packet,)) for packet in problem.packets]
+    cuts += [((user,), (packet,)) for user in problem.users for packet in problem.packets]
+    for users, packets in [*(((user,), problem.packets) for user in problem.users), *cuts]:
+        described = []
+        for packet in problem.packets:
+            kept = [(n, user) for n, user in enumerate(problem.users) if not (user in users and packet in packets)]
+            wanted, held = (sum(1 << n for n, u in kept if packet in side[u]) for side in (problem.wants, problem.has))
+            if wanted:
+                described.append((wanted, held))
+        yield problem_of(described)
 
 
 def _every_problem(packets_max: int, users_max: int) -> Iterator[Problem]:
