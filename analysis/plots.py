@@ -143,7 +143,9 @@ def plot_solution(problem: Problem | RelayProblem, solution: Solution, path: Pat
         else:
             _draw_compressed(axes, problem, shown)
         axes.set_axis_off()
-        axes.set_title(f"{solution.packets:,} packets in {solution.slots:,} slots")
+        axes.set_title(
+            f"{solution.packets:,} packets in {solution.slots if solution.rate is None else solution.rate} slots"
+        )
         handles = [Line2D([], [], color=colour, linewidth=2, label=_label(step)) for step, colour in shown]
         more = f", or in {len(coded) - len(shown):,} more actions" if len(coded) > len(shown) else ""
         handles.append(Line2D([], [], color=_GREY, label=f"not coded{more}"))

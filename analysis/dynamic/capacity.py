@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from ...base.arguments import naming_arguments
 from ...base.errors import InputError
 from ..program import Deadline
 from .bounds import warn_if_impossible
@@ -21,6 +22,7 @@ log = logging.getLogger("xorcast")
 TIME_LIMIT_S = 10
 
 
+@naming_arguments
 def capacity(
     traffic: Traffic,
     *,
@@ -58,6 +60,7 @@ def capacity(
     )
 
 
+@naming_arguments
 def capacity_slice(
     traffic: Traffic,
     first: Iterable[int],

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, Executor, ThreadPoolExecutor, wait
 
+from ...base.arguments import naming_arguments
 from ...base.build import warn_if_slow
 from ...base.errors import InputError, JobError
 from ...station.selector.policies import Policy
@@ -27,6 +28,7 @@ FRAMES_MAX = 10**11
 _SMALL_FLOWS_MAX = 40
 
 
+@naming_arguments
 def simulate(
     traffic: Traffic,
     rate: float = 1.0,
@@ -56,6 +58,7 @@ def simulate(
     )[0]  # fmt: skip
 
 
+@naming_arguments
 def sweep(
     traffic: Traffic,
     rates: Iterable[float],

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from fractions import Fraction
 
+from ...base.arguments import naming_arguments
 from ...base.build import warn_if_slow
 from ...base.errors import InputError
 from ...base.text import printable
@@ -25,6 +26,7 @@ _PROOFS = {
 }
 
 
+@naming_arguments
 def solve(problem: Problem | RelayProblem, *, code: str = "linear", time_limit: float = 10) -> Solution:
     """Find the shortest `cyclic`, binary `linear` or `vector` code, and a bound that no code can beat.
 

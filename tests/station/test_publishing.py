@@ -170,7 +170,7 @@ async def test_a_staying_station_sends_a_file_that_was_changed_in_place_as_a_del
     [
         ({"compress": "best"}, "auto, off, or a level from 1 to 19"),
         ({"compress": 0}, "auto, off, or a level"),
-        ({"base": "missing"}, "--base cannot be used: 'missing' does not exist"),
+        ({"base": "missing"}, "`base` cannot be used: 'missing' does not exist"),
         ({"base": ".", "compress": "off"}, "deltas are a kind of compression"),
     ],
 )
