@@ -9,6 +9,7 @@ from .arrays import Bools, Ints, spans
 
 # Truth tables for `_merge`: bit (in_left + 2 * in_right) says whether the result has the number.
 _UNION, _INTERSECTION, _DIFFERENCE = 0b1110, 0b1000, 0b0010
+_NO_EDGES = np.zeros(0, np.int64)
 
 
 class Ranges:
@@ -17,7 +18,7 @@ class Ranges:
     __slots__ = ("edges",)
 
     def __init__(self, edges: Ints | None = None) -> None:
-        self.edges = np.zeros(0, np.int64) if edges is None else edges
+        self.edges = _NO_EDGES if edges is None else edges
 
     def __repr__(self) -> str:
         return f"Ranges({self.edges.tolist()})"
@@ -43,8 +44,13 @@ class Ranges:
     @staticmethod
     def of_pairs(pairs: Iterable[tuple[int, int]]) -> "Ranges":
         """The union of `(start, stop)` ranges that do not overlap, in any order."""
-        starts, stops = np.array(sorted(pair for pair in pairs if pair[0] < pair[1]), np.int64).reshape(-1, 2).T.copy()
-        return Ranges.of_spans(starts, stops)
+        edges: list[int] = []
+        for start, stop in sorted(pair for pair in pairs if pair[0] < pair[1]):
+            if edges and start <= edges[-1]:
+                edges[-1] = max(stop, edges[-1])
+            else:
+                edges += start, stop
+        return Ranges(np.array(edges, np.int64))
 
     @staticmethod
     def union(sets: Iterable["Ranges"]) -> "Ranges":
@@ -59,6 +65,8 @@ class Ranges:
         return Ranges(_merge(self.edges, other.edges, _UNION))
 
     def __and__(self, other: "Ranges") -> "Ranges":
+        if not (len(self.edges) and len(other.edges)):
+            return Ranges()
         return Ranges(_merge(self.edges, other.edges, _INTERSECTION))
 
     def __sub__(self, other: "Ranges") -> "Ranges":
@@ -67,13 +75,13 @@ class Ranges:
         return Ranges(_merge(self.edges, other.edges, _DIFFERENCE))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Ranges) and np.array_equal(self.edges, other.edges)
+        return isinstance(other, Ranges) and self.edges.tobytes() == other.edges.tobytes()
 
     def __bool__(self) -> bool:
         return len(self.edges) > 0
 
     def __len__(self) -> int:
-        return int(self._sizes().sum())
+        return int(self._sizes().sum()) if len(self.edges) > 2 else self.stop - sum(self.edges[:1].tolist())
 
     @property
     def stop(self) -> int:

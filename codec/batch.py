@@ -109,7 +109,7 @@ class MemoryPackets:
         return bytes(self.view)
 
     def read(self, packets: Ints, rows: Bytes) -> Ints:
-        rows[:] = self.rows[packets]
+        np.take(self.rows, packets, axis=0, out=rows, mode="clip")  # Any other mode copies twice.
         packet_size = self.rows.shape[1]
         return np.minimum(self._size - packets * packet_size, packet_size, dtype=np.int64)
 

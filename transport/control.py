@@ -1,5 +1,6 @@
 """The control messages and their encoding. docs/wire-format.md says when each is sent."""
 
+import operator
 from collections.abc import Iterable
 from typing import Annotated, Any, TypeVar
 
@@ -27,6 +28,7 @@ EDGES_MAX = 4 << 20
 PAYLOAD_COST = 1024
 """The bytes of bookkeeping that a payload adds to any limit on memory."""
 
+Data = bytes | bytearray | memoryview
 Count = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
 Session = Annotated[int, msgspec.Meta(ge=0, lt=1 << 32)]
 Address = Annotated[str, msgspec.Meta(max_length=45)]
@@ -72,6 +74,18 @@ class Declined(_Item, frozen=True, tag=3):
     reason: Reason
 
 
+class Piece(_Item, frozen=True, tag=4):
+    """A part of the next upload's data. The upload itself has the last part."""
+
+    data: Annotated[bytes, msgspec.Meta(max_length=PAYLOAD_SIZE_MAX)]
+
+
+class Cancelled(_Item, frozen=True, tag=5):
+    """The upload that was this `note` is to be withdrawn."""
+
+    note: Count
+
+
 class Coming(_Item, frozen=True, tag=1):
     """The packets from `first` are a payload for this client, from `sender` or else from the station."""
 
@@ -81,6 +95,8 @@ class Coming(_Item, frozen=True, tag=1):
     sender: Name | None
     is_file: bool
     is_shared: bool
+    is_bundle: bool = False
+    """It is an array of several payloads."""
 
 
 class Held(_Item, frozen=True, tag=2):
@@ -88,6 +104,8 @@ class Held(_Item, frozen=True, tag=2):
 
     first: Packet
     digest: Digest
+    assumed: Annotated[int, msgspec.Meta(ge=0, le=PAYLOAD_SIZE_MAX)] = 0
+    """If the station counts on that before any report says so: how many packets they are."""
 
 
 class Settled(_Item, frozen=True, tag=3):
@@ -107,8 +125,15 @@ class Receipt(_Item, frozen=True, tag=4):
     """Nobody got it, as a recipient cannot read it."""
 
 
-Note = Hold | Upload | Declined
-Notice = Coming | Held | Settled | Receipt
+class Withdrawn(_Item, frozen=True, tag=5):
+    """Drop the payload that comes after `taken` others; or if that is a bundle, this `item` of it."""
+
+    taken: Count
+    item: Count
+
+
+Note = Hold | Upload | Declined | Piece | Cancelled
+Notice = Coming | Held | Settled | Receipt | Withdrawn
 
 
 class _Message(msgspec.Struct, frozen=True, array_like=True):
@@ -218,6 +243,7 @@ class Query(_Message, frozen=True, tag=8):
 
     probe: Session | None
     wants_signature: bool = False
+    version: Count = 1
 
 
 class Offer(_Message, frozen=True, tag=16):
@@ -241,6 +267,7 @@ class Offer(_Message, frozen=True, tag=16):
     nonce: Nonce = b""
     channel: Annotated[str, msgspec.Meta(max_length=NAME_SIZE_MAX)] = ""
     release: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{0,64}\Z")] = ""
+    version: Count = 1
 
 
 class Refusal(_Message, frozen=True, tag=17):
@@ -336,9 +363,30 @@ class Named(_Message, frozen=True, tag=27):
     name: Name
 
 
-Uplink = Hello | Announcement | Report | Outcome | Vanished | Notes | Left | Query
+class Fragment(_Message, frozen=True, tag=28):
+    """The bytes from `offset` of a long encoded message, in either direction."""
+
+    digest: Digest
+    size: Annotated[int, msgspec.Meta(ge=1, le=MESSAGE_SIZE_MAX)]
+    offset: Count
+    data: bytes
+
+
+Uplink = Hello | Announcement | Report | Outcome | Vanished | Notes | Left | Query | Fragment
 Downlink = (
-    Offer | Refusal | Farewell | Notices | Closed | Datagrams | Status | Preparing | Packs | Signed | Waiting | Named
+    Offer
+    | Refusal
+    | Farewell
+    | Notices
+    | Closed
+    | Datagrams
+    | Status
+    | Preparing
+    | Packs
+    | Signed
+    | Waiting
+    | Named
+    | Fragment
 )
 
 
@@ -346,8 +394,8 @@ def digest_of(payload: bytes) -> bytes:
     return blake3(payload).digest(DIGEST_SIZE)
 
 
-def checked_payload(payload: bytes | bytearray | memoryview) -> bytes:
-    if not isinstance(payload, bytes | bytearray | memoryview):
+def checked_payload(payload: Data) -> bytes:
+    if not isinstance(payload, Data):
         raise InputError(f"a payload must be bytes, not {type(payload).__name__}")
     if (size := memoryview(payload).nbytes) > PAYLOAD_SIZE_MAX:
         raise InputError(f"a payload of {size:,} bytes is over the limit of {PAYLOAD_SIZE_MAX >> 20} MiB; split it")
@@ -355,15 +403,19 @@ def checked_payload(payload: bytes | bytearray | memoryview) -> bytes:
 
 
 def checked_recipients(to: str | Iterable[str]) -> list[str]:
-    names = [to] if isinstance(to, str) else list(dict.fromkeys(to))
+    if isinstance(to, Data) or not isinstance(to, Iterable):
+        raise InputError(f"`to` must be a client's name or several, as str, not {type(to).__name__}")
+    names = [to] if isinstance(to, str) else list(to)
     if not 0 < len(names) <= LIST_SIZE_MAX:
         raise InputError(f"a payload needs from 1 to {LIST_SIZE_MAX} recipients")
     for name in names:
         check_name(name)
-    return names
+    return list(dict.fromkeys(names))
 
 
 def check_name(name: str) -> None:
+    if not isinstance(name, str):
+        raise InputError(f"a client's name must be a str, not {type(name).__name__}")
     if not 0 < len(name) <= NAME_SIZE_MAX or not name.isprintable() or "/" in name or name in (".", ".."):
         raise InputError(
             f"'{printable(name[: 2 * NAME_SIZE_MAX])}' cannot be a client's name: "
@@ -375,24 +427,23 @@ _STEPS = Annotated[list[Annotated[int, msgspec.Meta(ge=0, le=PACKET_COUNT_MAX)]]
 
 
 def _pack_ranges(ranges: Ranges) -> list[int]:
-    steps = ranges.edges.copy()
-    steps[1:] -= ranges.edges[:-1]
-    packed: list[int] = steps.tolist()
-    return packed
+    edges = ranges.edges.tolist()
+    return list(map(operator.sub, edges, [0, *edges]))
 
 
 def _unpack_ranges(_: type, packed: Any) -> Ranges:
     if packed == []:
         return Ranges()
-    steps = np.array(msgspec.convert(packed, _STEPS), np.int64)
-    if len(steps) % 2 or not steps[1:].all() or steps.sum(dtype=float) > PACKET_COUNT_MAX:
+    steps = msgspec.convert(packed, _STEPS)
+    if len(steps) % 2 or 0 in steps[1:] or sum(steps) > PACKET_COUNT_MAX:
         raise ValueError("not a list of rising ranges")
-    return Ranges(steps.cumsum())
+    return Ranges(np.array(steps, np.int64).cumsum())
 
 
 _ENCODER = msgspec.msgpack.Encoder(enc_hook=_pack_ranges)
 _UPLINK: msgspec.msgpack.Decoder[Uplink] = msgspec.msgpack.Decoder(Uplink, dec_hook=_unpack_ranges)
 _DOWNLINK: msgspec.msgpack.Decoder[Downlink] = msgspec.msgpack.Decoder(Downlink, dec_hook=_unpack_ranges)
+_BUNDLE = msgspec.msgpack.Decoder(Annotated[list[bytes], _SHORT])
 _T = TypeVar("_T")
 
 
@@ -406,6 +457,11 @@ def parse_uplink(data: bytes) -> Uplink:
 
 def parse_downlink(data: bytes) -> Downlink:
     return _parse(_DOWNLINK, data)
+
+
+def parse_bundle(data: bytes) -> list[bytes]:
+    items: list[bytes] = _parse(_BUNDLE, data)
+    return items
 
 
 def _parse(decoder: msgspec.msgpack.Decoder[_T], data: bytes) -> _T:

@@ -6,6 +6,7 @@ content is named by hashes in such messages, so datagrams need none.
 
 from ..base.errors import MalformedError
 from . import control
+from .fragments import Joiner
 
 UNSIGNED = (
     "the station is not the one that this key names, as it does not sign with that station's key; "
@@ -45,9 +46,16 @@ class Signer:
         return control.Signed(message.client, body, self._key.sign(self._context + body))
 
 
-def read_downlink(data: bytes, station: bytes | None = None, channel: str = "") -> control.Downlink:
-    """Parse a message, from within its signature if it has one. With a `station`'s public key, it must have that."""
+def read_downlink(
+    data: bytes, station: bytes | None = None, channel: str = "", joiner: Joiner | None = None
+) -> control.Downlink | None:
+    """Parse a message, from within its signature if it has one. With a `station`'s public key, it must have that.
+
+    With a `joiner`, a fragment gives the message that it completes, or None.
+    """
     message = control.parse_downlink(data)
+    if joiner and isinstance(message, control.Fragment):
+        return read_downlink(whole, station, channel) if (whole := joiner.add(message)) else None
     if station and not isinstance(message, control.Datagrams):
         from cryptography.exceptions import InvalidSignature
         from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey

@@ -10,10 +10,14 @@ from .pacing import SECOND_NS
 
 _T = TypeVar("_T")
 
-# Reports share the connection, and must not wait behind more than this.
-_UNCONFIRMED_SIZE_MAX = 1 << 20
+# Reports share the connection, and must not wait long behind items. So the bytes that may be unconfirmed grow while
+# confirmations come quickly, and shrink when they do not.
+_WINDOW_MIN, _WINDOW_MAX = 128 << 10, 4 << 20
+_QUICK_NS, _SLOW_NS = SECOND_NS // 20, SECOND_NS // 2
+_MESSAGE_SIZE = 100 << 10
 _ITEM_SIZE = 32
-_RETRY_NS_MIN, _RETRY_NS_MAX = SECOND_NS, 16 * SECOND_NS
+# The wait for a confirmation allows for a link of 100 kbit/s. It can be long, as a lost connection repeats all at once.
+_RETRY_NS_MIN, _RETRY_NS_MAX, _RETRY_NS_PER_BYTE = SECOND_NS, 16 * SECOND_NS, 80_000
 
 
 class Outgoing(Generic[_T]):
@@ -22,7 +26,7 @@ class Outgoing(Generic[_T]):
     def __init__(self) -> None:
         self._items: deque[tuple[_T, int]] = deque()
         self.confirmed = self._sent = self._sent_size = self._since_ns = 0
-        self._retry_ns = _RETRY_NS_MIN
+        self._retry_ns, self._window = _RETRY_NS_MIN, _WINDOW_MIN
 
     def __len__(self) -> int:
         return len(self._items)
@@ -38,27 +42,33 @@ class Outgoing(Generic[_T]):
         return self.count - 1
 
     def confirm(self, count: int, now_ns: int) -> None:
-        for _ in range(min(count - self.confirmed, len(self._items))):
-            _, size = self._items.popleft()
-            self.confirmed += 1
-            if self._sent:
-                self._sent, self._sent_size = self._sent - 1, self._sent_size - size
-            self._since_ns, self._retry_ns = now_ns, _RETRY_NS_MIN
+        if (new := min(count - self.confirmed, len(self._items))) <= 0:
+            return
+        sizes = [self._items.popleft()[1] for _ in range(new)]
+        size, sent = sum(sizes[: self._sent]), min(new, self._sent)
+        if now_ns - self._since_ns < _QUICK_NS:
+            self._window = min(self._window + size, _WINDOW_MAX)
+        elif now_ns - self._since_ns > _SLOW_NS:
+            self._window = max(self._window // 2, _WINDOW_MIN)
+        self.confirmed, self._sent, self._sent_size = self.confirmed + new, self._sent - sent, self._sent_size - size
+        self._since_ns, self._retry_ns = now_ns, _RETRY_NS_MIN
 
     def rewind(self) -> None:
         self._sent = self._sent_size = 0
 
     def poll(self, now_ns: int) -> tuple[int, list[_T]]:
-        """The items to send now, if any, and the number of the first."""
-        if self._sent and now_ns - self._since_ns >= self._retry_ns + self._sent_size * 1000:
+        """The items of the next message, if any, and the number of the first. Call it until there are none."""
+        awaited_size = min(self._sent_size, 2 * _WINDOW_MIN)
+        if self._sent and now_ns - self._since_ns >= self._retry_ns + awaited_size * _RETRY_NS_PER_BYTE:
             self._retry_ns = min(2 * self._retry_ns, _RETRY_NS_MAX)
             self.rewind()
         if not self._sent:
             self._since_ns = now_ns
         first, items = self.confirmed + self._sent, []
         if self._sent < len(self._items):
+            limit = min(self._window, self._sent_size + _MESSAGE_SIZE)
             for item, size in islice(self._items, self._sent, self._sent + LIST_SIZE_MAX):
-                if self._sent_size >= _UNCONFIRMED_SIZE_MAX:
+                if self._sent_size >= limit:
                     break
                 items.append(item)
                 self._sent_size += size

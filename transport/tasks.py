@@ -6,8 +6,6 @@ import time
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from ..base.errors import JobError
-
 
 class Tasks:
     def __init__(self) -> None:
@@ -65,13 +63,3 @@ async def sleep_until(deadline_ns: int | None, wake: asyncio.Event) -> None:
         async with asyncio.timeout(None if deadline_ns is None else (deadline_ns - time.monotonic_ns()) / 1e9):
             await wake.wait()
     wake.clear()
-
-
-def settle(delivery: asyncio.Future[None], error: str | None, kind: type[JobError] = JobError) -> None:
-    """Give a payload's future its outcome, unless the program has cancelled it."""
-    if delivery.done():
-        return
-    if error:
-        delivery.set_exception(kind(error))
-    else:
-        delivery.set_result(None)

@@ -72,6 +72,12 @@ class ControlLink:
         self._moved = asyncio.Event()
         self.failure = "no answer"
         """Why the link is down, when it is."""
+        self._is_refused = False
+
+    @property
+    def is_refused(self) -> bool:
+        """Whether the broker's host answers, but nothing listens on its port."""
+        return self._is_refused and not self.connected.is_set()
 
     def move(self, broker: Broker) -> None:
         """Look for the broker at this address from the next try on."""
@@ -115,6 +121,7 @@ class ControlLink:
 
     def _note_failure(self, error: aiomqtt.MqttError) -> None:
         self.failure = printable(str(error).rpartition("] ")[2])
+        self._is_refused = isinstance(error.__context__, ConnectionRefusedError)
         # Only in the answer to a login do the codes mean this. Elsewhere, 4 is paho's for a closed connection.
         if isinstance(error, MqttConnectError) and error.rc in _LOGIN_REFUSED:
             raise JobError(self._refusal) from None

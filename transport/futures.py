@@ -1,0 +1,88 @@
+"""The futures that a program gets for the payloads that it sends."""
+
+import asyncio
+import functools
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from ..base.errors import JobError
+
+# A sender that never has to wait would keep the event loop from sending. So it yields after this many bytes.
+_YIELD_SIZE, _ITEM_SIZE = 256 << 10, 256
+
+
+class _Delivery(asyncio.Future[None]):
+    """A callback on completion would cost each payload a turn of the event loop."""
+
+    withdraw: Callable[[], None]
+
+    def cancel(self, msg: Any = None) -> bool:
+        if is_cancelled := super().cancel(msg):
+            self.withdraw()
+        return is_cancelled
+
+
+class Futures:
+    def __init__(self, on_cancel: Callable[[int], None]) -> None:
+        """`on_cancel` gets the ticket of each delivery that the program cancels."""
+        self._on_cancel = on_cancel
+        self._pending: dict[int, _Delivery] = {}
+        """By their tickets, which rise."""
+        self._failure: JobError | None = None
+        """The first since the last flush."""
+        self._failed_count = self._flush_count = self._unyielded_size = 0
+
+    def __len__(self) -> int:
+        return len(self._pending)
+
+    def add(self, ticket: int) -> asyncio.Future[None]:
+        delivery = self._pending[ticket] = _Delivery()
+        delivery.withdraw = functools.partial(self._withdraw, ticket)
+        return delivery
+
+    async def hand_over(self, ticket: int, size: int) -> asyncio.Future[None]:
+        """As `add`, but now and then let other tasks run."""
+        delivery = self.add(ticket)
+        self._unyielded_size += size + _ITEM_SIZE
+        if self._unyielded_size >= _YIELD_SIZE:
+            self._unyielded_size = 0
+            try:
+                await asyncio.sleep(0)
+            except asyncio.CancelledError:
+                delivery.cancel()
+                raise
+        return delivery
+
+    def _withdraw(self, ticket: int) -> None:
+        del self._pending[ticket]
+        self._on_cancel(ticket)
+
+    def settle(self, ticket: int, error: str | None, kind: type[JobError] = JobError) -> None:
+        """Give a delivery its outcome, unless it is cancelled or not one of these."""
+        if (delivery := self._pending.pop(ticket, None)) is None or delivery.done():
+            return
+        if not error:
+            delivery.set_result(None)
+            return
+        delivery.set_exception(failure := kind(error))
+        self._failure, self._failed_count = self._failure or failure, self._failed_count + 1
+        if self._flush_count:  # The flush reports it, so asyncio need not.
+            delivery.exception()
+
+    async def flush(self, until: Callable[[Callable[[], object]], Awaitable[None]]) -> None:
+        """Wait, through `until`, for all that has been sent so far. Raise if any has failed since the last flush."""
+        last = next(reversed(self._pending), -1)
+        self._flush_count += 1
+        try:
+            await until(lambda: next(iter(self._pending), last + 1) > last)
+        finally:
+            self._flush_count -= 1
+        failure, count = self._failure, self._failed_count
+        if not self._flush_count:
+            self._failure, self._failed_count = None, 0
+        if not failure and next(iter(self._pending), last + 1) <= last:
+            raise JobError("the station has closed before all was delivered")
+        if failure:
+            raise JobError(
+                f"{count:,} payloads were not delivered; of the first, {failure}" if count > 1 else str(failure)
+            )
