@@ -155,3 +155,20 @@ def test_a_connection_that_closes_after_the_login_is_tried_again_and_leaks_nothi
 def test_a_password_may_have_any_character(password):
     parsed = Broker.parse(f"mqtt://me:{password}@host/room")
     assert (parsed.password, parsed.host, parsed.channel) == (password.replace("%25", "%"), "host", "room")
+
+
+@live
+async def test_a_client_that_answers_each_message_still_reads_the_last_ones_of_a_broker_that_ends(*_):
+    heard = []
+    async with broker() as (server, _):
+        link = ControlLink(
+            Broker(HOST, server.port), "down", lambda data: heard.append(data) or link.publish("up", data)
+        )
+        running = asyncio.create_task(link.run())
+        await link.connected.wait()
+        for number in range(100):
+            server.publish("down", bytes([number]))
+        await server.hang_up()
+    await until(lambda: not link.connected.is_set())
+    running.cancel()
+    assert heard == [bytes([number]) for number in range(100)]

@@ -1,6 +1,7 @@
 """One client's connection to the embedded broker."""
 
 import asyncio
+import contextlib
 import time
 from typing import Protocol
 
@@ -42,7 +43,8 @@ class Connection(asyncio.Protocol):
         self.login: Login | None = None
         self._patterns: set[bytes] = set()
         self._heard_s = time.monotonic()
-        self._has_ended = self._is_trusted = False
+        self.has_ended = self._is_trusted = False
+        self._is_sending = True
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         assert isinstance(transport, asyncio.Transport)
@@ -58,19 +60,24 @@ class Connection(asyncio.Protocol):
         return 0 < limit_s < now_s - self._heard_s
 
     @property
-    def unsent_size(self) -> int:
+    def _unsent_size(self) -> int:
         return self._transport.get_write_buffer_size()
 
     def send(self, packet: bytes) -> bool:
-        if is_taken := not self._transport.is_closing() and self.unsent_size < _UNSENT_SIZE_MAX:
+        if is_taken := self._is_sending and not self._transport.is_closing() and self._unsent_size < _UNSENT_SIZE_MAX:
             self._transport.write(packet)
         return is_taken
 
+    def stop_sending(self) -> None:
+        self._is_sending = False
+        with contextlib.suppress(OSError):
+            self._transport.write_eof()
+
     def end(self, *, has_will: bool = True) -> None:
-        if self._has_ended:
+        if self.has_ended:
             return
-        self._has_ended = True
-        self._transport.abort() if self.unsent_size else self._transport.close()
+        self.has_ended = True
+        self._transport.abort() if self._unsent_size else self._transport.close()
         for pattern in self._patterns:
             self._hub.unsubscribe(self, pattern)
         self._hub.handle_closed(self)
@@ -81,7 +88,7 @@ class Connection(asyncio.Protocol):
         buffer, at = self._buffer, 0
         buffer += data
         try:
-            while not self._has_ended and (body := packets.measure(buffer, at)):
+            while not self.has_ended and (body := packets.measure(buffer, at)):
                 start, stop = body
                 if stop - start > (_PACKET_SIZE_MAX if self._is_trusted else _LOGIN_SIZE_MAX):
                     raise MalformedError("an MQTT packet is too large")

@@ -29,7 +29,7 @@ _SPARE_DESCRIPTORS, _STRANGERS_MAX = 128, CONNECTIONS_MAX
 # A path that loses large packets without a word must not take the control connection with it. This passes wherever
 # IPv6 does.
 _SEGMENT_SIZE = 1220
-_SWEEP_S, _FLUSH_S = 1, 1
+_SWEEP_S, _HANG_UP_S = 1, 1
 _GUESTS_MAX = 512
 
 
@@ -83,11 +83,16 @@ class EmbeddedBroker:
         """Return whether anyone took the message."""
         return self._pass_on(topic.encode(), payload)
 
-    async def flush(self) -> None:
-        """Wait briefly for all that was published to leave."""
-        deadline_s = time.monotonic() + _FLUSH_S
-        while any(client.unsent_size for client in self._clients.values()) and time.monotonic() < deadline_s:
-            await asyncio.sleep(0.005)
+    async def hang_up(self) -> None:
+        """Wait briefly for the clients to read all that was published, and to close their ends.
+
+        A client that wrote to a closed socket would be reset, and lose what it had yet to read.
+        """
+        clients, deadline_s = [*self._clients.values()], time.monotonic() + _HANG_UP_S
+        for client in clients:
+            client.stop_sending()
+        while not all(client.has_ended for client in clients) and time.monotonic() < deadline_s:
+            await asyncio.sleep(0.002)
 
     def close(self) -> None:
         self._own = None
