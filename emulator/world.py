@@ -55,7 +55,7 @@ class Host:
 
 
 def _is_at_rest(host: Host) -> bool:
-    is_idle = host.core.phase is Phase.STAYING and not host.core.payloads.uploads_size
+    is_idle = host.core.phase is Phase.STAYING and not host.core.payloads.uploads.size
     return not host.running or is_idle or host.core.phase is Phase.ENDED
 
 
@@ -110,7 +110,7 @@ class Emulator:
     def send(self, names: list[str], data: bytes) -> int:
         """Return the ticket under which the outcome will be in `receipts`."""
         ticket = next(self._tickets)
-        self.station.payloads.submit(names, data, ticket, self.now_ns)
+        self.station.outbox.submit(names, data, ticket, self.now_ns)
         self._at(self.now_ns, self._drain_station)
         return ticket
 
@@ -167,7 +167,6 @@ class Emulator:
         self._drain_station()
 
     def _drain_station(self) -> None:
-        self.receipts |= {event.ticket: event.error for event in self.station.payloads.poll_events()}
         for ticket, job in self.station.poll_jobs(self.now_ns):
             assert isinstance(self._source, Library)
             if isinstance(result := self._source.packer.run(job), Packed):
@@ -177,6 +176,7 @@ class Emulator:
             self.recorder.control(answer, client)
             host = self._hosts[client]
             self._carry_control(host, answer, partial(self._feed, host, partial(host.core.handle_control, answer)))
+        self.receipts.update(self.station.outbox.poll_ended())
         deadline_ns = self.station.poll_deadline_ns()
         if deadline_ns is not None and (self._station_timer_ns is None or deadline_ns < self._station_timer_ns):
             self._station_timer_ns = deadline_ns
@@ -237,7 +237,8 @@ class Emulator:
                     planned = host.store = host.plan(event)
                     core.handle_store(planned, self.now_ns)
                 case PayloadArrived():
-                    host.on_payload(event.payload)
+                    for payload in core.payloads.unwithdrawn(event):
+                        host.on_payload(payload)
                     core.take(1)
                 case UploadEnded():
                     host.receipts[event.ticket] = event.error

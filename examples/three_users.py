@@ -4,48 +4,61 @@ Usage: python three_users.py [SLOTS]
 """
 
 import asyncio
-import contextlib
+import multiprocessing
 import random
 import sys
+from multiprocessing.synchronize import Event
 
 from xorcast.analysis import Traffic, simulate
 from xorcast.client import Client
 from xorcast.station import Station
 
-USERS, RATE, SLOT_RATE = ["1", "2", "3"], 0.5, 100
-SLOTS = int(sys.argv[1]) if len(sys.argv) > 1 else 3000
+USERS, RATE, SLOT_RATE = ["1", "2", "3"], 0.5, 1000
+SLOTS = int(sys.argv[1]) if len(sys.argv) > 1 else 20_000
 TRAFFIC = Traffic.experiment(3, 0.5)
+# For each slot, the packets that arrive and whom they are for. Each other user holds one with probability 1/2.
+coin = random.Random(1)
+ARRIVALS = [[(user, coin.randbytes(100)) for user in USERS if coin.random() < RATE] for _ in range(SLOTS)]
+HELD = {me: [data for slot in ARRIVALS for user, data in slot if user != me and coin.random() < 0.5] for me in USERS}
+
+
+async def receive(address: str, name: str, ready: Event) -> None:
+    async with Client(address, name=name) as client:
+        await asyncio.gather(*map(client.hold, HELD[name]))
+        ready.set()
+        async for _ in client:
+            pass
+
+
+def user(address: str, name: str, ready: Event) -> None:
+    asyncio.run(receive(address, name, ready))
 
 
 async def run(policy: str) -> list[int]:
-    """Return the backlog in each slot."""
-    coin = random.Random(1)
-    loop = asyncio.get_running_loop()
-    backlogs = []
-    deliveries = []
-    arrivals = [[(user, coin.randbytes(100)) for user in USERS if coin.random() < RATE] for _ in range(SLOTS)]
-    async with contextlib.AsyncExitStack() as stack:
-        station = Station(port=0, slot_rate=SLOT_RATE, policy=policy, traffic=TRAFFIC, max_clique=3, wait=3)
-        await stack.enter_async_context(station)
-        clients = {user: await stack.enter_async_context(Client(station.address, name=user)) for user in USERS}
-        holds = [(other, data) for slot in arrivals for user, data in slot for other in USERS if other != user]
-        await asyncio.gather(*(clients[other].hold(data) for other, data in holds if coin.random() < 0.5))
-        await station.wait()
-        # The station's slots start at whole multiples of their length. Packets arrive early in each.
-        started = (loop.time() * SLOT_RATE // 1 + 1.1) / SLOT_RATE
-        for slot, packets in enumerate(arrivals):
-            await asyncio.sleep(started + slot / SLOT_RATE - loop.time())
-            deliveries += [await station.send(user, data) for user, data in packets]
-            await asyncio.sleep(0.001)
-            backlogs.append(station.summary().backlog)
+    """Return the backlog, sampled every few slots."""
+    loop, processes = asyncio.get_running_loop(), multiprocessing.get_context("spawn")
+    backlogs, deliveries = [], []
+    async with Station(port=0, slot_rate=SLOT_RATE, policy=policy, traffic=TRAFFIC, max_clique=3, wait=3) as station:
+        readies = [processes.Event() for _ in USERS]
+        for name, ready in zip(USERS, readies, strict=True):
+            processes.Process(target=user, args=(station.address, name, ready)).start()
+        for ready in readies:
+            await asyncio.to_thread(ready.wait)
+        started = loop.time()
+        for slot, packets in enumerate(ARRIVALS):
+            if (early := started + slot / SLOT_RATE - loop.time()) > 0:
+                await asyncio.sleep(early)
+            deliveries += [await station.send(name, data) for name, data in packets]
+            if slot % 10 == 9:
+                backlogs.append(station.summary().backlog)
+        print(f"{policy}: {SLOTS / (loop.time() - started):,.0f} slots a second", end=", ")
         for delivery in deliveries:
             delivery.cancel()  # We stop here, and do not mind what is left.
-    return backlogs
+    return backlogs or [0]
 
 
-for name in ("ratio", "uncoded"):
-    samples = asyncio.run(run(name))
-    expected = simulate(TRAFFIC, RATE, policy=name, frames=SLOTS if name == "uncoded" else 10**6)
-    print(
-        f"{name}: mean backlog {sum(samples) / SLOTS:.1f} (simulated: {expected.mean_backlog:.1f}), final {samples[-1]}"
-    )
+if __name__ == "__main__":
+    for policy in ("ratio", "uncoded"):
+        samples = asyncio.run(run(policy))
+        expected = simulate(TRAFFIC, RATE, policy=policy, frames=SLOTS if policy == "uncoded" else 10**6).mean_backlog
+        print(f"mean backlog {sum(samples) / len(samples):.1f} (simulated: {expected:.1f}), final {samples[-1]}")

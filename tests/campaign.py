@@ -102,7 +102,7 @@ class Storm:
             session = world.station._session
             return world.station.is_finished and all(
                 host.core.phase is Phase.STAYING
-                and not host.core.payloads.uploads_size
+                and not host.core.payloads.uploads.size
                 and host.core.offer.session == session
                 for host in hosts
             )

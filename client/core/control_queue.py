@@ -59,6 +59,7 @@ class ControlQueue:
         download.payloads.notes.rewind()
 
     def send_report(self, download: Download) -> None:
+        download.payloads.note_reported()
         gained, overheard, dropped = download.holdings.poll_changes()
         self._send_numbered(
             Report(
@@ -80,9 +81,8 @@ class ControlQueue:
         )
 
     def send_due_notes(self, download: Download, now_ns: int) -> None:
-        first, notes = download.payloads.notes.poll(now_ns)
-        if notes:
-            self.send(control.Notes(self._client, download.session, first, notes))
+        while (due := download.payloads.notes.poll(now_ns))[1]:
+            self.send(control.Notes(self._client, download.session, *due))
 
     def _send_numbered(self, message: Announcement | Report) -> None:
         self.send(message)

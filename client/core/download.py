@@ -13,7 +13,7 @@ from ...base.arrays import Bytes, Ints
 from ...base.ranges import Ranges
 from ...codec.batch import MemoryPackets, Slices
 from ...transport import datagram
-from ...transport.control import Offer
+from ...transport.control import VERSION, Offer
 from ...transport.sealing import DatagramCipher
 from .holdings import Holdings, Packets
 from .packs import PackEndpoint, PackStore
@@ -84,7 +84,7 @@ class Download:
         first_payload = max(offer.first_payload, packet_count) if offer.second_manifest else packet_count
         self.holdings = Holdings(self.manifest, offer.packet_size, packet_count, first_payload, overhear_size)
         self.holdings.want(self.manifest.span)
-        self.payloads = PayloadEndpoint(self.holdings, held)
+        self.payloads = PayloadEndpoint(self.holdings, held, is_legacy=offer.version < VERSION)
         self.packs: PackEndpoint | None = None
         self.reception = Reception()
         self.asked = Ranges()

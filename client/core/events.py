@@ -49,7 +49,9 @@ class MulticastStopped(msgspec.Struct, frozen=True):
 
 
 class PayloadArrived(msgspec.Struct, frozen=True):
-    payload: Payload
+    """One payload, or those of a bundle. It counts as one when it is taken."""
+
+    payloads: list[Payload]
     is_file: bool
 
 

@@ -84,6 +84,10 @@ class Holdings:
         """These were put in the buffer without being wanted, as side information."""
         self.own |= packets
 
+    def note_assumed(self, packets: Ranges) -> None:
+        """The station takes these as held. The next report says so only if they are not."""
+        self._reported |= packets
+
     def note_dropped(self, packets: Ranges) -> None:
         """These were taken out of the buffer."""
         self.own -= packets

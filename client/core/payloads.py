@@ -1,6 +1,6 @@
 """A client's payloads in one session: those coming to it, those it sends, and those it holds."""
 
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ...base.errors import MalformedError
 from ...base.ranges import Ranges
 from ...base.text import printable
-from ...codec.batch import MemoryPackets
+from ...codec.batch import MemoryPackets, Messages, Slices
 from ...transport.control import (
     PAYLOAD_COST,
     Coming,
@@ -19,42 +19,43 @@ from ...transport.control import (
     Notices,
     Receipt,
     Settled,
-    Upload,
+    Withdrawn,
     digest_of,
+    parse_bundle,
 )
 from ...transport.stream import Outgoing, fresh
+from .early import EarlyMessages
 from .events import Payload, PayloadArrived, UploadEnded
 from .holdings import Holdings
+from .uploads import Uploads
 
-UPLOADS_SIZE_MAX = 8 << 20
-"""Past this much without a receipt, the program waits. It is well under what the station keeps for one client."""
 # No honest station announces this much: it is more than the station keeps for itself and all its clients.
 _COMING_SIZE_MAX = 1 << 30
 
 
 class PayloadEndpoint:
-    def __init__(self, holdings: Holdings, held: Mapping[bytes, bytes]) -> None:
-        """`held` is what the program says that it holds, by digest."""
+    def __init__(self, holdings: Holdings, held: Mapping[bytes, bytes], *, is_legacy: bool) -> None:
+        """`held` is what the program says that it holds, by digest. `is_legacy` says the station speaks version 1."""
         self._holdings, self.held = holdings, dict(held)
         self.notes = Outgoing[Note]()
         for digest in held:
             self.notes.append(Hold(digest, True))
-        self.noticed = self.taken = self.uploads_size = self._coming_size = 0
+        self.uploads, self._is_legacy = Uploads(self.notes, is_legacy=is_legacy), is_legacy
+        self.noticed = self.taken = self._coming_size = self._reported = self._announced = 0
+        self.owes_report = False
+        """Whether the station waits to hear that the notices have been read. Otherwise the next report will do."""
+        self._was_polled = False
         self._next_packet = holdings.first_payload
-        self._uploads: dict[int, tuple[int, bytes]] = {}
-        self._uploaded: dict[bytes, bytes] = {}
-        self._upload_counts = Counter[bytes]()
+        self._early = EarlyMessages()
+        self._withdrawn: dict[int, set[int]] = {}
         self._coming: deque[Coming] = deque()
         self._held_firsts: set[int] = set()
+        self._settled: list[int] = []
 
     @property
-    def tickets(self) -> list[int]:
-        return [ticket for ticket, _ in self._uploads.values()]
-
-    @property
-    def is_holding(self) -> bool:
-        """Whether the station may XOR with a payload that this client holds."""
-        return bool(self._held_firsts)
+    def awaits_datagrams(self) -> bool:
+        """Whether any that are still unread should be read now: they bring a payload, or need one that is settled."""
+        return bool(self._coming or (self._settled and self._holdings.wants))
 
     def hold(self, payload: bytes, is_held: bool) -> None:
         """Keep a payload as side information, or cease to, and tell the station."""
@@ -68,53 +69,92 @@ class PayloadEndpoint:
         self.notes.append(Hold(digest, is_held))
 
     def take(self, count: int) -> None:
+        for place in range(self.taken, self.taken + count) if self._withdrawn else ():
+            self._withdrawn.pop(place, None)
         self.taken += count
+
+    def unwithdrawn(self, event: PayloadArrived) -> list[Payload]:
+        """What is left of the oldest payload or bundle that is not yet taken."""
+        if not (withdrawn := self._withdrawn.get(self.taken)):
+            return event.payloads
+        return [payload for item, payload in enumerate(event.payloads) if item not in withdrawn]
+
+    def note_polled(self) -> None:
+        self._was_polled = True
+        self.owes_report |= self._reported < self.noticed
+
+    def note_reported(self) -> None:
+        self._reported, self.owes_report = self.noticed, False
+
+    def receive(self, messages: Messages, payloads: Slices, *, is_lossy: bool) -> None:
+        """Decode these, and keep any that a notice may yet make useful."""
+        self._holdings.receive(messages, payloads, is_lossy=is_lossy)
+        if (self.held or self.uploads.data) and messages.packets.max() >= self._next_packet:
+            self._early.add(messages, payloads, self._next_packet)
 
     def decline(self, place: int, reason: str) -> int:
         """Say that the payload at this place among the untaken ones could not be written. Return the note's number."""
         return self.notes.append(Declined(self.taken + place, reason))
 
-    def upload(self, ticket: int, note: Upload) -> None:
-        data, digest = note.data, digest_of(note.data)
-        self._uploads[self.notes.append(note, len(data))] = ticket, digest
-        self._uploaded[digest] = data
-        self._upload_counts[digest] += 1
-        self.uploads_size += len(data) + PAYLOAD_COST
-
     def handle_notices(self, message: Notices, now_ns: int) -> list[UploadEnded]:
         self.notes.confirm(message.noted, now_ns)
         holdings, ended = self._holdings, []
-        wanted, known, mapped, unmapped = (list[tuple[int, int]]() for _ in range(4))
+        wanted, known, mapped, assumed = (list[tuple[int, int]]() for _ in range(4))
+        self.release_settled()
+        if message.notices:  # After a poll, the station judges loss only once it knows that these have been read.
+            self.owes_report |= self._is_legacy or self._was_polled or message.first != self.noticed
+            self._was_polled = False
         try:
             for notice in fresh(self.noticed, message.first, message.notices):
                 match notice:
                     case Coming():
+                        self.owes_report |= notice.is_file
                         data = self._find(notice.digest)
                         span = self._add_to_buffer(notice.first, self._expect(notice, data))
                         (wanted if data is None else known).append(span)
-                    case Held() if data := self._find(notice.digest):
-                        mapped.append(self._add_to_buffer(notice.first, MemoryPackets.of(data, holdings.packet_size)))
-                        self._held_firsts.add(notice.first)
+                    case Held():
+                        assumed.append((notice.first, notice.first + notice.assumed))
+                        if data := self._find(notice.digest):
+                            packets = MemoryPackets.of(data, holdings.packet_size)
+                            mapped.append(self._add_to_buffer(notice.first, packets))
+                            self._held_firsts.add(notice.first)
+                        self.owes_report |= not (data and notice.assumed)
                     case Settled() if notice.first in self._held_firsts:
                         self._held_firsts.remove(notice.first)
-                        unmapped.append(holdings.buffer.remove(notice.first))
-                    case Receipt() if notice.note in self._uploads:
-                        ended.append(self._end_upload(notice))
+                        self._settled.append(notice.first)
+                    case Receipt() if (ticket := self.uploads.end(notice.note)) is not None:
+                        error = notice.error and printable(notice.error)
+                        ended.append(UploadEnded(ticket, error, notice.has_restarted, notice.needs_version_1))
+                    case Withdrawn() if self.taken <= notice.taken < self._announced:
+                        self._withdrawn.setdefault(notice.taken, set()).add(notice.item)
                 self.noticed += 1
         finally:
-            holdings.note_held(Ranges.of_pairs(mapped))
-            holdings.note_dropped(Ranges.of_pairs(unmapped))
-            holdings.note_gained(Ranges.of_pairs(known))
-            holdings.want(Ranges.of_pairs(wanted))
+            for note, spans in (
+                (holdings.note_held, mapped),
+                (holdings.note_assumed, assumed),
+                (holdings.note_gained, known),
+                (holdings.want, wanted),
+            ):
+                if spans:
+                    note(Ranges.of_pairs(spans))
+            if (mapped or wanted) and (early := self._early.poll()):
+                self.receive(*early, is_lossy=False)
         return ended
 
+    def release_settled(self) -> None:
+        """Free the held payloads that the station is done with. Datagrams that use them must have been read."""
+        if self._settled:
+            settled, self._settled = self._settled, []
+            self._holdings.note_dropped(Ranges.of_pairs(map(self._holdings.buffer.remove, settled)))
+
     def _find(self, digest: bytes) -> bytes | None:
-        return self.held.get(digest, self._uploaded.get(digest))
+        return self.held.get(digest, self.uploads.data.get(digest))
 
     def _expect(self, notice: Coming, data: bytes | None) -> MemoryPackets:
         if notice.first < self._next_packet or self._coming_size > _COMING_SIZE_MAX:
             raise MalformedError("the station announces impossible payloads")
         self._coming.append(notice)
+        self._announced += 1
         self._coming_size += notice.size + PAYLOAD_COST
         if data is not None and len(data) != notice.size:
             raise MalformedError("the station announces a known payload with another size")
@@ -127,17 +167,7 @@ class PayloadEndpoint:
         self._next_packet = first + len(payload.rows)
         return self._holdings.buffer.add(first, payload)
 
-    def _end_upload(self, receipt: Receipt) -> UploadEnded:
-        ticket, digest = self._uploads.pop(receipt.note)
-        self.uploads_size -= len(self._uploaded[digest]) + PAYLOAD_COST
-        self._upload_counts[digest] -= 1
-        if not self._upload_counts[digest]:
-            del self._upload_counts[digest], self._uploaded[digest]
-        return UploadEnded(
-            ticket, receipt.error and printable(receipt.error), receipt.has_restarted, receipt.needs_version_1
-        )
-
-    def poll_arrived(self) -> tuple[list[PayloadArrived], Ranges]:
+    def poll_arrived(self, *, is_lossy: bool) -> tuple[list[PayloadArrived], Ranges]:
         """The next payloads that are whole, in order; and the packets of one that failed its hash."""
         holdings = self._holdings
         arrived = []
@@ -153,12 +183,13 @@ class PayloadEndpoint:
             if digest_of(data := bytes(payload)) != notice.digest:
                 damaged = Ranges.span(notice.first, stop)
                 break
-            arrived.append(PayloadArrived(Payload(notice.sender, data), notice.is_file))
+            items = parse_bundle(data) if notice.is_bundle and not notice.is_file else [data]
+            arrived.append(PayloadArrived([Payload(notice.sender, item) for item in items], notice.is_file))
             self._coming.popleft()
             self._coming_size -= notice.size + PAYLOAD_COST
             if notice.size:
                 released.append(holdings.buffer.remove(notice.first))
-            if notice.is_shared:  # Another recipient may need a repair that this can be XORed with.
+            if notice.is_shared and is_lossy:  # Another's repair of this may be XORed with one for this client.
                 packets = (Ranges.span(notice.first, stop) - holdings.overheard.present).numbers()
                 holdings.overheard.add(packets, np.take(payload.rows, packets - notice.first, axis=0))
         if released:

@@ -26,11 +26,12 @@ from ...base.ranges import Ranges
 from ...base.text import awaited_text, printable
 from ...codec.batch import Slices
 from ...content.target.store import News
-from ...transport import control, datagram
+from ...transport import control, datagram, fragments
 from ...transport.control import (
     Closed,
     Datagrams,
     Farewell,
+    Fragment,
     Hello,
     Named,
     Notices,
@@ -57,6 +58,7 @@ from .timers import QUIET_NS, Liveness, RetryTimer
 from .trust import Trust
 
 _RECENT_NS = 6 * SECOND_NS // 10
+_STALL_NS = SECOND_NS // 2
 _FORGED = "failed authentication"
 _MULTICAST_ADVICE = (
     "The station answers, but its multicast to %s port %d does not arrive, so it will use unicast. "
@@ -75,6 +77,8 @@ class ClientCore:
         self.error: str | None = None
         self.station_silent = False
         """Whether `error` is that no station answered."""
+        self.has_station_closed = False
+        """Whether the station has said that it ends, to a client that does not stay for the next."""
         self.drops = Counter[str]()
         self._control = ControlQueue(request, client)
         self._timer, self._liveness = RetryTimer(), Liveness()
@@ -124,6 +128,14 @@ class ClientCore:
     def preparing(self) -> Preparing | None:
         return self._liveness.preparing
 
+    @property
+    def _is_lossy(self) -> bool:
+        return self.request.overhears_all or self._download.reception.is_lossy
+
+    def silent_ns(self, now_ns: int) -> int:
+        """For how long nothing has come from the station."""
+        return self._liveness.silent_ns(now_ns, counts_preparing=True)
+
     # Control messages from the station.
 
     def handle_connected(self, now_ns: int) -> None:
@@ -136,7 +148,7 @@ class ClientCore:
         try:
             if mismatch := self._trust.seal.mismatch(data):
                 self._liveness.note_key_mismatch(mismatch, now_ns)
-            elif (message := self._trust.read(data)).client == self.client:
+            elif (message := self._trust.read(data)) and message.client == self.client:
                 self._dispatch(message, now_ns)
         except UnsignedError as error:
             self._liveness.note_key_mismatch(str(error), now_ns)
@@ -151,8 +163,8 @@ class ClientCore:
         if isinstance(message, Preparing):
             self._liveness.note_preparing(message, now_ns)
             return
-        if isinstance(message, Signed):
-            raise MalformedError("a signed message holds another")
+        if isinstance(message, Signed | Fragment):
+            raise MalformedError("a message is wrapped twice")
         if not self.offer or message.session != self.offer.session:
             # Another station on the same channel must not take over while ours is alive.
             is_free = not self.offer or self._liveness.silent_ns(now_ns) >= QUIET_NS
@@ -175,7 +187,6 @@ class ClientCore:
             case Notices() if self.phase.is_joined:
                 if self.phase is Phase.FINISHING:
                     self._completion.note_more_expected()
-                self._owes_report |= bool(message.notices)
                 self._events += self.payloads.handle_notices(message, now_ns)
                 self._collect_payloads(now_ns)
             case Packs() if self._download.packs and self.phase.is_joined:
@@ -183,13 +194,8 @@ class ClientCore:
                 self._download.packs.handle_packs(message)
                 if message.withdrawn:
                     self._announce(now_ns)
-            case Closed() if message.is_final and self.phase is Phase.STAYING and not self.request.stay:
-                self._end(None)
-            case Closed() if self._download.is_pipe and self.phase is Phase.RECEIVING:
-                self._end("the pipe is cut short: the station has closed before its end")
-            case Closed():  # Look for its successor at once.
-                self._liveness.note_closed(now_ns)
-                self._timer.restart(now_ns)
+            case Closed():
+                self._handle_closed(message, now_ns)
             case Waiting():
                 self.waiting = message if message.count else None
                 if message.count:
@@ -200,6 +206,17 @@ class ClientCore:
                 log.info("Another machine has this one's name, so the station knows it as %s", self.name)
             case Datagrams():
                 self._receive(Slices.of(message.datagrams), now_ns, now_ns, is_multicast=False)
+
+    def _handle_closed(self, message: Closed, now_ns: int) -> None:
+        self.has_station_closed = message.is_final and not self.request.stay
+        needs_no_files = self.phase is Phase.FINISHING and self.request.patterns is None
+        if self.has_station_closed and (self.phase is Phase.STAYING or needs_no_files):
+            self._end(None)
+        elif self._download.is_pipe and self.phase is Phase.RECEIVING:
+            self._end("the pipe is cut short: the station has closed before its end")
+        else:  # Look for its successor at once.
+            self._liveness.note_closed(now_ns)
+            self._timer.restart(now_ns)
 
     def _accept(self, offer: Offer, now_ns: int) -> None:
         if offer.is_draft and not self._takes_drafts:
@@ -218,7 +235,7 @@ class ClientCore:
         cipher = self._trust.seal.for_datagrams(offer.salt)
         self._download = Download(offer, cipher, self.request.overhear_size, self.payloads.held)
         self.offer, self._completion, self._owes_report = offer, Completion(), False
-        self.waiting = None
+        self.waiting, self.has_station_closed = None, False
         self._events.append(SessionOffered(offer))
 
     # Datagrams.
@@ -255,11 +272,12 @@ class ClientCore:
             self._liveness.note_datagram(now_ns)
         had_wants = bool(holdings.wants)
         if len(parsed.messages):
-            is_lossy = self.request.overhears_all or download.reception.is_lossy
-            holdings.receive(parsed.messages, parsed.payloads, is_lossy=is_lossy)
+            download.payloads.receive(parsed.messages, parsed.payloads, is_lossy=self._is_lossy)
             if download.packs:
                 download.packs.collect()
             self._collect_payloads(now_ns)
+        if is_polled:
+            download.payloads.note_polled()
         if (is_polled and (had_wants or holdings.has_changes)) or had_wants != bool(holdings.wants):
             self._owes_report = True
         if self.phase is Phase.FETCHING and not holdings.wants:
@@ -281,7 +299,7 @@ class ClientCore:
             self._events.append(ManifestReceived(offer, data))
 
     def _collect_payloads(self, now_ns: int) -> None:
-        arrived, damaged = self.payloads.poll_arrived()
+        arrived, damaged = self.payloads.poll_arrived(is_lossy=self._is_lossy)
         self._events += arrived
         if damaged:
             self._revise(damaged, damaged, damaged, now_ns)
@@ -321,10 +339,9 @@ class ClientCore:
     def handle_news(self, news: News, now_ns: int) -> None:
         """Take what the store's thread has found."""
         holdings, packs = self._download.holdings, self._download.packs
-        is_lossy = self.request.overhears_all or self._download.reception.is_lossy
         holdings.note_gained(news.gained)
         for result in news.packs:
-            if packs and not packs.handle_result(result, is_lossy=is_lossy):
+            if packs and not packs.handle_result(result, is_lossy=self._is_lossy):
                 holdings.distrust()
                 self.drops["refused pack"] += 1
         self._owes_report = True
@@ -347,7 +364,7 @@ class ClientCore:
     def upload(self, note: control.Upload) -> int:
         """Return the ticket that its `UploadEnded` will have. The client must have joined."""
         ticket = next(self._tickets)
-        self.payloads.upload(ticket, note)
+        self.payloads.uploads.add(ticket, note)
         return ticket
 
     def note_failures(self, failed: Mapping[bytes, str]) -> None:
@@ -382,14 +399,18 @@ class ClientCore:
 
     def handle_timer(self, now_ns: int) -> None:
         """Call this after every other input too: it sends what they have made due."""
+        self.payloads.release_settled()
         if self.phase.is_joined:
             self._control.send_due_notes(self._download, now_ns)
         is_due = now_ns >= self._timer.due_ns and self.phase is not Phase.ENDED
+        self._owes_report |= self.payloads.owes_report
         if self.phase.listens and (self._owes_report or (is_due and now_ns >= self._unprompted_ns)):
             self._owes_report, self._unprompted_ns = False, now_ns + _RECENT_NS * self._owes_report
             self._control.send_report(self._download)
         if not is_due:
             return
+        if now_ns - self._timer.due_ns > _STALL_NS:  # Its own process was held up, and datagrams may be unread.
+            self._liveness.reset_multicast_timer(now_ns)
         self._timer.back_off(now_ns)
         self._download.reception.note_heartbeat()
         if self._completion.owes_outcome:
@@ -436,7 +457,7 @@ class ClientCore:
 
     @property
     def _needs_station(self) -> bool:
-        is_unanswered = self.phase in (Phase.SEARCHING, Phase.FINISHING) or bool(self.payloads.uploads_size)
+        is_unanswered = self.phase in (Phase.SEARCHING, Phase.FINISHING) or bool(self.payloads.uploads.size)
         return is_unanswered or bool(self.missing) or self._download.is_pipe or self.is_in_draft
 
     # Changes of phase, and output.
@@ -453,7 +474,8 @@ class ClientCore:
             self.error = error
 
     def _abandon_uploads(self, cause: str) -> None:
-        self._events += [UploadEnded(ticket, f"delivery is unconfirmed: {cause}") for ticket in self.payloads.tickets]
+        error = f"delivery is unconfirmed: {cause}"
+        self._events += [UploadEnded(ticket, error) for ticket in self.payloads.uploads.tickets]
 
     def _announce(self, now_ns: int) -> None:
         assert self.offer
@@ -467,7 +489,10 @@ class ClientCore:
         self._control.send(self._completion.outcome(self.client, self._download.session, self.error))
 
     def poll_control(self) -> list[bytes]:
-        return [self._trust.seal.seal_uplink(self.client, control.encode(message)) for message in self._control.poll()]
+        messages = [*map(control.encode, self._control.poll())]
+        if self.offer and self.offer.version >= control.VERSION:
+            messages = [part for message in messages for part in fragments.split(self.client, message)]
+        return [self._trust.seal.seal_uplink(self.client, message) for message in messages]
 
     def poll_events(self) -> list[Event]:
         events, self._events = self._events, []

@@ -4,6 +4,7 @@ import msgspec
 from blake3 import blake3
 
 from ...transport import control
+from ...transport.fragments import Joiner
 from ...transport.mqtt.broker import Broker
 from ...transport.sealing import Seal
 from ...transport.signing import read_downlink
@@ -16,9 +17,11 @@ class Trust(msgspec.Struct, frozen=True):
     channel: str = Broker.channel
     entropy: bytes = b""
     """Random bytes, which keep even those who have the key from knowing the next nonce."""
+    joiner: Joiner = msgspec.field(default_factory=Joiner)
 
-    def read(self, data: bytes) -> control.Downlink:
-        return read_downlink(self.seal.open_downlink(data), self.station_key, self.channel)
+    def read(self, data: bytes) -> control.Downlink | None:
+        """Return None for a fragment that is not a message's last."""
+        return read_downlink(self.seal.open_downlink(data), self.station_key, self.channel, self.joiner)
 
     def nonce(self, session_count: int) -> bytes:
         return blake3(self.entropy + session_count.to_bytes(8)).digest(8)

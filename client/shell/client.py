@@ -10,10 +10,11 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
+from ...base.arguments import naming_arguments
 from ...base.arrays import keep_freed_memory
 from ...base.build import warn_if_slow
-from ...base.errors import InputError, JobError, check_range
-from ...base.text import printable
+from ...base.errors import InputError, JobError, XorcastError, check_range
+from ...base.text import counted, printable
 from ...content.disk.walk import check_folder
 from ...content.source.outbox import check_sendable
 from ...transport import control, keys
@@ -22,6 +23,7 @@ from ...transport.recording import Recorder
 from ...transport.sealing import Seal
 from ..core.events import Event, Payload, SessionOffered
 from ..core.lifecycle import Phase
+from ..core.log import log
 from ..core.protocol import ClientCore
 from ..core.request import OVERHEAR_SIZE, Request
 from .access import check_timeout
@@ -38,6 +40,7 @@ _OVERHEAR_SIZE_MAX = 4 << 30
 INTERRUPTED = "it was interrupted"
 
 
+@naming_arguments
 class Client:
     """Receives from the station at `address` for as long as its `async with` block lasts.
 
@@ -144,10 +147,22 @@ class Client:
             self._stack = stack.pop_all()
         return self
 
-    async def __aexit__(self, *_: object) -> None:
+    async def __aexit__(self, kind: object = None, *_: object) -> None:
         async with self._stack:
+            if kind is None and self._driver.sent:
+                await self._flush_last()
             if self._job.files and self._core.phase not in (Phase.STAYING, Phase.ENDED):
                 self._driver.fail(JobError(INTERRUPTED))
+
+    async def _flush_last(self) -> None:
+        """Wait for as long as deliveries keep ending. Those that fail say so in their futures, and in the log."""
+        driver, sent = self._driver, self._driver.sent
+        with contextlib.suppress(XorcastError, TimeoutError):
+            while (count := len(sent)) and self._core.phase is not Phase.ENDED and not self._core.has_station_closed:
+                async with asyncio.timeout(self._core.request.timeout_ns / 1e9):
+                    await driver.until_or_lost(lambda: len(sent) < count)
+        if sent:
+            log.warning("Leaving with %s unconfirmed", counted(len(sent), "payload"))
 
     async def wait(self) -> ClientProgress:
         """Return once its files are on disk and its `send` is delivered. Raises XorcastError if any cannot be."""
@@ -173,33 +188,41 @@ class Client:
         return self
 
     async def __anext__(self) -> Payload:
-        """The next payload. Iteration ends when the station or this client has closed."""
+        """The next payload. Iteration ends when either side has closed, and raises JobError if the station is lost."""
         unread = self._job.unread
         if not unread:
-            await self._driver.until(lambda: unread)
+            await self._driver.until_or_lost(lambda: unread)
         if not unread:
             raise StopAsyncIteration
-        payload = unread.pop()
-        self._driver.tasks.notify()
+        was_full, payload = not unread.has_room, unread.pop()
+        if was_full:
+            self._driver.tasks.notify()
         return payload
 
-    async def send(self, to: str | Iterable[str], payload: bytes) -> asyncio.Future[None]:
-        """Relay a payload to other clients, waiting while the queue is full. Await the result for its delivery."""
+    async def send(self, to: str | Iterable[str], payload: control.Data) -> asyncio.Future[None]:
+        """Relay a payload to other clients, waiting while the queue is full. Await the result for its delivery.
+
+        Cancelling the result withdraws the payload.
+        """
         return await self._driver.upload(
             control.Upload(control.checked_recipients(to), False, control.checked_payload(payload))
         )
 
-    async def hold(self, payload: bytes) -> None:
+    async def flush(self) -> None:
+        """Return once all that was sent is delivered. Raises JobError if any has failed since the last flush."""
+        await self._driver.sent.flush(self._driver.until_or_lost)
+
+    async def hold(self, payload: control.Data) -> None:
         """Keep these bytes as side information, in case the station sends them to anyone. Returns once it knows."""
         data = control.checked_payload(payload)
         await self._driver.until_joined()
-        with self._driver.feeding():
-            self._core.payloads.hold(data, True)
+        self._core.payloads.hold(data, True)
+        self._driver.flush_soon()
         notes = self._core.payloads.notes
         count = notes.count
         await self._driver.until_joined(lambda: notes.confirmed >= count or notes is not self._core.payloads.notes)
 
-    def release(self, payload: bytes) -> None:
+    def release(self, payload: control.Data) -> None:
         """Undo `hold`."""
         self._core.payloads.hold(control.checked_payload(payload), False)
         self._driver.flush_soon()

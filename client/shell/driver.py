@@ -4,22 +4,23 @@ import asyncio
 import contextlib
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Self
 
 from ...base.errors import JobError, XorcastError
 from ...base.text import printable
 from ...codec.batch import Slices
 from ...transport import control
+from ...transport.futures import Futures
 from ...transport.mqtt.doorbell import Doorbell
 from ...transport.mqtt.link import ControlLink
 from ...transport.network import Interface
+from ...transport.pacing import SECOND_NS
 from ...transport.recording import Recorder
-from ...transport.tasks import Tasks, settle, sleep_until
+from ...transport.tasks import Tasks, sleep_until
 from ..core.events import Event, SessionOffered, UploadEnded
 from ..core.lifecycle import Phase
 from ..core.log import log
-from ..core.payloads import UPLOADS_SIZE_MAX
 from ..core.protocol import ClientCore
 from ..core.trust import Trust
 from .access import advice_for
@@ -27,6 +28,9 @@ from .search import Search
 
 PATIENCE_S = 5
 """After this long with nothing to show, the log says what is awaited."""
+# A station counts as gone after this much silence: if its port is closed, and if it uses a broker that still answers.
+# The first leaves time for a restart.
+_GONE_NS, _GONE_BEHIND_BROKER_NS = 3 * SECOND_NS, 8 * SECOND_NS
 
 
 class RestartedError(JobError):
@@ -51,12 +55,14 @@ class Driver:
         self.link: ControlLink | None = None
         """There is none until the station's address and key are known."""
         self.is_pinned = False
-        self.drain: Callable[[], None] = lambda: None
-        """Takes the datagrams that wait in the socket."""
+        self.unread: Callable[[], Iterable[tuple[Slices, int]]] = tuple
+        """Takes the batches of datagrams that wait in the socket, each with its time of arrival."""
         self._wake = asyncio.Event()
         self._is_open = False
         self._failure: XorcastError | None = None
-        self._uploads: dict[int, asyncio.Future[None]] = {}
+        self.sent = Futures(self._withdraw)
+        """The deliveries of the program's payloads."""
+        self._parts = Futures(lambda ticket: None)
 
     async def __aenter__(self) -> Self:
         self.tasks.start("control", self._connect())
@@ -115,6 +121,8 @@ class Driver:
     def _pass_on(self, deadline_ns: int | None, now_ns: int) -> None:
         """`deadline_ns` is what the timer task sleeps for. It is woken if the core's deadline is now sooner."""
         core = self.core
+        for event in core.poll_events():  # A payload that is taken at once then needs no report of its own.
+            self._handle_event(event)
         core.handle_timer(now_ns)
         for message in core.poll_control():
             if self.link and self.link.publish(self.link.broker.uplink_topic, message):
@@ -157,31 +165,53 @@ class Driver:
 
     async def upload(self, note: control.Upload) -> asyncio.Future[None]:
         """Wait for room, and return the future of the delivery."""
-        await self.until_joined(lambda: self.core.payloads.uploads_size < UPLOADS_SIZE_MAX)
+        await self.until_joined(lambda: self.core.payloads.uploads.has_room_for(note.recipients))
         ticket = self.core.upload(note)
-        self._uploads[ticket] = asyncio.get_running_loop().create_future()
         self.flush_soon()
-        return self._uploads[ticket]
+        return self._parts.add(ticket) if note.is_file else await self.sent.hand_over(ticket, len(note.data))
+
+    def _withdraw(self, ticket: int) -> None:
+        self.core.payloads.uploads.withdraw(ticket)
+        self.flush_soon()
+
+    @property
+    def has_lost_station(self) -> bool:
+        """Whether it has evidently ended without a word. A network that is down for a while does not count."""
+        core, link = self.core, self.link
+        if not core.offer or not link or core.request.stay:
+            return False
+        silent_ns = core.silent_ns(time.monotonic_ns())
+        if link.broker.is_embedded:
+            return link.is_refused and silent_ns >= _GONE_NS
+        return link.connected.is_set() and silent_ns >= _GONE_BEHIND_BROKER_NS
+
+    async def until_or_lost(self, condition: Callable[[], object]) -> None:
+        """As `until`, but raise as soon as the station is lost, and at the end unless either side has closed."""
+        await self.until(lambda: condition() or self.core.has_station_closed or self.has_lost_station)
+        if not condition() and self._is_open and not self.core.has_station_closed:
+            raise JobError("the station has gone without closing; it may have been killed")
 
     def _handle_connected(self) -> None:
         with self.feeding() as now_ns:
             self.core.handle_connected(now_ns)
 
     def _handle_control(self, data: bytes) -> None:
-        if self.core.payloads.is_holding:  # This message may end that, and datagrams that need it may still be unread.
-            self.drain()
         self._recorder.control(data, self.core.client)
         with self.feeding() as now_ns:
             self.core.handle_control(data, now_ns)
+            for datagrams, arrival_ns in self.unread() if self.core.payloads.awaits_datagrams else ():
+                self._recorder.datagrams(datagrams)
+                self.core.handle_datagrams(datagrams, arrival_ns, time.monotonic_ns())
 
     def _handle_event(self, event: Event) -> None:
         if isinstance(event, SessionOffered):
             self._recorder.use_group(event.offer.source, event.offer.group, event.offer.port)
         if not isinstance(event, UploadEnded):
             self._on_event(event)
-        elif event.ticket in self._uploads:
+        else:
             kind = RestartedError if event.has_restarted else OldRecipientError if event.needs_version_1 else JobError
-            settle(self._uploads.pop(event.ticket), event.error, kind)
+            self.sent.settle(event.ticket, event.error)
+            self._parts.settle(event.ticket, event.error, kind)
 
     async def _advise(self) -> None:
         await asyncio.sleep(PATIENCE_S)

@@ -5,8 +5,9 @@ from typing import Any, Self
 
 from ...base.errors import JobError, MalformedError
 from ...transport import control
-from ...transport.signing import UnsignedError, read_downlink
+from ...transport.signing import UnsignedError
 from ...transport.tasks import Tasks
+from ..core.trust import Trust
 from .access import Access, advice_for, check_timeout
 
 _RETRY_S = 0.25
@@ -18,6 +19,7 @@ class Inquiry:
         self.access, self._timeout_s = access, timeout_s
         self._client, self._tasks = secrets.randbits(62), Tasks()
         self._answers: dict[type, Any] = {}
+        self._trust = Trust(access.seal, access.station_key, access.broker.channel)
         self._is_pinned = access.station_key is not None
         self._mismatch: str | None = None
 
@@ -37,16 +39,14 @@ class Inquiry:
 
     async def summary(self, probe_session: int | None = None) -> dict[str, Any]:
         status: control.Status = await self._ask(
-            control.Query(self._client, probe_session, self._is_pinned), control.Status
+            control.Query(self._client, probe_session, self._is_pinned, control.VERSION), control.Status
         )
         return status.summary
 
     def _handle(self, data: bytes) -> None:
         self._mismatch = self.access.seal.mismatch(data) or self._mismatch
-        access = self.access
         try:
-            message = read_downlink(access.seal.open_downlink(data), access.station_key, access.broker.channel)
-            if message.client == self._client:
+            if (message := self._trust.read(data)) and message.client == self._client:
                 self._answers[type(message)] = message
         except MalformedError as error:
             self._mismatch = str(error) if isinstance(error, UnsignedError) else self._mismatch

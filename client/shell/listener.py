@@ -5,7 +5,9 @@ long as that holds nobody up: a client's cost then follows the bytes, and not th
 """
 
 import asyncio
+from collections.abc import Iterator
 
+from ...codec.batch import Slices
 from ...transport.multicast import Receiver, readable
 from .driver import Driver
 
@@ -20,20 +22,20 @@ _GATHER_S_MIN, _GATHER_S_MAX, _GROWTH, _SHRINKAGE = 0.002, 0.6, 2, 0.5
 async def listen(receiver: Receiver, driver: Driver) -> None:
     """Pass each batch to the driver, with the time at which its last datagram arrived, until cancelled."""
 
-    def drain() -> None:
+    def unread() -> Iterator[tuple[Slices, int]]:
         for _ in range(_DRAINED_BATCHES_MAX):
             datagrams, arrival_ns, more = receiver.receive()
             if datagrams:
-                driver.handle_datagrams(datagrams, arrival_ns)
+                yield datagrams, arrival_ns
             if not more:
                 return
 
-    driver.drain = drain
+    driver.unread = unread
     try:
         await _gather(receiver, driver)
     finally:
-        if driver.drain is drain:
-            driver.drain = lambda: None
+        if driver.unread is unread:
+            driver.unread = tuple
 
 
 async def _gather(receiver: Receiver, driver: Driver) -> None:

@@ -23,10 +23,26 @@ class PayloadSink:
         self._driver, self._job, self._on_failure, self._is_legacy = driver, job, on_failure, is_legacy
         self._arrived: deque[PayloadArrived] = deque()
         self._protected: set[str] = set()
+        self._is_writing = False
         self.stream: Stream | None = None
 
     def append(self, event: PayloadArrived) -> None:
         self._arrived.append(event)
+        if not self._is_writing:
+            self._hand_on()
+
+    def _hand_on(self) -> None:
+        """Give the program the oldest payloads, while it has room. Those that are withdrawn need none."""
+        arrived, core = self._arrived, self._driver.core
+        while self._can_hand_on:
+            self._job.unread.extend(core.payloads.unwithdrawn(arrived.popleft()))
+            core.take(1)
+
+    @property
+    def _can_hand_on(self) -> bool:
+        if not self._arrived or self._arrived[0].is_file:
+            return False
+        return self._job.unread.has_room or not self._driver.core.payloads.unwithdrawn(self._arrived[0])
 
     def protect(self, paths: Iterable[bytes]) -> None:
         """Relayed files lie under their sender's name. No client may name itself so as to replace these."""
@@ -40,19 +56,19 @@ class PayloadSink:
 
     async def run(self) -> None:
         """Confirm each payload once it is safe: written, or among the unread ones while those have room."""
-        arrived, unread = self._arrived, self._job.unread
+        arrived = self._arrived
         while True:
-            await self._driver.tasks.until(lambda: arrived and (arrived[0].is_file or unread.has_room))
-            parts, count = list[Payload](), 0
+            await self._driver.tasks.until(lambda: self._can_hand_on or (arrived and arrived[0].is_file))
+            parts: list[Payload] = []
             # Relayed parts are written in batches, and the pipe's one at a time.
-            while arrived and arrived[0].is_file and (not parts or (parts[0].sender and arrived[0].payload.sender)):
-                parts.append(arrived.popleft().payload)
+            while arrived and arrived[0].is_file and (not parts or (parts[0].sender and arrived[0].payloads[0].sender)):
+                parts += arrived.popleft().payloads
             if parts:
+                self._is_writing = True
                 await (self._write_relayed(parts) if parts[0].sender else self._write_piped(parts[0]))
-            while arrived and not arrived[0].is_file and unread.has_room:
-                unread.append(arrived.popleft().payload)
-                count += 1
-            self._driver.core.take(len(parts) + count)
+                self._is_writing = False
+                self._driver.core.take(len(parts))
+            self._hand_on()
             self._driver.flush()
 
     async def _write_piped(self, part: Payload) -> None:

@@ -19,9 +19,9 @@ class Unread:
     def has_room(self) -> bool:
         return self._size < _SIZE_MAX and len(self) < _COUNT_MAX
 
-    def append(self, payload: Payload) -> None:
-        self._payloads.append(payload)
-        self._size += len(payload.data)
+    def extend(self, payloads: list[Payload]) -> None:
+        self._payloads += payloads
+        self._size += sum(len(payload.data) for payload in payloads)
 
     def pop(self) -> Payload:
         payload = self._payloads.popleft()

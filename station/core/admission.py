@@ -6,7 +6,7 @@ from collections.abc import Callable, Set
 import msgspec
 from blake3 import blake3
 
-from ...transport.control import Hello, Offer, Preparing
+from ...transport.control import VERSION, Hello, Offer, Preparing
 from ...transport.pacing import SECOND_NS
 from .roster import CLIENTS_MAX
 from .transmitter import Source
@@ -100,4 +100,5 @@ def offer_of(source: Source, identity: Identity, first_payload: int, channel: st
         is_draft=identity.is_draft,
         channel=channel,
         release=identity.release,
+        version=VERSION,
     )

@@ -1,7 +1,7 @@
 """The control messages that wait for the shell to publish them."""
 
 from ...codec.batch import Slices
-from ...transport import control
+from ...transport import control, fragments
 from ...transport.sealing import Seal
 from .room import Room
 
@@ -14,8 +14,10 @@ class ControlQueue:
     def send(self, *messages: control.Downlink) -> None:
         signer, admission = self._room.signer, self._room.admission
         for message in messages:
-            sent = signer.signed(message) if signer and admission.hello_of(message.client).wants_signature else message
-            self.send_encoded(message.client, self._seal.seal_downlink(message.client, control.encode(sent)))
+            hello = admission.hello_of(client := message.client)
+            encoded = control.encode(signer.signed(message) if signer and hello.wants_signature else message)
+            for part in fragments.split(client, encoded) if hello.version >= control.VERSION else [encoded]:
+                self.send_encoded(client, self._seal.seal_downlink(client, part))
 
     def send_encoded(self, client: int, data: bytes) -> None:
         self._messages.append((client, data))
@@ -23,8 +25,9 @@ class ControlQueue:
     def send_datagrams(self, client: int, datagrams: Slices) -> None:
         """Send a copy of these through the broker, to a client that multicast does not reach."""
         copies = [datagrams[index] for index in range(len(datagrams))]
-        for start in range(0, len(copies), control.LIST_SIZE_MAX):
-            self.send(control.Datagrams(client, self.session, copies[start : start + control.LIST_SIZE_MAX]))
+        count = min(fragments.SIZE_MAX // 2 // int(datagrams.sizes.max()), control.LIST_SIZE_MAX)
+        for start in range(0, len(copies), count):
+            self.send(control.Datagrams(client, self.session, copies[start : start + count]))
 
     def poll(self) -> list[tuple[int, bytes]]:
         messages, self._messages = self._messages, []

@@ -15,7 +15,13 @@ class Delivery:
     """A payload's packets, from `first` up to `stop`, and how its recipients have fared."""
 
     def __init__(
-        self, span: tuple[int, int], size: int, sender: Member | None, ticket: int | None, holders: list[Member]
+        self,
+        span: tuple[int, int],
+        size: int,
+        sender: Member | None,
+        ticket: int | None,
+        holders: list[Member],
+        extra_cost: int,
     ) -> None:
         self.first, self.stop = self.span = span
         self.size, self.sender = size, sender
@@ -23,26 +29,23 @@ class Delivery:
         """The program's number for it, or the number of the sender's note, if either awaits the result."""
         self.holders = holders
         """The clients that hold the same bytes and are not recipients."""
-        self.pending = 0
-        """How many recipients have neither confirmed it nor gone."""
+        self.cost = size + PAYLOAD_COST + extra_cost
+        """What it counts towards the limits on memory."""
+        self.pending: dict[Member, int] = {}
+        """The recipients that have neither confirmed it nor gone, each with how many payloads it takes before this."""
         self.has_restarted = False
         """Whether a recipient failed by starting again."""
         self._errors: list[str] = []
 
     @property
-    def cost(self) -> int:
-        """What it counts towards the limits on memory."""
-        return self.size + PAYLOAD_COST
-
-    @property
     def error(self) -> str | None:
         return "; ".join(self._errors)[:REASON_SIZE_MAX] or None
 
-    def add_recipient(self) -> None:
-        self.pending += 1
+    def add_recipient(self, member: Member, place: int) -> None:
+        self.pending[member] = place
 
-    def remove_recipient(self) -> None:
-        self.pending -= 1
+    def remove_recipient(self, member: Member) -> None:
+        del self.pending[member]
 
     def note_error(self, error: str, *, has_restarted: bool = False) -> None:
         self._errors.append(error)
@@ -59,7 +62,7 @@ class DeliveryQueue:
     def __init__(self) -> None:
         self._entries: deque[tuple[Delivery, int]] = deque()
         """Each has the number of the notice that tells the client of it."""
-        self._taken = 0
+        self._taken = self.cost = 0
         self._new_wants: list[tuple[int, int]] = []
 
     def __len__(self) -> int:
@@ -78,9 +81,12 @@ class DeliveryQueue:
         place = taken - self._taken
         return self._entries[place][0] if 0 <= place < len(self._entries) else None
 
-    def append(self, delivery: Delivery, notice_number: int) -> None:
+    def append(self, delivery: Delivery, notice_number: int) -> int:
+        """Return how many payloads the client takes before it."""
         self._entries.append((delivery, notice_number))
         self._new_wants.append(delivery.span)
+        self.cost += delivery.cost
+        return self._taken + len(self._entries) - 1
 
     def confirm(self, taken: int) -> list[Delivery]:
         """Remove and return those that the client's count newly covers."""
@@ -88,6 +94,7 @@ class DeliveryQueue:
             raise MalformedError("a client confirms payloads that were never sent")
         confirmed = [self._entries.popleft()[0] for _ in range(taken - self._taken)]
         self._taken += len(confirmed)
+        self.cost -= sum(delivery.cost for delivery in confirmed)
         return confirmed
 
     def poll_new_wants(self) -> list[tuple[int, int]]:

@@ -4,6 +4,7 @@ from collections import deque
 from typing import NamedTuple
 
 from ...base.ranges import Ranges
+from ...transport.control import digest_of
 from .member import Member
 
 # This bounds one client's memory at the station. Ignoring what it holds beyond that only loses some coding.
@@ -19,6 +20,9 @@ class HolderIndex:
 
     def of(self, digest: bytes) -> list[Member]:
         return self._holders.get(digest, [])
+
+    def has(self, data: bytes) -> bool:
+        return bool(self._holders) and digest_of(data) in self._holders
 
     def add(self, member: Member, digest: bytes) -> None:
         digests = self._digests.setdefault(member, set())

@@ -54,6 +54,9 @@ class Inventory:
     def add_wants(self, packets: Ranges) -> None:
         self._set(self.wants | packets, self.holds)
 
+    def add_holds(self, packets: Ranges) -> None:
+        self._set(self.wants, self.holds | packets)
+
     def remove_wants(self, packets: Ranges) -> None:
         self._set(self.wants - packets, self.holds)
 

@@ -141,6 +141,7 @@ class Membership:
 
     def handle_notes(self, member: Member, message: Notes, now_ns: int) -> None:
         member.note_payload_traffic()
+        member.liveness.note_report(now_ns)  # On a narrow link, its reports wait behind its notes.
         self._relay.handle_notes(member, message, now_ns, has_started=self._scheduler.has_started)
 
     def handle_outcome(self, member: Member, message: Outcome, now_ns: int) -> None:

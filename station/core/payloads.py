@@ -1,4 +1,4 @@
-"""Payloads on their way through the station, from its program, from its pipe, or from a client by way of relay.py.
+"""Payloads on their way through the station: from its program (outbox.py), its pipe, or a client (relay.py).
 
 A payload goes through four steps.
 
@@ -26,7 +26,7 @@ import msgspec
 
 from ...base.ranges import Ranges
 from ...codec.batch import MemoryPackets
-from ...transport.control import Coming, Held, Receipt, Settled, digest_of
+from ...transport.control import VERSION, Coming, Held, Receipt, Settled, Withdrawn, digest_of
 from ...transport.datagram import PACKET_COUNT_MAX
 from ...transport.pacing import MILLISECOND_NS, SECOND_NS
 from ...transport.payload_buffer import PayloadBuffer
@@ -36,8 +36,11 @@ from .member import Member
 from .roster import Roster
 from .streams import StreamTable
 
-OWN_SIZE_MAX = 64 << 20
-"""Past this much of its own payloads, the station's program waits. Four of the largest size fit."""
+# A client of version 2 keeps some messages that overtake their notices. So a payload of up to this many packets need
+# not wait until its holders have confirmed its numbers.
+_ASSUMED_PACKETS_MAX = 8
+# Notices of a payload this large are worth a message of their own.
+_HURRY_SIZE = 64 << 10
 # Holders usually confirm the numbers within a round trip. Past this, a payload goes without their help.
 _CONFIRM_NS = 50 * MILLISECOND_NS
 # Clients that exchange files upload at uneven speeds. The one that is ahead waits this long for the others.
@@ -62,6 +65,7 @@ class PayloadRouter:
         self.count = self.size = 0
         """How many payloads are on their way, and what they cost in memory."""
         self._sizes = Counter[Member | None]()
+        self._ticketed: dict[tuple[Member | None, int | None], Delivery] = {}
         self._ended: list[int] = []
         self._events: list[PayloadEnded] = []
 
@@ -75,6 +79,9 @@ class PayloadRouter:
 
     def has_any_for(self, member: Member) -> bool:
         return bool(self.streams.of(member).queue)
+
+    def cost_for(self, member: Member) -> int:
+        return streams.queue.cost if (streams := self.streams.find(member)) else 0
 
     def size_for(self, member: Member) -> int:
         """The bytes of the payloads that it has yet to confirm."""
@@ -91,34 +98,44 @@ class PayloadRouter:
         sender: Member | None = None,
         is_file: bool = False,
         restarted: Sequence[str] = (),
+        bundle_cost: int = 0,
     ) -> None:
-        """Queue a payload. It fails at once for the names that cannot be reached, and for the `restarted` ones."""
+        """Queue a payload. It fails at once for the names that cannot be reached, and for the `restarted` ones.
+
+        A bundle has a `bundle_cost`: the memory that its many payloads take beyond their bytes.
+        """
         errors = {name: cause for name in names if (cause := self._roster.why_unreachable(name))}
         errors |= {name: f"'{name}' missed the start: it restarted" for name in restarted}
         recipients = [member for name in names if name not in errors and (member := self._roster.named(name))]
         digest = digest_of(data)
-        all_holders = dict.fromkeys(filter(None, [*self.holders.of(digest), sender]) if data else ())
+        all_holders = dict.fromkeys(
+            filter(None, [*self.holders.of(digest), sender]) if data and not bundle_cost else ()
+        )
         holders = [member for member in all_holders if recipients and member not in recipients]
 
         first, self.next_packet = span = self.buffer.add(self.next_packet, MemoryPackets.of(data, self._packet_size))
-        delivery = Delivery(span, len(data), sender, ticket, holders)
+        delivery = Delivery(span, len(data), sender, ticket, holders, bundle_cost)
+        if ticket is not None and not is_file:
+            self._ticketed[sender, ticket] = delivery
         self._account(delivery, 1)
         for error in errors.values():
             delivery.note_error(error, has_restarted=bool(restarted))
 
         # A pipe would outrun its notices, and what a client cannot keep is sent again. So it waits for confirmations.
         is_piped = is_file and not sender
-        notice = Coming(first, len(data), digest, sender.name if sender else None, is_file, len(recipients) > 1)
-        awaited = [(member, self.streams.notify(member, Held(first, digest))) for member in holders]
+        name, is_shared = sender.name if sender else None, len(recipients) > 1
+        notice = Coming(first, len(data), digest, name, is_file, is_shared, bool(bundle_cost))
+        awaited = self._tell_holders(delivery, digest)
         for member in recipients:
             number = self.streams.notify(member, notice)
-            self.streams.of(member).queue.append(delivery, number)
-            delivery.add_recipient()
+            delivery.add_recipient(member, self.streams.of(member).queue.append(delivery, number))
             if member in all_holders or is_piped:
                 awaited.append((member, number))
 
         is_exchanged = is_file and sender and self._roster.is_exchanging(sender, recipients)
         hold_ns = max(self._hold_ns, _FILE_HOLD_NS if is_exchanged or is_piped else 0)
+        if awaited or len(data) >= _HURRY_SIZE:
+            self.streams.hurry()
         if awaited:
             self.timers.await_confirmations(span, awaited, now_ns + max(_CONFIRM_NS, hold_ns))
         if holders and hold_ns:
@@ -126,10 +143,29 @@ class PayloadRouter:
         if not recipients:
             self._end(delivery)
 
+    def _tell_holders(self, delivery: Delivery, digest: bytes) -> list[tuple[Member, int]]:
+        """Return those that must confirm it before they are counted on, each with the number of its notice."""
+        awaited, count = [], delivery.stop - delivery.first
+        for member in delivery.holders:
+            if count <= _ASSUMED_PACKETS_MAX and member.profile.version >= VERSION:
+                self.streams.notify(member, Held(delivery.first, digest, count))
+                member.inventory.add_holds(Ranges.span(*delivery.span))
+            else:
+                awaited.append((member, self.streams.notify(member, Held(delivery.first, digest))))
+        return awaited
+
+    def withdraw(self, sender: Member | None, ticket: int, item: int = 0) -> None:
+        """Tell the recipients to drop it, unless they have taken it. It still travels, and they still count it."""
+        if delivery := self._ticketed.get((sender, ticket)):
+            for member, place in delivery.pending.items():
+                if member.profile.version >= VERSION:
+                    self.streams.notify(member, Withdrawn(place, item))
+            self.streams.hurry()
+
     def handle_taken(self, member: Member, taken: int) -> None:
         deliveries = self.streams.of(member).queue.confirm(taken)
         for delivery in deliveries:
-            self._remove_recipient(delivery)
+            self._remove_recipient(delivery, member)
         if deliveries:
             member.inventory.remove_wants(Ranges.span(deliveries[0].first, deliveries[-1].stop))
 
@@ -147,17 +183,18 @@ class PayloadRouter:
         streams = self.streams.remove(member)
         for delivery in streams.queue.deliveries if streams else ():
             delivery.note_error(f"'{member.name}' did not confirm it: {cause}", has_restarted=has_restarted)
-            self._remove_recipient(delivery)
+            self._remove_recipient(delivery, member)
         member.inventory.remove_wants(self.all_packets)
 
-    def _remove_recipient(self, delivery: Delivery) -> None:
+    def _remove_recipient(self, delivery: Delivery, member: Member) -> None:
         """One recipient has the payload, or never will."""
-        delivery.remove_recipient()
+        delivery.remove_recipient(member)
         if not delivery.pending:
             self._end(delivery)
 
     def _end(self, delivery: Delivery) -> None:
         self._account(delivery, -1)
+        self._ticketed.pop((delivery.sender, delivery.ticket), None)
         if delivery.stop > delivery.first:
             self._ended.append(delivery.first)
         for member in delivery.holders:

@@ -14,7 +14,8 @@ from ...base.ranges import Ranges
 from ...codec.batch import Slices
 from ...content.source.packing import Job, Result
 from ...transport import control, datagram
-from ...transport.control import Announcement, Hello, Left, Notes, Outcome, Query, Report, Vanished
+from ...transport.control import Announcement, Fragment, Hello, Left, Notes, Outcome, Query, Report, Vanished
+from ...transport.fragments import Joiner
 from ...transport.pacing import MILLISECOND_NS, Allowance
 from ...transport.sealing import Seal, WrongKeyError
 from .admission import Identity, offer_of
@@ -24,6 +25,7 @@ from .gate import Gate
 from .log import log
 from .member import Member, State
 from .membership import Membership
+from .outbox import Outbox
 from .packs import PackRouter
 from .payloads import PayloadRouter
 from .pipe_group import PipeGroup
@@ -75,6 +77,10 @@ class StationCore:
             gate = Gate()
         self._scheduler: Scheduler = Scheduler(self.roster, gate, source.packet_count, is_quiet=self.is_draft)
         self.payloads = PayloadRouter(self.roster, self._session, source.packet_size, first_payload, schedule.hold_ns)
+        # A rate in slots is for experiments, in which each payload is to be a packet of its own.
+        self.outbox = Outbox(self.roster, self.payloads, source.packet_size, bundles=not schedule.slot_rate)
+        self._bounds_delay = not schedule.slot_rate and not schedule.hold_ns
+        self._joiner = Joiner()
         self.effort: Effort = previous.effort if previous else Effort(schedule.level, schedule.workers)
         self._packs = None
         if source.layout and (pack_numbers := Ranges.span(source.packet_count, first_payload)):
@@ -100,7 +106,7 @@ class StationCore:
         self._check_ns = self._malformed = 0
         self._doubted: set[bytes] = set()
         self._probe_size = schedule.datagram_size(source.packet_size)
-        self._owes_probes = False
+        self._owes_probes = self._was_late = False
         self.sizer = Sizer(self._probe_size, is_ipv6=":" in identity.group)
 
     @property
@@ -111,12 +117,20 @@ class StationCore:
     @property
     def is_finished(self) -> bool:
         """Whether the awaited clients have come, every client has ended, and no payload is on its way."""
-        return self.has_started and not self.payloads.count and all(member.has_ended for member in self.roster.clients)
+        return self.has_started and not self.has_payloads and all(member.has_ended for member in self.roster.clients)
+
+    @property
+    def has_payloads(self) -> bool:
+        return bool(self.payloads.count) or self.outbox.is_waiting
+
+    def has_room_for(self, names: list[str]) -> bool:
+        """Whether the program may send one more payload to these."""
+        return self.outbox.has_room(names, self._transmitter.rate if self._bounds_delay else None)
 
     @property
     def is_busy(self) -> bool:
         """Whether any client is in the middle of something."""
-        return bool(self.payloads.count) or any(not member.has_ended for member in self._scheduler.present)
+        return self.has_payloads or any(not member.has_ended for member in self._scheduler.present)
 
     @property
     def is_served(self) -> bool:
@@ -136,7 +150,11 @@ class StationCore:
 
     def handle_control(self, data: bytes, now_ns: int) -> None:
         try:
-            self._dispatch(control.parse_uplink(self._seal.open_uplink(data)), now_ns)
+            message = control.parse_uplink(self._seal.open_uplink(data))
+            if not isinstance(message, Fragment):
+                self._dispatch(message, now_ns)
+            elif whole := self._joiner.add(message):
+                self._dispatch(control.parse_uplink(whole), now_ns)
         except MalformedError as error:
             self._malformed += 1
             if isinstance(error, WrongKeyError):
@@ -145,13 +163,14 @@ class StationCore:
                 log.warning("Dropped a control message: %s", error)
 
     def _dispatch(self, message: control.Uplink, now_ns: int) -> None:
+        if isinstance(message, Fragment):
+            raise MalformedError("a fragment holds another")
         member = self.roster.find(message.client)
         if isinstance(message, Hello):
             self.admission.note_hello(message)
-        elif isinstance(message, Query) and message.wants_signature:
-            self.admission.note_hello(
-                msgspec.structs.replace(self.admission.hello_of(message.client), wants_signature=True)
-            )
+        elif isinstance(message, Query) and not member:
+            hello, wishes = self.admission.hello_of(message.client), message.wants_signature
+            self.admission.note_hello(msgspec.structs.replace(hello, version=message.version, wants_signature=wishes))
         self.admission.note_heard(message.client)
         if member and not member.may_send(message, now_ns):
             self._membership.expel(member, "it sends too many messages", now_ns)
@@ -223,6 +242,7 @@ class StationCore:
     def close(self, now_ns: int, *, is_final: bool = True) -> None:
         """Tell the clients, and fail the payloads that are still on their way."""
         self.note_clients(now_ns)
+        self.outbox.close_bundles(now_ns)
         present = self._scheduler.present
         for member in present:
             self.payloads.handle_gone(member, "the station has closed")
@@ -230,13 +250,16 @@ class StationCore:
         self._control.send(*(control.Closed(member.client, self._session, is_final) for member in present))
 
     def _take_up_payloads(self, now_ns: int) -> None:
-        if self.payloads.streams.apply_wants():
+        if now_ns >= self.payloads.streams.due_ns:
+            self.outbox.close_bundles(now_ns)
+        if self.payloads.streams.apply_wants(self._transmitter.flight.sequence, now_ns):
             self._transmitter.note_wants(now_ns)
 
     def poll_control(self, now_ns: int) -> list[tuple[int, bytes]]:
         """The messages to publish, each with the client that it is for. Call this after every other input."""
         self._take_up_payloads(now_ns)
-        self._control.send(*self.payloads.streams.poll_notices(now_ns))
+        if now_ns >= self.payloads.streams.due_ns or not self.has_payloads:
+            self._control.send(*self.payloads.streams.poll_notices(now_ns))
         if self._packs:
             self._control.send(*self._packs.deliveries.poll_messages(now_ns))
         return self._control.poll()
@@ -257,8 +280,11 @@ class StationCore:
     def poll_datagrams(self, now_ns: int) -> Slices | None:
         """The next burst, if one is due. Call `handle_sent` once it has left."""
         if self._scheduler.present and now_ns >= self._check_ns:
+            # If the station itself was held up, reports may be unread. They get one interval to come in.
+            self._was_late = now_ns - self._check_ns > 2 * _CHECK_NS and not self._was_late
             self._check_ns = now_ns + _CHECK_NS
-            self._membership.handle_timer(now_ns)
+            if not self._was_late:
+                self._membership.handle_timer(now_ns)
         self._take_up_payloads(now_ns)
         if self._owes_probes:
             self._owes_probes = False
@@ -283,6 +309,8 @@ class StationCore:
         if not self._scheduler.present:
             return None
         others = self.sizer.poll_deadlines_ns() + (self._packs.poll_deadlines_ns() if self._packs else [])
+        if self.outbox.is_waiting or self.payloads.streams.is_waiting:
+            others.append(self.payloads.streams.due_ns)
         return min(self._check_ns, self._transmitter.poll_deadline_ns(), *others)
 
     def summary(self, now_ns: int = 0) -> StationSummary:

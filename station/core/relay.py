@@ -1,6 +1,6 @@
 """Acts on clients' notes: relays their uploads, and records which payloads they hold or could not write."""
 
-from ...transport.control import Declined, Hold, Notes, Receipt, Upload
+from ...transport.control import Cancelled, Declined, Hold, Notes, Piece, Receipt, Upload
 from ...transport.pacing import SECOND_NS
 from .member import Member
 from .payloads import PayloadRouter
@@ -30,6 +30,13 @@ class Relay:
                 case Declined():
                     if delivery := streams.queue.after(note.taken):
                         delivery.note_declined(f"'{member.name}' could not write {note.reason}")
+                case Cancelled():
+                    self._payloads.withdraw(member, note.note)
+                case Piece():
+                    if not reader.pieces_size and self._payloads.size + self._streams.pieces_size > _TOTAL_SIZE_MAX:
+                        reader.block(message)
+                        return
+                    reader.add_piece(note.data)
                 case Upload():
                     if self._must_wait(member, note, reader.waited_ns(now_ns, has_started=has_started)):
                         reader.block(message)
@@ -46,16 +53,18 @@ class Relay:
     def _must_wait(self, sender: Member, upload: Upload, waited_ns: int) -> bool:
         if self._payloads.size_from(sender) > _CLIENT_SIZE_MAX or self._payloads.size > _TOTAL_SIZE_MAX:
             return True
-        return waited_ns < GRACE_NS and any(map(self._roster.why_unreachable, upload.recipients))
+        if upload.is_file:  # One that has left may be starting again.
+            return waited_ns < GRACE_NS and any(map(self._roster.why_unreachable, upload.recipients))
+        return waited_ns < GRACE_NS and bool(self._roster.why_wait_for(upload.recipients))
 
     def _forward(self, sender: Member, upload: Upload, now_ns: int) -> None:
         reader = self._streams.of(sender).notes
-        names = list(dict.fromkeys(upload.recipients))
+        names, data = list(dict.fromkeys(upload.recipients)), reader.join_pieces(upload)
         recipients = [self._roster.named(name) for name in names]
         if any(member.profile.version < upload.version for member in recipients if member):
             self._streams.notify(sender, Receipt(reader.count, "a recipient runs xorcast 0.1", needs_version_1=True))
             return
         restarted = reader.restarted(upload, recipients) if upload.is_file else []
         self._payloads.submit(
-            names, upload.data, reader.count, now_ns, sender=sender, is_file=upload.is_file, restarted=restarted
+            names, data, reader.count, now_ns, sender=sender, is_file=upload.is_file, restarted=restarted
         )

@@ -51,6 +51,18 @@ class Roster:
             return f"'{name}' has left" + (f": {member.error}" if member.error else "")
         return None if member and member.profile.has_manifest else f"no client named '{name}' has joined"
 
+    def why_wait_for(self, names: list[str]) -> str | None:
+        """Why a payload for these should wait, if so. Those that have left do not hold up the others."""
+        awaited = [name for name in names if self.why_unreachable(name)]
+        if len(awaited) < len(names):
+            awaited = [name for name in awaited if not (member := self.named(name)) or member.state is not State.GONE]
+        return self.why_unreachable(awaited[0]) if awaited else None
+
+    @property
+    def present_names(self) -> list[str]:
+        """Those that are connected and can take payloads."""
+        return sorted(member.name for member in self.clients if member.is_connected and member.profile.has_manifest)
+
     def is_exchanging(self, sender: Member, recipients: list[Member]) -> bool:
         """Whether a chain of clients that still send files runs from a recipient back to the sender."""
         reached = list(recipients)

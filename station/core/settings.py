@@ -36,7 +36,7 @@ class Settings:
         """Return the schedule, and the size of a packet."""
         policy = Policy.parse(self.policy)
         if self.rate is not None and not _RATE_MIN <= self.rate <= _RATE_MAX:
-            raise InputError("--rate is in bits a second, from 50k to 1T: for 200 Mbit/s write 200M")
+            raise InputError("--rate is in bits a second, from 50k to 1T: 200 Mbit/s is 200e6, or in a command 200M")
         if self.rate and self.slot_rate:
             raise InputError("give either rate or slot_rate, not both")
         room = datagram.packet_size_for(mtu, 0) - _PACKET_SIZE_MIN

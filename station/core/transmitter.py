@@ -228,8 +228,9 @@ class Transmitter:
     def _settle(self, now_ns: int) -> None:
         """Take out of flight what every followed client has reported past."""
         seen = min((member.feedback.seen for member in self.followed), default=self.flight.sequence)
+        heeded = min((self._payloads.streams.heeded(member, now_ns) for member in self.followed), default=seen)
         size = self.flight.size
-        if landed := self.flight.settle(seen):
+        if landed := self.flight.settle(heeded):
             self._overdue.note_landed(landed)
             if self._finder and self.followed:
                 loss = max(member.feedback.recent_loss for member in self.followed)

@@ -1,10 +1,9 @@
 """Runs a station's core on the event loop: feeds it control messages and the time, and sends what it hands out."""
 
 import asyncio
-import itertools
 import secrets
 import time
-from collections.abc import Set
+from collections.abc import Callable, Set
 from typing import TYPE_CHECKING
 
 import msgspec
@@ -22,7 +21,7 @@ from ...transport.pacing import Allowance
 from ...transport.pairing import is_pairing
 from ...transport.recording import Recorder
 from ...transport.sealing import Seal
-from ...transport.tasks import Tasks, settle, sleep_until
+from ...transport.tasks import Tasks, sleep_until
 from ..core.admission import Identity
 from ..core.log import log
 from ..core.pairing import PairingDesk
@@ -70,8 +69,8 @@ class Driver:
         self.tasks, self._room = tasks, room
         self.has_closed = False
         self._wake = asyncio.Event()
-        self._tickets = itertools.count()
-        self._deliveries: dict[int, asyncio.Future[None]] = {}
+        self._sleeps_until_ns: int | None = None
+        self.on_payload_ended: Callable[[int, str | None], None] = lambda ticket, error: None
         self._complaints = Allowance(rate=0.1, burst=1)
         self._packet_size = library.packet_size
         if size_max := network.sender.size_max:
@@ -144,7 +143,7 @@ class Driver:
         self.has_closed = True
         self.core.close(time.monotonic_ns())
         self._flush()
-        await self._link.flush()
+        await (self._link.hang_up() if isinstance(self._link, EmbeddedBroker) else self._link.flush())
 
     def admit(self, clients: Set[int]) -> None:
         self.core.admit(clients, time.monotonic_ns())
@@ -156,13 +155,11 @@ class Driver:
         self._flush()
         self._wake.set()
 
-    def submit(self, names: list[str], data: bytes) -> asyncio.Future[None]:
-        """Queue a payload, and return the future of its delivery."""
-        ticket = next(self._tickets)
-        self._deliveries[ticket] = asyncio.get_running_loop().create_future()
-        self.core.payloads.submit(names, data, ticket, time.monotonic_ns())
-        self.flush_soon()
-        return self._deliveries[ticket]
+    def flush_payloads(self) -> None:
+        """As `flush_soon`; but payloads that only wait in bundles need no waking before their time."""
+        core, until_ns = self.core, self._sleeps_until_ns
+        if until_ns is None or core.payloads.streams.is_waiting or core.payloads.streams.due_ns < until_ns:
+            self._wake.set()
 
     def flush_soon(self) -> None:
         """Pass on the core's output once the caller yields."""
@@ -176,8 +173,8 @@ class Driver:
                 self._link.publish(self._network.broker.downlink_topic(answer[0]), answer[1])
             return
         self._network.recorder.control(data)
-        self.core.handle_control(data, time.monotonic_ns())
-        self._flush()
+        self.core.handle_control(data, now_ns := time.monotonic_ns())
+        self.core.payloads.streams.note_busy(time.monotonic_ns() - now_ns)
         self._wake.set()
 
     def _flush(self) -> None:
@@ -189,8 +186,8 @@ class Driver:
                 self._network.recorder.control(payload, client)
         if (doubted := self.core.poll_doubted()) and self._publisher:
             self._publisher.doubt(doubted)
-        for event in self.core.payloads.poll_events():
-            settle(self._deliveries.pop(event.ticket), event.error)
+        for ticket, error in self.core.outbox.poll_ended():
+            self.on_payload_ended(ticket, error)
         self.tasks.notify()
 
     async def _run_job(self, core: StationCore, library: Library, ticket: int, job: Job) -> None:
@@ -202,21 +199,24 @@ class Driver:
     async def send_forever(self) -> None:
         while True:
             self._resize_if_due()
-            core = self.core
-            datagrams = None if self.has_closed else core.poll_datagrams(time.monotonic_ns())
+            core, now_ns = self.core, time.monotonic_ns()
+            datagrams = None if self.has_closed else core.poll_datagrams(now_ns)
             self._flush()
             if datagrams:
                 self._network.recorder.datagrams(datagrams)
                 await self._send(datagrams)
                 core.handle_sent(time.monotonic_ns())
+            core.payloads.streams.note_busy(time.monotonic_ns() - now_ns)
+            if datagrams:
                 await asyncio.sleep(0)
             else:
-                await sleep_until(None if self.has_closed else core.poll_deadline_ns(), self._wake)
+                self._sleeps_until_ns = None if self.has_closed else core.poll_deadline_ns()
+                await sleep_until(self._sleeps_until_ns, self._wake)
 
     def _resize_if_due(self) -> None:
         """A new session would end a pipe, and fail the payloads on their way. Their clients have unicast meanwhile."""
         core, size = self.core, self.core.sizer.smaller_size
-        if size and not (self.has_closed or core.payloads.count or core.pipe_group) and self._fit(size):
+        if size and not (self.has_closed or core.has_payloads or core.pipe_group) and self._fit(size):
             log.warning("Only datagrams of up to %s bytes reach every client; going on with those", f"{size:,}")
             if not core.is_draft:
                 self.begin_session(self.library)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
+from ...base.arguments import naming_arguments
 from ...base.arrays import keep_freed_memory
 from ...base.build import warn_if_slow
 from ...base.errors import InputError, JobError, check_range
@@ -43,9 +44,7 @@ from ...transport.tasks import Tasks
 from ..core.gate import Gate
 from ..core.log import log
 from ..core.pairing import PairingDesk
-from ..core.payloads import OWN_SIZE_MAX
 from ..core.protocol import StationCore
-from ..core.relay import GRACE_NS
 from ..core.room import Room
 from ..core.roster import CLIENTS_MAX
 from ..core.settings import Settings
@@ -59,11 +58,13 @@ from .pipe import Pipe, pump
 from .presence import Presence
 from .publisher import Candidate, Publisher
 from .records import Records
+from .sending import Sending
 from .watcher import Watcher
 
 _SECONDS_MAX = 10**8
 
 
+@naming_arguments
 class Station:
     """Serves `folder`, and the payloads given to `send`, for as long as its `async with` block lasts.
 
@@ -214,6 +215,7 @@ class Station:
         keep_freed_memory()
         library = Library(self._pipe.release if self._pipe else Release(), self._packet_size)
         driver = self._driver = Driver(library, self._schedule, network, room, self._tasks, publisher)
+        self._sending = Sending(driver, awaits_start=self._schedule.wait > 1)
         stack.callback(driver.close_library)
         stack.callback(driver.workers.close)
         self._watcher = Watcher(driver, publisher) if publisher else None
@@ -263,23 +265,25 @@ class Station:
             self._is_open = False
             await self._driver.close()
 
-    async def send(self, to: str | Iterable[str], payload: bytes) -> asyncio.Future[None]:
-        """Queue a payload for these clients, waiting while the queue is full. Await the result for its delivery."""
-        names = control.checked_recipients(to)
-        data = control.checked_payload(payload)
+    async def send(self, to: str | Iterable[str] | None, payload: control.Data) -> asyncio.Future[None]:
+        """Queue a payload for these clients, or with None for all who are present. Await the result for its delivery.
 
-        def why_unreachable() -> str | None:
-            return next(filter(None, map(self._core.roster.why_unreachable, names)), None)
-
-        await self._tasks.until(lambda: not self._is_open or (self._core.has_started or self._schedule.wait == 1))
-        if self._is_open and why_unreachable():
-            await self._tasks.until_within(GRACE_NS / 1e9, lambda: not self._is_open or not why_unreachable())
-            if self._is_open and (cause := why_unreachable()):
-                raise InputError(cause)
-        await self._tasks.until(lambda: not self._is_open or self._core.payloads.own_size < OWN_SIZE_MAX)
+        This waits while any of them is too far behind. Cancelling the result withdraws the payload.
+        """
+        names, data = None if to is None else control.checked_recipients(to), control.checked_payload(payload)
         if not self._is_open:
             raise JobError("the station is closed; send inside its `async with`")
-        return self._driver.submit(names, data)
+        return await self._sending.send(names, data)
+
+    async def flush(self) -> None:
+        """Return once all that was sent is delivered. Raises JobError if any has failed since the last flush."""
+        self._check_entered()
+        await self._sending.flush()
+
+    @property
+    def clients(self) -> list[str]:
+        """The names of the clients that are present, in order."""
+        return self._core.roster.present_names if self._is_open else []
 
     async def wait(self) -> StationSummary:
         """Return once the awaited clients have come, each has its files or has failed, and no payload is left.

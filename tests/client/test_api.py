@@ -12,7 +12,8 @@ from xorcast.client import Client
 from xorcast.client.shell import unread
 from xorcast.codec import InputError, JobError
 from xorcast.station import Station
-from xorcast.station.shell import station as station_shell
+from xorcast.station.core import outbox
+from xorcast.station.shell import sending
 from xorcast.transport import multicast
 
 from tests.support.paths import ROOT
@@ -67,9 +68,9 @@ def test_a_driver_that_refuses_segmentation_gets_single_datagrams(tmp_path, monk
 
 
 def test_the_station_pushes_back_until_the_client_reads(monkeypatch):
-    monkeypatch.setattr(station_shell, "OWN_SIZE_MAX", 50_000)
-    monkeypatch.setattr(unread, "_SIZE_MAX", 50_000)
-    payloads, deliveries = [noise(20_000, seed) for seed in range(30)], []
+    monkeypatch.setattr(outbox, "CLIENT_SIZE_MAX", 100_000)
+    monkeypatch.setattr(unread, "_SIZE_MAX", 100_000)
+    payloads, deliveries = [noise(40_000, seed) for seed in range(30)], []
 
     async def main():
         async with Station(port=0) as station, Client(station.address, name="ann") as ann:
@@ -90,7 +91,7 @@ def test_the_station_pushes_back_until_the_client_reads(monkeypatch):
 
 
 def test_mistakes_raise_clear_exceptions_and_iteration_ends_with_the_station(monkeypatch):
-    monkeypatch.setattr(station_shell, "GRACE_NS", 10**8)
+    monkeypatch.setattr(sending, "GRACE_NS", 10**8)
 
     async def main():
         async with contextlib.AsyncExitStack() as clients:

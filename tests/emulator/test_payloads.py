@@ -82,7 +82,7 @@ def test_empty_repeated_and_already_held_payloads_each_arrive():
     slots = world.station.summary().slots
     world.run_until_ended()
     assert [payload.data for payload in ann.got] == payloads
-    assert world.station.summary().slots - slots == 2
+    assert world.station.summary().slots - slots == 1
 
 
 @pytest.mark.parametrize(("names", "slots"), [("ab", 1), ("abc", 2), ("abcde", 4)])

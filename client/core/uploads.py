@@ -1,0 +1,74 @@
+"""The payloads that a client has sent, until their receipts come. It holds them meanwhile, as side information."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from ...transport.control import PAYLOAD_COST, Cancelled, Note, Piece, Upload, digest_of
+from ...transport.stream import Outgoing
+
+RECIPIENT_SIZE_MAX = 8 << 20
+"""Past this much without a receipt, sends to the same client wait."""
+# This is what the station keeps for one sender.
+_TOTAL_SIZE_MAX = 32 << 20
+# It takes 10 s on a link of 100 kbit/s, and fits any broker.
+_PIECE_SIZE = 128 << 10
+
+
+class _Sent(NamedTuple):
+    ticket: int
+    digest: bytes
+    recipients: list[str]
+
+
+class Uploads:
+    def __init__(self, notes: Outgoing[Note], *, is_legacy: bool) -> None:
+        """A station of version 1 takes each upload whole, and cannot withdraw it."""
+        self._notes, self._is_legacy = notes, is_legacy
+        self._sent: dict[int, _Sent] = {}
+        """By the numbers of their notes."""
+        self._numbers: dict[int, int] = {}
+        """Those numbers, by ticket."""
+        self.data: dict[bytes, bytes] = {}
+        """By digest."""
+        self._counts, self._sizes = Counter[bytes](), Counter[str]()
+        self.size = 0
+
+    @property
+    def tickets(self) -> list[int]:
+        return list(self._numbers)
+
+    def has_room_for(self, names: list[str]) -> bool:
+        return self.size < _TOTAL_SIZE_MAX and all(self._sizes[name] < RECIPIENT_SIZE_MAX for name in names)
+
+    def add(self, ticket: int, upload: Upload) -> None:
+        data, digest = upload.data, digest_of(upload.data)
+        last = 0 if self._is_legacy else max(len(data) - 1, 0) // _PIECE_SIZE * _PIECE_SIZE
+        for start in range(0, last, _PIECE_SIZE):
+            self._notes.append(Piece(data[start : start + _PIECE_SIZE]), _PIECE_SIZE)
+        note = Upload(upload.recipients, upload.is_file, data[last:], upload.continues, upload.version)
+        number = self._numbers[ticket] = self._notes.append(note, len(note.data) + sum(map(len, note.recipients)))
+        self._sent[number], self.data[digest] = _Sent(ticket, digest, upload.recipients), data
+        self._account(self._sent[number], 1)
+
+    def withdraw(self, ticket: int) -> None:
+        if ticket in self._numbers and not self._is_legacy:
+            self._notes.append(Cancelled(self._numbers[ticket]))
+
+    def end(self, number: int) -> int | None:
+        """Forget the upload that was this note, if any was. Return its ticket."""
+        if not (sent := self._sent.pop(number, None)):
+            return None
+        self._account(sent, -1)
+        del self._numbers[sent.ticket]
+        if not self._counts[sent.digest]:
+            del self._counts[sent.digest], self.data[sent.digest]
+        return sent.ticket
+
+    def _account(self, sent: _Sent, sign: int) -> None:
+        cost = sign * (len(self.data[sent.digest]) + PAYLOAD_COST)
+        self.size += cost
+        self._counts[sent.digest] += sign
+        for name in sent.recipients:
+            self._sizes[name] += cost
+            if not self._sizes[name]:
+                del self._sizes[name]

@@ -1,0 +1,48 @@
+"""A program's sends: waits for their recipients and for room, and keeps the future of each delivery."""
+
+import asyncio
+import itertools
+import time
+
+from ...base.errors import InputError, JobError
+from ...transport.futures import Futures
+from ..core.relay import GRACE_NS
+from .driver import Driver
+
+
+class Sending:
+    def __init__(self, driver: Driver, *, awaits_start: bool) -> None:
+        """With `awaits_start`, nothing is sent until the awaited clients have come."""
+        self._driver, self._tasks, self._awaits_start = driver, driver.tasks, awaits_start
+        self._tickets = itertools.count()
+        self._futures = Futures(self._withdraw)
+        driver.on_payload_ended = self._futures.settle
+
+    async def send(self, to: list[str] | None, data: bytes) -> asyncio.Future[None]:
+        driver = self._driver
+        if self._awaits_start and not driver.core.has_started:
+            await self._tasks.until(lambda: driver.has_closed or driver.core.has_started)
+        if self._why_wait(to):
+            await self._tasks.until_within(GRACE_NS / 1e9, lambda: driver.has_closed or not self._why_wait(to))
+            if not driver.has_closed and (cause := self._why_wait(to)):
+                raise InputError(cause)
+        names = driver.core.roster.present_names if to is None else to
+        await self._tasks.until(lambda: driver.has_closed or driver.core.has_room_for(names))
+        if driver.has_closed:
+            raise JobError("the station is closed; send inside its `async with`")
+        driver.core.outbox.submit(names, data, ticket := next(self._tickets), time.monotonic_ns())
+        driver.flush_payloads()
+        return await self._futures.hand_over(ticket, len(data))
+
+    def _why_wait(self, to: list[str] | None) -> str | None:
+        roster = self._driver.core.roster
+        if to is None:
+            return None if roster.present_names else "no client is present"
+        return roster.why_wait_for(to)
+
+    def _withdraw(self, ticket: int) -> None:
+        self._driver.core.outbox.withdraw(ticket)
+        self._driver.flush_soon()
+
+    async def flush(self) -> None:
+        await self._futures.flush(self._tasks.until)
