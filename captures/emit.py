@@ -8,20 +8,25 @@ from ..base.errors import InputError, JobError
 from ..codec.batch import Slices
 from ..transport.multicast import Sender
 from ..transport.network import DEFAULT_GROUP, Interface, is_group
-from .container import Capture
+from .container import Capture, log
 from .layers import address_text
-from .replay import log, own_traffic
-from .sifting import Datagram
+from .sifting import Datagram, Sifter, own_traffic
 
 GAP_S_MAX = 1.0
 _BATCH = 64
+
+
+def group_for(recorded: str, port: int, interface: Interface) -> tuple[str, int]:
+    """The recorded group, if it can be used on this interface."""
+    is_usable = is_group(recorded) and not (":" in recorded and interface.is_loopback)
+    return recorded if is_usable else DEFAULT_GROUP, port
 
 
 def emit(capture: Capture, interface: Interface, group: tuple[str, int] | None, speed: float) -> tuple[int, str, int]:
     """Return how many were sent, and to which group and port: by default, those of the first."""
     if not 0 < speed <= 1e9:
         raise InputError(f"--speed must be a factor above 0, not {speed:g}")
-    batch: list[bytes] = []
+    batch, sifter = list[bytes](), Sifter()
     count, last_ns, due_s, sender = 0, None, 0.0, None
 
     def flush() -> None:
@@ -33,13 +38,11 @@ def emit(capture: Capture, interface: Interface, group: tuple[str, int] | None, 
         batch.clear()
 
     with contextlib.ExitStack() as stack:
-        for time_ns, item in own_traffic(capture):
+        for time_ns, item in own_traffic(capture, sifter):
             if not isinstance(item, Datagram) or not item.is_whole:
                 continue
             if sender is None:
-                recorded = address_text(item.packet.destination)
-                usable = is_group(recorded) and not (":" in recorded and interface.is_loopback)
-                group = group or (recorded if usable else DEFAULT_GROUP, item.port)
+                group = group or group_for(address_text(item.packet.destination), item.port, interface)
                 sender = stack.enter_context(
                     contextlib.closing(Sender(interface, *group, int(not interface.is_loopback)))
                 )
@@ -51,6 +54,8 @@ def emit(capture: Capture, interface: Interface, group: tuple[str, int] | None, 
                 time.sleep(max(due_s - time.monotonic(), 0))
             batch.append(item.data)
             count, last_ns = count + 1, time_ns
+        if sifter.is_snapped:
+            capture.warn("datagrams that the capture's snap length cuts short are not sent")
         if not count or not group:
             raise JobError(f"{capture.name} has no whole xorcast datagram")
         flush()

@@ -1,105 +1,43 @@
 """Sums up a capture in one pass and in bounded memory: its hosts, and any xorcast sessions."""
 
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from ..base.text import counted
 from ..codec.batch import Slices
-from ..transport.control import Announcement, Datagrams, Offer, Outcome, Refusal
+from ..codec.mds import MDS
+from ..transport.control import Announcement, Closed, Datagrams, Left, Named, Offer, Outcome, Refusal, Report, Vanished
 from ..transport.datagram import HEADER_SIZE, SEALED, TERM_SIZE
-from ..transport.sealing import DatagramCipher, Seal, WrongKeyError
+from ..transport.sealing import Seal
+from .connections import Control
 from .container import Capture
 from .layers import address_text, find_ip
-from .sifting import Control, Datagram, Sifter
+from .messages import MessageReader
+from .sessions import Session
+from .sifting import Datagram, Sifter, is_plausible
+from .tally import CYCLE, KINDS, MDS_ROW
 
-KINDS = ("beacon", "direct", "cycle", "clique")
-_CYCLE = KINDS.index("cycle")
-_HOSTS_MAX, _SESSIONS_MAX, _CLIENTS_MAX = 100_000, 1000, 4096
-_WINDOW = 1 << 16
+_HOSTS_MAX, _SESSIONS_MAX = 100_000, 1000
+# How many datagrams may wait for earlier ones, in all sessions together.
+_WAITING_MAX = 1 << 17
 _BUCKETS_MAX = 400
 
 Lister = Callable[[float, int, int, str, list[int] | None], None]
-"""Takes a datagram's time, session, sequence number, kind, and packets unless they are encrypted."""
-
-
-@dataclass
-class _Session:
-    source: str = ""
-    group: str = ""
-    port: int = 0
-    is_sealed: bool = False
-    cipher: DatagramCipher | None = None
-    names: dict[int, str] = field(default_factory=dict)
-    outcomes: dict[int, str] = field(default_factory=dict)
-    messages: list[int] = field(default_factory=lambda: [0] * 4)
-    terms: int = 0
-    linked: int = 0
-    """Cycle messages that go on from the one before, in the same frame."""
-    link: bytes = b""
-    size: int = 0
-    first: int = -1
-    last: int = -1
-    gaps: int = 0
-    duplicates: int = 0
-    unread: int = 0
-    seen: bytearray = field(default_factory=lambda: bytearray(_WINDOW))
-
-    def is_new(self, sequence: int) -> bool:
-        if sequence > self.last:
-            if self.last < 0:
-                self.first = sequence
-            elif sequence > self.last + 1:
-                self.gaps += 1
-                start = (self.last + 1) % _WINDOW
-                count = min(sequence - self.last - 1, _WINDOW)
-                head = min(count, _WINDOW - start)
-                self.seen[start : start + head], self.seen[: count - head] = bytes(head), bytes(count - head)
-            self.last = sequence
-        elif self.last - sequence >= _WINDOW or self.seen[sequence % _WINDOW]:
-            self.duplicates += 1
-            return False
-        self.first = min(self.first, sequence)
-        self.seen[sequence % _WINDOW] = 1
-        return True
-
-    def record(self, number: int) -> dict[str, Any]:
-        beacons, direct, cycle, clique = self.messages
-        slots = direct + cycle + clique
-        packets = self.terms - self.linked
-        is_known = not self.unread
-        return {
-            "session": f"{number:08x}",
-            "source": self.source,
-            "group": self.group,
-            "port": self.port,
-            "encrypted": self.is_sealed,
-            "clients": [
-                {"name": name, "outcome": self.outcomes.get(c, "unfinished")} for c, name in self.names.items()
-            ],
-            "datagrams": slots + beacons,
-            "bytes": self.size,
-            "slots": slots,
-            "uncoded_slots": packets if is_known else None,
-            "coding_gain": packets / slots if slots and is_known else None,
-            "frames": {"direct": direct, "cycle": cycle - self.linked if is_known else None, "clique": clique},
-            "gaps": self.gaps,
-            "missing": self.last - self.first + 1 - slots - beacons if self.last >= 0 else 0,
-            "duplicates": self.duplicates,
-        }
+"""Takes a datagram's time, session, sequence number, kind, and packets unless they cannot be read."""
 
 
 def _numbers_in(terms: bytes) -> list[int]:
-    return [int.from_bytes(terms[at : at + TERM_SIZE]) for at in range(0, len(terms) - TERM_SIZE + 1, TERM_SIZE)]
+    return [int.from_bytes(terms[at : at + TERM_SIZE]) for at in range(0, len(terms), TERM_SIZE)]
 
 
 class Inspection:
     def __init__(self, capture: Capture, seal: Seal, lister: Lister | None = None) -> None:
-        self._seal, self._lister = seal, lister
-        self._sessions: dict[int, _Session] = {}
+        self._seal, self._lister, self.reader = seal, lister, MessageReader(seal)
+        self._sessions: dict[int, Session] = {}
         self._hosts: dict[bytes, list[int]] = {}
         self._skipped = Counter[str]()
-        self.records = self.size = self.locked = self._opened = 0
+        self.records = self.size = self._datagram_count = 0
         self._origin_ns: int | None = None
         self._bucket_ns, self._buckets = 1_000_000, dict[int, list[int]]()
         least_ns = most_ns = time_ns = 0
@@ -128,11 +66,28 @@ class Inspection:
                 elif kind := self._handle_datagram(item, time_ns):
                     sizes[0], sizes[kind] = sizes[0] - len(item.data), sizes[kind] + len(item.data)
         self._duration_s = (most_ns - least_ns) / 1e9
+        for message in sifter.finish():
+            self._handle_control(message, time_ns)
+        for session in self._sessions.values():
+            session.tally.finish()
+        for warning in () if self.reader.has_wrong_key else self._warnings(sifter):
+            capture.warn(warning)
         self._warning = capture.warning
 
-    @property
-    def has_wrong_key(self) -> bool:
-        return bool(self._seal and self.locked and not self._opened)
+    def _warnings(self, sifter: Sifter) -> Iterator[str]:
+        yield from sifter.warnings()
+        yield from self.reader.warnings()
+        has_control = self.reader.read_count or self.reader.locked_count
+        if self._sessions and not has_control:
+            yield f"no clients are known, as {sifter.why_no_control}"
+        for session in self._sessions.values():
+            yield from (f"session {session.label}: {warning}" for warning in session.warnings())
+            if has_control and session.tally.slots and not session.has_clients and not self.reader.locked_count:
+                yield f"session {session.label}: the capture does not show its clients"
+        if len(self._sessions) >= _SESSIONS_MAX:
+            yield f"only the first {counted(_SESSIONS_MAX, 'session')} are counted"
+        if len(self._hosts) >= _HOSTS_MAX:
+            yield f"only the first {counted(_HOSTS_MAX, 'host')} are counted"
 
     def _bucket(self, time_ns: int) -> list[int]:
         while abs(time_ns) >= _BUCKETS_MAX * self._bucket_ns:
@@ -141,75 +96,61 @@ class Inspection:
             self._bucket_ns = 2 * self._bucket_ns
             for index, sizes in old.items():
                 self._buckets[index // 2] = [
-                    a + b for a, b in zip(sizes, self._buckets.get(index // 2, [0] * 4), strict=True)
+                    a + b for a, b in zip(sizes, self._buckets.get(index // 2, [0] * len(KINDS)), strict=True)
                 ]
         index = time_ns // self._bucket_ns
-        return self._buckets.get(index) or self._buckets.setdefault(index, [0] * 4)
+        return self._buckets.get(index) or self._buckets.setdefault(index, [0] * len(KINDS))
 
-    def _session(self, number: int) -> _Session:
-        if number in self._sessions or len(self._sessions) >= _SESSIONS_MAX:
-            return self._sessions.get(number) or _Session()
-        return self._sessions.setdefault(number, _Session())
+    def _session(self, number: int) -> Session:
+        if number not in self._sessions and len(self._sessions) < _SESSIONS_MAX:
+            self._sessions[number] = Session(number)
+        return self._sessions.get(number) or Session(number)
 
     def _handle_control(self, item: Control, time_ns: int) -> None:
-        try:
-            message = item.read(self._seal)
-        except WrongKeyError:
-            self.locked += 1
-            return
-        self._opened += item.is_sealed
-        match message:
-            case Offer():
-                session = self._session(message.session)
-                session.source, session.group, session.port = message.source, message.group, message.port
-                session.cipher = session.cipher or self._seal.for_datagrams(message.salt)
-            case Announcement() if len(names := self._session(message.session).names) < _CLIENTS_MAX:
-                names[message.client] = message.name
-            case Outcome() if message.client in (session := self._session(message.session)).names:
-                session.outcomes[message.client] = "failed" if message.error else "done"
-            case Refusal() if message.client in (session := self._session(message.session)).names:
-                session.outcomes[message.client] = "failed"
-            case Datagrams():
-                for data in message.datagrams:
-                    if len(data) >= HEADER_SIZE and data[3] & ~SEALED < len(KINDS):
-                        self._count(self._session(message.session), data, time_ns)
+        message = self.reader.read(item)
+        if isinstance(message, Vanished):
+            for session in self._sessions.values():
+                session.note_gone(message.client)
+        elif isinstance(message, Datagrams):
+            for data in message.datagrams:
+                if len(data) >= HEADER_SIZE and is_plausible(data, len(data)):
+                    self._count(self._session(message.session), data, len(data), time_ns)
+        elif isinstance(message, Offer | Announcement | Report | Outcome):
+            self._session(message.session).handle(message, self._seal)
+        elif isinstance(message, Named | Refusal | Left | Closed) and message.session in self._sessions:
+            self._sessions[message.session].handle(message, self._seal)
 
     def _handle_datagram(self, item: Datagram, time_ns: int) -> int:
-        session = self._session(int.from_bytes(item.data[4:8]))
+        number = int.from_bytes(item.data[4:8])
+        session = self._sessions.get(number) or self._session(number)
         if not session.group:
             session.source = address_text(item.packet.source)
             session.group = address_text(item.packet.destination)
             session.port = item.port
-        return self._count(session, item.data, time_ns)
+        return self._count(session, item.data, item.size, time_ns)
 
-    def _count(self, session: _Session, data: bytes, time_ns: int) -> int:
-        """Return the datagram's kind, or 0 if it is a repeat."""
-        kind = data[3] & ~SEALED
-        count = data[15]
-        sequence = int.from_bytes(data[8:14])
-        follows = sequence == session.last + 1
-        if not session.is_new(sequence):
-            return 0
-        session.messages[kind] += 1
-        session.terms = session.terms + count
-        session.size = session.size + len(data)
-        terms: bytes | None = data[HEADER_SIZE : HEADER_SIZE + TERM_SIZE * count]
+    def _count(self, session: Session, data: bytes, size: int, time_ns: int) -> int:
+        """Return the datagram's place in KINDS, or 0 if it is a repeat."""
+        kind, sequence = data[3] & ~SEALED, int.from_bytes(data[8:14])
         if data[3] & SEALED:
-            session.is_sealed, terms = True, None
-            if (
-                session.cipher
-                and (kind == _CYCLE or self._lister)
-                and (opened := session.cipher.open(Slices.of([data]))[0])
-            ):
-                terms = opened[0][HEADER_SIZE : HEADER_SIZE + TERM_SIZE * count]
-        if kind == _CYCLE:
-            session.unread += terms is None or len(terms) < 2 * TERM_SIZE
-            session.linked += bool(terms and follows and terms[:TERM_SIZE] == session.link)
-        session.link = terms[TERM_SIZE:] if kind == _CYCLE and terms else b""
+            session.is_sealed = True
+        terms = _terms_of(data, session) if kind == CYCLE or self._lister else None
+        self._datagram_count += 1
+        if self._datagram_count % 4096 == 0:
+            self._limit_waiting()
+        if not session.tally.add(sequence, (kind, data[15], size, size == len(data), terms if kind == CYCLE else None)):
+            return 0
         if self._lister:
+            name = KINDS[kind] if kind < MDS else f"mds {kind - MDS}"
             packets = None if terms is None else _numbers_in(terms)
-            self._lister(time_ns / 1e9, int.from_bytes(data[4:8]), sequence, KINDS[kind], packets)
-        return kind
+            self._lister(time_ns / 1e9, int.from_bytes(data[4:8]), sequence, name, packets)
+        return min(kind, MDS_ROW)
+
+    def _limit_waiting(self) -> None:
+        tallies = [session.tally for session in self._sessions.values()]
+        if sum(len(tally.waiting) for tally in tallies) > _WAITING_MAX:
+            for tally in tallies:
+                tally.give_up(len(tally.waiting) // 2)
 
     def record(self) -> dict[str, Any]:
         hosts = sorted(self._hosts.items(), key=lambda item: -sum(item[1]))
@@ -221,7 +162,7 @@ class Inspection:
                 {"address": address_text(a), "sent": sent, "received": received} for a, (sent, received) in hosts
             ],
             "without_ip": dict(self._skipped),
-            "sessions": [session.record(number) for number, session in self._sessions.items()],
+            "sessions": [session.record() for session in self._sessions.values()],
             "warning": self._warning,
         }
 
@@ -230,7 +171,19 @@ class Inspection:
         indexes = range(min(self._buckets, default=0), max(self._buckets, default=0) + 2)
         step_s = self._bucket_ns / 1e9
         return {
-            label: [(index * step_s, self._buckets.get(index, [0] * 4)[kind] * 8e-6 / step_s) for index in indexes]
-            for kind, label in ((1, "direct"), (2, "cycle"), (3, "clique"), (0, "headers and all else"))
+            label: [
+                (index * step_s, self._buckets.get(index, [0] * len(KINDS))[kind] * 8e-6 / step_s) for index in indexes
+            ]
+            for kind, label in (*enumerate(KINDS[1:], 1), (0, "headers and all else"))
             if not kind or any(sizes[kind] for sizes in self._buckets.values())
         }
+
+
+def _terms_of(data: bytes, session: Session) -> bytes | None:
+    """Its packets' numbers, unless they are cut short or stay encrypted."""
+    if data[3] & SEALED and data[15]:
+        if not (session.cipher and (opened := session.cipher.open(Slices.of([data]))[0])):
+            return None
+        data = opened[0]
+    stop = HEADER_SIZE + TERM_SIZE * data[15]
+    return data[HEADER_SIZE:stop] if stop <= len(data) else None

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from ..base.errors import InputError
 from ..base.extras import require
-from .container import Record, log
+from .container import log
+from .files import Record
 
 _FRAGMENT_HEADER, _NO_NEXT_HEADER = 44, 59
 _EXTENSION_HEADERS = (0, 43, _FRAGMENT_HEADER, 60)
@@ -135,6 +136,8 @@ class Fragments:
         if not packet.fragment:
             return packet.data[packet.start :]
         identification, offset, more = packet.fragment
+        if len(packet.data) < packet.size:  # Under a short snap length, only the first has anything to tell.
+            return None if offset else packet.data[packet.start :]
         key = packet.source, packet.destination, identification
         parts = self._unfinished.setdefault(key, {})
         if len(parts) < _UNFINISHED_MAX:

@@ -16,20 +16,23 @@ from scapy.fields import (
 from scapy.layers.inet import UDP
 from scapy.packet import Packet
 
+from ..codec.mds import MDS, ROWS_MAX
 from ..transport.datagram import HEADER_SIZE, TERM_SIZE, VERSION
 
 __all__ = ["Xorcast"]
 
+_MDS_KINDS = {MDS + row: f"mds{row}" for row in range(ROWS_MAX)}
+
 
 class Xorcast(Packet):  # type: ignore[misc]
-    """One datagram. Its payload is the XOR of `packets`; when it is `sealed`, those are encrypted too."""
+    """One datagram. Its payload is the XOR or MDS sum of `packets`; when it is `sealed`, those are encrypted too."""
 
     name = "xorcast"
     fields_desc = (
         StrFixedLenField("magic", b"XC", 2),
         ByteField("version", VERSION),
         BitField("sealed", 0, 1),
-        BitEnumField("kind", 0, 7, {0: "beacon", 1: "direct", 2: "cycle", 3: "clique"}),
+        BitEnumField("kind", 0, 7, {0: "beacon", 1: "direct", 2: "cycle", 3: "clique"} | _MDS_KINDS),
         XIntField("session", 0),
         NBytesField("sequence", 0, 6),
         ByteField("poll", 0),
@@ -43,7 +46,7 @@ class Xorcast(Packet):  # type: ignore[misc]
     )
 
     def mysummary(self) -> str:
-        terms = "sealed" if self.sealed else " + ".join(map(str, self.packets))
+        terms = "sealed" if self.sealed else (", " if self.kind in _MDS_KINDS else " + ").join(map(str, self.packets))
         return f"xorcast {self.sequence} {self.sprintf('%kind%')} {terms}".rstrip()
 
 

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from ..base.arguments import is_command
 from ..base.errors import InputError, XorcastError
 from ..base.text import printable
 from .logs import show_error, show_log
@@ -67,6 +68,7 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     gc.set_threshold(50_000)  # Imports make many objects and no garbage.
+    is_command.set(True)
     show_log()
     try:
         arguments = sys.argv[1:] or ["--help"]

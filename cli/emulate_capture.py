@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def is_capture(file: str) -> bool:
-    from ..captures.container import looks_like_capture
+    from ..captures.files import looks_like_capture
 
     if file == "-":
         return looks_like_capture(cast(io.BufferedReader, sys.stdin.buffer).peek(4))

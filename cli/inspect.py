@@ -2,22 +2,28 @@
 
 import json
 from collections.abc import Iterator
-from importlib import resources
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from ..base.errors import InputError
-from ..base.text import counted, listed, size_text
+from ..base.text import counted, listed, printable, size_text
 from . import options
 from .running import writing
 from .text import labelled, paragraph, table
 
 _HOSTS_SHOWN, _CLIENTS_SHOWN = 10, 12
 
+CaptureFiles = Annotated[
+    list[str],
+    Argument(
+        metavar="CAPTURE...", help="pcap or pcapng, compressed or not; several are parts of one; - is standard input."
+    ),
+]
+
 
 def inspect(
-    file: options.CaptureFile,
+    files: CaptureFiles,
     key_file: options.KeyFile = None,
     datagrams: Annotated[bool, Option("--datagrams", help="First list each datagram, as its XOR.")] = False,
     plot: options.Plot = None,
@@ -38,11 +44,12 @@ def inspect(
     if datagrams and as_json:
         raise InputError("--datagrams lists text, so it cannot go with --json")
     inspection = Inspection(
-        Capture(file), Seal(key.secret if (key := given_key(key_file)) else None), _list if datagrams else None
+        Capture(*files), Seal(key.secret if (key := given_key(key_file)) else None), _list if datagrams else None
     )
-    if inspection.has_wrong_key:
+    if inspection.reader.has_wrong_key:
         raise InputError("the capture is encrypted with another key")
-    print(json.dumps(inspection.record()) if as_json else "\n".join(_describe(inspection.record(), inspection.locked)))
+    record = inspection.record()
+    print(json.dumps(record) if as_json else "\n".join(_describe(record, inspection.reader.locked_count)))
     if plot:
         from ..analysis.plots import plot_series
 
@@ -57,11 +64,17 @@ def dissector() -> None:
     Example:
       xorcast dissector > ~/.local/lib/wireshark/plugins/xorcast.lua
     """
-    print(resources.files("xorcast.captures").joinpath("xorcast.lua").read_text(), end="")
+    from ..captures.dissector import lua_source
+
+    print(lua_source(), end="")
 
 
 def _list(time_s: float, session: int, sequence: int, kind: str, packets: list[int] | None) -> None:
-    terms = "(encrypted)" if packets is None else " + ".join(map(str, packets))
+    terms = (
+        "(encrypted or cut short)"
+        if packets is None
+        else (", " if kind.startswith("mds") else " + ").join(map(str, packets))
+    )
     print(f"{time_s:12.6f}  {session:08x} {sequence:8}  {kind:6}  {terms}".rstrip())
 
 
@@ -85,17 +98,22 @@ def _describe(record: dict[str, Any], locked: int) -> Iterator[str]:
         yield from _describe_session(session)
     if locked:
         yield "\nSome control messages are encrypted; --key-file shows their clients."
-    elif not record["sessions"]:
+    elif not record["sessions"] and not record["warning"]:
         yield "\nThere is no xorcast traffic. `xorcast emulate` shows what coding would save."
 
 
 def _describe_session(session: dict[str, Any]) -> Iterator[str]:
-    where = f"{session['source']} to {session['group']} port {session['port']}"
-    yield paragraph(f"Session {session['session']}: {where}{', encrypted' if session['encrypted'] else ''}")
-    clients = listed((f"{client['name']} ({client['outcome']})" for client in session["clients"]), _CLIENTS_SHOWN)
+    where = (
+        f"{session['source']} to {session['group']} port {session['port']}" if session["group"] else "group not seen"
+    )
+    traits = [printable(where), *(trait for trait in ("encrypted", "draft") if session[trait])]
+    yield paragraph(f"Session {session['session']}: {', '.join(traits)}")
+    names = (client["name"] + ("" if session["draft"] else f" ({client['outcome']})") for client in session["clients"])
+    clients = listed(map(printable, names), _CLIENTS_SHOWN)
     gain = "not known"
     if session["coding_gain"]:
         gain = f"{session['coding_gain']:.2f}: {session['uncoded_slots']:,} packets in {session['slots']:,} slots"
+        gain = f"about {gain}" if session["missing"] else gain
     gaps = f"{session['gaps']:,}, with {session['missing']:,} datagrams missing; {session['duplicates']:,} repeated"
     rows = {
         "Clients": clients or "not seen",

@@ -10,10 +10,11 @@ from typer import Option
 from ..base.errors import InputError, JobError
 from ..base.text import counted, size_text
 from . import options
+from .inspect import CaptureFiles
 
 
 def replay(
-    file: options.CaptureFile,
+    files: CaptureFiles,
     name: Annotated[str | None, Option("--as", metavar="NAME", help="Rebuild this client's files.")] = None,
     into: Annotated[Path | None, Option(metavar="DIR", help="With --as: where to put them.")] = None,
     cache: Annotated[list[Path] | None, Option(metavar="DIR", help="With --as: what the client held.")] = None,
@@ -34,6 +35,7 @@ def replay(
     """
     from ..captures import emit as emitting
     from ..captures.container import Capture
+    from ..captures.listening import Listener
     from ..captures.replay import Replay
     from ..client.shell.access import check_timeout
     from ..transport.keys import given_key
@@ -45,20 +47,26 @@ def replay(
     check_timeout(timeout)
     network = LOOPBACK if interface is None else find_interface(interface)
     destination = parse_group(group, DEFAULT_PORT) if group else None
+    capture = Capture(*files)
     if name is None or into is None:
-        count, address, port = emitting.emit(Capture(file), network, destination, speed)
+        count, address, port = emitting.emit(capture, network, destination, speed)
         text = f"Sent {counted(count, 'datagram')} to {address} port {port}."
-        print(json.dumps({"datagrams": count, "group": address, "port": port}) if as_json else text)
+        print(
+            json.dumps({"datagrams": count, "group": address, "port": port, "warning": capture.warning})
+            if as_json
+            else text
+        )
         return
     try:
         replaying = Replay(name, into, cache or [], Seal(key.secret if (key := given_key(key_file)) else None))
-        result = replaying.run(Capture(file), (network, destination, timeout) if listen else None)
+        result = replaying.run(capture, Listener(network, destination, timeout) if listen else None)
     except JobError as error:
         if as_json:
-            print(json.dumps({"verified": False, "error": str(error)}))
+            print(json.dumps({"verified": False, "error": str(error), "warning": capture.warning}))
         raise
+    payloads = f" and {counted(result.payloads, 'payload')}" if result.payloads else ""
     text = (
-        f"Verified {counted(result.files, 'file')} ({size_text(result.bytes)}); "
+        f"Verified {counted(result.files, 'file')} ({size_text(result.bytes)}){payloads}; "
         f"{size_text(result.bytes_decoded)} were decoded."
     )
-    print(json.dumps({"verified": True, **dataclasses.asdict(result)}) if as_json else text)
+    print(json.dumps({"verified": True, **dataclasses.asdict(result), "warning": capture.warning}) if as_json else text)

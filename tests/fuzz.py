@@ -15,10 +15,10 @@ from tests.support.paths import ROOT
 with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.analysis import read_problem, read_traffic
     from xorcast.base.errors import InputError, MalformedError
+    from xorcast.captures.connections import Control
     from xorcast.captures.container import Capture
     from xorcast.captures.inspection import Inspection
-    from xorcast.captures.replay import own_traffic
-    from xorcast.captures.sifting import Control
+    from xorcast.captures.sifting import own_traffic
     from xorcast.codec.batch import Slices
     from xorcast.content.disk.index import Indexer
     from xorcast.content.formats import legacy

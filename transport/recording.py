@@ -26,7 +26,7 @@ TCP, UDP = 6, 17
 _BLOCK_SIZE = 32
 _SEGMENT_SIZE = 1460
 _TCP_REST = struct.pack(">BBHI", 0x50, 0x18, 0xFFFF, 0)  # No options, PSH and ACK, the window, no checksum yet.
-_OWN_PORT = 49152
+_OWN_PORT, _CLIENT_PORT_COUNT = 49152, 16000
 # MQTT 3.1.1, a clean session, no login; and the broker's acceptance.
 _CONNECT, _ACCEPTED = b"\x10\x13\x00\x04MQTT\x04\x02\x00\x0f\x00\x07xorcast", b"\x20\x02\x00\x00"
 
@@ -103,8 +103,9 @@ class Recorder:
             own, brokers = route_to(self._broker.host)
         except OSError:
             own = brokers = LOOPBACK.address
-        own_port = _OWN_PORT + 1 if self._broker.port == _OWN_PORT else _OWN_PORT
-        return [(own, own_port), (brokers, self._broker.port)]
+        # Recordings from one host can be merged only if their streams have different ports.
+        own_port = _OWN_PORT if self._is_station else _OWN_PORT + 2 + os.getpid() % _CLIENT_PORT_COUNT
+        return [(own, own_port + (own_port == self._broker.port)), (brokers, self._broker.port)]
 
     def use_group(self, source: str, group: str, port: int) -> None:
         if self._path is not None:

@@ -21,9 +21,7 @@ from scapy.layers.l2 import LLC, SNAP, CookedLinux, CookedLinuxV2, Dot1Q, Ether,
 from scapy.layers.ppp import PPP
 from scapy.utils import rdpcap
 from xorcast.captures.container import Capture
-from xorcast.captures.inspection import Inspection
-from xorcast.captures.replay import own_traffic
-from xorcast.captures.sifting import Datagram
+from xorcast.captures.sifting import Datagram, own_traffic
 from xorcast.captures.what_if import WhatIf
 from xorcast.codec import InputError
 from xorcast.codec.batch import Slices
@@ -33,6 +31,7 @@ from xorcast.transport.scapy_layer import Xorcast
 from xorcast.transport.sealing import Seal
 
 from bench.lan import Lan
+from tests.captures.recordings import contents, inspected
 from tests.cli.test_analysis_commands import is_picture, record
 from tests.cli.test_lan import needs_lan, receive, serve, start
 from tests.support.paths import FORMATS, ROOT
@@ -48,10 +47,6 @@ needs_public = pytest.mark.skipif(not PUBLIC.is_dir(), reason="needs the public 
 needs_tshark = pytest.mark.skipif(not shutil.which("tshark"), reason="needs tshark")
 
 
-def summary(path):
-    return Inspection(Capture(path), Seal()).record()
-
-
 def datagrams_of(path):
     return [item.data for _, item in own_traffic(Capture(path)) if isinstance(item, Datagram)]
 
@@ -65,10 +60,6 @@ def pcap(path, frames, link_type=1, order="<", magic=0xA1B2C3D4, step=1000):
 def replay_alice(tmp_path, capture, *flags, held="BCE"):
     cache = make_tree(tmp_path / "cache", {name: FILES[name] for name in held})
     return "replay", capture, "--as=alice", "--into", tmp_path / "into", "--cache", cache, *flags
-
-
-def contents(folder):
-    return {name: entry[0] for name, entry in snapshot(folder).items() if entry[0] is not None}
 
 
 ALICES = {name: FILES[name] for name in "ADG"} | {"bob/letter": noise(2000, "letter")}
@@ -133,7 +124,7 @@ def test_tcpdump_on_any_interface_with_merged_datagrams_replays(tmp_path):
         client = start(lan.clients[0], *receive(lan, "ann", tmp_path / "live"))
         assert [ended(process).returncode for process in (serve(lan, library, "--rate=100M"), client)] == [0, 0]
         for _ in range(100):  # The kernel hands over its last block within a second.
-            if [c["outcome"] for s in summary(tmp_path / "dump")["sessions"] for c in s["clients"]] == ["done"]:
+            if [c["outcome"] for s in inspected(tmp_path / "dump")["sessions"] for c in s["clients"]] == ["done"]:
                 break
             time.sleep(0.1)
         dump.send_signal(signal.SIGINT)
@@ -161,7 +152,7 @@ def test_inspect_agrees_with_the_emulator_that_recorded(tmp_path):
     outcome = record("emulate", tmp_path / "ring.csv", "--packets=300", "--record", tmp_path / "ring")
     (session,) = record("inspect", tmp_path / "ring", "--plot", tmp_path / "plot.png")["sessions"]
     manifest = session["slots"] - outcome["slots"]
-    assert session["frames"] == {"direct": manifest, "cycle": 300, "clique": 0}
+    assert session["frames"] == {"direct": manifest, "cycle": 300, "clique": 0, "mds": 0}
     assert session["uncoded_slots"] == 900 + manifest
     assert is_picture(tmp_path / "plot.png")
     assert " cycle   1 + " in run("inspect", tmp_path / "ring", "--datagrams").stdout
@@ -257,8 +248,8 @@ def test_any_pcap_gzipped_from_standard_input(tmp_path, order, magic, duration_s
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_a_cut_off_file_yields_what_is_whole_and_says_where_it_ends(tmp_path, pack):
     (tmp_path / "cut").write_bytes(pack(SESSION.read_bytes())[:-3000])
-    result = summary(tmp_path / "cut")
-    assert 0 < result["records"] < summary(SESSION)["records"]
+    result = inspected(tmp_path / "cut")
+    assert 0 < result["records"] < inspected(SESSION)["records"]
     assert f"last whole record is number {result['records']}" in result["warning"]
 
 
@@ -272,14 +263,14 @@ def test_what_is_no_capture_or_claims_too_much_is_refused(tmp_path):
     ]:
         (tmp_path / "file").write_bytes(data)
         with pytest.raises(InputError, match=cause):
-            summary(tmp_path / "file")
+            inspected(tmp_path / "file")
 
 
 @given(mutated(st.just(SESSION.read_bytes()[:3000])))
 def test_a_damaged_capture_raises_only_input_errors(tmp_path, data):
     (tmp_path / "file").write_bytes(data)
     try:
-        assert summary(tmp_path / "file")["captured_bytes"] < 3010
+        assert inspected(tmp_path / "file")["captured_bytes"] < 3010
     except InputError as error:
         assert "file" in str(error)
 
@@ -287,7 +278,7 @@ def test_a_damaged_capture_raises_only_input_errors(tmp_path, data):
 @needs_public
 def test_counts_agree_with_tsharks_on_public_captures():
     for entry in json.loads((PUBLIC / "manifest.json").read_text()):
-        result = summary(PUBLIC / entry["file"])
+        result = inspected(PUBLIC / entry["file"])
         for key in ("records", "captured_bytes", "duration_s"):
             assert result[key] == pytest.approx(entry[key], abs=1e-6), entry["file"]
         savings = WhatIf(10**7, 256).run(Capture(PUBLIC / entry["file"]))

@@ -1,0 +1,112 @@
+"""The folder that a replay writes to, and the count of all that it has written there in any session."""
+
+import contextlib
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..base.errors import JobError, MalformedError
+from ..client.core.events import ManifestReceived, Payload
+from ..content.disk.index import Indexer
+from ..content.disk.memo import user_memo_folder
+from ..content.formats.chunks import sizes_of
+from ..content.formats.manifest import Shape
+from ..content.target.choice import select
+from ..content.target.destination import Destination
+from ..content.target.drafts import Drafted, DraftStore
+from ..content.target.folder import FolderStore, Options
+from ..content.target.inbox import Inbox
+from ..content.target.staging import OLD, PART, RELAYED, Staging
+from ..content.target.store import Store
+from ..content.target.stream import Stream
+
+
+@dataclass(frozen=True)
+class Replayed:
+    files: int
+    bytes: int
+    bytes_decoded: int
+    payloads: int
+
+
+class Rebuilder:
+    def __init__(self, stack: contextlib.ExitStack, into: Path, caches: Sequence[Path]) -> None:
+        self._folders = [into, *caches]
+        self._destination = stack.enter_context(contextlib.closing(Destination(into)))
+        self._staging = Staging(self._destination)
+        stack.callback(self._staging.clear, PART, OLD, RELAYED)
+        stack.callback(self.end_session)
+        self._inbox, self._drafted = Inbox(self._destination, self._staging), Drafted()
+        self._indexer = Indexer(user_memo_folder())
+        self.store: Store | None = None
+        self._stream: Stream | None = None
+        self._wanted: dict[bytes, int] = {}
+        self._written: dict[bytes, int] = {}
+        """Each has the sizes of files, by path."""
+        self._failed: dict[bytes, str] = {}
+        self._decoded_size = 0
+
+    def plan(self, event: ManifestReceived, patterns: Sequence[bytes] | None) -> Store:
+        indexes = [self._indexer.index_folder(folder) for folder in self._folders]
+        for index in indexes if event.is_legacy else ():
+            self._indexer.recut_for_legacy(index)
+        place, meter = (self._destination, self._staging), self._indexer.meter
+        try:
+            manifest = event.parse()
+            choice = select(None if patterns is None else [*map(os.fsdecode, patterns)], manifest)
+            if manifest.shape is Shape.STREAM and choice.wanted:
+                self._stream, choice = Stream(self._inbox, meter), select(None, manifest)
+            if event.offer.is_draft:
+                self.store = DraftStore(choice, event.numbering, *place, indexes, self._drafted)
+            else:
+                drafted, self._drafted = self._drafted, Drafted()
+                self.store = FolderStore(choice, event.numbering, *place, indexes, meter, Options(), drafted)
+                files = (choice.files[file] for file in choice.wanted)
+                self._wanted = {file.path: sum(sizes_of(file.content)) for file in files}
+        except MalformedError as error:
+            raise JobError(f"the session has no files to rebuild, as with one from the emulator: {error}") from None
+        return self.store
+
+    def write_part(self, part: Payload) -> None:
+        if part.sender is not None:
+            self._inbox.write([(part.sender, part.data)])
+        elif self._stream:
+            self._stream.write(part.data)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the current session's own files are whole."""
+        return bool(self.store and self.store.complete and (not self._stream or self._stream.has_ended))
+
+    @property
+    def unfinished(self) -> list[bytes]:
+        return [*(self.store.unfinished if self.store and self._wanted else ()), *self._inbox.unfinished]
+
+    @property
+    def failed(self) -> dict[bytes, str]:
+        return self._failed | self._inbox.shortfall.failed
+
+    def has_written(self, path: bytes) -> bool:
+        return path in self._written
+
+    def end_session(self) -> None:
+        if store := self.store:
+            store.close()
+            self._decoded_size += store.received_size
+            for path in self._wanted if store.complete else self._wanted.keys() & store.changed:
+                self._written[path] = self._wanted[path]
+                self._failed.pop(path, None)
+            for path in self.unfinished:
+                self._written.pop(path, None)
+            self._failed |= store.shortfall.failed
+        if self._stream and self._stream.has_ended:
+            self._written[self._stream.path] = self._stream.size
+            self._decoded_size += self._stream.size
+        self.store, self._stream, self._wanted = None, None, {}
+
+    def total(self, payload_count: int) -> Replayed:
+        """Of the sessions that have ended. A file that several of them have counts once."""
+        inbox = self._inbox
+        size = sum(self._written.values()) + inbox.size
+        return Replayed(len(self._written) + inbox.file_count, size, self._decoded_size + inbox.size, payload_count)
