@@ -28,10 +28,11 @@ from tests.support.sites import deliver
 from tests.support.trees import make_tree, noise
 
 PINNED = DATA / "interface.txt"
-MODULES = ["analysis", "cli", "client", "codec", "station", "transport.scapy_layer"]
+MODULES = ["analysis", "cli", "client", "codec", "station", "testing", "transport.scapy_layer"]
 JSON_COMMANDS = {
     "solve": "solve problem-1.toml",
     "solve matrix": "solve matrix-1.csv",
+    "solve vector": "solve problem-1.toml --code=vector",
     "capacity": "capacity traffic-1.toml",
     "simulate": "simulate traffic-1.toml --rate=1 --frames=100 --csv={}/runs.csv",
     "emulate": "emulate traffic-1.toml --packets=10",
