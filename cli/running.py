@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..base.errors import InputError, JobError
+from ..base.replacing import write_in_one_step
 from ..base.text import printable
 
 _REPORT_VERSION = 1
@@ -60,16 +61,9 @@ def write_report(path: Path | None, record: Any) -> None:
 
 def _replace_text(path: Path, text: str) -> None:
     """A staying client's report is read while it runs, so a plain file is replaced in one step if it can be."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
     with contextlib.suppress(OSError):
         status = path.lstat() if os.path.lexists(path) else None
         if not status or (stat.S_ISREG(status.st_mode) and status.st_nlink == 1 and status.st_uid == os.geteuid()):
-            try:
-                draft.write_text(text)
-                if status:
-                    draft.chmod(stat.S_IMODE(status.st_mode))
-                draft.replace(path)
-                return
-            finally:
-                draft.unlink(missing_ok=True)
+            write_in_one_step(path, text.encode(), stat.S_IMODE(status.st_mode) if status else None)
+            return
     path.write_text(text)

@@ -10,6 +10,7 @@ import msgspec
 from blake3 import blake3
 
 from ..base.errors import InputError, JobError
+from ..base.replacing import write_in_one_step
 from ..base.text import printable
 from .signing import public_key_of
 
@@ -101,19 +102,11 @@ def _parse(text: str, place: str) -> Key:
 
 
 def _store(path: Path, text: str, *, replaces: bool = False) -> None:
-    """Write a private file in one step."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         config_folder().mkdir(0o700, parents=True, exist_ok=True)
         path.parent.mkdir(0o700, exist_ok=True)
-        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
-            print(text, end="", file=file, flush=True)
-            os.fsync(file.fileno())
-        try:
-            with contextlib.suppress(FileExistsError):  # Unlike a rename, a link keeps another station's new key.
-                os.replace(draft, path) if replaces else os.link(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
+        with contextlib.suppress(FileExistsError):  # Another station has just made it.
+            write_in_one_step(path, text.encode(), 0o600, replaces=replaces, is_durable=True)
     except OSError as error:
         raise JobError(f"cannot store a key in '{path}': {error.strerror}; give --key-file or --open") from None
 

@@ -1,13 +1,13 @@
 """Keeps the register on the disk, so that a station knows its machines after a restart."""
 
 import asyncio
-import contextlib
 import os
 import time
 
 import msgspec
 from blake3 import blake3
 
+from ...base.replacing import write_in_one_step
 from ...content.disk.memo import user_cache_folder
 from ..core.log import log
 from ..core.register import Owner, Register, Row
@@ -55,14 +55,10 @@ class Records:
         rows = _shifted(list(register.rows.values()), time.time_ns() - time.monotonic_ns())
         if not rows:
             return
-        draft = self._path.with_suffix(f".{os.getpid()}")
         try:
             self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
-            draft.write_bytes(msgspec.json.encode(_Stored(_VERSION, rows, register.owners)))
-            draft.replace(self._path)
+            write_in_one_step(self._path, msgspec.json.encode(_Stored(_VERSION, rows, register.owners)))
         except OSError as error:
-            with contextlib.suppress(OSError):
-                draft.unlink()
             if not self._has_warned:
                 log.info(
                     "A restart will forget the machines, as '%s' cannot be written: %s", self._path, error.strerror

@@ -1,0 +1,22 @@
+"""Writes a small file so that no reader sees it half written."""
+
+import os
+from pathlib import Path
+
+
+def write_in_one_step(
+    path: Path, data: bytes, mode: int | None = None, *, replaces: bool = True, is_durable: bool = False
+) -> None:
+    """Without a `mode`, the umask decides. Unless it `replaces`, a file that is there raises FileExistsError."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666 if mode is None else mode), "wb") as file:
+            if mode is not None:
+                os.fchmod(file.fileno(), mode)
+            file.write(data)
+            file.flush()
+            if is_durable:
+                os.fsync(file.fileno())
+        os.replace(draft, path) if replaces else os.link(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
