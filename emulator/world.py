@@ -18,7 +18,9 @@ from ..content.source.library import Library
 from ..content.source.packing import Packed, Result
 from ..content.target.store import Store
 from ..station.core.admission import Identity
+from ..station.core.gate import Gate
 from ..station.core.protocol import StationCore
+from ..station.core.room import Room
 from ..station.core.transmitter import Schedule, Source
 from ..transport import control
 from ..transport.mqtt.broker import Broker
@@ -80,7 +82,7 @@ class Emulator:
             int(self._random.integers(1 << 32)), self._random.bytes(16), LOOPBACK.address, DEFAULT_GROUP, DEFAULT_PORT
         )
         self._source = source
-        self.station = StationCore(source, self._schedule, identity, self._seal)
+        self.station = StationCore(source, self._schedule, identity, self._seal, Room(Gate(self._schedule.wait)))
         self._station_timer_ns: int | None = None
 
     def add_client(

@@ -108,6 +108,10 @@ class ClientCore:
         return self._trust.nonce(len(self._sessions))
 
     @property
+    def is_pinned(self) -> bool:
+        return self._trust.station_key is not None
+
+    @property
     def is_in_draft(self) -> bool:
         return self.offer is not None and self.offer.is_draft
 
@@ -422,8 +426,7 @@ class ClientCore:
         if self.offer and self.phase.listens and self._liveness.has_multicast_stopped:
             self._fall_back_to_unicast(self.offer, now_ns)
         if not self.phase.listens or self._liveness.have_datagrams_stopped(now_ns):
-            is_pinned = self._trust.station_key is not None
-            self._control.send(Hello(self.client, control.VERSION, self._takes_drafts, self.nonce, is_pinned))
+            self._control.send(Hello(self.client, control.VERSION, self._takes_drafts, self.nonce, self.is_pinned))
             self._check_silence(now_ns)
         elif now_ns - max(self._completion.finished_ns, self._liveness.control_ns) > self.request.timeout_ns:
             self._enter(Phase.STAYING)  # If it was finishing, the broker has gone for good, but the files are here.

@@ -54,7 +54,6 @@ class Driver:
         self._search, self._interface, self._recorder, self._on_event = search, interface, recorder, on_event
         self.link: ControlLink | None = None
         """There is none until the station's address and key are known."""
-        self.is_pinned = False
         self.unread: Callable[[], Iterable[tuple[Slices, int]]] = tuple
         """Takes the batches of datagrams that wait in the socket, each with its time of arrival."""
         self._wake = asyncio.Event()
@@ -78,7 +77,6 @@ class Driver:
             self.fail(error)
             return
         self.core.use_trust(Trust(access.seal, access.station_key, access.broker.channel, os.urandom(16)))
-        self.is_pinned = access.station_key is not None
         self._recorder.use_broker(access.broker)
         will = access.seal.seal_uplink(client, control.encode(control.Vanished(client)))
         doorbell = Doorbell(access.broker, self._interface)

@@ -142,7 +142,7 @@ class Session:
         manifest, choice = await files.run(choose)
         if files.inbox:
             files.inbox.shortfall.failed.clear()
-        self._sink.protect(entry.path for entry in (manifest.entries if self._driver.is_pinned else ()))
+        self._sink.protect(entry.path for entry in (manifest.entries if self._core.is_pinned else ()))
         if files.target.is_dry:
             self.changes, self._rehearsed = await files.run(lambda: files.rehearse(event, choice))
             self._want_nothing()

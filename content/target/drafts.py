@@ -44,7 +44,7 @@ class Drafted:
     def add(self, stage: bytes, uses: Sequence[tuple[int, int, bytes]], *, is_whole: bool) -> None:
         """Take the offset, size and record of each new chunk in a stage, in order."""
         pieces = [self.records.get(stage, b"")]
-        end = sum(sizes_of(pieces[0]))
+        end = self.end_of(stage)
         for offset, size, record in uses:
             pieces += [record_of_hole(offset - end), record] if offset > end else [record]
             end, self.size = offset + size, self.size + size
@@ -113,11 +113,10 @@ class DraftStore(Store):
 
     def close(self) -> None:
         """Note what has come."""
-        layout, places, uses = self._layout, self._places, self._layout.uses
+        layout, uses = self._layout, self._layout.uses
         self._verify([chunk for batch in self._completed for chunk in batch])
         chunks = layout.chunk_of_use
-        is_home = (places.files[chunks] == uses.files) & (places.offsets[chunks] == uses.offsets)
-        came = np.flatnonzero(is_home & self._verified[chunks])
+        came = np.flatnonzero(self._is_home(np.arange(len(chunks))) & self._verified[chunks])
         by_file: dict[int, list[tuple[int, int, bytes]]] = {}
         columns = uses.files[came], uses.offsets[came], uses.sizes[came], chunks[came]
         for file, offset, size, chunk in zip(*(column.tolist() for column in columns), strict=True):

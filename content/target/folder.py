@@ -27,8 +27,8 @@ from .drafts import Drafted
 from .placing import Placer, refuse
 from .plan import Plan
 from .pruning import Pruner
-from .room import Need, Room
 from .shortfall import ObstacleError, Shortfall
+from .space import Need, Space
 from .staging import OLD, PART, Staging
 from .store import Numbering, Store
 
@@ -103,12 +103,12 @@ class FolderStore(Store):
                 self._stages[file] = self._staging.part_for(self._files[file])
         left = self._staging.left_parts()
         adopted, right = self._adopt(drafted, left)
-        self._room = Room(self._destination, {file: self._need_of(file, left) for file in self._stages})
+        self._space = Space(self._destination, {file: self._need_of(file, left) for file in self._stages})
         self._resumed = {file for file, stage in self._stages.items() if left.pop(stage, None)}
-        if not self._stages or len(self._room.fitting(self._stages)) < len(self._stages):
+        if not self._stages or len(self._space.fitting(self._stages)) < len(self._stages):
             while left:
                 self._staging.discard(left.popitem()[0])
-        for file, reason in self._room.hopeless().items():
+        for file, reason in self._space.hopeless().items():
             self.shortfall.failed[self._files[file].path] = reason
             self._postponed.add(self._stages.pop(file))
         self._resumed &= self._stages.keys()
@@ -145,14 +145,14 @@ class FolderStore(Store):
         return self._destination.open(self._stages[file], os.O_RDWR | os.O_CREAT)
 
     def _admit_fitting(self) -> None:
-        fitting = self._room.fitting(self._pending)
+        fitting = self._space.fitting(self._pending)
         if not fitting and self._pending and self._spares:
             self._release_spares(is_forced=True)
-            fitting = self._room.fitting(self._pending)
+            fitting = self._space.fitting(self._pending)
         self._pending = sorted(set(self._pending).difference(fitting))
         while not fitting and self._pending:
             file = self._pending.pop()
-            self.shortfall.failed[self._files[file].path] = self._room.complaint(file)
+            self.shortfall.failed[self._files[file].path] = self._space.complaint(file)
             self._postponed.add(self._stages[file])
         self._admit({file: functools.partial(self._open, file) for file in fitting})
 

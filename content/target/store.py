@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Bytes, Ints, spans, starts_of
+from ...base.arrays import Bools, Bytes, Ints, spans, starts_of
 from ...base.errors import MalformedError
 from ...base.ranges import Ranges
 from ..disk.holes import write_at
@@ -372,13 +372,17 @@ class Store(ABC):
         self._note(chunks[has_home], _Change.WANTED, is_wrong=is_wrong)
         self._note(chunks[~has_home], _Change.DROPPED, is_wrong=is_wrong)
 
+    def _is_home(self, chosen: Ints) -> Bools:
+        """For each of these uses, whether it is the place where its chunk is kept."""
+        places, uses, chunks = self._places, self._layout.uses, self._layout.chunk_of_use[chosen]
+        is_home: Bools = (places.files[chunks] == uses.files[chosen]) & (places.offsets[chunks] == uses.offsets[chosen])
+        return is_home
+
     def _assemble(self, files: Collection[int]) -> list[int]:
         """Copy in the chunks that lie elsewhere. Return the files that are then whole."""
-        layout, places, uses = self._layout, self._places, self._layout.uses
+        layout, uses = self._layout, self._layout.uses
         due = uses.in_files(list(files))
-        chunks = layout.chunk_of_use[due]
-        is_home = (places.files[chunks] == uses.files[due]) & (places.offsets[chunks] == uses.offsets[due])
-        due = due[~is_home & ~self._is_right[due]]
+        due = due[~self._is_home(due) & ~self._is_right[due]]
         with self._meter.measuring("copying", int(uses.sizes[due].sum())):
             for use, file, chunk in zip(
                 *(a.tolist() for a in (due, uses.files[due], layout.chunk_of_use[due])), strict=True

@@ -33,7 +33,7 @@ from .room import Room
 from .roster import Roster
 from .scheduling import Scheduler
 from .sizing import Sizer
-from .summary import Drafted, StationSummary, continued, summarise
+from .summary import DraftCounts, StationSummary, continued, summarise
 from .transmitter import Schedule, Source, Transmitter
 
 # How often the clients' timeouts are checked. The shortest of them is a second.
@@ -49,17 +49,17 @@ class StationCore:
         schedule: Schedule,
         identity: Identity,
         seal: Seal,
+        room: Room,
         previous: "StationCore | None" = None,
-        room: Room | None = None,
     ) -> None:
-        """A session that follows a `previous` one has its room, and carries its counts on."""
+        """A session that follows a `previous` one carries its counts on."""
         self._source, self._session, self._seal = source, identity.session, seal
-        self.room: Room = previous.room if previous else room or Room(Gate(schedule.wait))
+        self.room = room
         self.admission, self.is_draft, self._release = self.room.admission, identity.is_draft, identity.release
         first_payload = source.packet_count + (_PACK_NUMBERS if schedule.compresses and source.layout else 0)
         self._offer = offer_of(source, identity, first_payload, self.room.channel)
         self._before = previous.summary() if previous else None
-        self._drafted = previous._all_drafted() if previous and previous.is_draft else Drafted()
+        self._drafted = previous._all_drafted() if previous and previous.is_draft else DraftCounts()
         if self._before and previous and previous.is_draft:
             self._before = replace(self._before, bytes_already_held=0)
 
@@ -341,5 +341,5 @@ class StationCore:
         clients = [client for client in self._own_summary(now_ns).clients if client.name in wanting]
         self.room.register.note(clients, self._release, now_ns)
 
-    def _all_drafted(self) -> Drafted:
+    def _all_drafted(self) -> DraftCounts:
         return self._drafted.after(self.roster.clients, self._source)

@@ -132,17 +132,17 @@ def summarise(
 
 
 @dataclass(frozen=True)
-class Drafted:
+class DraftCounts:
     """The content that drafts have delivered, in all and to each client. To a later session it looks held."""
 
     size: int = 0
     sizes: dict[str, int] = field(default_factory=dict)
 
-    def after(self, members: list[Member], source: Source) -> "Drafted":
+    def after(self, members: list[Member], source: Source) -> "DraftCounts":
         """With one more draft."""
         gained = {member.name: member.inventory.needed - member.inventory.still_needed for member in members}
         sizes = {name: self.sizes.get(name, 0) + source.size_of(packets) for name, packets in gained.items()}
-        return Drafted(self.size + source.size_of(Ranges.union(gained.values())), self.sizes | sizes)
+        return DraftCounts(self.size + source.size_of(Ranges.union(gained.values())), self.sizes | sizes)
 
     def count_in(self, summary: StationSummary) -> StationSummary:
         clients = [replace(c, bytes_needed=c.bytes_needed + self.sizes.get(c.name, 0)) for c in summary.clients]

@@ -91,7 +91,7 @@ class Driver:
         release = "" if is_draft else library.release_name
         session, salt = secrets.randbits(32), secrets.token_bytes(16)
         identity = Identity(session, salt, network.sender.address, network.group, network.port, is_draft, release)
-        return StationCore(library, self._schedule, identity, network.seal, previous, self._room)
+        return StationCore(library, self._schedule, identity, network.seal, self._room, previous)
 
     async def connect(self, embedded: EmbeddedBroker | None) -> None:
         broker = self._network.broker

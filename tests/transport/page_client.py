@@ -167,7 +167,8 @@ class PageClient:
     def bytes_of(self, record):
         if not (size := int.from_bytes(record[:4])):
             return bytes(int.from_bytes(record[4:12]))
-        assert record_of(chunk := self.decoder.read(self.places[record], size)) == record
+        chunk = self.decoder.read(self.places[record], size)
+        assert record_of(chunk) == record
         return chunk
 
     def handle_control(self, data):

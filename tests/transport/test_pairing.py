@@ -100,7 +100,7 @@ def test_a_code_is_read_however_it_is_typed():
 def station(session, signing=SIGNING, channel="default", source=None):
     room = Room(Gate(), channel=channel, signer=signing and Signer(signing, channel))
     identity = Identity(session, bytes(16), "127.0.0.1", "239.1.1.1", 1)
-    return StationCore(source or Library(Release(), 1000), Schedule(1e6, 2, 2), identity, Seal(KEY.secret), room=room)
+    return StationCore(source or Library(Release(), 1000), Schedule(1e6, 2, 2), identity, Seal(KEY.secret), room)
 
 
 def client(pin=KEY.station):

@@ -17,7 +17,7 @@ class Need(NamedTuple):
     """What the file that it replaces gives back."""
 
 
-class Room:
+class Space:
     def __init__(self, destination: Destination, needs: dict[int, Need]) -> None:
         self._destination, self._needs = destination, needs
         self._stagings = {file: parent_of(need.stage) for file, need in needs.items()}
