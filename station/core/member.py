@@ -161,6 +161,10 @@ class Member:
     def note_payload_traffic(self) -> None:
         self._has_had_payloads = True
 
+    def mark_quick(self) -> None:
+        self.is_slow = False
+        log.info("%s keeps up again", self.name)
+
     def mark_slow(self) -> None:
         self.is_slow = True
         loss = self.feedback.recent_loss

@@ -135,7 +135,7 @@ class Membership:
             log.info("%s is back", member.name)
             member.resume()
             self._reschedule(now_ns)
-        elif scheduler.mark_if_slow(member) or (scheduler.paused and has_completed):
+        elif scheduler.judge_pace(member) or (scheduler.paused and has_completed):
             self._reschedule(now_ns)
         self._release_if_done(member)
 

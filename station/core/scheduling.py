@@ -7,11 +7,12 @@ afresh, by `reschedule`, whenever a client comes, goes or changes its state. A c
   share one sending. The manifest is held back for them too, but only briefly.
 - It is stalled: it has owed a report for much longer than the others. It is served again once it has caught up.
 - It is slow: it loses most datagrams at a rate that another client bears. It is paused while any client that is not
-  slow still lacks files, and is then served at its own rate.
+  slow still lacks files, and is then served at its own rate. It still hears the others' datagrams, and rejoins them if
+  it turns out to bear their rate, as after a brief outage.
 - Its connection to the broker is broken.
 
-A session that has started stays started, and a slow client stays slow. Time that a client spends waiting for the
-station never counts as a lack of progress.
+A session that has started stays started. Time that a client spends waiting for the station never counts as a lack of
+progress.
 """
 
 from ...base.text import awaited_text
@@ -87,9 +88,12 @@ class Scheduler:
         lacks = member.inventory.lacks
         return bool(lacks) and lacks.edges[0] < self._packet_count
 
-    def mark_if_slow(self, member: Member) -> bool:
-        """Return whether its path has now turned out to be much narrower than another's, which loses under half."""
+    def judge_pace(self, member: Member) -> bool:
+        """Return whether it has become slow, or ceased to be. A slow one loses over twice as much as another."""
         loss = member.feedback.recent_loss
+        if member in self.paused and loss < _SLOW_LOSS / 2:
+            member.mark_quick()
+            return True
         if member.is_slow or loss < _SLOW_LOSS or not self.lacks_files(member):
             return False
         if any(m.is_listening and m.feedback.has_samples and 2 * m.feedback.recent_loss < loss for m in self.present):
