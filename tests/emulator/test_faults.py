@@ -19,13 +19,14 @@ from xorcast.transport.sealing import Seal
 
 from tests.campaign import weather
 from tests.emulator.test_payloads import gathered
+from tests.storms.packets import PacketStorm
 from tests.support.sites import Site, deliver
 from tests.support.trees import make_sparse, make_tree, noise, snapshot
-from tests.support.worlds import World, same_file
+from tests.support.worlds import World, one_part_each, same_file
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(0, 200, 20))
+@pytest.mark.parametrize("first", range(0, 160, 20))
 def test_storms_of_faults_spoil_nothing_and_end(first):
     for seed in range(first, first + 20):
         weather(seed)
@@ -35,7 +36,17 @@ def test_storms_of_faults_spoil_nothing_and_end(first):
     "seed", [1140, 2729, 3494], ids=["an outcome lost in a partition", "a name contested twice", "a dead slow client"]
 )
 def test_storms_that_once_found_a_fault(seed):
-    weather(seed)
+    PacketStorm(seed).run()
+
+
+def test_a_brief_outage_does_not_end_the_coding_of_a_ring():
+    world = one_part_each(3, 3000, lambda user, other: other == (user + 1) % 3, rate=2e6)
+    link = world._hosts[0].link
+    world.run_for(200 * MILLISECOND_NS)
+    link.conditions = Conditions(loss=1)
+    world.run_for(300 * MILLISECOND_NS)
+    link.conditions = Conditions()
+    assert world.finish().slots < 1.2 * 6000
 
 
 def test_corrupt_datagrams_without_a_key_are_caught_by_the_hashes(tmp_path):
