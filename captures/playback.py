@@ -57,12 +57,9 @@ class Playback:
         self.has_succeeded = self.has_ended = False
         """What the capture shows of the recorded client."""
         core.start(0, takes_drafts=True)
-        second_manifest = offer.second_manifest if announcement.version >= control.VERSION else None
-        self._tell(
-            msgspec.structs.replace(
-                offer, client=self.client, nonce=core.nonce, channel=Broker.channel, second_manifest=second_manifest
-            )
-        )
+        if announcement.version < control.VERSION:
+            offer = msgspec.structs.replace(offer, second_manifest=None, version=1)
+        self._tell(msgspec.structs.replace(offer, client=self.client, nonce=core.nonce, channel=Broker.channel))
         self.play_recent()
 
     @property
@@ -155,4 +152,5 @@ class Playback:
             while store.has_work:
                 store.work()
             core.handle_news(store.poll_news(), 0)
+        core.payloads.release_settled()
         core.poll_control()

@@ -197,6 +197,25 @@ def test_wireshark_finds_nothing_wrong_and_its_dissector_agrees_with_the_parser(
         ]
 
 
+@needs_tshark
+def test_wireshark_names_the_fields_of_control_messages_and_mds_frames(tmp_path):
+    (tmp_path / "xorcast.lua").write_text(run("dissector").stdout)
+
+    def values(sample, *names):
+        command = ["tshark", "-X", f"lua_script:{tmp_path}/xorcast.lua", "-r", FORMATS / sample, "-Tjson"]
+        fields = [*(f"xorcast.{name}" for name in names), "_ws.expert.message"]
+        frames = json.loads(subprocess.check_output([*command, *(f"-e{field}" for field in fields)]))
+        return [{value for frame in frames for value in frame["_source"]["layers"].get(field, [])} for field in fields]
+
+    assert values("mds-session-2.pcapng", "announcement.name", "row") == [{f"c{n}" for n in range(5)}, {*"012"}, set()]
+    assert values("pipe-session-2.pcapng", "coming.size", "offer.group") == [{"13957"}, {"239.255.88.67"}, set()]
+
+
+def test_the_scapy_layer_reads_mds_frames():
+    layers = [packet[Xorcast] for packet in rdpcap(str(FORMATS / "mds-session-2.pcapng")) if Xorcast in packet]
+    assert layers[5].mysummary() == "xorcast 5 mds0 3, 11, 13, 5, 17"
+
+
 def test_the_scapy_layer_reads_and_builds_datagrams():
     layers = [packet[Xorcast] for packet in rdpcap(str(SESSION)) if Xorcast in packet]
     assert [bytes(layer) for layer in layers] == datagrams_of(SESSION)

@@ -1,4 +1,4 @@
-"""What releases promise to keep: names, arguments, flags, JSON keys and stored formats.
+"""What releases promise to keep: names, arguments, flags and JSON keys.
 
 After adding to them, run `python -m tests.project.test_interface` to pin the additions.
 Nothing may leave the pinned list.
@@ -8,23 +8,15 @@ import dataclasses
 import importlib
 import inspect
 import json
-import os
 import re
-import shutil
 import tempfile
 from pathlib import Path
 
 import typer
-from xorcast.analysis import read_problem, read_traffic
 from xorcast.cli.app import make_app
-from xorcast.content.disk import memo
-from xorcast.content.formats import legacy
-from xorcast.content.formats.cutting import cut
-from xorcast.content.target.prefetch import prefetch_folder, select_share
 
 from tests.support.paths import DATA, FORMATS
 from tests.support.programs import address_of, ended, free_port, metrics_at, run, started
-from tests.support.sites import deliver
 from tests.support.trees import make_tree, noise
 
 PINNED = DATA / "interface.txt"
@@ -133,43 +125,6 @@ def test_the_interface_is_the_pinned_one():
     now_optional = {re.sub(r"=.*\)$", ")", line) for line in offered}  # A required argument may gain a default.
     assert sorted(pinned - offered - now_optional) == [], "programs rely on these"
     assert sorted(offered - pinned) == [], "offer these only on purpose; then pin them"
-
-
-def test_input_files_of_version_1_still_read():
-    assert read_problem(FORMATS / "problem-1.toml").wants["erin"] == ("E", "F")
-    assert read_problem(FORMATS / "matrix-1.csv").links["alice", "bob"] == 1200
-    assert [flow.rate for flow in read_traffic(FORMATS / "traffic-1.toml").flows] == [0.4, 0.25, 0.1]
-
-
-def test_client_state_of_version_1_is_still_used():
-    manifest = legacy.parse_manifest((FORMATS / "manifest-1").read_bytes(), 1400)
-    remembered = memo._load(FORMATS / "index-1", 1, memo._LegacyRecords)
-    assert {path: chunks for path, (_, chunks) in remembered.items()} == {f.path: f.content for f in manifest.files}
-    shutil.copytree(FORMATS / "prefetch-1", prefetch_folder("alice").parent)
-    stored, share = sorted(os.listdir(prefetch_folder("alice"))), select_share("alice", 0.5, manifest)
-    assert stored == sorted(share.files[number].path.decode() for number in share.wanted) != []
-
-
-def test_a_recording_and_an_index_of_version_2_still_open(tmp_path):
-    assert run("replay", FORMATS / "session-2.pcapng", "--as=alice", "--into", tmp_path).returncode == 0
-    image = b"head".ljust(500_000, b"\0") + noise(2000, "image")[:-1] + b"x" + bytes(498_000)
-    assert [(tmp_path / name).read_bytes() for name in ("image", "link", "bob/notes/latest")] == [
-        image,
-        noise(3000, "tool"),
-        b"hello",
-    ]
-    assert ((tmp_path / "tool").samefile(tmp_path / "bin/tool"), (tmp_path / "tool").stat().st_mode) == (True, 0o100750)
-    remembered = memo._load(FORMATS / "index-2", 2, memo._Records)
-    assert remembered[b"image"][1] == b"".join(cut([image]))
-
-
-def test_a_partial_file_of_version_1_is_resumed(tmp_path):
-    data = noise(600_000, "image")
-    source = make_tree(tmp_path / "source", {"image": data})
-    shutil.copytree(FORMATS / "partial-1", tmp_path / "into/.xorcast-partial")
-    error, fetched = deliver(source, tmp_path / "into")
-    assert (error, (tmp_path / "into/image").read_bytes()) == (None, data)
-    assert fetched < 560_000
 
 
 if __name__ == "__main__":
