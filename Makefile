@@ -4,7 +4,7 @@ BIN := .venv/bin
 ISOLATED := $(if $(filter 0,$(shell id -u)),unshare --net sh -c 'ip link set lo up && exec "$$@"' isolated)
 
 .PHONY: setup released demo test check lint format wheel figure bench fuzz campaign soak pin
-.PHONY: check-install check-plain check-memory check-oldest
+.PHONY: check-install check-image check-plain check-memory check-oldest
 
 PACKAGES := $(filter-out bench,$(patsubst %/__init__.py,%,$(wildcard */__init__.py)))
 DECLARATIONS := $(shell find $(PACKAGES) -name '*.pxd')
@@ -67,16 +67,16 @@ build/%/.built: setup
 	@touch $@
 
 FUZZ_SECONDS ?= 60
-FUZZ = $(BIN)/python -m pip install --quiet --disable-pip-version-check atheris && \
-	for parser in datagram control manifest input capture; do \
-		$(1) $(BIN)/python -m tests.fuzz $$parser -max_total_time=$(FUZZ_SECONDS) || exit 1; done
+PARSERS ?= datagram control manifest pack settings input capture
+FUZZ = $(BIN)/python -m pip install --quiet --disable-pip-version-check atheris && printf '%s\n' $(PARSERS) | \
+	$(1) xargs -P 2 -I PARSER $(BIN)/python -m tests.fuzz PARSER -max_total_time=$(FUZZ_SECONDS)
 # Python frees little at exit, and numpy and its own allocator would hide small blocks from the sanitizer.
 SANITIZED = env PYTHONPATH=build/checked PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)"
 
 # As plain Python, the loops show the fuzzer which of their branches an input takes.
 fuzz: build/plain/.built
-	$(call FUZZ,PYTHONPATH=build/plain)
+	$(call FUZZ,env PYTHONPATH=build/plain)
 
 check-plain: build/plain/.built
 	PYTHONPATH=build/plain XORCAST_EXAMPLES=20 $(ISOLATED) $(BIN)/pytest --numprocesses 2 --quiet -m 'not slow' \
@@ -88,13 +88,16 @@ check-memory: fuzz build/checked/.built
 	$(call FUZZ,$(SANITIZED))
 
 campaign: setup
-	seq 0 500 9999 | xargs -P 2 -I FIRST $(BIN)/python -m tests.campaign FIRST 500
+	seq 0 500 19999 | xargs -P 2 -I FIRST $(BIN)/python -m tests.campaign FIRST 500
 
 soak: setup
 	$(BIN)/python -m bench.soak
 
 check-install: setup
 	tests/check_install.sh
+
+check-image:
+	tests/check_image.sh
 
 # Runs the tests with the oldest version of each direct dependency that pyproject.toml allows.
 check-oldest: setup
