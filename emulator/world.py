@@ -249,10 +249,11 @@ class Emulator:
         if (store := host.store) is None or core.phase is not Phase.RECEIVING:
             return
         if isinstance(store, Store):
-            while store.has_work:
-                store.work()
-            if store.has_news:
-                core.handle_news(store.poll_news(), self.now_ns)
+            while store.has_work or store.has_news:
+                if store.has_work:
+                    store.work()
+                if store.has_news:
+                    core.handle_news(store.poll_news(), self.now_ns)
             if store.complete:
                 core.note_failures(store.shortfall.failed)
         if store.complete:

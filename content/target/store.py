@@ -262,7 +262,11 @@ class Store(ABC):
         for file, error in failures.items():
             self._fail(file, error)
         self._verify(completed)
-        self.packs.work(self._put)
+        if self.packs.has_work:
+            self.packs.work(self._put)
+            # The last steps can take minutes. The station must first hear that all has come, or it would give up.
+            if not self._waiting.any():
+                return
         self._deliver(sorted(self._ready.pop() for _ in range(min(len(self._ready), _FILES_PER_FLUSH))))
         self._go_on()
 

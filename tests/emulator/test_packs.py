@@ -13,6 +13,7 @@ from xorcast.content.formats.compression import compress
 from xorcast.content.source import packing
 from xorcast.content.target import output, packs
 from xorcast.content.target.choice import select
+from xorcast.content.target.folder import FolderStore
 from xorcast.emulator.link import Conditions
 from xorcast.station.core import pack_cache
 from xorcast.transport import control
@@ -301,3 +302,11 @@ def test_any_mix_of_versions_wants_and_faults_ends_with_the_right_bytes(tmp_path
     for name, host in hosts.items():
         assert (host.core.error, host.core.drops["refused pack"], host.core.drops["failed checksum"]) == (None, 0, 0)
         assert all((tmp_path / name / path).read_bytes() == news[path] for path in wants[name])
+
+
+def test_the_station_hears_that_all_has_come_before_the_slow_last_steps(tmp_path, stack, monkeypatch):
+    site, missing = Site(stack, make_tree(tmp_path / "source", {"text": prose(MB)})), []
+    host = site.join(tmp_path / "into")
+    monkeypatch.setattr(FolderStore, "_prune", lambda store: missing.append(len(host.core.missing)))
+    site.finish()
+    assert missing == [0]
