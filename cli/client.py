@@ -96,8 +96,6 @@ def client(
         overhear=parse_count(overhear, "--overhear"), interface=interface, key_file=key_file, open=open_, record=record,
     )  # fmt: skip
 
-    results = sys.stderr if into == "-" else sys.stdout
-
     def view() -> tuple[list[Row], str]:
         progress, activity = receiver.progress(), receiver.activity
         is_receiving = progress.bytes_received < progress.bytes_needed and progress.outcome not in (
@@ -113,7 +111,7 @@ def client(
 
     def show(progress: "ClientProgress") -> None:
         if lines := _rehearsal(progress) if dry_run else describe(progress):
-            print("\n".join(lines), file=results, flush=True)
+            print("\n".join(lines), file=sys.stderr if into == "-" else sys.stdout, flush=True)
 
     def note_delivery(progress: "ClientProgress") -> None:
         show(progress)

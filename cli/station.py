@@ -152,7 +152,7 @@ def station(
             await _enter_and_invite(stack, server, target, is_open=open_)
             if interface is None and not broker:
                 log.info("Only this machine can join; --interface serves a network")
-            if (wait > 1 or expect or max_wait is not None) and has_keyboard():
+            if (wait > 1 or expect or max_wait) and max_wait != 0 and has_keyboard():
                 log.info("Press a key to start without those who are missing")
                 stack.enter_context(on_key_press(server.start_now))
             await (server.wait() if once else server.serve_forever())
@@ -217,7 +217,8 @@ async def _enter_and_invite(stack: contextlib.AsyncExitStack, server: "Station",
     print(f"On each client, run: {command}{' --key-file KEY' if server.key_path else ''}", flush=True)
     if server.key_path:
         path = printable(str(server.key_path))
-        print(f"KEY is a copy of {path}; move it privately, as with scp, or use --pair.", flush=True)
+        print(f"KEY is a copy of {path}", flush=True)
+        print("Move it privately, or use --pair. A client that has paired needs only --into.", flush=True)
 
 
 def view_of(server: "Station", *, is_pipe: bool = False) -> View:

@@ -156,10 +156,11 @@ class Search:
             return (
                 f"{listed(map(str, stations), 4)} answered, but not for this code; check it, and the station's --pair"
             )
-        remedy = (
-            "give its --code or --key-file" if any(s.key_label for s in stations) else "it has no key, so give --open"
-        )
-        return f"{listed(map(str, stations), 4)} answered, but cannot be used as it is; {remedy}"
+        if any(station.key_label for station in stations):
+            trouble = "this user lacks its key; give the --code that it shows with --pair, or --key-file"
+        else:
+            trouble = "it has no key; give --open"
+        return f"{listed(map(str, stations), 4)} answered, but {trouble}"
 
     async def follow(self, link: ControlLink, access: Access) -> None:
         """Keep the link on a station that was discovered, when that comes back at another address."""

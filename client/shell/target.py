@@ -1,6 +1,7 @@
 """What a client is told to receive into, and how."""
 
 import os
+import re
 from enum import Enum
 from pathlib import Path
 
@@ -19,6 +20,8 @@ class Kind(Enum):
     OUTPUT = "standard output"
 
 
+# A mistyped device would otherwise become a folder, in memory.
+_DEVICES = re.compile(r"/dev/(?!shm/)")
 _REFUSED = {
     Kind.FOLDER: (),
     Kind.DEVICE: ("--archive", "--delete", "--send", "--prefetch"),
@@ -44,6 +47,8 @@ class Target(msgspec.Struct, frozen=True):
             raise InputError(f"{flag} cannot be used with --dry-run")
         if kind is Kind.DEVICE and not given & {"--overwrite", "--dry-run"}:
             raise InputError(f"'{shown(path)}' is a block device; add --overwrite to destroy what is on it")
+        if kind is Kind.FOLDER and not os.path.exists(path) and _DEVICES.match(os.path.abspath(path)):
+            raise InputError(f"there is no device '{shown(path)}'; lsblk lists this machine's disks")
         if kind is Kind.FOLDER and "--overwrite" in given and not path.is_dir():
             raise InputError(f"--overwrite is for a block device, and '{shown(path)}' is not one")
         options = Options(archive="--archive" in given, delete="--delete" in given)

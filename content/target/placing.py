@@ -102,7 +102,8 @@ class Placer:
         if not (self._is_exact and entry.owner):
             attributes.apply(usual, spot, status)
         elif refused := attributes.apply(attributes.exact(entry), spot, status):
-            self.unset[entry.path] = f"its {', '.join(refused)} could not be set"
+            advice = "; run as root, or without --archive" if os.geteuid() else ""
+            self.unset[entry.path] = f"its {', '.join(refused)} could not be set{advice}"
 
     def prepare_new(self, entry: Entry, descriptor: int) -> bool:
         """Give a staged file that will replace nothing its attributes, where that is simple. Return whether it was."""

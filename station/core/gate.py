@@ -33,6 +33,12 @@ class Gate:
         names = [name for name in self.names if name not in joined]
         return max(self.count - len(joined), len(names)), names
 
+    def near_name(self, name: str) -> str | None:
+        """For a client that is not expected: a name that is, and differs only in letter case or by a domain."""
+        host = name.partition(".")[0].casefold()
+        near = (other for other in self.names if other.partition(".")[0].casefold() == host)
+        return None if name in self.names else next(near, None)
+
     def is_met(self, joined: Collection[str], now_ns: int, *, is_anyone_planning: bool = False) -> bool:
         if self._lifted_ns is not None and (not is_anyone_planning or now_ns >= self._lifted_ns + _PLANNING_NS_MAX):
             return True

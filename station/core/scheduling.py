@@ -78,8 +78,11 @@ class Scheduler:
     def log_join(self, member: Member, now_ns: int) -> None:
         count, names = self.awaited
         if not self._is_quiet:
-            rest = f"; waiting for {awaited_text(count, names, self.gate.left_s(now_ns))}" if count else ""
+            is_waiting = count and not self.gate.is_lifted
+            rest = f"; waiting for {awaited_text(count, names, self.gate.left_s(now_ns))}" if is_waiting else ""
             log.info("%s has joined%s", member.name, rest)
+            if meant := self.gate.near_name(member.name):
+                log.warning("%s does not count as %s, whom --expect names; spell the two alike", member.name, meant)
 
     def _is_due(self, member: Member) -> bool:
         return self.has_started if member.profile.has_manifest else self.serves_manifest

@@ -8,6 +8,7 @@ import pytest
 from xorcast.client import Client
 from xorcast.codec import InputError, JobError
 from xorcast.station import Station
+from xorcast.station.core.gate import Gate
 from xorcast.station.core.register import Register
 from xorcast.transport import keys
 
@@ -192,3 +193,15 @@ async def test_the_doctor_does_not_alarm_a_healthy_client(tmp_path, _):
         await client.wait()
         assert "encrypted and signed" in (await asyncio.to_thread(run, "doctor", station.address)).stdout
         assert client.progress().dropped == {}
+
+
+@pytest.mark.parametrize(
+    ("name", "meant"), [("pc1", "PC1"), ("pc2.school", "pc2"), ("PC1", None), ("pc10", None), ("pc2", None)]
+)
+def test_a_name_that_is_nearly_an_expected_one_is_noticed(name, meant):
+    assert Gate(names=["PC1", "pc2"]).near_name(name) == meant
+
+
+def test_a_device_that_does_not_exist_is_not_made_a_folder():
+    with pytest.raises(InputError, match="there is no device '/dev/mistyped'"):
+        Client("127.0.0.1", into="/dev/mistyped")
