@@ -7,6 +7,7 @@ import shutil
 
 import pytest
 import yaml
+from xorcast.transport.mqtt.embedded import CONNECTIONS_MAX
 
 from bench.lan import INTERFACE, Lan
 from tests.cli.test_lan import needs_lan, start
@@ -31,10 +32,13 @@ def test_the_image_has_two_stages_and_does_not_run_as_root():
 
 
 @pytest.mark.parametrize("path", sorted(DOCKER.glob("*.service")), ids=lambda path: path.stem)
-def test_the_systemd_units_use_real_flags(path):
+def test_the_systemd_units_use_real_flags_a_fixed_user_and_enough_descriptors(path):
     unit = configparser.ConfigParser(interpolation=None)
     unit.read(path)
     assert_flags_exist(shlex.split(unit["Service"]["ExecStart"]))
+    # A dynamic user hides the files under /var/lib/private, and makes all other folders read-only.
+    assert "DynamicUser" not in unit["Service"]
+    assert int(unit["Service"]["LimitNOFILE"]) > 2 * CONNECTIONS_MAX
 
 
 @needs_lan
