@@ -3,10 +3,9 @@
 import contextlib
 import logging
 import os
+import shutil
 import sys
-import tempfile
 import zlib
-from pathlib import Path
 
 import atheris
 
@@ -14,12 +13,16 @@ from tests.support.paths import ROOT
 
 with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.analysis import read_problem, read_traffic
-    from xorcast.base.errors import InputError, MalformedError
+    from xorcast.base.errors import InputError, JobError, MalformedError
+    from xorcast.base.ranges import Ranges
     from xorcast.captures.connections import Control
     from xorcast.captures.container import Capture
     from xorcast.captures.inspection import Inspection
+    from xorcast.captures.replay import Replay
     from xorcast.captures.sifting import own_traffic
-    from xorcast.codec.batch import Slices
+    from xorcast.cli.names import parse_names
+    from xorcast.client.core.holdings import Holdings
+    from xorcast.codec.batch import MemoryPackets, Slices
     from xorcast.content.disk.index import Indexer
     from xorcast.content.formats import legacy
     from xorcast.content.formats.compression import compress, inflate
@@ -28,11 +31,19 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.content.formats.parts import Part
     from xorcast.content.source.outbox import Outbox
     from xorcast.content.source.release import Source
-    from xorcast.transport import control, datagram
+    from xorcast.station.core.pairing import PairingDesk
+    from xorcast.station.shell.records import Records
+    from xorcast.transport import control, datagram, keys, pairing
+    from xorcast.transport.fragments import Joiner
+    from xorcast.transport.mqtt import packets
+    from xorcast.transport.mqtt.broker import Broker
     from xorcast.transport.sealing import Seal
+    from xorcast.transport.signing import read_downlink
 
 SESSION = ROOT / "tests/data/formats/session-1.pcapng"
-TRAFFIC = [item for _, item in own_traffic(Capture(SESSION))]
+SESSIONS = [SESSION, *(SESSION.with_name(f"{name}session-2.pcapng") for name in ("", "mds-", "pipe-"))]
+TRAFFIC = [item for path in SESSIONS for _, item in own_traffic(Capture(path))]
+BASE = b"".join(b"line %d\n" % number for number in range(300))
 EXAMPLES = Source(ROOT / "examples", [], Indexer())
 MANIFESTS = [
     inflate(bytes(EXAMPLES.index(EXAMPLES.look()).manifest)[1:], 1 << 20),
@@ -41,16 +52,57 @@ MANIFESTS = [
 
 
 def parse_datagram(data):
-    parsed = datagram.parse(Slices.of([data]), int.from_bytes(data[4:8]), 1400, 1 << 30)
-    assert parsed.received + sum(parsed.drops.values()) == 1
+    """Several at once, so that cycles and MDS frames are decoded too."""
+    batch = [b"XC\1" + rest for rest in data.split(b"XC\1")[1:]] or [data]
+    parsed = datagram.parse(Slices.of(batch), int.from_bytes(data[4:8]), 64, 1 << 30)
+    assert parsed.received + sum(parsed.drops.values()) == len(batch)
+    if len(parsed.messages):
+        holdings = Holdings(store := MemoryPackets(32 * 64, 64), 64, 32, 32, 4096)
+        holdings.use(store, Ranges.span(0, 12), Ranges.span(12, 32))
+        holdings.receive(parsed.messages, parsed.payloads, is_lossy=True)
 
 
 def parse_control(data):
-    for parse, opened in ((control.parse_uplink, Seal().open_uplink), (control.parse_downlink, Seal().open_downlink)):
+    for parse in (
+        lambda: control.parse_uplink(Seal().open_uplink(data)),
+        lambda: read_downlink(Seal().open_downlink(data), joiner=Joiner()),
+        lambda: read_downlink(Seal().open_downlink(data), bytes(32)),
+        lambda: Seal(bytes(32)).open_uplink(data),
+        lambda: control.parse_bundle(data),
+        lambda: pairing.parse(data),
+        lambda: packets.measure(bytearray(data), 0),
+        lambda: packets.Login.parse(packets.Fields(data)),
+    ):
         with contextlib.suppress(MalformedError):
-            parse(opened(data))
+            parse()
+    PairingDesk("42-1234-5678", keys.Key(bytes(32), bytes(32)), "default", 0).handle(data, 0)
+
+
+def parse_pack(data):
+    for base in (b"", BASE):
+        with contextlib.suppress(MalformedError):
+            assert len(inflate(data, 1 << 16, base)) <= 1 << 16
     with contextlib.suppress(MalformedError):
-        Seal(bytes(32)).open_uplink(data)
+        Part.parse(data)
+
+
+def parse_settings(data):
+    """Keys, a station's list of machines, names, and what is typed or announced as an address or a code."""
+    records = Records("fuzz")
+    records._path = scratch
+    parse_file(keys.read_key, keys._read_signing_key, lambda path: parse_names(f"@{path}"), lambda _: records.load())(
+        data
+    )
+    for parse in (Broker.parse, pairing.checked_code):
+        with contextlib.suppress(InputError):
+            parse(os.fsdecode(data))
+
+
+def read_capture(path):
+    Inspection(Capture(path), Seal()).record()
+    with contextlib.suppress(JobError, MalformedError):
+        Replay("alice", scratch.with_name("into"), [], Seal()).run(Capture(path))
+    shutil.rmtree(scratch.with_name("into"), ignore_errors=True)
 
 
 def parse_manifest(data):
@@ -59,8 +111,6 @@ def parse_manifest(data):
         Layout(manifest.files, 1400, manifest.gaps)
     with contextlib.suppress(MalformedError):
         Layout(legacy.parse_manifest(b"\x01" + zlib.compress(data, 1), 1400).files, 1400)
-    with contextlib.suppress(MalformedError):
-        Part.parse(data)
 
 
 def parse_file(*readers):
@@ -73,19 +123,36 @@ def parse_file(*readers):
     return parse
 
 
+DATAGRAMS = [item.data[:60] for item in TRAFFIC if not isinstance(item, Control)]
+PARTS = [*Outbox(ROOT / "examples")]
+CONTROLS = [
+    *(item.data[:400] for item in TRAFFIC if isinstance(item, Control)),
+    *(pairing.encode(1, message) for message in (pairing.Start(b"A" + bytes(32)), pairing.Proof(bytes(32)))),
+    Seal().seal_downlink(1, control.encode(control.Signed(1, control.encode(control.Farewell(1, 1)), bytes(64)))),
+    Seal().seal_downlink(1, control.encode(control.Fragment(1, control.digest_of(b"x"), 1, 0, b"x"))),
+    b"\x92\xc4\1a\xc4\0",
+    b"\0\4MQTT\4\2\0\x0f\0\7xorcast",
+]
+INPUTS = [
+    *(path.read_bytes() for pattern in ("examples/*.toml", "examples/*.csv") for path in ROOT.glob(pattern)),
+    (ROOT / "tests/data/instances/clique_3.json").read_bytes(),
+    b"(1|2,3),(2|1),(3|-)",
+    b"from,to,count\nalice,bob,1200\nbob,alice,400\n",
+    b"[[0, 1200], [400, 0]]",
+]
+SETTINGS = [
+    *(SESSION.with_name(name).read_bytes() for name in ("paired-key-1", "signing-key-1", "room-1.json")),
+    b"mqtts://user:secret@[::1]:8883/room",
+    b"pc1\npc2 # The front row\n",
+]
 PARSERS = {
-    "datagram": (parse_datagram, [item.data[:80] for item in TRAFFIC if not isinstance(item, Control)]),
-    "control": (parse_control, [item.data[:400] for item in TRAFFIC if isinstance(item, Control)]),
-    "manifest": (parse_manifest, [*MANIFESTS, *Outbox(ROOT / "examples")]),
-    "input": (
-        parse_file(read_problem, read_traffic),
-        [
-            path.read_bytes()
-            for pattern in ("examples/*.toml", "examples/*.csv", "tests/data/instances/clique_3.json")
-            for path in ROOT.glob(pattern)
-        ],
-    ),
-    "capture": (parse_file(lambda path: Inspection(Capture(path), Seal()).record()), [SESSION.read_bytes()[:4000]]),
+    "datagram": (parse_datagram, [b"".join(DATAGRAMS[at : at + 4]) for at in range(0, len(DATAGRAMS), 2)]),
+    "control": (parse_control, CONTROLS),
+    "manifest": (parse_manifest, MANIFESTS),
+    "pack": (parse_pack, [compress(BASE[5:], 3, BASE), *PARTS, *(compress(part, 3) for part in PARTS)]),
+    "settings": (parse_settings, SETTINGS),
+    "input": (parse_file(read_problem, read_traffic), INPUTS),
+    "capture": (parse_file(read_capture), [SESSION.read_bytes()[:4000], *(path.read_bytes() for path in SESSIONS[1:])]),
 }
 
 logging.disable()
@@ -94,6 +161,8 @@ corpus = ROOT / "build" / "fuzz" / sys.argv[1]
 corpus.mkdir(parents=True, exist_ok=True)
 for number, sample in enumerate(samples):
     (corpus / f"sample{number}").write_bytes(sample)
-scratch = Path(tempfile.gettempdir()) / f"xorcast-fuzz-{os.getuid()}-{sys.argv[1]}"
+scratch = corpus.with_suffix(".work") / "input"
+scratch.parent.mkdir(exist_ok=True)
+os.environ["XDG_CACHE_HOME"] = str(scratch.parent)
 atheris.Setup([sys.argv[0], str(corpus), f"-artifact_prefix={corpus}-", "-timeout=10", *sys.argv[2:]], parse)
 atheris.Fuzz()
