@@ -18,7 +18,7 @@ from tests.support.paths import ROOT
 from tests.support.programs import ended, run
 from tests.support.trees import make_tree, noise, snapshot
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 COMMANDS = typer.main.get_command(make_app()).commands
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
@@ -29,7 +29,12 @@ def blocks(page, language):
 
 def commands(page):
     lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
-    return [shlex.split(line.partition(" > ")[0], comments=True) for line in lines if line.startswith("xorcast ")]
+    return [shlex.split(re.split(" [>|] ", line)[0], comments=True) for line in lines if line.startswith("xorcast ")]
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 def flags_of(command):
@@ -58,17 +63,21 @@ def test_commands_and_code_run(page, tmp_path):
         assert (read_traffic if "[[flow]]" in text else read_problem)(tmp_path / "input").users
 
 
+def name_as_in_the_manual(lan):
+    for number, host in enumerate(lan.hosts):
+        host.sh(
+            f"ip link set {INTERFACE} down; ip addr flush dev {INTERFACE}; ip link set {INTERFACE} name eth0 up;"
+            f"ip addr add 192.168.1.{10 + number}/24 dev eth0"
+        )
+
+
 @needs_lan
 def test_the_walk_through_works_as_written(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     images = make_tree(tmp_path / "images", {"disk.img": noise(1_000_000)})
     serving, examining, receiving, watching = commands(ROOT / "docs/walk-through.md")[:4]
     with Lan(2) as lan:
-        for number, host in enumerate(lan.hosts):
-            host.sh(
-                f"ip link set {INTERFACE} down; ip addr flush dev {INTERFACE}; ip link set {INTERFACE} name eth0 up;"
-                f"ip addr add 192.168.1.{10 + number}/24 dev eth0"
-            )
+        name_as_in_the_manual(lan)
         station = start(lan.station, XORCAST, *serving[1:])
         assert "xorcast client 192.168.1.10" in station.stdout.readline()
         for words in (examining, watching):
@@ -84,8 +93,10 @@ def test_the_walk_through_works_as_written(tmp_path, monkeypatch):
 @each_page
 def test_links_tests_and_files_that_a_page_names_exist(page):
     text, tests = page.read_text(), "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))
-    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", text):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        assert not anchor or anchor in anchors_of(path), anchor
     for name in re.findall(r"`(test_\w+)`", text):
         assert f"def {name}(" in tests
     for path in re.findall(r"`(\w+/[\w/]+\.py)`", text):
