@@ -27,15 +27,11 @@ def doctor(
     Example:
       xorcast doctor 192.168.1.10 --key-file key
     """
-    from ..client.shell.access import check_timeout
     from ..client.shell.diagnosis import Check, diagnose
     from ..client.shell.inquiry import Inquiry
-    from ..client.shell.search import Search, find_within
-    from ..transport.network import find_interface
+    from ..client.shell.search import find_within, search_for
 
-    check_timeout(timeout)
-    chosen = None if interface is None else find_interface(interface)
-    search = Search(address, key_file=key_file, is_open=open_, interface=chosen)
+    search = search_for(address, key_file, interface, timeout, is_open=open_)
 
     async def examine() -> "list[Check]":
         try:
@@ -43,7 +39,7 @@ def doctor(
         except JobError as error:
             return [Check("control" if search.broker else "discovery", "failed", *str(error).partition("; ")[::2])]
         async with Inquiry(access, timeout) as inquiry:
-            return await diagnose(inquiry, chosen)
+            return await diagnose(inquiry, search.interface)
 
     if (checks := run_until_signal(examine())) is None:
         raise JobError("interrupted")

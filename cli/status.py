@@ -39,14 +39,10 @@ def status(
     Example:
       xorcast status 192.168.1.10 --key-file key
     """
-    from ..client.shell.access import check_timeout
     from ..client.shell.inquiry import Inquiry
-    from ..client.shell.search import Search, find_within
-    from ..transport.network import find_interface
+    from ..client.shell.search import find_within, search_for
 
-    check_timeout(timeout)
-    chosen = None if interface is None else find_interface(interface)
-    search = Search(address, key_file=key_file, is_open=open_, interface=chosen)
+    search = search_for(address, key_file, interface, timeout, is_open=open_)
     is_live = not once and not as_json and sys.stdout.isatty() and sys.stderr.isatty()
     summary: StationSummary | None = None
 

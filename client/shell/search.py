@@ -14,10 +14,10 @@ from ...transport.discovery import BLOCKED_ADVICE, Listing, browsing
 from ...transport.keys import Key
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.link import ControlLink
-from ...transport.network import Interface, all_interfaces, is_group, is_local
+from ...transport.network import Interface, all_interfaces, find_interface, is_group, is_local
 from ...transport.tasks import Tasks
 from ..core.log import log
-from .access import Access, advice_for
+from .access import Access, advice_for, check_timeout
 from .inquiry import Inquiry
 from .pairing import ClosedError, Pairing
 
@@ -42,7 +42,7 @@ class Search:
         if code is not None and (is_open or key_file is not None):
             raise InputError("--code brings the key, so leave out --key-file and --open")
         given = None if self._code else keys.given_key(key_file, is_open=is_open)
-        self._is_given, self._is_open, self._interface = given is not None, is_open, interface
+        self._is_given, self._is_open, self.interface = given is not None, is_open, interface
         self._keys = [given] if given else [] if is_open else keys.known_keys()
         if self.broker and not self._code and not self._keys_for(self.broker):
             raise InputError(
@@ -115,7 +115,7 @@ class Search:
 
     @property
     def _interfaces(self) -> list[Interface]:
-        return [self._interface] if self._interface else all_interfaces()
+        return [self.interface] if self.interface else all_interfaces()
 
     def _usable(self, stations: list[Listing]) -> list[Listing]:
         if self._code and (pairing_ones := [station for station in stations if station.room]):
@@ -195,6 +195,20 @@ def _checked_broker(address: str) -> Broker:
 
 def _is_on_loopback(station: Listing) -> bool:
     return is_local(Broker.parse(station.address).host)
+
+
+def search_for(
+    address: str | None,
+    key_file: str | os.PathLike[str] | None,
+    interface: str | None,
+    timeout_s: float,
+    *,
+    is_open: bool,
+) -> Search:
+    """From the flags of a command that only asks the station."""
+    check_timeout(timeout_s)
+    chosen = None if interface is None else find_interface(interface)
+    return Search(address, key_file=key_file, is_open=is_open, interface=chosen)
 
 
 async def find_within(search: Search, timeout_s: float) -> Access:

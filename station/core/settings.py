@@ -10,7 +10,6 @@ from ...transport import datagram
 from ...transport.pacing import MILLISECOND_NS
 from ..selector.planning import KnownTraffic, Plan
 from ..selector.policies import Policy
-from .roster import CLIENTS_MAX
 from .transmitter import Schedule
 
 # Room for each further packet number in a datagram costs about 0.017% of airtime.
@@ -42,7 +41,6 @@ class Settings:
         room = datagram.packet_size_for(mtu, 0) - _PACKET_SIZE_MIN
         terms_that_fit = min(room // datagram.TERM_SIZE, datagram.TERMS_MAX)
         check_range("slot_rate", self.slot_rate, 1, 1_000_000)
-        check_range("--wait", self.wait, 1, CLIENTS_MAX)
         check_range("--hold", self.hold_ms, 0, 60_000)
         check_range("--max-cycle", self.max_cycle, 1, CYCLE_MAX)
         check_range("--max-clique", self.max_clique, 1, terms_that_fit)
