@@ -142,7 +142,7 @@ def _segments_of(file: Entry) -> list[Entry]:
 
 
 def _memory_file() -> int:
-    if sys.platform == "linux":
+    if hasattr(os, "memfd_create"):  # Some builds of Python for Linux lack it too, such as conda's.
         return os.memfd_create("xorcast segment")
     with tempfile.TemporaryFile() as file:
         return os.dup(file.fileno())
