@@ -8,7 +8,7 @@ import struct
 import aiomqtt
 import psutil
 import pytest
-from xorcast.codec import JobError
+from xorcast.codec import InputError, JobError
 from xorcast.transport.mqtt import embedded
 from xorcast.transport.mqtt.broker import Broker
 from xorcast.transport.mqtt.embedded import EmbeddedBroker
@@ -172,3 +172,8 @@ async def test_a_client_that_answers_each_message_still_reads_the_last_ones_of_a
     await until(lambda: not link.connected.is_set())
     running.cancel()
     assert heard == [bytes([number]) for number in range(100)]
+
+
+def test_an_address_in_another_encoding_is_refused():
+    with pytest.raises(InputError, match="not UTF-8"):
+        Broker.parse("mqtt://me:caf\udce9@host")

@@ -29,6 +29,8 @@ class Broker:
     @staticmethod
     def parse(text: str) -> "Broker":
         """Read `HOST[:PORT]`, a station's own broker, or `mqtt[s]://[USER:PASSWORD@]HOST[:PORT][/CHANNEL]`."""
+        if re.search("[\ud800-\udfff]", text):
+            raise InputError("the address has bytes that are not UTF-8 text")
         if login := re.fullmatch(r"(\w+://)(.*)@([^@]*)", text, re.DOTALL):  # A password may have any character.
             text = f"{login[1]}{quote(login[2], safe=':%')}@{login[3]}"
         is_bare_ipv6 = re.fullmatch(r"[^[@]*:[^[@]*:.*", text)
