@@ -217,8 +217,8 @@ async def _enter_and_invite(stack: contextlib.AsyncExitStack, server: "Station",
     print(f"On each client, run: {command}{' --key-file KEY' if server.key_path else ''}", flush=True)
     if server.key_path:
         path = printable(str(server.key_path))
-        print(f"KEY is a copy of {path}", flush=True)
-        print("Move it privately, or use --pair. A client that has paired needs only --into.", flush=True)
+        print(f"KEY is a copy of {path}; move it privately, as with scp, or use --pair.", flush=True)
+        log.info("A client that has paired before needs only --into")
 
 
 def view_of(server: "Station", *, is_pipe: bool = False) -> View:

@@ -112,7 +112,7 @@ def test_a_port_in_use_is_named(tmp_path):
         ("client 239.255.88.67 --into . --open", "is a multicast group"),
         ("client 127.0.0.1:port --into .", "not an address"),
         ("client 127.0.0.1 --into file", "not a folder"),
-        ("client 127.0.0.1 --into /dev/nowhere9 --overwrite", "is for a block device"),
+        ("client 127.0.0.1 --into /dev/nowhere9 --overwrite", "there is no device"),
         ("client 127.0.0.1 --into - --delete", "--delete cannot be used with standard output"),
         ("client 127.0.0.1 --into . --dry-run --stay", "--stay cannot be used with --dry-run"),
         ("client 127.0.0.1 --into . --cache nowhere", "does not exist"),

@@ -63,7 +63,7 @@ def python_names():
     for path, value in public_objects():
         yield path
         if inspect.isclass(value):
-            yield from (f"{path}.{name}" for name in vars(value).get("__annotations__", ()) if name[0] != "_")
+            yield from (f"{path}.{name}" for name in inspect.get_annotations(value) if name[0] != "_")
         if "__init__" in vars(value) if inspect.isclass(value) else inspect.isfunction(value) and path[-2:] != "__":
             yield from (path + parameter for parameter in signature_of(value))
 
