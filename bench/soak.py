@@ -39,11 +39,12 @@ def run(minutes: float) -> None:
                 client.wait()
                 counts["killed"] += 1
             time.sleep(0.3)
-            pids = [station.pid, psutil.Process(station.pid).children()[0].pid, stayer.pid]
+            assert station.poll() is None and stayer.poll() is None
+            pids = [station.pid, stayer.pid]
             samples.append([(own_memory(pid) / 1e6, psutil.Process(pid).num_fds()) for pid in pids])
     print(counts)
     fifth = max(len(samples) // 5, 1)
-    for column, name in enumerate(("station", "broker", "staying client")):
+    for column, name in enumerate(("station", "staying client")):
         early, late = (samples[start : start + fifth] for start in (fifth, len(samples) - fifth))
         memories, descriptors = ([max(row[column][side] for row in part) for part in (early, late)] for side in (0, 1))
         print(
