@@ -71,8 +71,9 @@ PARSERS ?= datagram control manifest pack settings input capture
 FUZZ = $(BIN)/python -m pip install --quiet --disable-pip-version-check atheris && printf '%s\n' $(PARSERS) | \
 	$(1) xargs -P 2 -I PARSER $(BIN)/python -m tests.fuzz PARSER -max_total_time=$(FUZZ_SECONDS)
 # Python frees little at exit, and numpy and its own allocator would hide small blocks from the sanitizer.
-SANITIZED = env PYTHONPATH=build/checked PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
-	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)"
+SANITIZED = env PYTHONPATH=build/checked PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0
+GCC_SANITIZER = LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)"
+FUZZER_SANITIZER = LD_PRELOAD="$$($(BIN)/python -c 'import atheris; print(atheris.path())')/asan_with_fuzzer.so"
 
 # As plain Python, the loops show the fuzzer which of their branches an input takes.
 fuzz: build/plain/.built
@@ -82,10 +83,10 @@ check-plain: build/plain/.built
 	PYTHONPATH=build/plain XORCAST_EXAMPLES=20 $(ISOLATED) $(BIN)/pytest --numprocesses 2 --quiet -m 'not slow' \
 		tests/codec tests/station/test_queues.py tests/station/test_selector.py tests/transport/test_wire.py
 
-# The sanitizer hides coverage from the fuzzer, which therefore starts from the inputs that `fuzz` has found.
+# The fuzzer cannot see into compiled loops, so it starts from the inputs that `fuzz` has found.
 check-memory: fuzz build/checked/.built
-	$(ISOLATED) $(SANITIZED) $(BIN)/pytest --numprocesses 2 --quiet -m 'not slow' $(QUICK) tests/client
-	$(call FUZZ,$(SANITIZED))
+	$(ISOLATED) $(SANITIZED) $(GCC_SANITIZER) $(BIN)/pytest --numprocesses 2 --quiet -m 'not slow' $(QUICK) tests/client
+	$(call FUZZ,$(SANITIZED) $(FUZZER_SANITIZER))
 
 campaign: setup
 	seq 0 500 19999 | xargs -P 2 -I FIRST $(BIN)/python -m tests.campaign FIRST 500

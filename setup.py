@@ -55,7 +55,8 @@ def extension(name: str, source: Path) -> Extension:
         [str(source)],
         define_macros=macros + [("Py_LIMITED_API", "0x030B0000")] * IS_STABLE_ABI,
         extra_compile_args=[*flags, "-ffp-contract=off", "-fno-wrapv", "-w"],
-        extra_link_args=["-fsanitize=address"] * IS_CHECKED,
+        # This leaves the sanitizer's library to whoever runs it. The fuzzer must bring its own, or it sees no coverage.
+        extra_link_args=["-fsanitize=address", "-static-libasan"] * IS_CHECKED,
         py_limited_api=IS_STABLE_ABI,
     )
 
