@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 from ..base.errors import InputError
 from ..base.text import counted, listed, printable, size_text
@@ -14,16 +14,9 @@ from .text import labelled, paragraph, table
 
 _HOSTS_SHOWN, _CLIENTS_SHOWN = 10, 12
 
-CaptureFiles = Annotated[
-    list[str],
-    Argument(
-        metavar="CAPTURE...", help="pcap or pcapng, compressed or not; several are parts of one; - is standard input."
-    ),
-]
-
 
 def inspect(
-    files: CaptureFiles,
+    files: options.CaptureFiles,
     key_file: options.KeyFile = None,
     datagrams: Annotated[bool, Option("--datagrams", help="First list each datagram, as its XOR.")] = False,
     plot: options.Plot = None,

@@ -51,7 +51,12 @@ Interface = Annotated[
 ]
 Hold = Annotated[float, Option(metavar="MS", help="How long a relayed packet may wait for a partner.")]
 Policy = Annotated[str, Option("--policy", metavar="POLICY", help=POLICY_HELP, autocompletion=policies)]
-CaptureFile = Annotated[str, Argument(metavar="CAPTURE", help="pcap or pcapng, gzipped or not; - is standard input.")]
+CaptureFiles = Annotated[
+    list[str],
+    Argument(
+        metavar="CAPTURE...", help="pcap or pcapng, compressed or not; several are parts of one; - is standard input."
+    ),
+]
 LogJson = Annotated[bool, Option("--log-json", help="Log one JSON object a line.")]
 Timeout = Annotated[float, Option(metavar="SECONDS", help="How long to wait for a silent station.")]
 Rehash = Annotated[bool, Option("--rehash", help="Read every file again; trust no remembered index.")]

@@ -10,11 +10,10 @@ from typer import Option
 from ..base.errors import InputError, JobError
 from ..base.text import counted, size_text
 from . import options
-from .inspect import CaptureFiles
 
 
 def replay(
-    files: CaptureFiles,
+    files: options.CaptureFiles,
     name: Annotated[str | None, Option("--as", metavar="NAME", help="Rebuild this client's files.")] = None,
     into: Annotated[Path | None, Option(metavar="DIR", help="With --as: where to put them.")] = None,
     cache: Annotated[list[Path] | None, Option(metavar="DIR", help="With --as: what the client held.")] = None,
