@@ -109,7 +109,7 @@ class ClientCore:
 
     @property
     def is_pinned(self) -> bool:
-        return self._trust.station_key is not None
+        return self._trust.is_pinned
 
     @property
     def is_in_draft(self) -> bool:

@@ -19,6 +19,10 @@ class Trust(msgspec.Struct, frozen=True):
     """Random bytes, which keep even those who have the key from knowing the next nonce."""
     joiner: Joiner = msgspec.field(default_factory=Joiner)
 
+    @property
+    def is_pinned(self) -> bool:
+        return self.station_key is not None
+
     def read(self, data: bytes) -> control.Downlink | None:
         """Return None for a fragment that is not a message's last."""
         return read_downlink(self.seal.open_downlink(data), self.station_key, self.channel, self.joiner)

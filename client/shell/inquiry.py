@@ -20,7 +20,6 @@ class Inquiry:
         self._client, self._tasks = secrets.randbits(62), Tasks()
         self._answers: dict[type, Any] = {}
         self._trust = Trust(access.seal, access.station_key, access.broker.channel)
-        self._is_pinned = access.station_key is not None
         self._mismatch: str | None = None
 
     async def __aenter__(self) -> Self:
@@ -33,13 +32,13 @@ class Inquiry:
 
     async def offer(self) -> control.Offer:
         offer: control.Offer = await self._ask(
-            control.Hello(self._client, control.VERSION, wants_signature=self._is_pinned), control.Offer
+            control.Hello(self._client, control.VERSION, wants_signature=self._trust.is_pinned), control.Offer
         )
         return offer
 
     async def summary(self, probe_session: int | None = None) -> dict[str, Any]:
         status: control.Status = await self._ask(
-            control.Query(self._client, probe_session, self._is_pinned, control.VERSION), control.Status
+            control.Query(self._client, probe_session, self._trust.is_pinned, control.VERSION), control.Status
         )
         return status.summary
 
