@@ -17,11 +17,7 @@ import lz4.frame
 
 from ..base.errors import InputError
 from ..base.text import printable
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
+from ..content.formats.compression import MAGIC, ZstdError, open_compressed
 
 RECORD_SIZE_MAX = 1 << 20
 _BLOCK_SIZE_MAX = 16 << 20
@@ -29,8 +25,8 @@ _INTERFACES_MAX = 65536
 _SECTION = b"\x0a\x0d\x0d\x0a"
 _OPENERS = {
     b"\x1f\x8b": gzip.open,
-    b"\x28\xb5\x2f\xfd": zstd.open,
-    b"\x50\x2a\x4d\x18": zstd.open,  # pzstd begins with a skippable frame.
+    MAGIC: open_compressed,
+    b"\x50\x2a\x4d\x18": open_compressed,  # pzstd begins with a skippable frame.
     b"\x04\x22\x4d\x18": lz4.frame.open,
 }
 # For each magic number: the byte order, the nanoseconds in a tick, and the extra bytes of a record's header.
@@ -88,7 +84,7 @@ class CaptureFile:
                 f"{self.name} is cut off: its last whole record is number "
                 f"{self._count:,}, which ends at byte {self._position:,}"
             )
-        except (OSError, zlib.error, zstd.ZstdError, RuntimeError) as error:  # The last is lz4's.
+        except (OSError, zlib.error, ZstdError, RuntimeError) as error:  # The last is lz4's.
             raise InputError(f"cannot read {self.name}: {getattr(error, 'strerror', None) or error}") from None
 
     def _read(self, size: int) -> bytes:

@@ -1,4 +1,4 @@
-"""All use of zstd: for packs, parts and the manifest."""
+"""All use of zstd: for packs, parts, the manifest and captures."""
 
 import sys
 
@@ -13,6 +13,7 @@ LEVEL_MAX = 19
 LEVEL_USUAL = 3
 MAGIC = b"\x28\xb5\x2f\xfd"
 """What compressed data starts with."""
+open_compressed, ZstdError = zstd.open, zstd.ZstdError
 
 _WINDOW_LOG_MIN, _WINDOW_LOG_MAX = 10, 25
 _Parameter = zstd.CompressionParameter
