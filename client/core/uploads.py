@@ -3,6 +3,8 @@
 from collections import Counter
 from typing import NamedTuple
 
+import msgspec
+
 from ...transport.control import PAYLOAD_COST, Cancelled, Note, Piece, Upload, digest_of
 from ...transport.stream import Outgoing
 
@@ -45,7 +47,7 @@ class Uploads:
         last = 0 if self._is_legacy else max(len(data) - 1, 0) // _PIECE_SIZE * _PIECE_SIZE
         for start in range(0, last, _PIECE_SIZE):
             self._notes.append(Piece(data[start : start + _PIECE_SIZE]), _PIECE_SIZE)
-        note = Upload(upload.recipients, upload.is_file, data[last:], upload.continues, upload.version)
+        note = msgspec.structs.replace(upload, data=data[last:])
         number = self._numbers[ticket] = self._notes.append(note, len(note.data) + sum(map(len, note.recipients)))
         self._sent[number], self.data[digest] = _Sent(ticket, digest, upload.recipients), data
         self._account(self._sent[number], 1)
