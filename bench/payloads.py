@@ -9,9 +9,10 @@ import tempfile
 import time
 from pathlib import Path
 
+from .race import RUNS
+
 _PEERS = Path(__file__).with_name("payload_peers.py")
 _RELEASED = Path(__file__).parents[1] / "build/released/bin/python"
-_RUNS = 3
 # Clients, payloads, their size, and how many are offered a second.
 _JOBS = [(3, 4000, 100, 1000), (3, 20_000, 100, 5000), (3, 20_000, 1000, "inf"), (10, 10_000, 1000, "inf")]
 
@@ -29,7 +30,7 @@ def _compare(port: int) -> None:
     for clients, count, size, rate in _JOBS:
         print(f"{size} bytes to {clients} clients, " + ("in a burst" if rate == "inf" else f"{rate:,} a second"))
         job = clients, count, size, rate
-        pairs = [(_measure("station", *job, 0), _measure("publisher", port, *job)) for _ in range(_RUNS)]
+        pairs = [(_measure("station", *job, 0), _measure("publisher", port, *job)) for _ in range(RUNS)]
         for tool, runs in zip(("xorcast", "MQTT"), map(list, zip(*pairs, strict=True)), strict=True):
             delay = "" if rate == "inf" else f", confirmed in a median of {_range(runs, 'median_ms', 1)} ms"
             print(f"  {tool}: {_range(runs, 'rate')} a second, {_range(runs, 'bytes')} bytes each{delay}", flush=True)
@@ -54,5 +55,5 @@ def run() -> None:
     print("relaying 1 MB payloads")
     for tool, python in (("xorcast", sys.executable), ("the last release", _RELEASED)):
         if Path(python).exists():
-            runs = [_measure("station", 1, 300, 10**6, "inf", 1, python=python) for _ in range(_RUNS)]
+            runs = [_measure("station", 1, 300, 10**6, "inf", 1, python=python) for _ in range(RUNS)]
             print(f"  {tool}: {_range(runs, 'rate')} MB/s", flush=True)
