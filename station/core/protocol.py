@@ -8,10 +8,11 @@ from collections.abc import Set
 from dataclasses import asdict, replace
 
 import msgspec
+import numpy as np
 
 from ...base.errors import MalformedError
 from ...base.ranges import Ranges
-from ...codec.batch import Slices
+from ...codec.batch import Messages, Slices
 from ...content.source.packing import Job, Result
 from ...transport import control, datagram
 from ...transport.control import Announcement, Fragment, Hello, Left, Notes, Outcome, Query, Report, Vanished
@@ -34,7 +35,7 @@ from .roster import Roster
 from .scheduling import Scheduler
 from .sizing import Sizer
 from .summary import DraftCounts, StationSummary, continued, summarise
-from .transmitter import Schedule, Source, Transmitter
+from .transmitter import NO_MESSAGES, Schedule, Source, Transmitter
 
 # How often the clients' timeouts are checked. The shortest of them is a second.
 _CHECK_NS = 250 * MILLISECOND_NS
@@ -78,7 +79,8 @@ class StationCore:
         self._scheduler: Scheduler = Scheduler(self.roster, gate, source.packet_count, is_quiet=self.is_draft)
         self.payloads = PayloadRouter(self.roster, self._session, source.packet_size, first_payload, schedule.hold_ns)
         # A rate in slots is for experiments, in which each payload is to be a packet of its own.
-        self.outbox = Outbox(self.roster, self.payloads, source.packet_size, bundles=not schedule.slot_rate)
+        bundles = schedule.bundles and not schedule.slot_rate
+        self.outbox = Outbox(self.roster, self.payloads, source.packet_size, bundles=bundles)
         self._bounds_delay = not schedule.slot_rate and not schedule.hold_ns
         self._joiner = Joiner()
         self.effort: Effort = previous.effort if previous else Effort(schedule.level, schedule.workers)
@@ -108,6 +110,8 @@ class StationCore:
         self._probe_size = schedule.datagram_size(source.packet_size)
         self._owes_probes = self._was_late = False
         self.sizer = Sizer(self._probe_size, is_ipv6=":" in identity.group)
+        self.last_messages: Messages = NO_MESSAGES
+        """The message in each datagram that `poll_datagrams` has just returned. A beacon and probes have none."""
 
     @property
     def has_started(self) -> bool:
@@ -279,6 +283,7 @@ class StationCore:
 
     def poll_datagrams(self, now_ns: int) -> Slices | None:
         """The next burst, if one is due. Call `handle_sent` once it has left."""
+        self.last_messages = NO_MESSAGES
         if self._scheduler.present and now_ns >= self._check_ns:
             # If the station itself was held up, reports may be unread. They get one interval to come in.
             self._was_late = now_ns - self._check_ns > 2 * _CHECK_NS and not self._was_late
@@ -298,7 +303,11 @@ class StationCore:
             if member.profile.needs_unicast and (member in self._transmitter.followed or len(datagrams) == 1):
                 self._control.send_datagrams(member.client, datagrams)
         if self._transmitter.is_unicast_only and len(datagrams) > 1:  # A few go by multicast, in case it works again.
-            return datagrams.take(slice(1)) if self._samples.permits(now_ns) else None
+            if not self._samples.permits(now_ns):
+                return None
+            self.last_messages = self._transmitter.last_messages.take(np.arange(1))
+            return datagrams.take(slice(1))
+        self.last_messages = self._transmitter.last_messages
         return datagrams
 
     def handle_sent(self, now_ns: int) -> None:

@@ -30,6 +30,7 @@ class Settings:
     hold_ms: float = 0
     compress: str | int = "auto"
     workers: int = 1
+    bundles: bool = True
 
     def resolve(self, mtu: int, traffic_scale: float = 1, seed: int = 0) -> tuple[Schedule, int]:
         """Return the schedule, and the size of a packet."""
@@ -53,7 +54,15 @@ class Settings:
             plan = Plan(policy, self.traffic, *limits, traffic_scale, seed)
         hold_ns = 0 if policy is Policy.UNCODED else round(self.hold_ms * MILLISECOND_NS)
         schedule = Schedule(
-            self.rate, *limits, self.wait, self.slot_rate, hold_ns, plan, *self._compression(), self.workers
+            self.rate,
+            *limits,
+            self.wait,
+            self.slot_rate,
+            hold_ns,
+            plan,
+            *self._compression(),
+            self.workers,
+            self.bundles,
         )
         return schedule, datagram.packet_size_for(mtu, max(terms, 2))
 

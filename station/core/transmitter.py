@@ -55,6 +55,7 @@ _QUEUES_NS_MAX = 250 * MILLISECOND_NS
 _TRIAL_NS = 1500 * MILLISECOND_NS
 # Less loss than this says nothing about the bursts.
 _LOSS_MIN = 0.005
+NO_MESSAGES = Messages.none()
 
 
 class Source(PacketReader, Protocol):
@@ -95,6 +96,8 @@ class Schedule(msgspec.Struct, frozen=True):
     """zstd's, or None to choose it from the rate."""
     workers: int = 1
     """How many threads compress."""
+    bundles: bool = True
+    """Whether small payloads may share packets. With a `slot_rate` they never do."""
 
     def datagram_size(self, packet_size: int) -> int:
         """The largest that it sends."""
@@ -136,6 +139,8 @@ class Transmitter:
         self._wake_ns: int | None = None
         """When a payload that is held back may go."""
 
+        self.last_messages = NO_MESSAGES
+        """The plan of the burst that was last returned. A beacon has none."""
         self.frames = np.zeros(len(FRAME_KINDS), np.int64)
         self.slots = self.uncoded_slots = self.saved_size = self.searches_cut = 0
 
@@ -330,6 +335,7 @@ class Transmitter:
         datagrams, packets, sizes = datagram.encode(messages, self, self._source.packet_size, self._stamp())
         datagrams, size = self._seal_and_track(datagrams, Ranges.of_ordered(packets), now_ns)
         self._pacer.spend(len(messages) * self._slot_size if self._schedule.slot_rate else size, self.rate, now_ns)
+        self.last_messages = messages
         self.slots += len(messages)
         self.uncoded_slots += len(sizes)
         self.saved_size += int(sizes.sum()) + self._overhead * len(sizes) - size
@@ -340,6 +346,7 @@ class Transmitter:
 
     def _beacon(self, now_ns: int) -> Slices:
         self._poller.note_beacon(now_ns)
+        self.last_messages = NO_MESSAGES
         return self._seal_and_track(datagram.beacon(self._stamp()), Ranges(), now_ns)[0]
 
     def _seal_and_track(self, datagrams: Slices, packets: Ranges, now_ns: int) -> tuple[Slices, int]:
