@@ -1,5 +1,6 @@
 """The paper as a library: static problems, capacity regions and queue simulation."""
 
+from .charts import plot_sweep
 from .dynamic.capacity import capacity, capacity_slice
 from .dynamic.flows import Flow, FrameAction
 from .dynamic.region import Capacity
@@ -27,6 +28,7 @@ __all__ = [
     "capacity",
     "capacity_slice",
     "family",
+    "plot_sweep",
     "read_problem",
     "read_traffic",
     "simulate",

@@ -8,6 +8,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 from matplotlib.artist import Artist
@@ -17,12 +18,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
 from ..base.text import listed, printable
-from .dynamic.simulation import Run
+from .charts import PlottedRun
 from .static.problem import Problem, RelayProblem
 from .static.solution import Solution, Step
 
 _GREY = "0.72"
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b")
+_JOINED = {"markersize": 3, "linewidth": 1.2}
+_OPEN = {"markersize": 8, "linestyle": "none", "markerfacecolor": "none"}
 _BIPARTITE_PACKETS_MAX = 30
 _ARROWS_MAX = 400
 _LABEL_WIDTH, _LABEL_PACKETS_MAX = 48, 12
@@ -40,17 +43,25 @@ def drawing(path: Path, size: Point = (7, 4.2)) -> Iterator[Axes]:
         figure.savefig(path, dpi=130)
 
 
-def plot_backlogs(runs: Sequence[Run], rate_label: str, path: Path) -> None:
-    """A line joins stable runs only: a growing backlog's mean says no more than how long the run was."""
+def plot_backlogs(
+    series: Sequence[PlottedRun], rate_label: str, title: str, path: Path, *, points: Sequence[PlottedRun] = ()
+) -> None:
+    """Mean backlog against rate, with a line for each policy of `series`, and open markers for the emulated `points`.
+
+    A line joins stable runs only: a growing backlog's mean says no more than how long the run was.
+    """
+    runs = [*series, *points]
     with drawing(path, (7, 4.2)) as axes:
         handles = []
         for policy, colour in zip(dict.fromkeys(run.policy for run in runs), itertools.cycle(_COLOURS)):
-            own = sorted((run for run in runs if run.policy == policy), key=lambda run: run.rate)
-            label, limit = printable(policy), own[0].capacity
-            if limit is not None:
-                label += f" (capacity {limit:.4g}, dashed)"
-                axes.axvline(limit, color=colour, linestyle="--", linewidth=0.8)
-            handles += _draw_runs(axes, own, colour, label)
+            if own := _runs_of(policy, series):
+                label, limit = printable(policy), _capacity_of(own[0])
+                if limit is not None:
+                    label += f" (capacity {limit:.4g}, dashed)"
+                    axes.axvline(limit, color=colour, linestyle="--", linewidth=0.8)
+                handles += _draw_runs(axes, own, colour, label, _JOINED)
+            if own := _runs_of(policy, points):
+                handles += _draw_runs(axes, own, colour, f"{printable(policy)}, emulated", _OPEN)
         if any(run.backlog_interval for run in runs):
             handles += axes.plot([], [], "|", color="0.3", markersize=10, label="95% confidence interval")
         if not all(map(_is_steady, runs)):
@@ -60,17 +71,25 @@ def plot_backlogs(runs: Sequence[Run], rate_label: str, path: Path) -> None:
             axes.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
             low, high = axes.get_ylim()  # Within one decade there may be no major tick.
             axes.yaxis.set_minor_formatter(lambda value, _: f"{value:,.10g}" if high < 10 * low else "")
-        axes.set(xlabel=rate_label, ylabel="Mean backlog (packets)", title=f"Backlog over {runs[0].frames:,} frames")
+        axes.set(xlabel=rate_label, ylabel="Mean backlog (packets)", title=title)
         axes.set_xlim(left=0)
         axes.grid(alpha=0.25)
         _legend(axes, handles)
 
 
-def _is_steady(run: Run) -> bool:
-    return not run.beyond_capacity and not math.isclose(run.rate, run.capacity or math.inf)
+def _runs_of(policy: str, runs: Sequence[PlottedRun]) -> list[PlottedRun]:
+    return sorted((run for run in runs if run.policy == policy), key=lambda run: run.rate)
 
 
-def _draw_runs(axes: Axes, runs: Sequence[Run], colour: str, label: str) -> list[Line2D]:
+def _capacity_of(run: PlottedRun) -> float | None:
+    return getattr(run, "capacity", None)
+
+
+def _is_steady(run: PlottedRun) -> bool:
+    return not run.beyond_capacity and not math.isclose(run.rate, _capacity_of(run) or math.inf)
+
+
+def _draw_runs(axes: Axes, runs: Sequence[PlottedRun], colour: str, label: str, style: dict[str, Any]) -> list[Line2D]:
     rates = [run.rate for run in runs]
     steady, growing = (
         [run.mean_backlog if _is_steady(run) == side and run.mean_backlog else math.nan for run in runs]
@@ -80,7 +99,7 @@ def _draw_runs(axes: Axes, runs: Sequence[Run], colour: str, label: str) -> list
     for run in runs:
         if run.backlog_interval and run.mean_backlog:
             axes.plot([run.rate] * 2, run.backlog_interval, "_-", color=colour, markersize=7, linewidth=1)
-    return axes.plot(rates, steady, "o-", color=colour, markersize=3, linewidth=1.2, label=label)
+    return axes.plot(rates, steady, marker="o", color=colour, label=label, **style)
 
 
 def _legend(axes: Axes, handles: Sequence[Artist]) -> None:

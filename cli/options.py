@@ -13,7 +13,6 @@ from .running import check_output_path
 if TYPE_CHECKING:
     from ..analysis import Traffic
 
-_PLOT_KINDS = (".png", ".svg", ".pdf", ".jpg")
 POLICY_HELP = "ratio, known-rates, randomized or uncoded."
 
 
@@ -51,6 +50,17 @@ Interface = Annotated[
 ]
 Hold = Annotated[float, Option(metavar="MS", help="How long a relayed packet may wait for a partner.")]
 Policy = Annotated[str, Option("--policy", metavar="POLICY", help=POLICY_HELP, autocompletion=policies)]
+Policies = Annotated[str, Option("--policy", metavar="POLICY[,...]", help=POLICY_HELP, autocompletion=policies)]
+Channels = Annotated[
+    list[str] | None,
+    Option(
+        "--channel",
+        metavar='"[NAME,...:] WORDS"',
+        help="The way to those users, or to all the others, in netem's words. It may be repeated.",
+    ),
+]
+Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")]
+CsvPath = Annotated[Path | None, Option("--csv", metavar="FILE", help="Write a row for each run.")]
 CaptureFiles = Annotated[
     list[str],
     Argument(
@@ -65,9 +75,10 @@ Seed = Annotated[int, Option(metavar="N", help="Makes a random run repeatable.")
 
 def check_plot_path(path: Path | None) -> None:
     check_output_path(path, "plot")
-    if path and path.suffix.lower() not in _PLOT_KINDS:
-        raise InputError(f"a plot's name must end in one of {', '.join(_PLOT_KINDS)}")
     if path:
+        from ..analysis.charts import check_plot_kind
+
+        check_plot_kind(path)
         require("plot", "--plot")
 
 

@@ -1,20 +1,13 @@
 """`xorcast simulate`."""
 
-import contextlib
-import csv
 import dataclasses
 import json
 from collections.abc import Iterator
-from concurrent.futures import Executor
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from ..base.errors import InputError, JobError
-from ..base.extras import require
-from ..base.text import printable
-from . import options
+from . import options, sweeping
 from .display import progress_bar
 from .running import check_output_path, writing
 from .text import number, paragraph, table
@@ -23,7 +16,6 @@ from .units import parse_count
 if TYPE_CHECKING:
     from ..analysis import Run
 
-_SCHEDULER_TIMEOUT_S = 10
 _FLOWS_SHOWN = 12
 
 
@@ -32,9 +24,7 @@ def simulate(
     file: options.TrafficFile = None,
     users: options.Users = None,
     cache_probability: options.CacheProbability = None,
-    policy: Annotated[
-        str, Option("--policy", metavar="POLICY[,...]", help=options.POLICY_HELP, autocompletion=options.policies)
-    ] = "ratio",
+    policy: options.Policies = "ratio",
     frames: Annotated[str, Option(metavar="N", help="Frames for each run.")] = "200k",
     burst: Annotated[float, Option(metavar="MEAN", help="Packets that arrive together, on average.")] = 1,
     loss: options.Loss = 0,
@@ -43,10 +33,10 @@ def simulate(
     max_clique: options.MaxClique = None,
     time_limit: Annotated[float, Option(metavar="SECONDS", help="For finding the capacity and its actions.")] = 10,
     seed: options.Seed = 0,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    scheduler: options.Scheduler = None,
     encoding: options.Encoding = None,
     plot: options.Plot = None,
-    csv_path: Annotated[Path | None, Option("--csv", metavar="FILE", help="Write a row for each run.")] = None,
+    csv_path: options.CsvPath = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Simulate the paper's queues under random arrivals.
@@ -60,12 +50,9 @@ def simulate(
 
     options.check_plot_path(plot)
     check_output_path(csv_path, "table")
-    try:
-        rates = [float(part) for part in rate.split(",")]
-    except ValueError:
-        raise InputError(f"--rate takes numbers, such as 0.4,0.5, not '{printable(rate)}'") from None
+    rates = sweeping.parse_rates(rate)
     traffic = options.traffic_of(file, users, cache_probability, encoding)
-    with _executor(scheduler) as executor, progress_bar("Simulating") as progress:
+    with sweeping.executor(scheduler) as executor, progress_bar("Simulating") as progress:
         runs = sweep(
             traffic, rates, policies=[name.strip() for name in policy.split(",")],
             frames=parse_count(frames, "--frames"), relay=relay, max_cycle=max_cycle, max_clique=max_clique,
@@ -73,28 +60,15 @@ def simulate(
         )  # fmt: skip
     print(json.dumps({"runs": [*map(dataclasses.asdict, runs)]}) if as_json else "\n".join(_describe(runs)))
     if csv_path:
-        _write_csv(runs, csv_path)
+        sweeping.write_runs(
+            [{key: value for key, value in vars(run).items() if key != "flows"} for run in runs], csv_path
+        )
     if plot:
         from ..analysis.plots import plot_backlogs
 
+        rate_label = "Packets a slot for each user" if file is None else "Factor on the rates"
         with writing(plot):
-            plot_backlogs(runs, "Packets a slot for each user" if file is None else "Factor on the rates", plot)
-
-
-@contextlib.contextmanager
-def _executor(scheduler: str | None) -> Iterator[Executor | None]:
-    if scheduler is None:
-        yield None
-        return
-    require("dask", "--scheduler")
-    from distributed import Client
-
-    try:
-        client = Client(scheduler, timeout=_SCHEDULER_TIMEOUT_S)
-    except (OSError, ValueError) as error:
-        raise JobError(f"cannot reach the Dask scheduler at {printable(scheduler)}: {printable(str(error))}") from None
-    with client:
-        yield client.get_executor(pure=False)
+            plot_backlogs(runs, rate_label, f"Backlog over {runs[0].frames:,} frames", plot)
 
 
 def _describe(runs: "list[Run]") -> Iterator[str]:
@@ -121,10 +95,9 @@ def _figure(value: float | None) -> str:
 
 
 def _row(run: "Run", kinds: list[str]) -> list[str]:
-    margin = f" ±{number(round(run.backlog_interval[1] - run.mean_backlog, 3))}" if run.backlog_interval else ""
     return [
         f"{run.rate:g}",
-        number(run.mean_backlog) + margin,
+        sweeping.with_margin(run.mean_backlog, run.backlog_interval),
         *map(_figure, (run.backlog_bound, run.mean_delay, run.delay_percentiles[50], run.delay_percentiles[99])),
         f"{run.throughput:.3f}",
         "/".join(f"{100 * run.actions.get(kind, 0) / run.frames:.0f}" for kind in kinds),
@@ -142,17 +115,3 @@ def _flow_lines(run: "Run") -> Iterator[str]:
     yield "\n" + table(rows, ">>><")
     if len(longest) < len(run.flows):
         yield f"  These are the longest queues of {len(run.flows):,}; --json has all."
-
-
-def _write_csv(runs: "list[Run]", path: Path) -> None:
-    rows = []
-    for run in runs:
-        row = {key: value for key, value in vars(run).items() if key != "flows"}
-        row["backlog_low"], row["backlog_high"] = row.pop("backlog_interval") or (None, None)
-        row |= {f"delay_p{percent}": delay for percent, delay in row.pop("delay_percentiles").items()}
-        rows.append(row | {f"frames_{printable(kind)}": count for kind, count in row.pop("actions").items()})
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    with writing(path), path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, columns, restval=0)
-        writer.writeheader()
-        writer.writerows(rows)

@@ -1,14 +1,13 @@
 """One run of the simulator, and the figures that come of it."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...base.arrays import Ints
 from ...codec.actions import Kind
 from ...station.selector.policies import Policy
+from ..sweeping import BATCHES, Note, interval, is_growing, policy_name
 from .arrivals import Arrivals
 from .frames import Frames, Table
 from .own_policy import OwnPolicy, OwnRunner
@@ -16,7 +15,6 @@ from .region import Plan
 from .system import System
 from .traffic import Traffic
 
-_BATCHES, _STUDENT_95 = 20, 2.093
 _QUEUE_FRAMES_PER_CALL = 2_000_000
 
 
@@ -74,7 +72,7 @@ class Job:
     rate: float
 
 
-def run(job: Job, frames: int, burst: float, seed: int, note: Callable[[float], None] = lambda share: None) -> Run:
+def run(job: Job, frames: int, burst: float, seed: int, note: Note) -> Run:
     system, plan, policy, rate = job.system, job.plan, job.policy, job.rate
     arrivals = Arrivals(job.traffic, rate, burst, seed, system.loss)
     state = Frames(system, arrivals, knows_rates=policy == Policy.KNOWN_RATES)
@@ -82,7 +80,7 @@ def run(job: Job, frames: int, burst: float, seed: int, note: Callable[[float], 
     table = Table(system, plan.listed if plan else [])
     if plan and policy == Policy.RANDOMIZED:
         table = Table(system, list(plan.odds), _odds(system, plan, rate / plan.scale))
-    ends = np.unique(np.linspace(0, frames, _BATCHES + 1).astype(np.int64))
+    ends = np.unique(np.linspace(0, frames, BATCHES + 1).astype(np.int64))
     sums, backlogs = [0.0], [state.backlogs]
     for end in ends[1:].tolist():
         while (frame := state.totals.frames) < end:
@@ -102,19 +100,19 @@ def run(job: Job, frames: int, burst: float, seed: int, note: Callable[[float], 
     if plan and (plan.exact or rate <= plan.scale):
         is_inside, is_beyond = rate < plan.scale * (1 - 1e-9), rate > plan.scale * (1 + 1e-9)
     else:
-        is_beyond = frames >= _BATCHES and _is_growing(np.array(backlogs))
+        is_beyond = frames >= BATCHES and is_growing(backlogs)
         is_inside = not is_beyond
     bound = _backlog_bound(system, plan, arrivals, rate / plan.scale) if plan and is_inside else None
     mean = totals.backlog_sum / frames
-    margin = _STUDENT_95 * float((np.diff(sums) / np.diff(ends)).std()) / (_BATCHES - 1) ** 0.5
+    batch_means = (np.diff(sums) / np.diff(ends)).tolist()
     return Run(
-        policy=policy.value if isinstance(policy, Policy) else getattr(policy, "__name__", "own"),
+        policy=policy_name(policy),
         rate=rate,
         frames=frames,
         slots=totals.slots,
         throughput=int(tallies.delivered.sum()) / totals.slots,
         mean_backlog=mean,
-        backlog_interval=(max(mean - margin, 0), mean + margin) if is_inside and frames >= _BATCHES else None,
+        backlog_interval=interval(batch_means, mean) if is_inside and frames >= BATCHES else None,
         final_backlog=totals.backlog,
         mean_delay=_mean(tallies.delay_sums.sum(), tallies.timed.sum()),
         delay_percentiles={percent: state.delay_percentile(percent) for percent in (50, 90, 99)},
@@ -153,12 +151,6 @@ def _flow_runs(system: System, state: Frames) -> tuple[FlowRun, ...]:
         )
         for m, flow in enumerate(system.flows)
     )
-
-
-def _is_growing(backlogs: Ints) -> bool:
-    """Whether the total, or any one flow, gained more over the batches than their scatter explains. Rows are times."""
-    gains = np.diff(np.column_stack([backlogs, backlogs.sum(axis=1)]), axis=0)
-    return bool((gains.mean(axis=0) > _STUDENT_95 * gains.std(axis=0) / (_BATCHES - 1) ** 0.5).any())
 
 
 def _backlog_bound(system: System, plan: Plan, arrivals: Arrivals, load: float) -> float | None:

@@ -2,15 +2,14 @@
 
 import functools
 import logging
-import os
-import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_EXCEPTION, Executor, ThreadPoolExecutor, wait
+from concurrent.futures import Executor
 
 from ...base.arguments import naming_arguments
 from ...base.build import warn_if_slow
-from ...base.errors import InputError, JobError
+from ...base.errors import InputError
 from ...station.selector.policies import Policy
+from ..sweeping import run_all
 from .arrivals import Arrivals
 from .bounds import warn_if_impossible
 from .capacity import TIME_LIMIT_S, deadline_of, region_of
@@ -99,31 +98,8 @@ def sweep(
         jobs += [
             functools.partial(run, Job(traffic, system, plan, policy, rate), frames, burst, seed) for rate in rates
         ]
-    done, stop = [0.0] * len(jobs), threading.Event()
-
-    def note(job: int, share: float) -> None:
-        done[job] = share
-        if stop.is_set():
-            raise JobError("the sweep was stopped")
-
     # The frames run without the interpreter lock, so threads use all cores.
-    with ThreadPoolExecutor(os.cpu_count()) as threads:
-        futures = [
-            executor.submit(job) if executor else threads.submit(job, functools.partial(note, number))
-            for number, job in enumerate(jobs)
-        ]
-        try:
-            while True:
-                finished, running = wait(futures, 0.2, FIRST_EXCEPTION)
-                for future in finished:
-                    future.result()
-                progress(sum(1 if f in finished else d for f, d in zip(futures, done, strict=True)) / max(len(jobs), 1))
-                if not running:
-                    return [future.result() for future in futures]
-        finally:
-            stop.set()
-            for future in futures:
-                future.cancel()
+    return run_all(jobs, executor=executor, progress=progress, holds_gil=False)
 
 
 def _plan(system: System, rate: float, time_limit: float) -> Plan:

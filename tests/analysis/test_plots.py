@@ -24,7 +24,7 @@ def whole_legend(figure):
 
 def test_stable_points_have_intervals_and_are_not_joined_to_growing_ones(figures):
     runs = sweep(Traffic.experiment(2, 0), [0.2, 0.4, 0.5, 0.6], frames=2000)
-    plots.plot_backlogs(runs, "Rate", None)
+    plots.plot_backlogs(runs, "Rate", "Title", None)
     joined = [line for line in figures[0].axes[0].lines if line.get_linestyle() not in ("None", "--")]
     assert {x for line in joined for x, y in line.get_xydata() if not math.isnan(y)} == {0.2, 0.4}
     assert {run.backlog_interval for run in runs[:2]} <= {tuple(line.get_ydata()) for line in joined}
@@ -39,7 +39,9 @@ def test_every_policy_is_in_the_legend_by_its_whole_name(figures):
         return policy
 
     names = [f"_policy {number} with a long name, and $x^2$ as text" for number in range(10)]
-    plots.plot_backlogs(sweep(Traffic.experiment(1, 0), [0.5], policies=map(named, names), frames=20), "Rate", None)
+    plots.plot_backlogs(
+        sweep(Traffic.experiment(1, 0), [0.5], policies=map(named, names), frames=20), "Rate", "Title", None
+    )
     legend = whole_legend(figures[0])
     assert all(name in legend for name in names)
 
