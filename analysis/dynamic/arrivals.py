@@ -1,6 +1,6 @@
 """Seeded arrivals, drawn a block of slots at a time."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +31,8 @@ class Arrivals:
     of packets with that mean. Slots stay independent, as the paper assumes.
     """
 
-    def __init__(self, traffic: Traffic, rate: float, burst: float, seed: int, loss: float = 0.0) -> None:
+    def __init__(self, traffic: Traffic, rate: float, burst: float, seed: int, losses: Sequence[float] = ()) -> None:
+        """With `losses`, it also draws which of those users get each slot."""
         self.rates: Floats = rate * np.array([flow.rate for flow in traffic.flows], float)
         if not (rate >= 0 and self.rates.sum() <= _PACKETS_PER_SLOT_MAX):
             raise InputError(
@@ -45,8 +46,8 @@ class Arrivals:
         self._edges = np.concatenate([[0], self.rates.cumsum() / burst])  # A source's flows lie side by side.
         self._firsts = self._sources.searchsorted(np.arange(len(numbers) + 1))
         self._burst, self._random = burst, np.random.default_rng(seed)
-        self._loss, self._channel = loss, np.random.default_rng([seed, 2])  # Loss leaves a seed's arrivals as they are.
-        self._listeners = len({user for flow in traffic.flows for user in flow.wanted_by}) if loss else 0
+        self._losses = np.array(losses, float)
+        self._channel = np.random.default_rng([seed, 2])  # Loss leaves a seed's arrivals as they are.
 
     def second_moments(self, slots: int) -> Floats:
         """For each flow, at least the mean square of its arrivals in this many slots."""
@@ -69,5 +70,6 @@ class Arrivals:
         if self._burst > 1:
             sizes = random.geometric(1 / self._burst, len(flows))
             times, flows = np.repeat(times, sizes), np.repeat(flows, sizes)
-        heard = (self._channel.random((slots, self._listeners)) >= self._loss) @ (1 << np.arange(self._listeners))
+        users = len(self._losses)
+        heard = (self._channel.random((slots, users)) >= self._losses) @ (1 << np.arange(users))
         return Block(starts_of(np.bincount(times, minlength=slots)), flows, random.random(slots), heard)

@@ -2,8 +2,9 @@
 
 Put the users in an order, and give each one all that those before it hold, want and receive. That only helps them. The
 k-th user must still learn each packet that it wants and that nobody before it wants or holds, and it gets a slot unless
-all of the first k miss it. So such a packet costs 1 / (1 - loss^k) slots, which serve nobody else. Without loss, these
-packets are the acyclic subgraph of Theorem 1. Any order gives a true bound; the search is only for the tightest.
+all of the first k miss it. So such a packet costs 1 / (1 - the product of their losses) slots, which serve nobody
+else. Without loss, these packets are the acyclic subgraph of Theorem 1. Any order gives a true bound; the search is
+only for the tightest.
 """
 
 import logging
@@ -29,33 +30,34 @@ def acyclic_flows(system: System, amounts: dict[int, float], slots: float, deadl
     """The heaviest acyclic set that is found among these flows. Some code is known to clear them in `slots`."""
     flows = list(amounts)
     unit = 10.0 ** max(math.floor(math.log10(max(amounts.values()))) - 6, -300)  # The search takes whole numbers.
-    wanted, held = _sets(system.wanted[flows]), _sets(system.held[flows])
-    wanters = _sets(np.bitwise_or.reduce(system.wanted[flows], keepdims=True))[0]
+    wanted, held = user_sets(system.wanted[flows]), user_sets(system.held[flows])
+    wanters = user_sets(np.bitwise_or.reduce(system.wanted[flows], keepdims=True))[0]
     batch = Batch(wanted, [users & wanters for users in held], [round(amounts[flow] / unit) for flow in flows])
     kept, _ = largest_acyclic(batch, Code(), round(slots / unit), deadline)
     return [flows[place] for place in kept]
 
 
-def _sets(rows: Words) -> list[int]:
+def user_sets(rows: Words) -> list[int]:
+    """Each row of words as one number, with a bit for each user."""
     return [int.from_bytes(row.astype("<u8").tobytes(), "little") for row in rows]
 
 
 def lossy_prices(system: System, wanted: Ints, circles: Ints, rates: Floats) -> Floats:
     """What the best order charges for each kind of packet, given as its wanters and all who want or hold it."""
     count = len(system.users)
-    prices = [1 / (1 - system.loss ** (place + 1)) for place in range(count)]
+    prices = {first: 1 / (1 - system.erasures.all_miss(first)) for first in range(1, 1 << count)}
     best: list[tuple[float, list[int]]] = [(0.0, [])]  # For each set of users, the best order to begin with them.
     for first in range(1, 1 << count):
         orders = []
         for user in (user for user in range(count) if first >> user & 1):
             slots, order = best[first ^ 1 << user]
             is_kept = (circles[: len(rates)] & first == 1 << user) & (wanted[: len(rates)] >> user & 1 == 1)
-            orders.append((slots + prices[len(order)] * float(rates @ is_kept), [*order, user]))
+            orders.append((slots + prices[first] * float(rates @ is_kept), [*order, user]))
         best.append(max(orders))
     charges, first = np.zeros(len(wanted)), 0
-    for price, user in zip(prices, best[-1][1], strict=True):
+    for user in best[-1][1]:
         first |= 1 << user
-        charges[(circles & first == 1 << user) & (wanted >> user & 1 == 1)] = price
+        charges[(circles & first == 1 << user) & (wanted >> user & 1 == 1)] = prices[first]
     return charges
 
 

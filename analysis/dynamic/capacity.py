@@ -9,8 +9,9 @@ import numpy as np
 from ...base.arguments import naming_arguments
 from ...base.errors import InputError
 from ..program import Deadline
-from .bounds import warn_if_impossible
+from .bounds import user_sets, warn_if_impossible
 from .flows import Flow, FrameAction
+from .losses import losses_of
 from .lossless import Effort, LosslessRegion
 from .lossy import LossyRegion, Queues
 from .region import Capacity, Plan, Region, rounded
@@ -39,18 +40,17 @@ def capacity(
     with that probability. After about `time_limit` seconds the best so far is returned, and `progress` is told the
     share of them that has passed.
     """
-    system = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, loss)
+    system = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, losses_of(traffic, loss))
     started, deadline = time.monotonic(), deadline_of(time_limit)
     warn_if_impossible(system, system.actions)
     region = region_of(system, deadline, lambda: progress((time.monotonic() - started) / time_limit))
     plan, outer_scale = region.plan(), rounded(1 / region.slots_at_least())
-    wanters = np.bitwise_count(system.wanted).sum(axis=1).tolist()
-    reach = {count: system.slots_to_reach(count) for count in set(wanters)}
+    repeats = [system.erasures.slots_to_reach(wanters) for wanters in user_sets(system.wanted)]
     actions, repairs = _actions_and_repairs(system, plan)
     is_optimal = abs(plan.scale / outer_scale - 1) < 1e-6
     return Capacity(
         scale=plan.scale,
-        uncoded_scale=1 / float((system.rates * [reach[count] + system.uplink for count in wanters]).sum()),
+        uncoded_scale=1 / float((system.rates * (np.array(repeats) + system.uplink)).sum()),
         outer_scale=max(outer_scale, plan.scale) if is_optimal else outer_scale,
         optimal=is_optimal,
         actions=actions,
@@ -77,7 +77,7 @@ def capacity_slice(
 
     All other flows keep their rates times `others`.
     """
-    system = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, loss)
+    system = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, losses_of(traffic, loss))
     deadline = deadline_of(time_limit)
     edge = edge_of(region_of(system, deadline), list(first), list(second), others)
     if deadline.has_cut_work:
@@ -94,13 +94,13 @@ def deadline_of(time_limit: float) -> Deadline:
 def region_of(
     system: System, deadline: Deadline, tick: Callable[[], None] = lambda: None, effort: Effort = Effort.EXHAUSTIVE
 ) -> Region:
-    lossless = LosslessRegion(system, effort, deadline.share(0.5 if system.loss else 1), tick)
-    return LossyRegion(system, lossless.plan(), deadline, tick) if system.loss else lossless
+    lossless = LosslessRegion(system, effort, deadline.share(0.5 if system.is_lossy else 1), tick)
+    return LossyRegion(system, lossless.plan(), deadline, tick) if system.is_lossy else lossless
 
 
 def _actions_and_repairs(system: System, plan: Plan) -> tuple[dict[FrameAction, float], tuple[Flow, ...]]:
     """Number only those queues of repairs that the plan uses."""
-    if not system.loss:
+    if not system.is_lossy:
         return {send.action: share for send, share in plan.odds.items()}, ()
     first, actions = len(system.flows), dict[FrameAction, float]()
     used = sorted({queue for send in plan.odds for queue in send.action.counts if queue >= first})

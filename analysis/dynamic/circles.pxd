@@ -10,8 +10,8 @@ cdef class CircleSearch:
 
     cdef Ints _cells
     cdef Int _users, _size_max
-    cdef double _loss, _toll
-    cdef Floats _weights, _costs, _tops, _gains
+    cdef double _toll
+    cdef Floats _losses, _weights, _costs, _tops, _gains
 
     cdef void weigh(self, Floats weights)
     cdef void find_costs(self) nogil

@@ -18,11 +18,12 @@ if not cython.compiled:
 class CircleSearch:
     """The message that was found is in `circle` and the first `size` of `members`, which are numbers of queues."""
 
-    def __init__(self, wanted: Ints, circles: Ints, users: Int, loss: float, size_max: Int) -> None:
+    def __init__(self, wanted: Ints, circles: Ints, losses: Floats, size_max: Int) -> None:
+        users = len(losses)
         sets, around = np.asarray(wanted), np.asarray(circles)
         # Each flow's cell, or -1 if several users want it.
         self._cells = np.where(np.bitwise_count(sets) == 1, around * users + np.bitwise_count(sets - 1), -1)
-        self._users, self._loss, self._size_max, self._toll = users, loss, size_max, 0.0
+        self._users, self._losses, self._size_max, self._toll = users, losses, size_max, 0.0
         self._costs, self._tops = np.zeros((2, users << users))
         self._gains, self.members = np.zeros(users), np.zeros(users, np.int64)
         self.size = self.circle = 0
@@ -46,10 +47,12 @@ class CircleSearch:
     def find_costs(self) -> Void:
         """For each cell, the mean weight of the repair that a message adds. It comes before a search or a `cost`."""
         cell: Int
-        for cell in range(len(self._costs)):
-            self._costs[cell] = self._loss * self._weights[len(self._cells) + cell]
-        missed, heard = self._loss, 1 - self._loss
+        for circle in range(1 << self._users):
+            for user in range(self._users):
+                cell = circle * self._users + user
+                self._costs[cell] = self._losses[user] * self._weights[len(self._cells) + cell]
         for listener in range(self._users):
+            missed, heard = self._losses[listener], 1 - self._losses[listener]
             stride = self._users << listener
             for block in range(1 << self._users - 1 - listener):
                 for cell in range(2 * block * stride, (2 * block + 1) * stride):

@@ -36,7 +36,7 @@ class Table:
         self.starts = starts_of(np.array([len(row) for row in flows], np.int64))
         self.flows = np.array([flow for row in flows for flow in row], np.int64)
         self.odds = np.cumsum(odds, dtype=float)
-        if system.loss:
+        if system.is_lossy:
             queues = Queues(system)
             self.wanters = np.array([queues.wanters(action) for action in self.actions], np.int64)
             self.circles = np.array([send.circle for send in sends], np.int64)
@@ -83,7 +83,7 @@ class Totals(NamedTuple):
 class Frames:
     def __init__(self, system: System, arrivals: Arrivals, *, knows_rates: bool) -> None:
         count, users, self._arrivals = len(system.rates), len(system.users), arrivals
-        queues = Queues(system) if system.loss else None
+        queues = Queues(system) if system.is_lossy else None
         arrived, delivered, timed = np.zeros((3, count), np.int64)
         delays, kinds = np.zeros(64 << EXACT_DELAY_BITS - 1, np.int64), np.zeros(Kind.CLIQUE + 1, np.int64)
         backlogs = np.zeros(len(queues.wanted) if queues else count)

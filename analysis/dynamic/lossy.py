@@ -39,9 +39,7 @@ class Queues:
 
     def search(self) -> CircleSearch:
         system, flows = self._system, len(self._system.flows)
-        return CircleSearch(
-            self.wanted[:flows], self.circles[:flows], len(system.users), system.loss, system.message_size_max
-        )
+        return CircleSearch(self.wanted[:flows], self.circles[:flows], system.erasures.losses, system.message_size_max)
 
     def wanters(self, action: FrameAction) -> int:
         return union(self.wanted[list(action.counts)].tolist())
@@ -50,7 +48,7 @@ class Queues:
         return Send(action, self.wanters(action) | int(np.bitwise_and.reduce(self.circles[list(action.counts)])))
 
     def mean_slots(self, send: Send) -> float:
-        repeats = 0 if send.circle else self._system.slots_to_reach(self.wanters(send.action).bit_count()) - 1
+        repeats = 0 if send.circle else self._system.erasures.slots_to_reach(self.wanters(send.action)) - 1
         return self._system.slots(send.action) + send.action.slots * max(repeats, 0)
 
     def flow(self, queue: int) -> Flow:
@@ -119,8 +117,12 @@ class LossyRegion(Region):
         for send, share in odds.items():
             run([*self._ways(send.action)][-1], share * total)
         for send in self._repairs:
-            if (most := queued[list(send.action.counts)].max()) > 1e-12 * total:
-                run(send, most / (1 - system.loss ** (1 + count - send.circle.bit_count())))
+            queues = list(send.action.counts)
+            if queued[queues].max() > 1e-12 * total:
+                # A repair stays in its queue if its user and all outside the circle miss it.
+                outside = ((1 << count) - 1) ^ send.circle
+                stays = [system.erasures.all_miss(outside | int(self._queues.wanted[queue])) for queue in queues]
+                run(send, (queued[queues] / (1 - np.array(stays))).max())
         return mix, float(sum(lengths))
 
     def slots_at_least(self) -> float:
@@ -138,9 +140,9 @@ class LossyRegion(Region):
         if not send.circle:
             return terms, self._queues.mean_slots(send)
         circles = self._everyone[self._everyone & send.circle == send.circle]
-        sizes = np.bitwise_count(circles).astype(np.int64)
-        chances = system.loss ** (1 + count - sizes) * (1 - system.loss) ** (sizes - send.circle.bit_count())
+        outside, overhearing = circles ^ ((1 << count) - 1), circles ^ send.circle
         for user in bits(wanters):
+            chances = system.erasures.chances(outside | 1 << user, overhearing)
             queues = len(system.flows) + circles * count + user
             terms.update(dict(zip(queues.tolist(), (action.slots * chances).tolist(), strict=True)))
         return terms, system.slots(action)

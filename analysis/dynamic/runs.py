@@ -74,7 +74,7 @@ class Job:
 
 def run(job: Job, frames: int, burst: float, seed: int, note: Note) -> Run:
     system, plan, policy, rate = job.system, job.plan, job.policy, job.rate
-    arrivals = Arrivals(job.traffic, rate, burst, seed, system.loss)
+    arrivals = Arrivals(job.traffic, rate, burst, seed, system.erasures.losses.tolist() if system.is_lossy else ())
     state = Frames(system, arrivals, knows_rates=policy == Policy.KNOWN_RATES)
     own = None if isinstance(policy, Policy) else OwnRunner(system, state, policy)
     table = Table(system, plan.listed if plan else [])
@@ -127,7 +127,7 @@ def run(job: Job, frames: int, burst: float, seed: int, note: Note) -> Run:
 
 def _odds(system: System, plan: Plan, load: float) -> list[float]:
     """A frame with null packets can cause as many repairs as a full one. So repairs get half of the spare time."""
-    if not system.loss or load >= 1:
+    if not system.is_lossy or load >= 1:
         return list(plan.odds.values())
     is_new = [max(send.action.counts) < len(system.flows) for send in plan.odds]
     odds = np.array(list(plan.odds.values())) * np.where(is_new, (1 + load) / 2, 1)
@@ -155,7 +155,7 @@ def _flow_runs(system: System, state: Frames) -> tuple[FlowRun, ...]:
 
 def _backlog_bound(system: System, plan: Plan, arrivals: Arrivals, load: float) -> float | None:
     """Appendix D bounds the sum of rate times backlog by B load / (1 - load). The least rate makes it a total."""
-    if system.loss or load >= 1:
+    if system.is_lossy or load >= 1:
         return None
     if not load:
         return 0.0

@@ -13,6 +13,7 @@ from ..sweeping import run_all
 from .arrivals import Arrivals
 from .bounds import warn_if_impossible
 from .capacity import TIME_LIMIT_S, deadline_of, region_of
+from .losses import losses_of
 from .lossless import Effort
 from .own_policy import OwnPolicy
 from .region import Plan
@@ -87,7 +88,7 @@ def sweep(
     for rate in rates:
         Arrivals(traffic, rate, burst, seed)  # Refuse bad values before the long work.
     warn_if_slow()
-    coded = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, loss)
+    coded = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, losses_of(traffic, loss))
     warn_if_impossible(coded, coded.actions)
     uncoded, plans, jobs = coded.uncoded(), dict[System, Plan](), []
     for policy in chosen:

@@ -1,15 +1,15 @@
 """A dynamic problem, as the searches and the simulator take it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...base.errors import InputError, check_range
+from ...base.errors import InputError
 from ...station.selector.bitsets import masks
+from .erasures import Erasures
 from .flows import ACTION_SIZE_MAX, Flow, FrameAction, users_of
 
-_LOSS_MAX = 0.99
 _LOSSY_USERS_MAX = 10
 
 
@@ -27,7 +27,7 @@ class Send(NamedTuple):
 class System:
     """Flows and the limits on its actions, in the arrays that the searches take.
 
-    A user who wants nothing can do nothing for a code, and is left out.
+    A user who wants nothing can do nothing for a code, and is left out. `losses` are by name, and 0 by default.
     """
 
     def __init__(
@@ -37,18 +37,20 @@ class System:
         relay: bool = False,
         max_cycle: int | None = None,
         max_clique: int | None = None,
-        loss: float = 0.0,
+        losses: Mapping[str, float] | None = None,
     ) -> None:
         for flag, limit in (("--max-cycle", max_cycle), ("--max-clique", max_clique)):
             if limit is not None and limit < 1:
                 raise InputError(f"{flag} must be at least 1, not {limit}")
-        check_range("--loss", loss, 0, _LOSS_MAX)
         wanters = {user for flow in flows for user in flow.wanted_by}
         self.users = [user for user in users_of(flows) if user in wanters]
-        if loss and len(self.users) > _LOSSY_USERS_MAX:
-            raise InputError(f"with --loss, the limit is {_LOSSY_USERS_MAX} users who want packets, not {len(wanters)}")
+        self._losses = losses or {}
+        self.erasures = Erasures([self._losses.get(user, 0.0) for user in self.users])
+        self.is_lossy = bool(self.erasures.losses.any())
+        if self.is_lossy and len(self.users) > _LOSSY_USERS_MAX:
+            raise InputError(f"with loss, the limit is {_LOSSY_USERS_MAX} users who want packets, not {len(wanters)}")
         numbers = {user: number for number, user in enumerate(self.users)}
-        self.flows, self.actions, self.uplink, self.loss = flows, actions, int(relay), loss
+        self.flows, self.actions, self.uplink = flows, actions, int(relay)
         self.wanted = masks([[numbers[user] for user in flow.wanted_by] for flow in flows], len(numbers))
         self.held = masks([[numbers[u] for u in flow.cached_at if u in numbers] for flow in flows], len(numbers))
         self.rates = np.array([flow.rate for flow in flows], float)
@@ -69,17 +71,8 @@ class System:
         return max(self.clique_limit, min(self.cycle_limit, 2))
 
     def uncoded(self) -> "System":
-        return System(self.flows, (), bool(self.uplink), 1, 1, self.loss)
+        return System(self.flows, (), bool(self.uplink), 1, 1, self._losses)
 
     def slots(self, action: FrameAction) -> int:
         """The length of the action's frame, if no message is repeated. Repairs, after the flows, need no uplink."""
         return action.slots + self.uplink * sum(n for flow, n in action.counts.items() if flow < len(self.flows))
-
-    def slots_to_reach(self, users: int) -> float:
-        """The mean number of times that a message is sent until this many users all have it."""
-        means = [0.0]
-        heard = np.ones(1)  # The chance that each number of users get one slot.
-        for _ in range(users):
-            heard = np.convolve(heard, [self.loss, 1 - self.loss])
-            means.append(float((1 + heard[1:] @ means[::-1]) / (1 - heard[0])))
-        return means[-1]

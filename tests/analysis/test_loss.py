@@ -101,7 +101,7 @@ def rank(rows):
 @pytest.mark.parametrize("traffic", [FOUR, MIXED, THIRDS, RING])
 def test_the_rules_for_repairs_let_every_user_decode(traffic, seed):
     """Send real combinations over a large field, by the capacity's actions and the search's, until all is sent."""
-    system, coin, each = System(traffic.flows, loss=0.5), random.Random(seed), 12
+    system, coin, each = System(traffic.flows, losses=dict.fromkeys(traffic.users, 0.5)), random.Random(seed), 12
     queues, count, users = Queues(system), len(traffic.flows), len(system.users)
     packets = np.eye(count * each, dtype=np.int64).reshape(count, each, -1)
     waiting = [[*packets[queue]] if queue < count else [] for queue in range(len(queues.wanted))]
