@@ -28,13 +28,40 @@ _CODE_PAGES = [
     "big5",
     "mac_roman",
 ]
+_PCAP_MAGICS = (0xA1B2C3D4, 0xA1B23C4D, 0xA1B2CD34)
+_PCAP_STARTS = tuple(magic.to_bytes(4, order) for magic in _PCAP_MAGICS for order in ("little", "big"))
+_PCAPNG_START = re.compile(rb"\n\r\r\n.{4}(\x4d\x3c\x2b\x1a|\x1a\x2b\x3c\x4d)", re.DOTALL)
+_COMPRESSED_STARTS = {
+    "gzip": rb"\x1f\x8b",
+    "zstd": rb"\x28\xb5\x2f\xfd|\x50\x2a\x4d\x18",
+    "lz4": rb"\x04\x22\x4d\x18",
+    "xz": rb"\xfd7zXZ\x00",
+    "bzip2": rb"BZh[1-9]1AY&SY",
+}
+_CAPTURE_COMPRESSIONS = ("gzip", "zstd", "lz4")
+_CAPTURE_COMMANDS = "`xorcast emulate` or `xorcast inspect`"
 
 log = logging.getLogger("xorcast")
 
 
-def decode(data: bytes, encoding: str | None, remedy: str = "give --encoding") -> str:
+def refuse_other_kinds(data: bytes) -> None:
+    """If a file's first bytes show that it is not text, raise InputError with what it is and what reads it."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook or an archive; save the sheet as CSV")
+    if data.startswith(_PCAP_STARTS) or _PCAPNG_START.match(data):
+        kind = "pcap" if data.startswith(_PCAP_STARTS) else "pcapng"
+        raise InputError(f"this is a packet capture ({kind}), not text; give it to {_CAPTURE_COMMANDS}")
+    for name, start in _COMPRESSED_STARTS.items():
+        if re.match(start, data):
+            if name in _CAPTURE_COMPRESSIONS:
+                advice = f"if it is a packet capture, give it to {_CAPTURE_COMMANDS}, and otherwise unpack it"
+            else:
+                advice = f"unpack it, and if it is a packet capture, give that to {_CAPTURE_COMMANDS}"
+            raise InputError(f"this is compressed with {name}; {advice}")
+
+
+def decode(data: bytes, encoding: str | None, remedy: str = "give --encoding") -> str:
+    refuse_other_kinds(data)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _guess(data, remedy)
     try:
         text = data.decode(encoding)
