@@ -1,5 +1,6 @@
 """`xorcast capacity`."""
 
+import copy
 import json
 import re
 from collections.abc import Iterator
@@ -28,7 +29,8 @@ def capacity(
     relay: options.Relay = False,
     max_cycle: options.MaxCycle = None,
     max_clique: options.MaxClique = None,
-    loss: options.Loss = 0,
+    loss: options.Loss = None,
+    channels: options.LossChannels = None,
     time_limit: Annotated[float, Option(metavar="SECONDS", help="Then settle for the best so far.")] = 10,
     encoding: options.Encoding = None,
     plot: options.Plot = None,
@@ -46,7 +48,7 @@ def capacity(
     options.check_plot_path(plot)
     traffic = options.traffic_of(file, users, cache_probability, encoding)
     sides = _sides(traffic, axes, by_user=file is None) if plot else {}
-    model: dict[str, Any] = {"relay": relay, "loss": loss, "time_limit": time_limit}
+    model: dict[str, Any] = {"relay": relay, "time_limit": time_limit, **options.loss_arguments(loss, channels)}
     limits: dict[str, Any] = {"max_cycle": max_cycle, "max_clique": max_clique}
     with progress_bar("Searching") as progress:
         result = analysis.capacity(traffic, **model, **limits, progress=progress)
@@ -60,9 +62,9 @@ def capacity(
 
         (first, second), others = sides.values(), result.uncoded_scale
         edge = analysis.capacity_slice(traffic, first, second, others=others, **model, **limits)
-        uncoded = analysis.capacity_slice(
-            analysis.Traffic(traffic.flows), first, second, others=others, **model, max_cycle=1, max_clique=1
-        )
+        plain = copy.copy(traffic)
+        plain.actions = ()
+        uncoded = analysis.capacity_slice(plain, first, second, others=others, **model, max_cycle=1, max_clique=1)
         with writing(plot):
             plot_slice(edge, uncoded, list(sides), others if len(first + second) < len(traffic.flows) else None, plot)
 

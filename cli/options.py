@@ -2,7 +2,7 @@
 
 import socket
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -37,7 +37,11 @@ CacheProbability = Annotated[
 Relay = Annotated[bool, Option("--relay", help="Count each packet's uplink slot too.")]
 MaxCycle = Annotated[int | None, Option(metavar="K", help="The longest cycle to code.")]
 MaxClique = Annotated[int | None, Option(metavar="K", help="The most packets in one XOR.")]
-Loss = Annotated[float, Option(metavar="P", help="The chance that a user misses a slot.")]
+Loss = Annotated[float | None, Option(metavar="P", help="The chance that a user misses a slot.")]
+LossChannels = Annotated[
+    list[str] | None,
+    Option("--channel", metavar='"[NAME,...:] loss P%"', help="The loss of those users, or of all the others."),
+]
 KeyFile = Annotated[Path | None, Option(metavar="FILE", help="The shared key; XORCAST_KEY can stand in.")]
 Record = Annotated[Path | None, Option(metavar="FILE", help="Record the session here, as pcapng.")]
 Address = Annotated[
@@ -80,6 +84,14 @@ def check_plot_path(path: Path | None) -> None:
 
         check_plot_kind(path)
         require("plot", "--plot")
+
+
+def loss_arguments(loss: float | None, channels: list[str] | None) -> dict[str, Any]:
+    """`--loss` and `--channel`, as the arguments of `capacity` and `sweep`."""
+    from ..transport.channel.assignment import parse_flags
+
+    arguments = {"channel": parse_flags(channels or [], "--channel")}
+    return arguments if loss is None else {**arguments, "loss": loss}
 
 
 def check_one_source(file: str | None, users: int | None, cache_probability: float | None) -> None:

@@ -27,7 +27,8 @@ def simulate(
     policy: options.Policies = "ratio",
     frames: Annotated[str, Option(metavar="N", help="Frames for each run.")] = "200k",
     burst: Annotated[float, Option(metavar="MEAN", help="Packets that arrive together, on average.")] = 1,
-    loss: options.Loss = 0,
+    loss: options.Loss = None,
+    channels: options.LossChannels = None,
     relay: options.Relay = False,
     max_cycle: options.MaxCycle = None,
     max_clique: options.MaxClique = None,
@@ -56,7 +57,8 @@ def simulate(
         runs = sweep(
             traffic, rates, policies=[name.strip() for name in policy.split(",")],
             frames=parse_count(frames, "--frames"), relay=relay, max_cycle=max_cycle, max_clique=max_clique,
-            burst=burst, loss=loss, seed=seed, time_limit=time_limit, executor=executor, progress=progress,
+            burst=burst, seed=seed, time_limit=time_limit, executor=executor, progress=progress,
+            **options.loss_arguments(loss, channels),
         )  # fmt: skip
     print(json.dumps({"runs": [*map(dataclasses.asdict, runs)]}) if as_json else "\n".join(_describe(runs)))
     if csv_path:

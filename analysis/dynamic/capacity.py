@@ -8,10 +8,11 @@ import numpy as np
 
 from ...base.arguments import naming_arguments
 from ...base.errors import InputError
+from ...transport.channel.assignment import Channels
 from ..program import Deadline
 from .bounds import user_sets, warn_if_impossible
 from .flows import Flow, FrameAction
-from .losses import losses_of
+from .losses import LOSS_NOT_GIVEN, losses_of
 from .lossless import Effort, LosslessRegion
 from .lossy import LossyRegion, Queues
 from .region import Capacity, Plan, Region, rounded
@@ -30,17 +31,21 @@ def capacity(
     relay: bool = False,
     max_cycle: int | None = None,
     max_clique: int | None = None,
-    loss: float = 0.0,
+    loss: float = LOSS_NOT_GIVEN,
+    channel: Channels = None,
     time_limit: float = TIME_LIMIT_S,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Capacity:
     """Solve Theorem 2's linear program, and bound what any code could do.
 
     With `relay`, each packet also takes a slot on the uplink. With `loss`, each user misses each slot of the downlink
-    with that probability. After about `time_limit` seconds the best so far is returned, and `progress` is told the
-    share of them that has passed.
+    with that probability. `channel` gives users losses of their own, as in `{"alice": "loss 40%", "*": "loss 10%"}`.
+    Both override the traffic's channels.
+
+    After about `time_limit` seconds the best so far is returned, and `progress` is told the share of them that has
+    passed.
     """
-    system = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, losses_of(traffic, loss))
+    system = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, losses_of(traffic, loss, channel))
     started, deadline = time.monotonic(), deadline_of(time_limit)
     warn_if_impossible(system, system.actions)
     region = region_of(system, deadline, lambda: progress((time.monotonic() - started) / time_limit))
@@ -70,14 +75,15 @@ def capacity_slice(
     relay: bool = False,
     max_cycle: int | None = None,
     max_clique: int | None = None,
-    loss: float = 0.0,
+    loss: float = LOSS_NOT_GIVEN,
+    channel: Channels = None,
     time_limit: float = TIME_LIMIT_S,
 ) -> list[tuple[float, float]]:
     """Points along the region's edge, as the total rates of two sets of flows, given by their numbers.
 
     All other flows keep their rates times `others`.
     """
-    system = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, losses_of(traffic, loss))
+    system = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, losses_of(traffic, loss, channel))
     deadline = deadline_of(time_limit)
     edge = edge_of(region_of(system, deadline), list(first), list(second), others)
     if deadline.has_cut_work:

@@ -9,11 +9,12 @@ from ...base.arguments import naming_arguments
 from ...base.build import warn_if_slow
 from ...base.errors import InputError
 from ...station.selector.policies import Policy
+from ...transport.channel.assignment import Channels
 from ..sweeping import run_all
 from .arrivals import Arrivals
 from .bounds import warn_if_impossible
 from .capacity import TIME_LIMIT_S, deadline_of, region_of
-from .losses import losses_of
+from .losses import LOSS_NOT_GIVEN, losses_of
 from .lossless import Effort
 from .own_policy import OwnPolicy
 from .region import Plan
@@ -39,7 +40,8 @@ def simulate(
     max_cycle: int | None = None,
     max_clique: int | None = None,
     burst: float = 1.0,
-    loss: float = 0.0,
+    loss: float = LOSS_NOT_GIVEN,
+    channel: Channels = None,
     seed: int = 0,
     time_limit: float = TIME_LIMIT_S,
 ) -> Run:
@@ -49,12 +51,13 @@ def simulate(
     flows' backlogs to a `FrameAction`. If that function requires them, it also gets `now`, the slots so far, and
     `ages`, a function from a flow's number to the ages of its waiting packets, oldest first.
 
-    `burst` is the mean number of packets that arrive together. `loss` is the chance that a user misses a slot.
+    `burst` is the mean number of packets that arrive together. `loss` is the chance that a user misses a slot,
+    and `channel` gives users losses of their own, as in `{"alice": "loss 40%", "*": "loss 10%"}`.
     `time_limit` is for finding the capacity and its actions, before the run.
     """
     return sweep(
         traffic, [rate], policies=[policy], frames=frames, relay=relay, max_cycle=max_cycle, max_clique=max_clique,
-        burst=burst, loss=loss, seed=seed, time_limit=time_limit,
+        burst=burst, loss=loss, channel=channel, seed=seed, time_limit=time_limit,
     )[0]  # fmt: skip
 
 
@@ -69,7 +72,8 @@ def sweep(
     max_cycle: int | None = None,
     max_clique: int | None = None,
     burst: float = 1.0,
-    loss: float = 0.0,
+    loss: float = LOSS_NOT_GIVEN,
+    channel: Channels = None,
     seed: int = 0,
     time_limit: float = TIME_LIMIT_S,
     executor: Executor | None = None,
@@ -88,7 +92,7 @@ def sweep(
     for rate in rates:
         Arrivals(traffic, rate, burst, seed)  # Refuse bad values before the long work.
     warn_if_slow()
-    coded = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, losses_of(traffic, loss))
+    coded = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, losses_of(traffic, loss, channel))
     warn_if_impossible(coded, coded.actions)
     uncoded, plans, jobs = coded.uncoded(), dict[System, Plan](), []
     for policy in chosen:

@@ -1,10 +1,15 @@
 """A dynamic problem, as users state it."""
 
 import itertools
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from pathlib import Path
 
 from ...base.errors import InputError
+from ...base.text import printable
 from ...codec.actions import Action, Kind
+from ...transport.channel.assignment import OTHERS, Channels, assign, parse_flags
+from ...transport.channel.channel import Channel, conditions_of
+from ...transport.channel.words import Conditions
 from ..static.problem import USERS_MAX, check_limit, matrix_users
 from .flows import Flow, FrameAction, check_action, users_of
 from .lossless import Effort, LosslessRegion
@@ -15,13 +20,17 @@ GROUPS_MAX = 256
 
 
 class Traffic:
-    """Flows, and any `actions` of your own that may clear them beside the built-in ones."""
+    """Flows, and any `actions` of your own that may clear them beside the built-in ones.
+
+    `channel` gives the users' channels by name, as in `{"alice": "loss 40%", "*": "loss 10%"}`, where "*" is all the
+    others. A `channel` or `loss` in a later call overrides it.
+    """
 
     flows: tuple[Flow, ...]
     actions: tuple[FrameAction, ...]
     users: tuple[str, ...]
 
-    def __init__(self, flows: Iterable[Flow], actions: Iterable[FrameAction] = ()) -> None:
+    def __init__(self, flows: Iterable[Flow], actions: Iterable[FrameAction] = (), channel: Channels = None) -> None:
         self.flows, self.actions = tuple(flows), tuple(actions)
         check_limit(len(self.flows), FLOWS_MAX, "flows")
         self.users = users_of(self.flows)
@@ -33,6 +42,24 @@ class Traffic:
             check_action(action, len(self.flows))
         self._sources: Sequence[Hashable] = range(len(self.flows))
         """Flows with one source share its Bernoulli process, and each arrival picks one of them."""
+        self._channels: dict[str, Conditions] = {}
+        if isinstance(channel, str):
+            channel = parse_flags([channel], "[channel]")
+        elif not isinstance(channel, Mapping):
+            channel = {} if channel is None else {OTHERS: channel}
+        for name, words in channel.items():
+            self._add_channel(str(name), words)
+
+    def _add_channel(self, name: str, words: str | Channel, folder: Path | None = None) -> None:
+        """A trace's path starts at `folder`."""
+        if name in self._channels:
+            raise InputError(f"[channel] names '{printable(name)}' twice")
+        if isinstance(words, Channel):
+            self._channels[name] = conditions_of(words)
+        else:
+            same = (conditions for conditions in self._channels.values() if conditions.words == words)
+            self._channels[name] = next(same, None) or Conditions.parse(words, folder)  # A trace is read once.
+        assign(self.users, None, "[channel]", base=self._channels)  # Refuses an unknown user.
 
     def action_odds(self, max_cycle: int, max_clique: int) -> dict[Action[int], float]:
         """Theorem 2's probabilities for the actions that a station can send, over the flows' numbers."""

@@ -38,6 +38,14 @@ def _json_of(text: str) -> Any:
     return json.loads(text, object_pairs_hook=_Pairs, strict=False)
 
 
+def _find(name: str, text: str, start: int, *, is_key: bool) -> re.Match[str] | None:
+    """The next place of a name. A key is first sought where it has a value or heads a table, not within a value."""
+    word = rf"(?<![\w-]){re.escape(name)}(?![\w-])"
+    as_key = rf"""{word}["']?[ \t]*[=:]|^[ \t]*\[*[ \t]*{word}[ \t]*[].]|\.["']?{word}["']?\]"""
+    found = re.compile(as_key, re.MULTILINE).search(text, start) if is_key else None
+    return found or re.compile(word).search(text, start)
+
+
 @dataclass(frozen=True)
 class Node:
     value: Any
@@ -61,24 +69,26 @@ class Node:
     def error(self, cause: object, token: str | None = None) -> InputError:
         """Say what is wrong here, or at `token` within."""
         place = "".join(f" {part + 1}" if isinstance(part, int) else f".{part[:60]}" for part in self.path)[1:]
-        parts = [self._line([*self.path, *([token] if token else [])]), printable(place)]
+        parts = [self._line(token), printable(place)]
         return InputError(": ".join(filter(None, [", ".join(filter(None, parts)), str(cause)])))
 
-    def _line(self, path: Sequence[str | int]) -> str:
+    def _line(self, token: str | None) -> str:
         """The parsers keep no positions, so look for the path's parts one after another."""
+        path = [*self.path, *([token] if token else [])]
+        text = re.sub(r"^[ \t]*(#|//).*", "", self.text, flags=re.MULTILINE)
         position, last = 0, ""
-        for part in path:
+        for depth, part in enumerate(path):
             if isinstance(part, int):
-                tables = [match.start() for match in re.finditer(rf"\[\[\s*{re.escape(last)}", self.text)]
-                starts = tables or [position + match.start() for match in re.finditer("{", self.text[position:])]
+                tables = [match.start() for match in re.finditer(rf"\[\[\s*{re.escape(last)}", text)]
+                starts = tables or [position + match.start() for match in re.finditer("{", text[position:])]
                 if part >= len(starts):
                     return ""
                 position = starts[part]
-            elif found := re.compile(rf"(?<![\w-]){re.escape(part)}(?![\w-])").search(self.text, position):
+            elif found := _find(part, text, position, is_key=depth < len(self.path)):
                 position, last = found.start(), part
             else:
                 return ""
-        return f"line {self.text.count(chr(10), 0, position) + 1}" if path else ""
+        return f"line {text.count(chr(10), 0, position) + 1}" if path else ""
 
     @property
     def is_table(self) -> bool:
@@ -99,6 +109,20 @@ class Node:
                 raise self.error(f"{quoted(written)} stands twice" if key else "a name is empty", written)
             entries[key] = Node(value, self.text, (*self.path, written))
         return entries
+
+    def without(self, key: str) -> tuple["Node", "Node | None"]:
+        """This value without the entry for `key`, and that entry, if it is a table that has one."""
+        if not self.is_table:
+            return self, None
+        pairs = list(self.value.items() if isinstance(self.value, dict) else self.value)
+        taken = [(written, value) for written, value in pairs if clean_name(written).lower() == key]
+        if not taken:
+            return self, None
+        written, value = taken[-1]
+        if len(taken) > 1:
+            raise self.error(f"{quoted(written)} stands twice", written)
+        rest = _Pairs(pair for pair in pairs if pair[0] != written)
+        return Node(rest, self.text, self.path), Node(value, self.text, (*self.path, written))
 
     @property
     def is_list(self) -> bool:

@@ -6,10 +6,12 @@ import re
 import sys
 from collections.abc import Iterator
 from itertools import chain
+from pathlib import Path
 
-from ...base.decoding import decode
+from ...base.decoding import decode, refuse_other_kinds
 from ...base.errors import InputError
 from ...base.text import printable
+from ...transport.channel.assignment import OTHERS
 from ..dynamic.flows import Flow, FrameAction
 from ..dynamic.traffic import FLOWS_MAX, Traffic
 from ..static.problem import PACKETS_MAX, USERS_MAX, Problem, RelayProblem, check_limit
@@ -60,28 +62,39 @@ def read_traffic(path: str | os.PathLike[str], *, encoding: str | None = None) -
     with _reading(path, encoding) as content:
         if isinstance(content, str) and is_notation(content):
             raise InputError(_FOR_SOLVE)
-        if isinstance(content, str) or has_matrix(content):
+        if isinstance(content, str):
             return Traffic.from_matrix(*_matrix(content, whole=False))
-        sections = _sections(content, ["flow", "action"], ("users", _FOR_SOLVE))
-        flows, actions = [], []
-        for node in sections["flow"].items():
-            check_limit(len(sections["flow"].value), FLOWS_MAX, "flows")
-            entry = _required(node, ["wanted_by", "rate"], ["cached_at", "note"])
-            fields = entry["wanted_by"].names(), entry["cached_at"].names() if "cached_at" in entry else ()
-            rate = entry["rate"].number()
-            with _at(node):
-                flows.append(Flow(*fields, rate))
-        for node in sections["action"].items() if "action" in sections else ():
-            entry = _required(node, ["slots", "clears"], ["kind", "note"])
-            slots, *clears = (int(item.number(whole=True)) for item in (entry["slots"], *entry["clears"].items()))
-            if len(clears) != len(flows):
-                raise entry["clears"].error(f"give a number for each of the {len(flows)} flows, not {len(clears)}")
-            kind = entry["kind"].names()[:1] if "kind" in entry else []
-            with _at(node):
-                actions.append(FrameAction(slots, clears, *kind))
-        traffic = Traffic(flows, actions)
-        warn_of_near_names("users", chain(*(flow.wanted_by for flow in flows)), idle=traffic.users)
+        content, table = content.without("channel")
+        traffic = Traffic.from_matrix(*_matrix(content, whole=False)) if has_matrix(content) else _flows(content)
+        if table:
+            entries = {OTHERS: table} if isinstance(table.value, str) else table.table()
+            for name, node in entries.items():
+                with _at(node):
+                    traffic._add_channel(name, node.value, Path(path).parent)
         return traffic
+
+
+def _flows(content: Node) -> Traffic:
+    sections = _sections(content, ["flow", "action", "channel"], ("users", _FOR_SOLVE))
+    flows, actions = [], []
+    for node in sections["flow"].items():
+        check_limit(len(sections["flow"].value), FLOWS_MAX, "flows")
+        entry = _required(node, ["wanted_by", "rate"], ["cached_at", "note"])
+        fields = entry["wanted_by"].names(), entry["cached_at"].names() if "cached_at" in entry else ()
+        rate = entry["rate"].number()
+        with _at(node):
+            flows.append(Flow(*fields, rate))
+    for node in sections["action"].items() if "action" in sections else ():
+        entry = _required(node, ["slots", "clears"], ["kind", "note"])
+        slots, *clears = (int(item.number(whole=True)) for item in (entry["slots"], *entry["clears"].items()))
+        if len(clears) != len(flows):
+            raise entry["clears"].error(f"give a number for each of the {len(flows)} flows, not {len(clears)}")
+        kind = entry["kind"].names()[:1] if "kind" in entry else []
+        with _at(node):
+            actions.append(FrameAction(slots, clears, *kind))
+    traffic = Traffic(flows, actions)
+    warn_of_near_names("users", chain(*(flow.wanted_by for flow in flows)), idle=traffic.users)
+    return traffic
 
 
 def _matrix(content: Node | str, *, whole: bool) -> Matrix:
@@ -128,6 +141,7 @@ def _reading(path: str | os.PathLike[str], encoding: str | None) -> Iterator[Nod
         except OSError as error:
             raise InputError(f"cannot read it: {error.strerror}") from None
         if len(data) > SIZE_MAX:
+            refuse_other_kinds(data)
             raise InputError(f"it is larger than the limit of {SIZE_MAX >> 20} MiB")
         text = re.sub(r"^```\w*$", "", decode(data, encoding), count=2, flags=re.MULTILINE)  # Pasted from Markdown.
         plain = with_plain_spaces(text)

@@ -1,10 +1,12 @@
 """What the plots show."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 from matplotlib.figure import Figure
-from xorcast.analysis import FrameAction, RelayProblem, Traffic, plots, solve, sweep
+from xorcast.analysis import FrameAction, RelayProblem, Traffic, plot_sweep, plots, solve, sweep
+from xorcast.base.errors import InputError
 
 
 @pytest.fixture
@@ -28,6 +30,21 @@ def test_stable_points_have_intervals_and_are_not_joined_to_growing_ones(figures
     joined = [line for line in figures[0].axes[0].lines if line.get_linestyle() not in ("None", "--")]
     assert {x for line in joined for x, y in line.get_xydata() if not math.isnan(y)} == {0.2, 0.4}
     assert {run.backlog_interval for run in runs[:2]} <= {tuple(line.get_ydata()) for line in joined}
+
+
+def test_emulated_runs_are_open_markers_in_their_policys_colour(figures):
+    runs = sweep(Traffic.experiment(2, 0.5), [0.2, 0.4], policies=["ratio", "uncoded"], frames=2000)
+    point = SimpleNamespace(policy="uncoded", rate=0.3, mean_backlog=2, backlog_interval=(1, 3), beyond_capacity=False)
+    plot_sweep(runs, "plot.png", emulated=[point])
+    lines = {line.get_label(): line for line in figures[0].axes[0].lines}
+    marker = lines["uncoded, emulated"]
+    assert marker.get_color() == lines["uncoded (capacity 0.5, dashed)"].get_color()
+    assert (marker.get_markerfacecolor(), marker.get_xydata().tolist()) == ("none", [[0.3, 2]])
+    assert (1, 3) in {tuple(line.get_ydata()) for line in lines.values()}
+    plot_sweep([point], "plot.png")
+    assert whole_legend(figures[1]) == "uncoded 95% confidence interval"
+    with pytest.raises(InputError, match="no runs"):
+        plot_sweep([], "plot.png")
 
 
 def test_every_policy_is_in_the_legend_by_its_whole_name(figures):

@@ -5,6 +5,7 @@ import json
 
 import pytest
 from distributed import LocalCluster
+from xorcast.cli.sweeping import write_runs
 
 from tests.support.paths import ROOT
 from tests.support.programs import assert_refused, run
@@ -120,3 +121,25 @@ def test_dask_gives_identical_results():
 )
 def test_bad_usage_exits_2_with_its_cause(arguments, cause):
     assert_refused(run(*arguments.split(), cwd=EXAMPLES), 2, cause)
+
+
+def test_channel_flags_and_loss_override_a_files_table(tmp_path):
+    path = tmp_path / "traffic.json"
+    flows = [{"wanted_by": [user], "rate": 1} for user in "ab"]
+    path.write_text(json.dumps({"flow": flows, "channel": {"a": "loss 40%", "*": "delay 5ms"}}))
+    result = record("capacity", path, "--channel=b: loss 10%")
+    assert (result["scale"], result["optimal"]) == (pytest.approx(0.36923, abs=1e-5), True)
+    assert record("simulate", path, "--rate=0.1", "--frames=100", "--loss=0")["runs"][0]["capacity"] == 0.5
+
+
+def test_a_table_of_runs_has_a_column_for_each_part_and_no_formula(tmp_path):
+    rows = [
+        {"policy": "=1+1", "time_interval": (1, 2), "frames": {"direct": 3}, "air_s": -1},
+        {"policy": "a\tb", "time_interval": None, "frames": {"cycle": 4}},
+    ]
+    write_runs(rows, tmp_path / "runs.csv")
+    assert (tmp_path / "runs.csv").read_text().splitlines() == [
+        "policy,air_s,time_low,time_high,frames_direct,frames_cycle",
+        "'=1+1,-1,1,2,3,0",
+        "a\\tb,,,,0,4",
+    ]
