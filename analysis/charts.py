@@ -3,27 +3,12 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Protocol
 
 from ..base.errors import InputError
 from ..base.extras import require
+from .sweeping import PlottedRun
 
 _PLOT_KINDS = (".png", ".svg", ".pdf", ".jpg")
-
-
-class PlottedRun(Protocol):
-    """What a plot needs of a simulated or emulated run. If the run also has a `capacity`, that is drawn too."""
-
-    @property
-    def policy(self) -> str: ...
-    @property
-    def rate(self) -> float: ...
-    @property
-    def mean_backlog(self) -> float: ...
-    @property
-    def backlog_interval(self) -> tuple[float, float] | None: ...
-    @property
-    def beyond_capacity(self) -> bool: ...
 
 
 def check_plot_kind(path: Path) -> None:

@@ -18,9 +18,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
 from ..base.text import listed, printable
-from .charts import PlottedRun
 from .static.problem import Problem, RelayProblem
 from .static.solution import Solution, Step
+from .sweeping import PlottedRun
 
 _GREY = "0.72"
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b")

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Executor, Future, ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +25,21 @@ _Started = tuple[list[Future[T]], Callable[[], list[float]]]
 BATCHES = 20
 """A run is cut into this many parts, whose means are taken to be independent."""
 _PROGRESS_PERIOD_S = 0.2
+
+
+class PlottedRun(Protocol):
+    """What a plot needs of a simulated or emulated run. If the run also has a `capacity`, that is drawn too."""
+
+    @property
+    def policy(self) -> str: ...
+    @property
+    def rate(self) -> float: ...
+    @property
+    def mean_backlog(self) -> float: ...
+    @property
+    def backlog_interval(self) -> tuple[float, float] | None: ...
+    @property
+    def beyond_capacity(self) -> bool: ...
 
 
 def run_all(
