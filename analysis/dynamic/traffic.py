@@ -54,7 +54,7 @@ class Traffic:
         """A trace's path starts at `folder`."""
         if name in self._channels:
             raise InputError(f"[channel] names '{printable(name)}' twice")
-        if isinstance(words, Channel):
+        if not isinstance(words, str):
             self._channels[name] = conditions_of(words)
         else:
             same = (conditions for conditions in self._channels.values() if conditions.words == words)
