@@ -1,4 +1,4 @@
-"""Hypothesis strategies for payloads, coding actions and static problems. Each shrinks towards the smallest."""
+"""Hypothesis strategies for payloads, coding actions, static problems and channels. Each shrinks towards the least."""
 
 from collections.abc import Iterable, Sequence
 
@@ -10,11 +10,13 @@ from ..analysis.static.batch import bits, union
 from ..analysis.static.problem import PACKETS_MAX, USERS_MAX, Problem
 from ..base.errors import InputError, check_range
 from ..codec.actions import Action, Kind, Name
+from ..transport.channel.models import DISTRIBUTIONS
 
 _BITS_MAX = 200
 _NAMES_MAX = 12
 # Who holds a packet. Coin tosses alone would seldom give a long cycle or a large clique.
 _SHAPES = ("few", "half", "ring", "most")
+_FAULTS = ("loss", "delay", "duplicate", "reorder", "rate", "away", "corrupt")
 
 Packet = tuple[int, int]
 """Who wants a packet and who holds it, as the bits of integers."""
@@ -81,6 +83,68 @@ def problems(*, max_users: int = 6, max_packets: int = 6, groupcast: bool = True
         return problem_of(drawn_packets)
 
     return drawn()
+
+
+def channels(
+    *, faults: Iterable[str] = _FAULTS, max_loss: float = 0.3, max_delay_s: float = 0.05
+) -> st.SearchStrategy[str]:
+    """A channel's words, with some of these `faults`. They shrink towards "", the perfect link.
+
+    The loss model loses at most `max_loss` in the long run, and the delay before jitter is at most `max_delay_s`. The
+    other faults are mild, so a delivery can finish unless `max_loss` is 1.
+    """
+    allowed = [faults] if isinstance(faults, str) else list(faults)
+    for fault in allowed:
+        if fault not in _FAULTS:
+            raise InputError(f"there is no fault {fault!r}; choose among {', '.join(_FAULTS)}")
+    check_range("max_loss", max_loss, 0, 1)
+    check_range("max_delay_s", max_delay_s, 0, 3600)
+    if "reorder" in allowed and "delay" not in allowed:
+        raise InputError("the fault 'reorder' needs 'delay', which the reordered datagrams skip")
+    mild_percent = st.integers(1, 10)
+    others = {
+        "duplicate": st.builds("duplicate {}%".format, mild_percent),
+        "rate": st.builds(
+            "rate {}mbit limit {}".format, st.sampled_from([100, 54, 11, 2]), st.sampled_from([1000, 50])
+        ),
+        "away": st.builds("away {}ms every {}s".format, st.integers(1, 100), st.sampled_from([5, 2, 1])),
+        "corrupt": st.builds("corrupt {}%".format, st.integers(1, 2)),
+    }
+    parts = [words for fault, words in others.items() if fault in allowed]
+    if "delay" in allowed and max_delay_s >= 1e-6:
+        parts.insert(0, _delays(int(max_delay_s * 1e6), may_reorder="reorder" in allowed))
+    if "loss" in allowed and max_loss:
+        parts.insert(0, _losses(max_loss))
+    return st.tuples(*(st.just("") | part for part in parts)).map(lambda drawn: " ".join(filter(None, drawn)))
+
+
+@st.composite
+def _losses(draw: st.DrawFn, max_loss: float) -> str:
+    """Any of netem's three models, with a mean of up to `max_loss`."""
+    loss = max_loss * draw(st.integers(1, 30)) / 30
+    model = draw(st.sampled_from(["random", "gemodel", "state"]))
+    if model == "random" or loss > 0.5:
+        return f"loss {100 * loss:.6g}%"
+    ending = 1 / draw(st.integers(2, 10))
+    starting = ending * loss / (1 - loss)
+    words = f"loss {model} {100 * starting:.6g}% {100 * ending:.6g}%"
+    if model == "state":  # Some datagrams get through within a burst, which only lowers the mean.
+        words += f" {draw(st.integers(0, 50))}%"
+    return words
+
+
+@st.composite
+def _delays(draw: st.DrawFn, max_delay_us: int, may_reorder: bool) -> str:
+    delay_us = draw(st.integers(1, max_delay_us))
+    words = f"delay {delay_us}us"
+    if jitter_us := draw(st.just(0) | st.integers(0, delay_us)):
+        words += f" {jitter_us}us"
+        words += draw(st.sampled_from(["", " 25%", " 75%"]))
+        words += draw(st.sampled_from(["", *(f" distribution {name}" for name in DISTRIBUTIONS)]))
+    if may_reorder and draw(st.booleans()):
+        words += f" reorder {draw(st.integers(1, 50))}%"
+        words += draw(st.sampled_from(["", " gap 2", " gap 5"]))
+    return words
 
 
 def problem_of(described: Sequence[Packet]) -> Problem:

@@ -34,6 +34,9 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.station.core.pairing import PairingDesk
     from xorcast.station.shell.records import Records
     from xorcast.transport import control, datagram, keys, pairing
+    from xorcast.transport.channel.assignment import assign
+    from xorcast.transport.channel.channel import Link
+    from xorcast.transport.channel.words import Conditions
     from xorcast.transport.fragments import Joiner
     from xorcast.transport.mqtt import packets
     from xorcast.transport.mqtt.broker import Broker
@@ -98,6 +101,25 @@ def parse_settings(data):
             parse(os.fsdecode(data))
 
 
+def parse_channel(data):
+    """As words and as both kinds of trace. Whatever is accepted must then carry datagrams forwards in time."""
+    scratch.write_bytes(data)
+    words = os.fsdecode(data)
+    accepted = []
+    if "trace" not in words.lower().replace('"', "").replace("'", ""):  # It would read any file on this machine.
+        with contextlib.suppress(InputError):
+            accepted += assign(["1", "2"], words, "--channel")
+    for kind in ("trace", "loss trace"):
+        with contextlib.suppress(InputError):
+            accepted.append(Conditions.parse(f"{kind} {scratch.name}", scratch.parent))
+    for conditions in filter(None, accepted):
+        link = Link(conditions, 0)
+        for sent_s in (0.0, 0.5, 1000.0):
+            _, _, arrival_s = link.carry_datagrams(Slices.of([b"", b"x", bytes(1500)]), sent_s, 0)
+            assert (arrival_s >= sent_s).all()
+            assert link.carry_stream(sent_s, 100, is_lossy=False) >= sent_s
+
+
 def read_capture(path):
     Inspection(Capture(path), Seal()).record()
     with contextlib.suppress(JobError, MalformedError):
@@ -145,7 +167,16 @@ SETTINGS = [
     b"mqtts://user:secret@[::1]:8883/room",
     b"pc1\npc2 # The front row\n",
 ]
+CHANNELS = [
+    b"1,2: delay 20ms 5ms 25% distribution pareto reorder 5% gap 3 loss gemodel 1% 20% 90% 0.1%",
+    b"tc qdisc add dev eth0 root netem loss state 1 20 5 50 1 rate 10mbit limit 2 duplicate 9 corrupt 50%",
+    b"away 50ms every 1s loss random 3%",
+    b"0\n3\n3\n10\n",
+    b'seconds;rate\r\n0;1,5\r\n"2,5";0\r\n4;12 # fast\r\n',
+    b"0\n1\n1\n0\n",
+]
 PARSERS = {
+    "channel": (parse_channel, CHANNELS),
     "datagram": (parse_datagram, [b"".join(DATAGRAMS[at : at + 4]) for at in range(0, len(DATAGRAMS), 2)]),
     "control": (parse_control, CONTROLS),
     "manifest": (parse_manifest, MANIFESTS),

@@ -39,14 +39,23 @@ class Link:
         `overhead` bytes are added to each for a rate or a trace. The result may share the given buffer, which is never
         changed.
         """
-        which, arrival_s, flips = self.carry_sizes(datagrams.sizes, sent_s, overhead)
+        which, arrival_s, flips = self._carry(datagrams.sizes, sent_s, overhead)
         if flips is not None:
             return _flipped(datagrams.take(which), flips), which, arrival_s
         if len(which) == len(datagrams.sizes) == 1:
             return datagrams, which, arrival_s
         return datagrams.take(which), which, arrival_s
 
-    def carry_sizes(self, sizes: Ints, sent_s: float | Floats, overhead: int) -> tuple[Ints, Floats, Ints | None]:
+    def carry_intact(self, sizes: Ints, sent_s: float | Floats, overhead: int) -> tuple[Ints, Floats]:
+        """Return the indexes and times of the arrivals that pass UDP's checksum. The corrupt ones count as lost."""
+        which, arrival_s, flips = self._carry(sizes, sent_s, overhead)
+        if flips is None:
+            return which, arrival_s
+        is_intact = flips < 0
+        self.lost += len(np.setdiff1d(which[~is_intact], which[is_intact]))
+        return which[is_intact], arrival_s[is_intact]
+
+    def _carry(self, sizes: Ints, sent_s: float | Floats, overhead: int) -> tuple[Ints, Floats, Ints | None]:
         """Return the arrivals' indexes and times, and if any is corrupt, the bit that flipped in each or -1."""
         offered = len(sizes)
         room = 2 * offered if self.conditions.duplicate else offered
@@ -106,8 +115,7 @@ class Channel:
                     "and a queue cannot go back in time; make a new Channel to start again"
                 )
             self._latest_s = times_s[-1]
-        which, arrival_s, flips = self._link.carry_sizes(byte_counts, times_s, 0)
-        return (which, arrival_s) if flips is None else (which[flips < 0], arrival_s[flips < 0])
+        return self._link.carry_intact(byte_counts, times_s, 0)
 
 
 def conditions_of(channel: str | Conditions | Channel) -> Conditions:
@@ -154,13 +162,9 @@ def _checked(sent_s: ArrayLike, sizes: ArrayLike) -> tuple[Floats, Ints]:
     return times_s, byte_counts.astype(np.int64)
 
 
-def copied(datagrams: Slices) -> Slices:
-    """The same datagrams in a buffer of their own, in which none shares its bytes with another."""
-    return Slices.of([datagrams[index] for index in range(len(datagrams))])
-
-
 def _flipped(datagrams: Slices, flips: Ints) -> Slices:
-    datagrams = copied(datagrams)
+    """Flip bits in a copy, in which a duplicate has bytes of its own."""
+    datagrams = Slices.of([datagrams[index] for index in range(len(datagrams))])
     is_hit = flips >= 0
     places, bits = np.divmod(flips[is_hit], 8)
     datagrams.buffer[datagrams.offsets[is_hit] + places] ^= (1 << bits).astype(np.uint8)

@@ -32,7 +32,7 @@ _TIMEOUT_MAX_S = 120.0
 
 def _writable(array: object) -> object:
     """A compiled loop takes no read-only array, which is what a trace may become on its way to another process."""
-    return np.require(np.asarray(array), requirements="CW")
+    return np.require(np.asarray(array), requirements=["C", "W"])
 
 
 @cython.cfunc

@@ -70,7 +70,8 @@ def jitter_quantiles(distribution: str) -> Floats:
     normal = np.array([NormalDist().inv_cdf(share) for share in shares])
     # netem's Pareto has the shape 3, and is moved to a mean of 0 before it is scaled.
     pareto = np.minimum(((1 - shares) ** (-1 / 3) - 1.5) * 4 / 3, _JITTERS_MAX)
-    return {"normal": normal, "pareto": pareto, "paretonormal": (normal + 3 * pareto) / 4}[distribution]
+    shapes: dict[str, Floats] = {"normal": normal, "pareto": pareto, "paretonormal": (normal + 3 * pareto) / 4}
+    return shapes[distribution]
 
 
 class Outages:

@@ -3,6 +3,7 @@
 A file first becomes a table of numbers, however it was saved. Its shape then says which kind of trace it is.
 """
 
+import logging
 import re
 import stat
 import zlib
@@ -28,7 +29,14 @@ _PCAPNG_ORDER_MARKS = (b"\x4d\x3c\x2b\x1a", b"\x1a\x2b\x3c\x4d")
 _COMPRESSED_MARKS = (b"\x1f\x8b", b"\x28\xb5\x2f\xfd", b"\xfd7zXZ", b"BZh")
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([,' \xa0\u202f]\d{3})+(\.0+)?", re.ASCII)
+_ERROR_CELL = r"#(?:N/A|[A-Z/0]+[!?])"
+"""What a spreadsheet writes for a formula that failed. It is no comment."""
+_VALUE = re.compile(rf"[-+.]?\d|{_ERROR_CELL}|(true|false|nan|inf|n/?a|null|none|-+|\?)$", re.IGNORECASE)
+"""How a cell starts that is meant as a value, or marks a missing one, and so is no heading or note."""
+_TIME_HEADING = re.compile(r"time|sec(ond)?s?\b|[st]$", re.IGNORECASE)
 _TRUTHS = {"true": 1.0, "false": 0.0}
+
+log = logging.getLogger("xorcast")
 
 
 @dataclass(frozen=True)
@@ -163,30 +171,37 @@ def _table(text: str) -> _Table:
     else:
         table = _edited_table(text)
     is_huge = np.abs(table.values) > _NUMBER_MAX
-    table.refuse_first(is_huge.any(axis=1), int(is_huge.argmax()) % is_huge.shape[1], "is too large")
+    if is_huge.any():
+        column = int(is_huge.argmax()) % is_huge.shape[1]
+        table.refuse_first(is_huge[:, column], column, "is too large")
     return table
 
 
 def _edited_table(text: str) -> _Table:
     """Read numbers past comments, empty rows, a header, quotes and any usual separator."""
-    text = re.sub(r"(?m)#.*|^\"?sep=.\"?$", "", text)
+    text = re.sub(rf"(?m)(?!{_ERROR_CELL})#.*|^\"?sep=.\"?$|^```.*", "", text)
     cell_pattern = _cell_pattern(text)
     values: list[float] = []
     line_numbers: list[int] = []
     header_lines = 0
     columns = 0
+    headings: list[str] = []
     has_row_numbers = False
     for line_number, line in enumerate(text.split("\n"), 1):
         cells = [cell for found in cell_pattern.findall(line) if (cell := found.strip().strip("\"'").strip())]
         if not cells:
             continue
-        is_words = not re.match(r"[-+.]?\d", cells[0]) and cells[0].lower() not in (*_TRUTHS, "nan", "inf")
-        if is_words and not values and header_lines < _HEADER_LINES_MAX:
+        if not values and not _VALUE.match(cells[0]) and header_lines < _HEADER_LINES_MAX:
+            if any(map(_NUMBER.fullmatch, cells)):
+                log.warning("Line %d of a trace was read as a heading: %s", line_number, printable(line[:60]))
             header_lines += 1
+            headings = cells
             has_row_numbers = line.startswith((",", ";", "\t", '""'))  # As pandas and R write them.
             continue
         if has_row_numbers and not line.startswith((",", ";", "\t")):
             cells = cells[1:] or cells
+        while headings and len(cells) > max(columns, 1) and not _VALUE.match(cells[-1]):  # A column of notes.
+            cells.pop()
         if len(values) + len(cells) > 2 * VALUES_MAX:
             raise InputError(f"it has over {2 * VALUES_MAX:,} numbers, which is the limit")
         values += [_number(cell, line_number, is_alone=len(cells) == 1) for cell in cells]
@@ -198,7 +213,9 @@ def _edited_table(text: str) -> _Table:
         line_numbers.append(line_number)
     if not values:
         raise InputError("no line of it starts with a number" if header_lines else "it is empty")
-    return _Table(np.array(values).reshape(-1, columns), np.array(line_numbers))
+    rows = np.array(values).reshape(-1, columns)
+    is_time_second = [bool(_TIME_HEADING.match(heading)) for heading in headings] == [False, True]
+    return _Table(rows[:, ::-1] if is_time_second else rows, np.array(line_numbers))
 
 
 def _cell_pattern(text: str) -> re.Pattern[str]:
