@@ -62,6 +62,11 @@ def client(
     ] = None,
     timeout: options.Timeout = 60,
     interface: options.Interface = None,
+    channel: Annotated[
+        list[str] | None,
+        Option(metavar="WORDS", help="Pass multicast through an emulated channel, in netem's words: 'loss 10%'."),
+    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="Seeds --channel, together with the name.")] = None,
     key_file: options.KeyFile = None,
     open_: options.Open = False,
     record: options.Record = None,
@@ -86,11 +91,13 @@ def client(
     check_output_path(report, "report")
     if not into:
         raise InputError("--into is empty; name a folder, such as . for this one")
+    if channel and len(channel) > 1:
+        raise InputError("a client has one --channel; put all its words together, as in 'delay 20ms loss 1%'")
     is_patient = getattr(context.get_parameter_source("timeout"), "name", "") == "DEFAULT"
     receiver = Client(
         address, into=into, name=name, want=want or (), cache=cache or (), stay=stay, timeout=timeout,
         search_timeout=_SEARCH_S if is_patient and not (address and is_local(Broker.parse(address).host)) else 0,
-        code=code, exec=command,
+        code=code, exec=command, channel=channel[0] if channel else None, seed=seed,
         send=[_parse_send(text) for text in send or ()], prefetch=prefetch,
         archive=archive, delete=delete, dry_run=dry_run, overwrite=overwrite, rehash=rehash,
         overhear=parse_count(overhear, "--overhear"), interface=interface, key_file=key_file, open=open_, record=record,
@@ -110,7 +117,10 @@ def client(
         ], ""
 
     def show(progress: "ClientProgress") -> None:
-        if lines := _rehearsal(progress) if dry_run else describe(progress):
+        lines = _rehearsal(progress) if dry_run else describe(progress)
+        if progress.channel is not None:
+            lines.append(f"The {channel_text(progress.channel, progress.channel_sent, progress.channel_lost)}.")
+        if lines:
             print("\n".join(lines), file=sys.stderr if into == "-" else sys.stdout, flush=True)
 
     def note_delivery(progress: "ClientProgress") -> None:
@@ -144,6 +154,11 @@ def _parse_send(text: str) -> tuple[str, Path]:
     if not name or not path:
         raise InputError(f"--send takes NAME=PATH, such as bob=notes.txt, not '{printable(text)}'")
     return name, Path(path).expanduser()
+
+
+def channel_text(words: str, sent: int, lost: int) -> str:
+    share = f" ({lost / sent:.1%})" if sent else ""
+    return f"emulated channel '{printable(words)}' lost {lost:,} of {counted(sent, 'datagram')}{share}"
 
 
 def _rehearsal(progress: "ClientProgress") -> list[str]:

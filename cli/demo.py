@@ -8,9 +8,12 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated, Any
 
-from ..base.errors import JobError
+from typer import Option
+
+from ..base.errors import InputError, JobError, check_range
+from .client import channel_text
 from .display import showing
 from .options import AsJson
 from .room import describe
@@ -19,10 +22,12 @@ from .station import view_of
 
 if TYPE_CHECKING:
     from ..station import StationSummary
+    from ..transport.channel.words import Conditions
 
 _CLIENTS = ("alice", "bob", "carol")
 _FILE_SIZE = 4_000_000
 _RATE = 80e6
+_REPORT = "report.json"
 
 _STORY = """\
 A station multicasts three 4 MB files to each of alice, bob and carol, on this
@@ -39,30 +44,49 @@ as C+D, a cycle of two, which comes to the same.)
 """
 
 
-def demo(as_json: AsJson = False) -> None:
+def demo(
+    channel: Annotated[
+        list[str] | None,
+        Option(metavar='"[NAME,...:] WORDS"', help="An emulated channel for alice, bob or carol. Repeatable."),
+    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="Seeds --channel.")] = None,
+    as_json: AsJson = False,
+) -> None:
     """Watch a coded delivery to three clients on this machine.
 
     \b
     Example:
       xorcast demo
+      xorcast demo --channel "loss 5%" --channel "bob: delay 20ms loss 30%"
     """
+    from ..client.shell.radio import SEED_MAX
+    from ..transport.channel.assignment import assign, parse_flags
+
+    if seed is not None and not channel:
+        raise InputError("--seed needs --channel")
+    check_range("--seed", seed, 0, SEED_MAX)
+    assigned = assign(_CLIENTS, parse_flags(channel or (), "--channel"), "--channel")
+    channels = {name: conditions for name, conditions in zip(_CLIENTS, assigned, strict=True) if conditions}
     if not as_json:
         print(_STORY, flush=True)
     with tempfile.TemporaryDirectory(prefix="xorcast-demo-") as folder:
         root = Path(folder)
         wanted = _lay_out(root)
-        if (summary := run_until_signal(_deliver(root, wanted))) is None:
+        if (summary := run_until_signal(_deliver(root, wanted, channels, seed))) is None:
             raise JobError("interrupted")
         verified = summary.succeeded and all(
             (root / client / "into" / name).read_bytes() == (root / "library" / name).read_bytes()
             for client, names in wanted.items()
             for name in names
         )
+        effects = {name: _channel_effect(root / name / _REPORT) for name in channels}
     if as_json:
         keys = ("slots", "uncoded_slots", "frames", "bytes_sent", "uncoded_bytes")
-        print(json.dumps({"verified": verified, **{key: getattr(summary, key) for key in keys}}))
+        print(json.dumps({"verified": verified, **{key: getattr(summary, key) for key in keys}, "channels": effects}))
     else:
         print(describe(summary, is_verbose=True))
+        for name, effect in effects.items():
+            print(f"{name}'s {channel_text(**effect)}.")
     if not verified:
         raise JobError("the copies differ from the originals")
     if not as_json:
@@ -83,17 +107,30 @@ def _lay_out(root: Path) -> dict[str, list[str]]:
     return wanted
 
 
-async def _deliver(root: Path, wanted: dict[str, list[str]]) -> "StationSummary":
+def _channel_effect(report: Path) -> dict[str, Any]:
+    progress = json.loads(report.read_text())
+    return {"words": progress["channel"], "sent": progress["channel_sent"], "lost": progress["channel_lost"]}
+
+
+async def _deliver(
+    root: Path, wanted: dict[str, list[str]], channels: dict[str, "Conditions"], seed: int | None
+) -> "StationSummary":
     from ..station import Station
 
     os.environ["XDG_CACHE_HOME"] = str(root / "state")  # Leave no index behind.
-    station = Station(root / "library", port=0, open=True, rate=_RATE, wait=len(_CLIENTS))
+    # Behind a bottleneck, the station finds its own rate.
+    rate = None if any(conditions.limits_rate for conditions in channels.values()) else _RATE
+    station = Station(root / "library", port=0, open=True, rate=rate, wait=len(_CLIENTS))
 
     async def run_client(name: str) -> None:
+        flags = [f"--want={file}" for file in wanted[name]]
+        if name in channels:
+            flags += [f"--channel={channels[name].words}", f"--report={root / name / _REPORT}"]
+            if seed is not None:
+                flags.append(f"--seed={seed}")
         process = await asyncio.create_subprocess_exec(
             sys.executable, "-P", "-m", __package__, "client", station.address, "--name", name,
-            "--open", "--into", root / name / "into", "--cache", root / name / "cache",
-            *(f"--want={file}" for file in wanted[name]),
+            "--open", "--into", root / name / "into", "--cache", root / name / "cache", *flags,
             stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, start_new_session=True,
         )  # fmt: skip
         try:

@@ -15,7 +15,7 @@ _GROUPS = {
     },
     "client": {
         "Security": ("--key-file", "--open"),
-        "Network": ("--timeout", "--interface"),
+        "Network": ("--timeout", "--interface", "--channel", "--seed"),
         "Coding": ("--cache", "--send", "--prefetch", "--overhear"),
         "Reporting": ("--record", "--log-json", "--report"),
     },

@@ -18,6 +18,7 @@ from ...base.text import counted, printable
 from ...content.disk.walk import check_folder
 from ...content.source.outbox import check_sendable
 from ...transport import control, keys
+from ...transport.channel.channel import Channel
 from ...transport.network import find_interface
 from ...transport.recording import Recorder
 from ...transport.sealing import Seal
@@ -32,6 +33,7 @@ from .files import Files
 from .hook import Hook
 from .job import Job
 from .progress import ClientProgress, progress_of
+from .radio import Radio
 from .search import Search
 from .session import Session
 from .target import Target
@@ -47,7 +49,7 @@ class Client:
     Without an `address` it looks on the LAN. Files go `into` a folder, a block device, or the string `-` for standard
     output; `async for` yields payloads. The other arguments are the flags of `xorcast client`: `send` holds
     `(name, path)` pairs, `timeout` is in seconds and `overhear` in bytes. A longer `search_timeout` holds until a
-    station first answers.
+    station first answers. `channel` passes the multicast that arrives through an emulated channel, such as `loss 10%`.
     """
 
     def __init__(
@@ -75,6 +77,8 @@ class Client:
         key_file: str | os.PathLike[str] | None = None,
         open: bool = False,
         record: str | os.PathLike[str] | None = None,
+        channel: str | Channel | None = None,
+        seed: int | None = None,
     ) -> None:
         is_named = name is not None
         name = socket.gethostname()[: control.NAME_SIZE_MAX] if name is None else name
@@ -93,6 +97,9 @@ class Client:
         check_range("search_timeout", search_timeout, 0, 1e9)
         check_range("--prefetch", prefetch, 0, 1)
         check_range("--overhear", overhear, 0, _OVERHEAR_SIZE_MAX)
+        if seed is not None and channel is None:
+            raise InputError("--seed needs --channel")
+        radio = None if channel is None else Radio(channel, seed, name)
         caches = [Path(folder) for folder in cache]
         for folder in caches:
             check_folder(folder)
@@ -130,7 +137,7 @@ class Client:
         search = Search(address, code=code, key_file=key_file, is_open=open, interface=chosen)
         self._core = ClientCore(request, secrets.randbits(62), Seal())
         self._recorder = Recorder(record, None, is_station=False)
-        self._driver = Driver(self._core, search, self._job.interface, self._recorder, self._handle_event)
+        self._driver = Driver(self._core, search, self._job.interface, self._recorder, self._handle_event, radio)
         self._session: Session | None = None
 
     async def __aenter__(self) -> Self:
@@ -229,7 +236,7 @@ class Client:
 
     def progress(self) -> ClientProgress:
         """The state of the current delivery."""
-        return progress_of(self._core, self._job, self._session)
+        return progress_of(self._core, self._job, self._session, self._driver.radio)
 
     @property
     def activity(self) -> tuple[str, int, int]:

@@ -24,6 +24,7 @@ from ..core.log import log
 from ..core.protocol import ClientCore
 from ..core.trust import Trust
 from .access import advice_for
+from .radio import Radio
 from .search import Search
 
 PATIENCE_S = 5
@@ -49,8 +50,10 @@ class Driver:
         interface: Interface | None,
         recorder: Recorder,
         on_event: Callable[[Event], None],
+        radio: Radio | None,
     ) -> None:
         self.core, self.tasks = core, Tasks()
+        self.radio = radio
         self._search, self._interface, self._recorder, self._on_event = search, interface, recorder, on_event
         self.link: ControlLink | None = None
         """There is none until the station's address and key are known."""
@@ -67,6 +70,8 @@ class Driver:
         self.tasks.start("control", self._connect())
         self.tasks.start("timer", self._keep_time())
         self.tasks.start("advice", self._advise())
+        if self.radio:
+            self.tasks.start("channel", self.radio.run(self._feed_datagrams))
         self._is_open = True
         return self
 
@@ -141,6 +146,13 @@ class Driver:
             self.core.finish(str(error), now_ns)
 
     def handle_datagrams(self, datagrams: Slices, arrival_ns: int) -> None:
+        for batch in self._through_channel(datagrams, arrival_ns):
+            self._feed_datagrams(*batch)
+
+    def _through_channel(self, datagrams: Slices, arrival_ns: int) -> Iterable[tuple[Slices, int]]:
+        return self.radio.carry(datagrams, arrival_ns) if self.radio else [(datagrams, arrival_ns)]
+
+    def _feed_datagrams(self, datagrams: Slices, arrival_ns: int) -> None:
         self._recorder.datagrams(datagrams)
         with self.feeding() as now_ns:
             self.core.handle_datagrams(datagrams, arrival_ns, now_ns)
@@ -197,7 +209,12 @@ class Driver:
         self._recorder.control(data, self.core.client)
         with self.feeding() as now_ns:
             self.core.handle_control(data, now_ns)
-            for datagrams, arrival_ns in self.unread() if self.core.payloads.awaits_datagrams else ():
+            if self.core.payloads.awaits_datagrams:
+                self._read_unread()
+
+    def _read_unread(self) -> None:
+        for batch in self.unread():
+            for datagrams, arrival_ns in self._through_channel(*batch):
                 self._recorder.datagrams(datagrams)
                 self.core.handle_datagrams(datagrams, arrival_ns, time.monotonic_ns())
 

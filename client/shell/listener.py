@@ -50,7 +50,7 @@ async def _gather(receiver: Receiver, driver: Driver) -> None:
             driver.handle_datagrams(datagrams, arrival_ns)
         if more:
             await asyncio.sleep(0)
-        elif not count:
+        elif not count or driver.radio:  # A batch has one time, so gathering would show a channel false bursts.
             await readable(receiver.socket)
         else:
             passed_s, paused_s = loop.time() - paused_s, loop.time()

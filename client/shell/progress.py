@@ -9,6 +9,7 @@ from ..core.events import release_of
 from ..core.lifecycle import Phase
 from ..core.protocol import ClientCore
 from .job import Job
+from .radio import Radio
 from .session import Session
 
 
@@ -46,9 +47,14 @@ class ClientProgress:
     """What a dry run has found to do."""
     release: str | None = None
     """The short hash of what the station serves."""
+    channel: str | None = None
+    """The words of the emulated channel, if it has one."""
+    channel_sent: int = 0
+    """The multicast datagrams that really arrived, and so entered that channel."""
+    channel_lost: int = 0
 
 
-def progress_of(core: ClientCore, job: Job, session: Session | None) -> ClientProgress:
+def progress_of(core: ClientCore, job: Job, session: Session | None, radio: Radio | None) -> ClientProgress:
     store = session.store if session else None
     prefetched = session.prefetched if session else None
     inbox = job.files.inbox if job.files else None
@@ -75,6 +81,9 @@ def progress_of(core: ClientCore, job: Job, session: Session | None) -> ClientPr
         paths_removed=store.removed_count if isinstance(store, FolderStore) else 0,
         changes=[Change(action=action, path=path.decode(errors="backslashreplace")) for action, path in changes],
         release=release_of(core.offer) if core.offer and not core.is_in_draft else None,
+        channel=radio.link.conditions.words if radio else None,
+        channel_sent=radio.link.sent if radio else 0,
+        channel_lost=radio.lost if radio else 0,
     )
 
 
