@@ -109,6 +109,7 @@ class StationCore:
         self._doubted: set[bytes] = set()
         self._probe_size = schedule.datagram_size(source.packet_size)
         self._owes_probes = self._was_late = False
+        self._counts_slots = False
         self.sizer = Sizer(self._probe_size, is_ipv6=":" in identity.group)
         self.last_messages: Messages = NO_MESSAGES
         """The message in each datagram that `poll_datagrams` has just returned. A beacon and probes have none."""
@@ -141,6 +142,11 @@ class StationCore:
         """Whether the session has started, and those who are listening lack nothing."""
         listening = [member for member in self._scheduler.present if member.is_listening]
         return self.has_started and all(m.profile.has_manifest and not m.inventory.wants for m in listening)
+
+    @property
+    def keeps_waiting(self) -> bool:
+        """Whether a user's policy has waited for many frames in a row. It does no harm then to poll a little late."""
+        return self._transmitter.keeps_waiting
 
     @property
     def next_clients(self) -> set[int]:
@@ -243,15 +249,24 @@ class StationCore:
         """Start without the clients that are still awaited."""
         self._membership.start_now(now_ns)
 
-    def close(self, now_ns: int, *, is_final: bool = True) -> None:
+    def start_slots(self, now_ns: int) -> None:
+        """Slot 0 of a user's policy begins now. Without this call, it begins when the session starts."""
+        self._counts_slots = True
+        self._transmitter.start_slots(now_ns)
+
+    def close(self, now_ns: int, *, is_final: bool = True, cause: str = "the station has closed") -> None:
         """Tell the clients, and fail the payloads that are still on their way."""
         self.note_clients(now_ns)
         self.outbox.close_bundles(now_ns)
         present = self._scheduler.present
         for member in present:
-            self.payloads.handle_gone(member, "the station has closed")
+            self.payloads.handle_gone(member, cause)
         self._control.send(*self.payloads.streams.poll_notices(now_ns))
         self._control.send(*(control.Closed(member.client, self._session, is_final) for member in present))
+
+    def _start_slots_if_due(self, now_ns: int) -> None:
+        if not self._counts_slots and self.has_started:
+            self.start_slots(now_ns)
 
     def _take_up_payloads(self, now_ns: int) -> None:
         if now_ns >= self.payloads.streams.due_ns:
@@ -261,6 +276,7 @@ class StationCore:
 
     def poll_control(self, now_ns: int) -> list[tuple[int, bytes]]:
         """The messages to publish, each with the client that it is for. Call this after every other input."""
+        self._start_slots_if_due(now_ns)
         self._take_up_payloads(now_ns)
         if now_ns >= self.payloads.streams.due_ns or not self.has_payloads:
             self._control.send(*self.payloads.streams.poll_notices(now_ns))
@@ -290,6 +306,7 @@ class StationCore:
             self._check_ns = now_ns + _CHECK_NS
             if not self._was_late:
                 self._membership.handle_timer(now_ns)
+        self._start_slots_if_due(now_ns)
         self._take_up_payloads(now_ns)
         if self._owes_probes:
             self._owes_probes = False

@@ -8,8 +8,10 @@ from ...codec.peeling import CYCLE_MAX
 from ...content.formats.compression import LEVEL_MAX
 from ...transport import datagram
 from ...transport.pacing import MILLISECOND_NS
+from ..selector.own_policy import OwnPolicy
 from ..selector.planning import KnownTraffic, Plan
 from ..selector.policies import Policy
+from .own_frames import OwnPlan
 from .transmitter import Schedule
 
 # Room for each further packet number in a datagram costs about 0.017% of airtime.
@@ -22,7 +24,7 @@ _RATE_MIN, _RATE_MAX = 50e3, 1e12
 class Settings:
     rate: float | None = None
     slot_rate: float | None = None
-    policy: str = Policy.RATIO
+    policy: str | OwnPolicy = Policy.RATIO
     traffic: KnownTraffic | None = None
     max_cycle: int | None = None
     max_clique: int | None = None
@@ -34,7 +36,7 @@ class Settings:
 
     def resolve(self, mtu: int, traffic_scale: float = 1, seed: int = 0) -> tuple[Schedule, int]:
         """Return the schedule, and the size of a packet."""
-        policy = Policy.parse(self.policy)
+        policy = self._built_in_policy()
         if self.rate is not None and not _RATE_MIN <= self.rate <= _RATE_MAX:
             raise InputError("--rate is in bits a second, from 50k to 1T: 200 Mbit/s is 200e6, or in a command 200M")
         if self.rate and self.slot_rate:
@@ -52,6 +54,7 @@ class Settings:
             if self.traffic is None:
                 raise InputError(f"the policy {policy} needs the flows' rates: give --traffic FILE")
             plan = Plan(policy, self.traffic, *limits, traffic_scale, seed)
+        own_plan = self._own_plan(self.policy, *limits) if callable(self.policy) else None
         hold_ns = 0 if policy is Policy.UNCODED else round(self.hold_ms * MILLISECOND_NS)
         schedule = Schedule(
             self.rate,
@@ -63,8 +66,25 @@ class Settings:
             *self._compression(),
             self.workers,
             self.bundles,
+            own_plan,
         )
         return schedule, datagram.packet_size_for(mtu, max(terms, 2))
+
+    def _built_in_policy(self) -> Policy:
+        """Beside a user's own policy, it is the one that serves the packets which fit no flow."""
+        if callable(self.policy):
+            return Policy.RATIO
+        if not isinstance(self.policy, str):
+            names = ", ".join(Policy)
+            raise InputError(f"a policy is a function or one of {names}, not {type(self.policy).__name__}")
+        return Policy.parse(self.policy)
+
+    def _own_plan(self, policy: OwnPolicy, max_cycle: int, max_clique: int) -> OwnPlan:
+        if self.traffic is None or not hasattr(self.traffic, "flows"):
+            raise InputError("a policy of your own needs `traffic`, the Traffic whose flows its backlogs count")
+        if self.hold_ms:
+            raise InputError("--hold cannot be used with a policy of your own, which decides itself when to wait")
+        return OwnPlan(policy, self.traffic, max_cycle, max_clique)
 
     def _compression(self) -> tuple[bool, int | None]:
         """Whether to compress, and the level if it is given."""

@@ -14,6 +14,9 @@ These always hold:
 Building the queues is costly, so they are a snapshot. A report or a new payload only marks them as outdated, and they
 are built again when they have run low or grown old. When there is nothing to send the transmitter is idle, and sends
 only beacons until something outdates the queues.
+
+With a user's policy, the packets that fit its traffic are queued in own_frames.py instead, from the session's start.
+Its bursts take turns with those of any other packets.
 """
 
 from collections.abc import Mapping
@@ -34,11 +37,12 @@ from ...transport.sealing import DatagramCipher
 from ..selector.groups import Limits
 from ..selector.loops import FRAME_KINDS
 from ..selector.planning import Plan
-from ..selector.queues import Queues
+from ..selector.queues import Queues, Taken
 from .effort import Link
 from .flight import Flight
 from .member import Member
 from .overdue import Overdue
+from .own_frames import OwnFrames, OwnPlan
 from .packs import PackRouter
 from .payloads import PayloadRouter
 from .polling import Poller, poll_interval_ns
@@ -98,6 +102,7 @@ class Schedule(msgspec.Struct, frozen=True):
     """How many threads compress."""
     bundles: bool = True
     """Whether small payloads may share packets. With a `slot_rate` they never do."""
+    own_plan: OwnPlan | None = None
 
     def datagram_size(self, packet_size: int) -> int:
         """The largest that it sends."""
@@ -138,6 +143,10 @@ class Transmitter:
         self._is_outdated = self._has_new_wants = self._is_idle = False
         self._wake_ns: int | None = None
         """When a payload that is held back may go."""
+        self._own: OwnFrames | None = None
+        self._is_own_turn = True
+        self._resume_ns: int | None = None
+        """When the frame ends for which a user's policy keeps the air idle."""
 
         self.last_messages = NO_MESSAGES
         """The plan of the burst that was last returned. A beacon has none."""
@@ -148,6 +157,20 @@ class Transmitter:
         """Go on at the rate that was found for the same clients a moment ago."""
         if self._finder and earlier._finder:
             self._finder.continue_from(earlier._finder)
+
+    def start_slots(self, now_ns: int) -> None:
+        if self._schedule.own_plan:
+            self._own = OwnFrames(self._schedule.own_plan, self._slot_ns(), now_ns)
+            self._queues = None
+            self.note_wants(now_ns)
+
+    def _slot_ns(self) -> int:
+        slot_rate = self._schedule.slot_rate or self.rate / (8 * self._slot_size)
+        return max(round(SECOND_NS / slot_rate), 1)
+
+    @property
+    def keeps_waiting(self) -> bool:
+        return self._own is not None and self._is_idle and self._own.keeps_waiting
 
     @property
     def rate(self) -> float:
@@ -176,6 +199,8 @@ class Transmitter:
         if set(members).difference(self._served):
             self._trial_end_ns = now_ns + _TRIAL_NS
         self._served, self._queues = members, None
+        if self._own:
+            self._own.forget_queues()
         self.note_wants(now_ns)
         if self._schedule.rate:  # A given rate is kept, except for those that are known not to bear it.
             is_slow = any(member.is_slow for member in self.followed)
@@ -190,6 +215,9 @@ class Transmitter:
                 member.feedback.skip_to(self.flight.sequence, now_ns)
                 member.path.restart_sample()
         self.is_unicast_only = bool(self.followed) and all(m.profile.needs_unicast for m in self.followed)
+        if self._own:
+            lacked = Ranges.union(member.inventory.lacks & self._payloads.all_packets for member in self.followed)
+            self._own.note_wanted(lacked, now_ns)
         self._limit_flight()
         self._has_new_wants = True
         self._outdate(now_ns)
@@ -256,6 +284,9 @@ class Transmitter:
             self._outdate(now_ns)
         if self._packs and self._packs.poll_has_news(now_ns):
             self._outdate(now_ns)
+        if self._resume_ns is not None and now_ns >= self._resume_ns:
+            self._pacer.rest(self._resume_ns)
+            self._resume_ns, self._is_idle = None, False
         if not self._is_idle:
             if not (size := self._pacer.burst_size(self.rate, now_ns)):
                 return None
@@ -265,23 +296,26 @@ class Transmitter:
         return self._beacon(now_ns) if now_ns >= self._beacon_due_ns() else None
 
     def poll_deadline_ns(self) -> int:
-        return min(self._wake_ns or 1 << 62, self._beacon_due_ns()) if self._is_idle else self._pacer.due_ns
+        if not self._is_idle:
+            return self._pacer.due_ns
+        return min(due_ns for due_ns in (self._wake_ns, self._resume_ns, self._beacon_due_ns()) if due_ns is not None)
 
     def _take(self, slots: int, now_ns: int) -> Messages:
+        self._resume_ns = None
         if self.flight.size >= self._flight_size_max:
             return Messages.none()
+        if self._own:
+            self._own.set_slot_length(self._slot_ns(), now_ns)
+        if self._is_outdated and self._is_build_due(now_ns):
+            self._queues = self._build_queues(now_ns)
+        if self._own:
+            return self._take_turns(self._own, slots, now_ns)
         queues = self._queues
-        has_new_payloads = self._has_new_wants and self._payloads.count and now_ns - self._built_ns >= _REBUILD_NS
-        is_old = now_ns - self._built_ns >= _QUEUES_NS_MAX
-        if self._is_outdated and (not queues or queues.is_worn or has_new_payloads or is_old):
-            queues = self._queues = self._build_queues(now_ns)
         if not queues or not queues.remaining:
             return Messages.none()
         held_from, release_ns = self._payloads.timers.first_held(now_ns) or (self._payloads.next_packet, None)
         plan = self._schedule.plan
-        messages, frames, cut_count = plan.take(queues, slots, held_from) if plan else queues.take(slots, held_from)
-        self.frames += frames
-        self.searches_cut += cut_count
+        messages = self._count(plan.take(queues, slots, held_from) if plan else queues.take(slots, held_from))
         self._is_outdated |= not queues.remaining
         if not len(messages):
             if self._is_outdated:  # Partners may have come since the queues were built.
@@ -289,6 +323,41 @@ class Transmitter:
                 return self._take(slots, now_ns)
             self._wake_ns = min(filter(None, [self._wake_ns, release_ns]))
         return messages
+
+    def _take_turns(self, own: OwnFrames, slots: int, now_ns: int) -> Messages:
+        """Other packets get every second burst, and those for which the user's policy has no messages."""
+        others = self._queues if self._queues and self._queues.remaining else None
+        if self._is_own_turn or not others:
+            messages = self._count(own.take(slots, now_ns, allows_mds=self._allows_mds))
+            self._is_own_turn = False
+            if len(messages):
+                return messages
+        self._is_own_turn = True
+        if not others:
+            self._resume_ns = own.resume_ns
+            return Messages.none()
+        own.interrupt()
+        messages = self._count(others.take(slots))
+        self._is_outdated |= not others.remaining
+        return messages
+
+    def _count(self, taken: Taken) -> Messages:
+        self.frames += taken.frames
+        self.searches_cut += taken.cut_count
+        return taken.messages
+
+    @property
+    def _allows_mds(self) -> bool:
+        """A client of version 1 would take such datagrams for damaged ones, even if they were meant for others."""
+        return all(member.profile.version >= VERSION for member in self._served)
+
+    def _is_build_due(self, now_ns: int) -> bool:
+        queues, age_ns = self._queues, now_ns - self._built_ns
+        if age_ns >= _QUEUES_NS_MAX or (self._has_new_wants and self._payloads.count and age_ns >= _REBUILD_NS):
+            return True
+        if self._own and not self._own.is_cheap_to_build:
+            return queues is not None and not queues.remaining
+        return not queues or queues.is_worn
 
     def _build_queues(self, now_ns: int) -> Queues | None:
         self._is_outdated, self._has_new_wants, self._built_ns = False, False, now_ns
@@ -299,16 +368,18 @@ class Transmitter:
             self._packs.cache.sweep()
             barred |= self._packs.barred
         self._overdue.update([member.inventory.lacks for member in self.followed], now_ns)
+        if self._own:
+            barred |= self._own.build_queues(self._served, barred, self._payloads.all_packets, now_ns)
         window = Window.of(self.followed, barred, self._payloads.all_packets)
         if not window.packets:
             return None
-        members = self._served if window.payloads else self.followed
+        # A plan knows a flow by all its holders, even those that lack nothing.
+        members = self._served if window.payloads or self._schedule.plan else self.followed
         losses = [member.feedback.recent_loss for member in self.followed if member.feedback.has_samples]
         limits = Limits(
             self._schedule.max_cycle,
             self._schedule.max_clique,
-            # A client of version 1 would take such datagrams for damaged ones, even if they were meant for others.
-            allows_mds=all(member.profile.version >= VERSION for member in self._served),
+            allows_mds=self._allows_mds,
             is_batch=not window.payloads,
             loss=sum(losses) / max(len(losses), 1),
         )

@@ -80,6 +80,11 @@ class Flows(NamedTuple):
         order = ranks.astype(np.uint16).argsort(kind="stable")
         return Flows(wanted[order], held[order], urgent[order], heads[order], lengths[order], queued)
 
+    def users(self) -> list[tuple[int, int]]:
+        """Who wants and who holds each flow, as the bits of integers."""
+        sides = self.wanted, self.held
+        return list(zip(*([int.from_bytes(row.tobytes(), "little") for row in side] for side in sides), strict=True))
+
     @property
     def suit_exact_search(self) -> bool:
         if len(self.lengths) <= EXACT_FLOWS_MAX:
@@ -119,9 +124,7 @@ class Queues:
         return self.size < SMALL_SIZE or 8 * self.remaining <= (7 if len(self._flows.lengths) > 1 else 4) * self.size
 
     def flows(self) -> list[tuple[int, int]]:
-        """Who wants and who holds each flow, as the bits of integers."""
-        sides = self._flows.wanted, self._flows.held
-        return list(zip(*([int.from_bytes(row.tobytes(), "little") for row in side] for side in sides), strict=True))
+        return self._flows.users()
 
     def is_waiting(self, flow: int) -> bool:
         return bool(self._flows.lengths[flow])

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from ...base.errors import JobError
+from ...base.text import printable
 from ...codec.batch import Slices
 from ...content.formats.entries import shown
 from ...content.source.library import Library
@@ -17,7 +18,7 @@ from ...transport import datagram
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.embedded import EmbeddedBroker
 from ...transport.multicast import Sender, writable
-from ...transport.pacing import Allowance
+from ...transport.pacing import MILLISECOND_NS, Allowance
 from ...transport.pairing import is_pairing
 from ...transport.recording import Recorder
 from ...transport.sealing import Seal
@@ -38,6 +39,9 @@ _BROKER_TIMEOUT_S = 10
 _RING_PAUSES_S = (0, 0.03, 0.03, 0.1)
 _PACKET_SIZE_MIN = 128
 _PATHS_SHOWN = 5
+_CAUSE_LENGTH_MAX = 300
+# On a fast link a slot is shorter than a turn of the event loop, so a policy that waits would leave it no rest.
+_WAIT_NS_MIN = MILLISECOND_NS
 
 
 class Network(msgspec.Struct, frozen=True, kw_only=True):
@@ -68,6 +72,8 @@ class Driver:
         self._schedule, self._network, self._publisher = schedule, network, publisher
         self.tasks, self._room = tasks, room
         self.has_closed = False
+        self.failure: BaseException | None = None
+        """What has stopped the sending, such as an error in a user's policy."""
         self._wake = asyncio.Event()
         self._sleeps_until_ns: int | None = None
         self.on_payload_ended: Callable[[int, str | None], None] = lambda ticket, error: None
@@ -140,9 +146,10 @@ class Driver:
 
     async def close(self) -> None:
         """Tell the clients that the station ends."""
-        self.has_closed = True
-        self.core.close(time.monotonic_ns())
-        self._flush()
+        if not self.has_closed:
+            self.has_closed = True
+            self.core.close(time.monotonic_ns())
+            self._flush()
         await (self._link.hang_up() if isinstance(self._link, EmbeddedBroker) else self._link.flush())
 
     def admit(self, clients: Set[int]) -> None:
@@ -196,7 +203,25 @@ class Driver:
         self._flush()
         self._wake.set()
 
-    async def send_forever(self) -> None:
+    def start_sending(self) -> None:
+        self.tasks.start("sender", self._send_forever()).add_done_callback(self._close_if_failed)
+
+    def _close_if_failed(self, sender: asyncio.Task[None]) -> None:
+        """Without a sender, the clients and the program's deliveries would wait in vain."""
+        if sender.cancelled() or self.has_closed:
+            return
+        self.failure, self.has_closed = sender.exception(), True
+        cause = printable(f"{type(self.failure).__name__}: {self.failure}"[:_CAUSE_LENGTH_MAX])
+        self.core.close(time.monotonic_ns(), cause=f"the station has stopped ({cause})")
+        self._flush()
+
+    def _deadline_ns(self) -> int | None:
+        deadline_ns = None if self.has_closed else self.core.poll_deadline_ns()
+        if deadline_ns is not None and self.core.keeps_waiting:
+            return max(deadline_ns, time.monotonic_ns() + _WAIT_NS_MIN)
+        return deadline_ns
+
+    async def _send_forever(self) -> None:
         while True:
             self._resize_if_due()
             core, now_ns = self.core, time.monotonic_ns()
@@ -210,7 +235,7 @@ class Driver:
             if datagrams:
                 await asyncio.sleep(0)
             else:
-                self._sleeps_until_ns = None if self.has_closed else core.poll_deadline_ns()
+                self._sleeps_until_ns = self._deadline_ns()
                 await sleep_until(self._sleeps_until_ns, self._wake)
 
     def _resize_if_due(self) -> None:

@@ -6,7 +6,7 @@ import dataclasses
 import os
 import socket
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -49,6 +49,7 @@ from ..core.room import Room
 from ..core.roster import CLIENTS_MAX
 from ..core.settings import Settings
 from ..core.summary import StationSummary
+from ..selector.own_policy import OwnPolicy
 from ..selector.planning import KnownTraffic
 from .credentials import Credentials
 from .driver import Driver, Network
@@ -71,6 +72,9 @@ class Station:
     `folder` may also be a file, a block device, a FIFO, or the string `-` for standard input. The other arguments
     are the flags of `xorcast station`. `rate` is in bits a second; `slot_rate`, in its place, is in datagrams a
     second whatever their size. `traffic` is an `xorcast.analysis.Traffic`. `max_wait` and `linger` are in seconds.
+
+    `policy` may also be a function, as in `xorcast.analysis.simulate`, over the flows of `traffic`. If it fails, the
+    station stops. Its error is raised by the calls that wait, or else at the end of the block.
     """
 
     address: str
@@ -95,7 +99,7 @@ class Station:
         ttl: int | None = None,
         rate: float | None = None,
         slot_rate: float | None = None,
-        policy: str = "ratio",
+        policy: str | OwnPolicy = "ratio",
         traffic: KnownTraffic | None = None,
         max_cycle: int | None = None,
         max_clique: int | None = None,
@@ -154,6 +158,7 @@ class Station:
         self._tasks = Tasks()
         self._watcher: Watcher | None = None
         self._is_open = False
+        self._has_raised_failure = False
         self.address = ""
 
     async def __aenter__(self) -> Self:
@@ -220,7 +225,7 @@ class Station:
         stack.callback(driver.workers.close)
         self._watcher = Watcher(driver, publisher) if publisher else None
         await driver.connect(embedded)
-        self._tasks.start("sender", driver.send_forever())
+        driver.start_sending()
         self._tasks.start("presence", Presence(self._interface, network.broker.port, self._listing, self._move).run())
         if publisher and self._watcher:
             await HeadStart(driver, drafts, publisher.meter).run(indexing)
@@ -260,10 +265,22 @@ class Station:
             log.info("Starting without %s", awaited_text(summary.awaited_count, summary.awaited, None))
             self._driver.start_now()
 
-    async def __aexit__(self, *_: object) -> None:
+    async def __aexit__(self, _: object = None, error: BaseException | None = None, *__: object) -> None:
         async with self._stack:
             self._is_open = False
             await self._driver.close()
+        is_interrupted = error is not None and not isinstance(error, Exception)
+        if self._driver.failure and not self._has_raised_failure and not is_interrupted:
+            raise self._driver.failure
+
+    @contextlib.contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        """A program that has been given the sender's error is not given it again when it leaves the block."""
+        try:
+            yield
+        except Exception as error:
+            self._has_raised_failure |= error is self._driver.failure
+            raise
 
     async def send(self, to: str | Iterable[str] | None, payload: control.Data) -> asyncio.Future[None]:
         """Queue a payload for these clients, or with None for all who are present. Await the result for its delivery.
@@ -273,12 +290,14 @@ class Station:
         names, data = None if to is None else control.checked_recipients(to), control.checked_payload(payload)
         if not self._is_open:
             raise JobError("the station is closed; send inside its `async with`")
-        return await self._sending.send(names, data)
+        with self._noting_failure():
+            return await self._sending.send(names, data)
 
     async def flush(self) -> None:
         """Return once all that was sent is delivered. Raises JobError if any has failed since the last flush."""
         self._check_entered()
-        await self._sending.flush()
+        with self._noting_failure():
+            await self._sending.flush()
 
     @property
     def clients(self) -> list[str]:
@@ -291,7 +310,11 @@ class Station:
         With `linger`, that must have been so for that long.
         """
         self._check_entered()
+        with self._noting_failure():
+            await self._wait()
+        return self.summary()
 
+    async def _wait(self) -> None:
         def is_over() -> bool:
             return self._is_finished or self._driver.has_closed
 
@@ -307,14 +330,14 @@ class Station:
                 await self._tasks.until(is_over)
         finally:
             watcher.cancel()
-        return self.summary()
 
     async def serve_forever(self) -> None:
         """Serve until cancelled, and take up changes to the source. A pipe is served only to its end."""
         self._check_entered()
         self._core.room.register.list_all()
-        await self._watch(lambda: False, stays=True)
-        await self._tasks.until(lambda: self._pipe and self._is_finished)
+        with self._noting_failure():
+            await self._watch(lambda: False, stays=True)
+            await self._tasks.until(lambda: self._pipe and self._is_finished)
 
     def summary(self) -> StationSummary:
         """The clients and the traffic so far."""

@@ -1,0 +1,229 @@
+"""Finds the messages that carry out a `FrameAction`, which says only how many slots and packets of each flow it has.
+
+A recipe splits the action's packets into parts that are sent side by side. Each part is a partial clique: K packets, of
+which nobody who wants one lacks more than M, in M messages. They are one XOR if M is 1, a chain of XORs if M is K - 1,
+and otherwise an MDS code. Packets go direct as soon as the slots that are left allow that.
+
+Finding the best split is NP-hard. The search is depth first and has a limit on its steps. It tries cliques and cycles
+before an MDS code, which costs more to compute. Null packets only make a part smaller, so one recipe serves an action
+whatever the backlogs are.
+"""
+
+import functools
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ...base.errors import InputError
+from ...base.text import printable
+from ...codec import mds
+from ...codec.actions import Action, Kind
+from .own_policy import FrameAction
+from .planning import KnownFlow
+
+_XOR_STEPS = 2_000
+_STEPS = 30_000
+_RECIPES_KEPT = 4096
+
+Counts = Counter[int]
+"""Packets, as how many there are of each flow."""
+Message = tuple[int, Sequence[int]]
+"""Its kind on the wire, and its packets."""
+
+
+class Code(Enum):
+    DIRECT = auto()
+    CLIQUE = auto()
+    CHAIN = auto()
+    MDS = auto()
+
+
+class Part(NamedTuple):
+    """`flows` has the flow of each packet."""
+
+    code: Code
+    flows: tuple[int, ...]
+    slots: int
+
+    def messages(self, packets: Sequence[int], *, allows_mds: bool) -> list[Message]:
+        """The messages for these of its packets. The others are null."""
+        if not packets:
+            return []
+        if self.code is Code.CLIQUE:
+            action = Action.clique(packets)
+        elif len(packets) <= self.slots or (self.code is Code.MDS and not allows_mds):
+            action = Action.direct(*packets)
+        elif self.code is Code.CHAIN:
+            action = Action(Kind.CYCLE, tuple(packets))
+        else:
+            return [(mds.MDS + row, packets) for row in range(self.slots)]
+        return [(action.kind, message) for message in action.messages]
+
+
+class _Attempt(NamedTuple):
+    """A node of the search: the parts so far, and the packets and slots that they leave."""
+
+    parts: tuple[Part, ...]
+    rest: Counts
+    slots: int
+
+
+class Recipes:
+    def __init__(self, flows: Sequence[KnownFlow], max_cycle: int, max_clique: int) -> None:
+        self._flows = flows
+        self._wanters = [tuple(flow.wanted_by) for flow in flows]
+        self._holders = [frozenset(flow.cached_at) for flow in flows]
+        self._max_cycle = max_cycle
+        self._max_clique = max_clique
+        self._steps_left = 0
+        self.parts_of = functools.lru_cache(_RECIPES_KEPT)(self._parts_of)
+
+    def _parts_of(self, action: FrameAction) -> tuple[Part, ...]:
+        """Raises InputError, which says why, if no way to send the action is found."""
+        start = _Attempt((), Counter(action.counts), action.slots)
+        for steps, uses_mds in ((_XOR_STEPS, False), (_STEPS, True)):
+            self._steps_left = steps + 4 * len(start.rest)
+            if (parts := self._search(start, uses_mds)) is not None:
+                return parts
+        raise InputError(self._why_not(start.rest, action.slots))
+
+    def _search(self, start: _Attempt, uses_mds: bool) -> tuple[Part, ...] | None:
+        branches: list[Iterator[_Attempt]] = [iter([start])]
+        seen: set[tuple[frozenset[tuple[int, int]], int]] = set()
+        while branches and self._takes_step():
+            if (attempt := next(branches[-1], None)) is None:
+                branches.pop()
+            elif attempt.rest.total() <= attempt.slots:
+                return attempt.parts + tuple(Part(Code.DIRECT, (flow,), 1) for flow in attempt.rest.elements())
+            elif (key := (frozenset(attempt.rest.items()), attempt.slots)) not in seen:
+                seen.add(key)
+                if self._most_wanted(attempt.rest) <= attempt.slots:
+                    branches.append(self._continuations(attempt, uses_mds))
+        return None
+
+    def _takes_step(self) -> bool:
+        self._steps_left -= 1
+        return self._steps_left >= 0
+
+    def _continuations(self, attempt: _Attempt, uses_mds: bool) -> Iterator[_Attempt]:
+        """Each way to send some packets of the first flow that is left, as one part or several equal ones."""
+        first, rest = next(iter(attempt.rest)), attempt.rest
+        choices = [self._cliques(first, rest), self._cycles(first, rest), iter([(first,)])]
+        if uses_mds:
+            linked = self._linked(first, rest)
+            choices = [iter([_smallest_share(linked)]), *choices, self._subsets(linked)]
+        for flows in itertools.chain(*choices):
+            if part := self._part_of(flows, uses_mds):
+                used = Counter(flows)
+                most = min(attempt.slots // part.slots, *(rest[flow] // count for flow, count in used.items()))
+                for repeats in range(most, 0, -1):
+                    left = rest - Counter({flow: count * repeats for flow, count in used.items()})
+                    yield _Attempt(attempt.parts + (part,) * repeats, left, attempt.slots - repeats * part.slots)
+
+    def _part_of(self, flows: tuple[int, ...], uses_mds: bool) -> Part | None:
+        """The code for these packets, if it saves a slot and is within the limits."""
+        size, slots = len(flows), max(self._lacks(Counter(flows)).values())
+        if size == 1:
+            return Part(Code.DIRECT, flows, 1)
+        if slots == 1 and size <= self._max_clique:
+            return Part(Code.CLIQUE, flows, 1)
+        if slots == size - 1 and size <= self._max_cycle:
+            return Part(Code.CHAIN, flows, slots)
+        if uses_mds and slots < size - 1 and size <= min(self._max_clique, mds.PACKETS_MAX) and slots <= mds.ROWS_MAX:
+            return Part(Code.MDS, flows, slots)
+        return None
+
+    def _cliques(self, first: int, flows: Iterable[int]) -> Iterator[tuple[int, ...]]:
+        """The cliques of two or more that have the first flow, each before those that it contains."""
+
+        def grown(chosen: tuple[int, ...], candidates: list[int]) -> Iterator[tuple[int, ...]]:
+            if len(chosen) < self._max_clique:
+                partners = [flow for flow in candidates if self._are_partners(flow, chosen[-1])]
+                for place, flow in enumerate(partners):
+                    if not self._takes_step():
+                        return
+                    yield from grown((*chosen, flow), partners[place + 1 :])
+            if len(chosen) > 1:
+                yield chosen
+
+        return grown((first,), list(flows))
+
+    def _are_partners(self, one: int, other: int) -> bool:
+        holders, wanters = self._holders, self._wanters
+        return holders[one].issuperset(wanters[other]) and holders[other].issuperset(wanters[one])
+
+    def _cycles(self, first: int, flows: Iterable[int]) -> Iterator[tuple[int, ...]]:
+        """Sets with the first flow, in which every user who wants a packet holds another."""
+
+        def grown(chosen: tuple[int, ...], holders: frozenset[str]) -> Iterator[tuple[int, ...]]:
+            needy = next((user for flow in chosen for user in self._wanters[flow] if user not in holders), None)
+            if needy is None:
+                yield chosen
+            elif len(chosen) < self._max_cycle:
+                for flow in flows:
+                    if needy in self._holders[flow] and self._takes_step():
+                        yield from grown((*chosen, flow), holders | self._holders[flow])
+
+        return grown((first,), self._holders[first])
+
+    def _linked(self, first: int, counts: Counts) -> Counts:
+        """The first flow, those that its wanters hold, those that theirs hold, and so on. No others help to code it."""
+        linked = Counter({first: counts[first]})
+        users = set(self._wanters[first])
+        while users:
+            found = [flow for flow in counts if flow not in linked and not users.isdisjoint(self._holders[flow])]
+            linked.update({flow: counts[flow] for flow in found})
+            users = {user for flow in found for user in self._wanters[flow]}
+        return linked
+
+    def _subsets(self, counts: Counts) -> Iterator[tuple[int, ...]]:
+        """Every choice among these packets that has one of the first flow."""
+        for numbers in itertools.product(*(range(min(count, self._max_clique), -1, -1) for count in counts.values())):
+            if not numbers[0] or not self._takes_step():
+                return
+            if sum(numbers) <= self._max_clique:
+                yield tuple(Counter(dict(zip(counts, numbers, strict=True))).elements())
+
+    def _lacks(self, counts: Counts) -> dict[str, int]:
+        """For each user who wants one of these packets, how many of them it does not hold."""
+        lacks = dict.fromkeys((user for flow in counts for user in self._wanters[flow]), counts.total())
+        for flow, count in counts.items():
+            for user in self._holders[flow] & lacks.keys():
+                lacks[user] -= count
+        return lacks
+
+    def _most_wanted(self, counts: Counts) -> int:
+        """No code takes fewer slots than the packets that one user wants."""
+        wants = Counter[str]()
+        for flow, count in counts.items():
+            wants.update(dict.fromkeys(self._wanters[flow], count))
+        return max(wants.values())
+
+    def _why_not(self, counts: Counts, slots: int) -> str:
+        lacks, size = self._lacks(counts), counts.total()
+        user = max(lacks, key=lacks.__getitem__)
+        number = next(flow for flow in counts if user in self._wanters[flow])
+        flow = self._flows[number]
+        users = printable(f"{','.join(flow.cached_at)}>{','.join(flow.wanted_by)}")
+        fault = (
+            f"user '{printable(user)}' could not decode flow {number} ({users}) from {slots} slot{'s' * (slots > 1)}"
+        )
+        if lacks[user] <= slots:
+            return (
+                f"{fault}: that takes a code over {size} packets, and the limits are --max-cycle {self._max_cycle}, "
+                f"--max-clique {self._max_clique} and {mds.ROWS_MAX} messages in an MDS code"
+            )
+        outcome = "none fits" if self._steps_left >= 0 else "the search for one gave up"
+        return (
+            f"{fault}: it lacks {lacks[user]} of the action's {size} packets. "
+            f"Of the ways to split them into cliques, cycles and partial cliques, {outcome}"
+        )
+
+
+def _smallest_share(counts: Counts) -> tuple[int, ...]:
+    """The fewest packets that, repeated, make up all of these."""
+    repeats = math.gcd(*counts.values())
+    return tuple(flow for flow, count in counts.items() for _ in range(count // repeats))
