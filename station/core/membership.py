@@ -131,7 +131,9 @@ class Membership:
             self._packs.handle_report(member, report, now_ns)
         transmitter.handle_report(member, report, now_ns)
         has_completed = lacked_files and not scheduler.lacks_files(member)
-        if member.state is State.STALLED and has_advanced and member.feedback.seen >= transmitter.flight.settled:
+        # On a path that is longer than the time between beacons, no report is ever up to date. Alone, it need not be.
+        has_caught_up = member.feedback.seen >= transmitter.flight.settled or not transmitter.followed
+        if member.state is State.STALLED and has_advanced and has_caught_up:
             log.info("%s is back", member.name)
             member.resume()
             self._reschedule(now_ns)
