@@ -1,10 +1,8 @@
 """Each user's loss, from a call's arguments and the traffic's own channels."""
 
-from collections.abc import Mapping
-
 from ...base.errors import InputError, check_range
 from ...base.text import printable
-from ...transport.channel.assignment import OTHERS, Channels, assign, parse_flags
+from ...transport.channel.assignment import OTHERS, Channels, as_table, assign
 from ...transport.channel.words import Conditions
 from .region import rounded
 from .traffic import Traffic
@@ -39,11 +37,7 @@ def losses_of(traffic: Traffic, loss: float, channel: Channels) -> dict[str, flo
 
 
 def _is_for_all_others(channel: Channels) -> bool:
-    if isinstance(channel, str):
-        channel = parse_flags([channel], "--channel")
-    if isinstance(channel, Mapping):
-        return any(name.strip() == OTHERS for key in channel for name in str(key).split(","))
-    return channel is not None
+    return any(name.strip() == OTHERS for key in as_table(channel, "--channel") for name in str(key).split(","))
 
 
 def _loss_of(conditions: Conditions, source: str) -> float:

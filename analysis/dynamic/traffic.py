@@ -1,13 +1,13 @@
 """A dynamic problem, as users state it."""
 
 import itertools
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
 
 from ...base.errors import InputError
 from ...base.text import printable
 from ...codec.actions import Action, Kind
-from ...transport.channel.assignment import OTHERS, Channels, assign, parse_flags
+from ...transport.channel.assignment import Channels, as_table, assign
 from ...transport.channel.channel import Channel, conditions_of
 from ...transport.channel.words import Conditions
 from ..static.problem import USERS_MAX, check_limit, matrix_users
@@ -42,12 +42,10 @@ class Traffic:
             check_action(action, len(self.flows))
         self._sources: Sequence[Hashable] = range(len(self.flows))
         """Flows with one source share its Bernoulli process, and each arrival picks one of them."""
+        self._experiment: tuple[int, float] | None = None
+        """The users and the cache probability, if this is the paper's experiment."""
         self._channels: dict[str, Conditions] = {}
-        if isinstance(channel, str):
-            channel = parse_flags([channel], "[channel]")
-        elif not isinstance(channel, Mapping):
-            channel = {} if channel is None else {OTHERS: channel}
-        for name, words in channel.items():
+        for name, words in as_table(channel, "[channel]").items():
             self._add_channel(str(name), words)
 
     def _add_channel(self, name: str, words: str | Channel, folder: Path | None = None) -> None:
@@ -81,6 +79,7 @@ class Traffic:
                 flows += [Flow([user], holders, rate) for holders in itertools.combinations(others, size)]
         traffic = Traffic(flows)
         traffic._sources = [flow.wanted_by for flow in flows]
+        traffic._experiment = users, q
         return traffic
 
     @staticmethod

@@ -23,6 +23,15 @@ def parse_flags(texts: Sequence[str], flag: str) -> dict[str, str]:
     return _by_name(map(_names_and_words, texts), flag)
 
 
+def as_table(channels: Channels, flag: str) -> dict[Any, str | Channel]:
+    """The channels by name, in whichever form they were given."""
+    if isinstance(channels, str):
+        return dict(parse_flags([channels], flag))
+    if isinstance(channels, Mapping):
+        return dict(channels)
+    return {} if channels is None else {OTHERS: channels}
+
+
 def assign(
     users: Sequence[str], channels: Channels, flag: str, *, base: Mapping[str, Conditions] = MappingProxyType({})
 ) -> list[Conditions | None]:
@@ -30,11 +39,7 @@ def assign(
 
     The first of these counts: the user's name in `channels`, "*" there, the name in `base`, and "*" there.
     """
-    if isinstance(channels, str):
-        channels = parse_flags([channels], flag)
-    elif not isinstance(channels, Mapping):
-        channels = {} if channels is None else {OTHERS: channels}
-    words = _by_known_name(channels, users, flag)
+    words = _by_known_name(as_table(channels, flag), users, flag)
     fallback = _by_known_name(base, users, "[channel]")
     parsed: dict[str, Conditions] = {}
     given: dict[str, Conditions] = {}
