@@ -4,7 +4,7 @@ A packet lies in one row of a byte matrix. A short packet or payload counts as p
 """
 
 from collections.abc import Iterable
-from typing import Protocol
+from typing import Protocol, Self
 
 import msgspec
 import numpy as np
@@ -95,9 +95,9 @@ class MemoryPackets:
         self._size = size
         self.rows = np.zeros((-(-size // packet_size), packet_size), np.uint8)
 
-    @staticmethod
-    def of(data: bytes, packet_size: int) -> "MemoryPackets":
-        packets = MemoryPackets(len(data), packet_size)
+    @classmethod
+    def of(cls, data: bytes, packet_size: int) -> Self:
+        packets = cls(len(data), packet_size)
         packets.rows.reshape(-1)[: len(data)] = np.frombuffer(data, np.uint8)
         return packets
 

@@ -18,6 +18,7 @@ These always hold:
   it. So a failed hash empties the cache and the decoders, whose contents no hash will ever check.
 """
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -30,6 +31,9 @@ from ...codec.peeling import BatchDecoder
 from ...transport.datagram import PACKET_COUNT_MAX
 from ...transport.payload_buffer import PayloadBuffer
 from .overheard import Overheard
+
+Watcher = Callable[[Ints, Bytes], None]
+"""It is shown wanted packets and their bits, at the moment when they are decoded."""
 
 
 class Packets(PacketReader, Protocol):
@@ -55,6 +59,10 @@ class Holdings:
         self._wanted = Ranges()
         """The packs' packets that have come to be wanted since then."""
         self._reported = Ranges()
+        self._watcher: Watcher | None = None
+
+    def watch(self, watcher: Watcher | None) -> None:
+        self._watcher = watcher
 
     def use(self, store: Packets, wants: Ranges, holds: Ranges) -> None:
         """Put the library's packets in another store from now on."""
@@ -128,6 +136,8 @@ class Holdings:
             self.overheard.add(packets[~wanted], rows[~wanted])
 
     def _gain(self, packets: Ints, rows: Bytes) -> None:
+        if self._watcher and len(packets):
+            self._watcher(packets, rows)
         if split := int(packets.searchsorted(self.packet_count)):
             self.store.write(packets[:split], rows[:split])
         for first, part in self.buffer.parts(packets[split:]):

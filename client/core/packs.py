@@ -33,6 +33,9 @@ class PackStore(Protocol):
     def packets_of(self, recipe: Recipe) -> Ranges:
         """The plain packets of a pack's chunks. Raises MalformedError if there can be no such pack."""
 
+    def room_for(self, recipe: Recipe, size: int) -> MemoryPackets:
+        """Where the packets of a pack of this size are to gather."""
+
     def unpack(self, first: int, recipe: Recipe, data: memoryview) -> None: ...
 
     def rebuild(self, first: int, recipe: Recipe) -> None: ...
@@ -67,7 +70,7 @@ class PackEndpoint:
     def _expect(self, pack: Pack) -> None:
         if kept := self._kept.pop(pack.first, None):
             self._coming[pack.first] = kept
-        elif self._add(pack, MemoryPackets(pack.size, self._holdings.packet_size)):
+        elif self._add(pack, self.store.room_for(_recipe(pack), pack.size)):
             self._coming[pack.first] = pack
             self._holdings.want_pack(self._span(pack))
 

@@ -50,6 +50,7 @@ from .completion import Completion
 from .control_queue import ControlQueue, Place
 from .download import Download, NoFiles, Plan
 from .events import Event, ManifestReceived, MulticastStopped, SessionOffered, UploadEnded
+from .holdings import Watcher
 from .lifecycle import Phase
 from .log import log
 from .payloads import PayloadEndpoint
@@ -318,6 +319,10 @@ class ClientCore:
     def use_trust(self, trust: Trust) -> None:
         """The owner has found the station's key. Call this before the first connection."""
         self._trust = trust
+
+    def watch_decoding(self, watcher: Watcher | None) -> None:
+        """Show it each packet that is decoded in this session. The emulator times and checks packets so."""
+        self._download.holdings.watch(watcher)
 
     def handle_joined(self, buffer_size: int, now_ns: int, address: str = "", machine: bytes = b"") -> None:
         """The owner has joined the multicast group, with a socket that holds `buffer_size` bytes."""

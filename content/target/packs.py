@@ -9,6 +9,7 @@ import numpy as np
 from ...base.arrays import Ints
 from ...base.errors import MalformedError
 from ...base.ranges import Ranges
+from ...codec.batch import MemoryPackets
 from ..disk.packets import Disk, Places
 from ..formats.chunks import matches
 from ..formats.compression import compress, inflate
@@ -69,6 +70,9 @@ class PackWork:
         if sizes[chunks].sum() > CONTENT_SIZE_MAX or self._base_sizes[recipe.bases.numbers()].sum() > BASE_SIZE_MAX:
             raise MalformedError("a pack is too large")
         return self._layout.packets_of(chunks)
+
+    def room_for(self, recipe: Recipe, size: int) -> MemoryPackets:
+        return MemoryPackets(size, self._layout.packet_size)
 
     def unpack(self, first: int, recipe: Recipe, data: memoryview) -> None:
         self._queue.append((first, recipe, data))
