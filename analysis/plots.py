@@ -78,7 +78,7 @@ def plot_backlogs(
 
 
 def _runs_of(policy: str, runs: Sequence[PlottedRun]) -> list[PlottedRun]:
-    return sorted((run for run in runs if run.policy == policy), key=lambda run: run.rate)
+    return sorted((run for run in runs if run.policy == policy), key=lambda run: run.rate or 0)
 
 
 def _capacity_of(run: PlottedRun) -> float | None:
@@ -86,11 +86,11 @@ def _capacity_of(run: PlottedRun) -> float | None:
 
 
 def _is_steady(run: PlottedRun) -> bool:
-    return not run.beyond_capacity and not math.isclose(run.rate, _capacity_of(run) or math.inf)
+    return not run.beyond_capacity and not math.isclose(run.rate or 0, _capacity_of(run) or math.inf)
 
 
 def _draw_runs(axes: Axes, runs: Sequence[PlottedRun], colour: str, label: str, style: dict[str, Any]) -> list[Line2D]:
-    rates = [run.rate for run in runs]
+    rates = [run.rate or 0 for run in runs]
     steady, growing = (
         [run.mean_backlog if _is_steady(run) == side and run.mean_backlog else math.nan for run in runs]
         for side in (True, False)
@@ -98,7 +98,7 @@ def _draw_runs(axes: Axes, runs: Sequence[PlottedRun], colour: str, label: str, 
     axes.plot(rates, growing, "x", color=colour)
     for run in runs:
         if run.backlog_interval and run.mean_backlog:
-            axes.plot([run.rate] * 2, run.backlog_interval, "_-", color=colour, markersize=7, linewidth=1)
+            axes.plot([run.rate or 0] * 2, run.backlog_interval, "_-", color=colour, markersize=7, linewidth=1)
     return axes.plot(rates, steady, marker="o", color=colour, label=label, **style)
 
 
@@ -133,6 +133,20 @@ def plot_series(series: Mapping[str, Sequence[Point]], labels: tuple[str, str], 
         axes.grid(alpha=0.25)
         if len(series) > 1:
             _legend(axes, areas)
+
+
+def plot_bars(bars: Mapping[str, tuple[float, Point | None]], label: str, title: str, path: Path) -> None:
+    """A bar for each mean, with its confidence interval if it has one."""
+    with drawing(path, (7, 1.4 + 0.5 * len(bars))) as axes:
+        for place, ((mean, interval), colour) in enumerate(zip(bars.values(), itertools.cycle(_COLOURS))):
+            axes.barh(place, mean, 0.6, color=colour)
+            if interval:
+                axes.plot(interval, [place] * 2, "|-", color="0.15", markersize=10)
+        axes.set_yticks(range(len(bars)), [*map(printable, bars)])
+        axes.invert_yaxis()
+        has_intervals = any(interval for _, interval in bars.values())
+        axes.set(xlabel=f"{label}, with 95% intervals" if has_intervals else label, title=title)
+        axes.grid(axis="x", alpha=0.25)
 
 
 def plot_slice(

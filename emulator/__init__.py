@@ -1,3 +1,19 @@
-"""The real station and client cores on virtual time, over links that misbehave. Internal to xorcast."""
+"""The real station and clients on virtual time, over any channel. One seed replays everything."""
 
-__all__: list[str] = []
+from ..transport.channel.channel import Channel
+from .experiments import emulate, emulate_capture, sweep
+from .results import CaptureEmulation, Emulation, UserFigures
+from .world import Receipt, World, WorldClient
+
+__all__ = [
+    "CaptureEmulation",
+    "Channel",
+    "Emulation",
+    "Receipt",
+    "UserFigures",
+    "World",
+    "WorldClient",
+    "emulate",
+    "emulate_capture",
+    "sweep",
+]

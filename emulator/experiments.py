@@ -1,175 +1,262 @@
-"""Traffic through the real cores: a batch that is there from the start, or packets that arrive slot by slot."""
+"""The functions that programs and the command call: one emulation, or a sweep of them."""
 
 import functools
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
 
-import numpy as np
+from ..analysis.dynamic.draws import Mix
+from ..analysis.dynamic.traffic import Traffic
+from ..analysis.sweeping import Note, run_all
+from ..base.arguments import naming_arguments
+from ..base.build import warn_if_slow
+from ..base.errors import InputError, check_range
+from ..station.core.roster import CLIENTS_MAX
+from ..station.selector.own_policy import OwnPolicy
+from ..station.selector.policies import Policy
+from ..transport.channel.assignment import Channels
+from .cell import Radio
+from .engine import quietly
+from .results import CaptureEmulation, Emulation, mean_of
+from .setting import DELAY_MS, Setting, ways_of
+from .trial import Choice
+from .workloads import Arriving, Batch, Folder
 
-from ..base.arrays import Bools, Ints
-from ..base.errors import InputError, JobError, check_range
-from ..base.ranges import Ranges
-from ..client.core.events import Payload
-from ..station.core.settings import Settings
-from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
-from ..transport.pacing import SECOND_NS
-from ..transport.recording import Recorder
-from .link import Conditions
-from .memory import CheckedStore, MemorySource
-from .world import BROKER, Emulator, Host
+BITS = 1024
+_SEEDS_MAX = 10_000
+_RUNS_MAX = 100_000
 
-SLOT_NS = SECOND_NS // 100
-# A batch has no arrivals to keep step with, so its slots are shorter, and go in bursts.
-_BATCH_SLOT_NS = SECOND_NS // 10_000
-_BITS_MAX, _SIZE_MAX, _CELLS_MAX = 64_000, 1 << 30, 100_000_000
-_SAMPLES = 400
-_SERIAL_SIZE = 8
-_ANY_MTU = 9000
-
-Packet = tuple[Sequence[int], Sequence[int]]
-"""The users who want it, and those who hold it."""
-
-
-@dataclass
-class Measurement:
-    """Times are in slots. `uncoded_slots` is what the same packets, repairs included, take one by one."""
-
-    delivered: int = 0
-    slots: int = 0
-    uncoded_slots: int = 0
-    mean_delay: float = 0.0
-    mean_backlog: float = 0.0
-    final_backlog: int = 0
-    verified: bool = True
-    frames: dict[str, int] = field(default_factory=dict)
-    searches_cut: int = 0
-    backlogs: list[tuple[float, float]] = field(default_factory=list)
+_Run = TypeVar("_Run", Emulation, CaptureEmulation, covariant=True)
+_Path = str | os.PathLike[str]
 
 
-@dataclass(frozen=True)
-class Experiment:
-    users: Sequence[str]
-    settings: Settings
-    conditions: Conditions
-    bits: int
-    seed: int
-    record: str | os.PathLike[str] | None = None
+class _Workload(Protocol[_Run]):
+    def check(self, setting: Setting, choice: Choice) -> None:
+        """Refuse bad values before the long work."""
+
+    def run(self, setting: Setting, choice: Choice, note: Note) -> _Run: ...
+
+
+@naming_arguments
+def emulate(
+    traffic: Traffic | None = None,
+    rate: float | None = None,
+    *,
+    slots: int | None = None,
+    packets: int | None = None,
+    source: _Path | None = None,
+    users: int | None = None,
+    cache_probability: float | None = None,
+    policy: str | OwnPolicy = "ratio",
+    channel: Channels = None,
+    uplink: Channels = None,
+    cell: str | None = None,
+    loss: float | None = None,
+    loss_burst: float = 1.0,
+    delay_ms: float | None = None,
+    bits: int | None = None,
+    hold_ms: float = 0.0,
+    max_cycle: int | None = None,
+    max_clique: int | None = None,
+    seed: int = 0,
+    log: bool = True,
+    record: _Path | None = None,
+    progress: Note = lambda share: None,
+) -> Emulation:
+    """Send packets through the real station and clients, on virtual time, and check every bit that is delivered.
+
+    The packets of `traffic` arrive at `rate` for `slots`, or `packets` of them for each user are there from the start.
+    `users` and `cache_probability` may stand in for the traffic. Or the files at `source` go to `users` clients.
+
+    `channel` and `uplink` are netem's words: one string for all users, or a dict from names, with `*` for the others.
+    `policy` is a name, or a function as `simulate` takes. The other arguments are the flags of `xorcast emulate`.
+    With `log`, the result's `packets` has a row for each packet and user. Without, memory does not grow with `slots`.
+    """
+    arguments = dict(locals())
+    del arguments["rate"], arguments["policy"]
+    return run_sweep(**arguments, rates=None if rate is None else [rate], policies=[policy])[0]
+
+
+@naming_arguments
+def sweep(
+    traffic: Traffic | None = None,
+    rates: Iterable[float] | None = None,
+    *,
+    policies: Iterable[str | OwnPolicy] = ("ratio",),
+    seeds: int = 1,
+    executor: Executor | None = None,
+    **options: Any,
+) -> list[Emulation]:
+    """Emulate each policy at each rate, on all cores or on `executor`, with the same results either way.
+
+    Each result has the means over `seeds` runs, whose seeds count up from `seed`. Without `rates` they are of a batch,
+    or of a `source`. The `options` are the other arguments of `emulate`, but no log is kept.
+    """
+    return run_sweep(traffic=traffic, rates=rates, policies=policies, seeds=seeds, executor=executor, **options)
+
+
+@naming_arguments
+def emulate_capture(
+    path: _Path,
+    *,
+    batch: bool = False,
+    hold_ms: float = 0.0,
+    policy: str = "ratio",
+    log: bool = True,
+    **options: Any,
+) -> CaptureEmulation:
+    """Relay the unicast packets of any capture through the real station, to see what coding would have saved.
+
+    They arrive at their recorded times, and may wait `hold_ms` for partners; or they are all one `batch`. The users'
+    names are their IP addresses. The `options` are those of `emulate` for channels, limits, seed and recording.
+    """
+    return run_capture_sweep(path, batch=batch, hold_ms=hold_ms, policies=[policy], log=log, **options)[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Options:
+    """The arguments that hold for every kind of workload."""
+
+    policies: Iterable[str | OwnPolicy]
+    seeds: int = 1
+    seed: int = 0
+    channel: Channels = None
+    uplink: Channels = None
+    cell: str | None = None
+    loss: float | None = None
+    loss_burst: float = 1.0
+    delay_ms: float | None = None
+    hold_ms: float = 0.0
+    max_cycle: int | None = None
+    max_clique: int | None = None
+    log: bool = False
+    record: _Path | None = None
+    executor: Executor | None = None
     progress: Callable[[float], None] = lambda share: None
 
-    def __post_init__(self) -> None:
-        check_range("--bits", self.bits, 1, _BITS_MAX)
-        check_range("--loss", self.conditions.loss, 0, 0.95)
-        check_range("--loss-burst", self.conditions.burst, 1, 1000)
+    def setting(self, users: Sequence[str], traffic: Traffic | None, default_delay_ms: float = DELAY_MS) -> Setting:
+        ways = ways_of(
+            users,
+            channel=self.channel,
+            uplink=self.uplink,
+            base=traffic._channels if traffic else {},
+            loss=self.loss,
+            loss_burst=self.loss_burst,
+            delay_ms=self.delay_ms,
+            default_delay_ms=default_delay_ms,
+        )
+        return Setting(
+            users=users,
+            ways=ways,
+            radio=None if self.cell is None else Radio.parse(self.cell),
+            hold_ms=self.hold_ms,
+            max_cycle=self.max_cycle,
+            max_clique=self.max_clique,
+            has_log=self.log,
+            record=self.record,
+        )
+
+    def choices(self, rates: Sequence[float | None], *, has_flows: bool) -> list[Choice]:
+        """One for each run: by policy, then by rate, then by seed."""
+        check_range("--seeds", self.seeds, 1, _SEEDS_MAX)
         check_range("--seed", self.seed, 0, 1 << 63)
+        is_single = isinstance(self.policies, str) or callable(self.policies)
+        policies: list[Any] = [self.policies] if is_single else list(self.policies)
+        for policy in policies:
+            known = None if callable(policy) else Policy.parse(str(policy))
+            if not has_flows and known not in (Policy.RATIO, Policy.UNCODED):
+                raise InputError("that policy needs the flows of a traffic; here --policy can be ratio or uncoded")
+        count = len(policies) * len(rates) * self.seeds
+        if not 1 <= count <= _RUNS_MAX:
+            raise InputError(f"a sweep has from 1 to {_RUNS_MAX:,} runs, not {count:,}")
+        if count > 1 and (self.log or self.record):
+            raise InputError(f"{'--log' if self.log else '--record'} is for one run: one rate, policy and seed")
+        if self.record and self.executor:
+            raise InputError("--record writes on this machine, so it cannot be used with --scheduler")
+        seeds = range(self.seed, self.seed + self.seeds)
+        return [Choice(policy, rate, seed) for policy in policies for rate in rates for seed in seeds]
 
-    def check_batch(self, count: int) -> None:
-        if count < 1 or count * self.bits // 8 > _SIZE_MAX or count * len(self.users) > _CELLS_MAX:
-            raise InputError("a batch has from 1 packet to 1 GiB, and at most 100 million packets times users")
+    def run(self, workload: _Workload[_Run], setting: Setting, choices: Sequence[Choice]) -> list[_Run]:
+        for choice in choices[:: self.seeds]:
+            workload.check(setting, choice)
+        warn_if_slow()
+        jobs = [functools.partial(_run_one, workload, setting, choice) for choice in choices]
+        runs: list[_Run] = run_all(jobs, executor=self.executor, progress=self.progress, holds_gil=True)
+        return [mean_of(runs[first : first + self.seeds]) for first in range(0, len(runs), self.seeds)]
 
-    def batch(self, wanted: Bools, held: Bools) -> Measurement:
-        """Both have a row for each user, and a column for each packet."""
-        size, count = -(-self.bits // 8), wanted.shape[1]
-        source = MemorySource(count, size, np.random.default_rng(self.seed), 8 * size - self.bits)
-        world = self._world(source, _BATCH_SLOT_NS, 1)
-        measured = Measurement()
-        owed = wanted.sum(axis=0)
-        stores = [
-            CheckedStore(source, *(Ranges.of(np.flatnonzero(row) + 1) for row in rows))
-            for rows in zip(wanted, held, strict=True)
-        ]
 
-        def note(packets: Ints) -> None:
-            owed[packets - 1] -= 1
-            measured.delivered += (done := int((owed[packets - 1] == 0).sum()))
-            measured.mean_delay += done * (world.now_ns - started_ns) / _BATCH_SLOT_NS / count
+def _run_one(workload: _Workload[_Run], setting: Setting, choice: Choice, note: Note) -> _Run:
+    with quietly():
+        return workload.run(setting, choice, note)
 
-        with world.recorder:
-            hosts, before = self._join(world, stores)
-            started_ns = world.now_ns
-            for store in stores:
-                store.on_write = note
-            while measured.delivered < count and not any(host.core.error for host in hosts):
-                measured.backlogs.append(((world.now_ns - started_ns) / _BATCH_SLOT_NS, count - measured.delivered))
-                world.run_for(max(count // _SAMPLES, 1) * _BATCH_SLOT_NS)
-                self.progress(measured.delivered / count)
-            world.run_until_ended()
-        measured.final_backlog = count - measured.delivered
-        measured.mean_backlog = float(np.mean([backlog for _, backlog in measured.backlogs]))
-        return self._close(world, hosts, before, measured)
 
-    def live(self, arrivals: Iterable[Sequence[Packet]], slots: int, rate: float) -> Measurement:
-        """`arrivals` gives each slot's packets. A serial number goes before each one's bits, to tell them apart."""
-        check_range("--slots", slots, 1, 10**8)
-        size, random = -(-self.bits // 8), np.random.default_rng(self.seed)
-        source = MemorySource(0, _SERIAL_SIZE + size, random)
-        world, measured = self._world(source, SLOT_NS, rate), Measurement()
-        waiting: dict[bytes, tuple[set[int], Sequence[int], int]] = {}
-        serial, backlog_sum, delay_sum = 0, 0, 0
+def run_sweep(
+    *,
+    traffic: Traffic | None,
+    rates: Iterable[float] | None,
+    slots: int | None = None,
+    packets: int | None = None,
+    source: _Path | None = None,
+    users: int | None = None,
+    cache_probability: float | None = None,
+    bits: int | None = None,
+    **others: Any,
+) -> list[Emulation]:
+    options = _Options(**others)
+    if source is not None:
+        given = {
+            "a traffic": traffic,
+            "--rate": rates,
+            "--slots": slots,
+            "--packets": packets,
+            "--bits": bits,
+            "--cache-probability": cache_probability,
+            "--hold": options.hold_ms or None,
+        }
+        for name in (name for name, value in given.items() if value is not None):
+            raise InputError(f"--source brings its own packets, for clients that hold nothing: leave out {name}")
+        if users is None:
+            raise InputError("--source needs --users N, the number of clients")
+        check_range("--users", users, 1, CLIENTS_MAX)
+        setting = options.setting([str(number + 1) for number in range(users)], None)
+        choices = options.choices([None], has_flows=False)
+        return options.run(Folder.of(source), setting, choices)
 
-        def receive(user: int, payload: Payload) -> None:
-            nonlocal delay_sum
-            if user not in waiting.get(payload.data, [()])[0]:
-                raise JobError("a client delivered a wrong payload")
-            wanters, holders, slot = waiting[payload.data]
-            wanters.remove(user)
-            if not wanters:
-                del waiting[payload.data]
-                measured.delivered += 1
-                delay_sum += (world.now_ns - started_ns) // SLOT_NS - slot
-                for holder in holders:
-                    world.hold(hosts[holder], payload.data, False)
+    mix = _mix_of(traffic, users, cache_probability)
+    bits = BITS if bits is None else bits
+    setting = options.setting(mix.users, traffic)
+    if packets is not None and rates is None and slots is None:
+        if options.hold_ms:
+            raise InputError("--hold is for packets that arrive over time; in a batch, all partners are there at once")
+        return options.run(Batch(mix, bits, packets), setting, options.choices([None], has_flows=True))
+    if packets is not None or rates is None or slots is None:
+        raise InputError("give either --packets N, or --rate R and --slots N")
+    return options.run(Arriving(mix, bits, slots), setting, options.choices(list(rates), has_flows=True))
 
-        with world.recorder:
-            hosts, before = self._join(world, [CheckedStore(source, Ranges(), Ranges()) for _ in self.users])
-            for user, host in enumerate(hosts):
-                host.on_payload = functools.partial(receive, user)
-            world.run_for(-world.now_ns % SLOT_NS + SLOT_NS // 10)
-            started_ns = world.now_ns - SLOT_NS // 10
-            lead = -(-self.conditions.delay_ns // (SLOT_NS // 2))
-            for slot, packets in zip(range(slots), arrivals, strict=False):
-                for wanters, holders in packets:
-                    bits = int.from_bytes(random.bytes(size)) >> 8 * size - self.bits
-                    data = serial.to_bytes(_SERIAL_SIZE) + bits.to_bytes(size)
-                    serial = serial + 1
-                    waiting[data] = set(wanters), holders, slot
-                    for holder in holders:
-                        world.hold(hosts[holder], data)
-                    names = [self.users[user] for user in wanters]
-                    world.later(lead * SLOT_NS // 2 + 1, functools.partial(world.send, names, data))
-                backlog_sum += len(waiting)
-                if slot % max(slots // _SAMPLES, 1) == 0:
-                    measured.backlogs.append((slot, len(waiting)))
-                    self.progress(slot / slots)
-                world.run_for(SLOT_NS)
-        measured.final_backlog = len(waiting)
-        measured.mean_backlog = backlog_sum / slots
-        measured.mean_delay = delay_sum / max(measured.delivered, 1)
-        return self._close(world, hosts, before, measured)
 
-    def _world(self, source: MemorySource, slot_ns: int, rate: float) -> Emulator:
-        settings = replace(self.settings, slot_rate=SECOND_NS / slot_ns, wait=len(self.users))
-        world = Emulator(source, settings.resolve(_ANY_MTU, rate, self.seed)[0], self.seed)
-        world.recorder = Recorder(self.record, BROKER, is_station=True, clock_ns=lambda: world.now_ns)
-        world.recorder.use_group(LOOPBACK.address, DEFAULT_GROUP, DEFAULT_PORT)
-        return world
+def _mix_of(traffic: Traffic | None, users: int | None, cache_probability: float | None) -> Mix:
+    if traffic is None and users is not None and cache_probability is not None:
+        return Mix.of_experiment(users, cache_probability)
+    if traffic is None or users is not None or cache_probability is not None:
+        raise InputError("give either a traffic, or both --users N and --cache-probability Q, or --source PATH")
+    if not isinstance(traffic, Traffic):
+        raise InputError("the traffic must be a Traffic: read a file with read_traffic, or call emulate_capture")
+    if traffic.actions:
+        raise InputError(
+            "emulate sends real packets, and an [[action]] does not say how to code them: remove it, or use simulate"
+        )
+    return Mix.of(traffic)
 
-    def _join(self, world: Emulator, stores: list[CheckedStore]) -> tuple[list[Host], Measurement]:
-        """Return the hosts once all have joined, and what their manifest has cost."""
-        hosts = [
-            world.add_client(name, store.plan, self.conditions, stays=True)
-            for name, store in zip(self.users, stores, strict=True)
-        ]
-        world.run_until(lambda: world.station.has_started)
-        summary = world.station.summary()
-        return hosts, Measurement(slots=summary.slots, uncoded_slots=summary.uncoded_slots, frames=summary.frames)
 
-    @staticmethod
-    def _close(world: Emulator, hosts: list[Host], before: Measurement, measured: Measurement) -> Measurement:
-        summary = world.station.summary()
-        measured.slots = summary.slots - before.slots
-        measured.uncoded_slots = summary.uncoded_slots - before.uncoded_slots
-        measured.frames = {kind: count - before.frames[kind] for kind, count in summary.frames.items()}
-        measured.searches_cut = summary.searches_cut
-        measured.verified = not any(host.core.error for host in hosts)
-        return measured
+def run_capture_sweep(path: _Path, *, batch: bool, **others: Any) -> list[CaptureEmulation]:
+    from .capture import Relayed
+
+    options = _Options(**others)
+    if batch and options.hold_ms:
+        raise InputError("give either --batch or --hold; in a batch, all partners are there at once")
+    choices = options.choices([None], has_flows=False)
+    relayed = Relayed.of(path, is_batch=batch)
+    # The capture's times have its own network's delays in them already.
+    return options.run(relayed, options.setting(relayed.hosts, None, default_delay_ms=0), choices)

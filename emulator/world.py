@@ -1,260 +1,312 @@
-"""One station and its clients on virtual time. One seed decides everything that happens."""
+"""A station and its clients on virtual time, for a test to drive step by step."""
 
-import heapq
-import itertools
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+import os
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..base.errors import JobError, XorcastError
-from ..client.core.events import ManifestReceived, Payload, PayloadArrived, SessionOffered, UploadEnded
+from ..analysis.dynamic.traffic import Traffic
+from ..base.arguments import naming_arguments
+from ..base.errors import InputError, JobError, check_range
+from ..base.text import printable
+from ..client.core.events import Payload
 from ..client.core.lifecycle import Phase
 from ..client.core.protocol import ClientCore
-from ..client.core.request import OVERHEAR_SIZE, Request
-from ..codec.batch import Slices
 from ..content.source.library import Library
-from ..content.source.packing import Packed, Result
-from ..content.target.store import Store
-from ..station.core.admission import Identity
-from ..station.core.gate import Gate
-from ..station.core.protocol import StationCore
-from ..station.core.room import Room
-from ..station.core.transmitter import Schedule, Source
+from ..station.core.relay import GRACE_NS
+from ..station.core.roster import CLIENTS_MAX
+from ..station.core.settings import Settings
+from ..station.core.summary import StationSummary
+from ..station.selector.own_policy import OwnPolicy
 from ..transport import control
-from ..transport.mqtt.broker import Broker
-from ..transport.multicast import RECEIVE_BUFFER_SIZE
-from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
-from ..transport.recording import Recorder
-from ..transport.sealing import Seal
-from .link import Conditions, Link
-from .memory import CheckedStore
+from ..transport.channel.assignment import Channels, assign
+from ..transport.channel.words import Conditions
+from ..transport.pacing import SECOND_NS
+from .cell import Radio
+from .engine import Engine, Host, quietly
+from .network import Medium
+from .setting import DELAY_MS, with_delay
+from .stores import CheckedStore, MemorySource, SharedPacks
+from .trial import PORT_RATE
+from .workloads import ETHERNET_MTU, Folder
 
-# How long a survey or a pack takes. Real time would keep a seed from deciding everything.
-_JOB_NS = 5_000_000
-
-BROKER = Broker(LOOPBACK.address, DEFAULT_PORT)
-Planner = Callable[[ManifestReceived], Store | CheckedStore]
-
-
-@dataclass
-class Host:
-    core: ClientCore
-    link: Link
-    plan: Planner
-    store: Store | CheckedStore | None = None
-    running: bool = True
-    """A host that is not running neither hears nor says anything."""
-    connected: bool = True
-    """Whether control messages get through."""
-    timer_ns: int | None = None
-    stays: bool = False
-    """Whether it goes on taking payloads once it has its files."""
-    ended_ns: int | None = None
-    on_payload: Callable[[Payload], None] = lambda payload: None
-    receipts: dict[int, str | None] = field(default_factory=dict)
+_SECONDS_MAX = 10**8
 
 
-def _is_at_rest(host: Host) -> bool:
-    is_idle = host.core.phase is Phase.STAYING and not host.core.payloads.uploads.size
-    return not host.running or is_idle or host.core.phase is Phase.ENDED
+@dataclass(kw_only=True)
+class Receipt:
+    """What has become of a payload so far."""
+
+    done: bool = False
+    """Whether it has ended, well or not."""
+    error: str | None = None
+    """Why some recipient has not confirmed it."""
 
 
-class Emulator:
-    def __init__(self, source: Source, schedule: Schedule, seed: int, *, key: bytes | None = None) -> None:
-        self._seal = Seal(key)
-        self.recorder = Recorder(None, BROKER, is_station=True)
-        self.receipts: dict[int, str | None] = {}
-        self._tickets = itertools.count()
-        self._seed, self._random = seed, np.random.default_rng(seed)
-        self._schedule = schedule
-        self._agenda: list[tuple[int, int, Callable[[], object]]] = []
-        self._order = itertools.count()
-        self._hosts: dict[int, Host] = {}
-        self.now_ns = 0
-        self.control_messages = self.control_size = 0
-        self.start_station(source)
+class _Send(NamedTuple):
+    """A payload that waits for its turn, as a program waits in `await send(...)`."""
 
-    def start_station(self, source: Source) -> None:
-        """Replace the station by a new one, as a restart does."""
-        identity = Identity(
-            int(self._random.integers(1 << 32)), self._random.bytes(16), LOOPBACK.address, DEFAULT_GROUP, DEFAULT_PORT
-        )
-        self._source = source
-        self.station = StationCore(source, self._schedule, identity, self._seal, Room(Gate(self._schedule.wait)))
-        self._station_timer_ns: int | None = None
+    names: list[str]
+    data: bytes
+    receipt: Receipt
+    due_ns: int
+    """When it ceases to wait for its recipients."""
 
-    def add_client(
+
+class WorldClient:
+    """One run of a client in a `World`, from `World.join`."""
+
+    name: str
+    received: list[Payload]
+    """The payloads that its program has been given, in order."""
+    on_payload: Callable[[Payload], object] | None
+    """If set, it is called with each of them. It may send, but not let time pass."""
+
+    def _attach(self, world: "World", host: Host) -> None:
+        self._world, self._engine, self._host = world, world._engine, host
+        self.name, self.received, self.on_payload = host.core.name, [], None
+        self._sends = deque[_Send]()
+        self._receipts: dict[int, Receipt] = {}
+        host.on_payload = self._take
+
+    def _take(self, payload: Payload) -> None:
+        self.received.append(payload)
+        if on_payload := self.on_payload:  # Outside the core, so that its errors reach the test.
+            self._engine.later(0, lambda: on_payload(payload))
+
+    @property
+    def is_running(self) -> bool:
+        """False once it has left, died or failed."""
+        return self._host.running and self._host.core.phase is not Phase.ENDED
+
+    @property
+    def has_files(self) -> bool:
+        """Whether it has joined, and has got all of the world's source, if there is one."""
+        return self._host.store is not None and self._host.store.complete
+
+    @property
+    def error(self) -> str | None:
+        """Why it has failed, if it has."""
+        return self._host.core.error
+
+    def send(self, to: str | Iterable[str], payload: control.Data) -> Receipt:
+        """Relay a payload to other clients."""
+        self._check_running()
+        return self._world._queue(self._sends, control.checked_recipients(to), payload)
+
+    def hold(self, payload: control.Data) -> None:
+        """Keep these bytes as side information. What the station is given to send next waits until it knows."""
+        self._check_running()
+        self._engine.hold(self._host, control.checked_payload(payload))
+
+    def release(self, payload: control.Data) -> None:
+        """Undo `hold`."""
+        self._engine.hold(self._host, control.checked_payload(payload), False)
+
+    def change(self, channel: Channels = None, *, uplink: Channels = None) -> None:
+        """Give it another channel, another way back, or both. The empty string is a perfect one."""
+        port = self._host.port
+        changes = [(port.down, channel, "channel"), (port.up, uplink, "uplink")]
+        parsed = [(link, _conditions(self.name, words, what)) for link, words, what in changes if words is not None]
+        for link, conditions in parsed:
+            link.change(conditions)
+
+    def leave(self) -> None:
+        """End it in good order."""
+        with quietly():
+            self._engine.leave(self._host)
+
+    def kill(self) -> None:
+        """End it without warning, as a crash does."""
+        if self.is_running:
+            self._engine.kill(self._host)
+
+    def _check_running(self) -> None:
+        if not self.is_running:
+            raise JobError(f"'{printable(self.name)}' has ended; join again to go on")
+
+    def _pump(self) -> None:
+        """Upload what can go, and take the receipts that have come."""
+        core = self._host.core
+        while self._sends and self.is_running and core.phase.is_joined:
+            names, data, receipt, _ = self._sends[0]
+            if not core.payloads.uploads.has_room_for(names):
+                break
+            self._receipts[self._engine.upload(self._host, names, data)] = receipt
+            self._sends.popleft()
+        _settle(self._receipts, self._host.receipts)
+        if not self.is_running:
+            _abandon(self._receipts, "the client has ended", self._sends)
+
+
+@naming_arguments
+class World:
+    """A real station's core and its clients' cores, in which time passes only when it is told to.
+
+    The station sends payloads, and serves the file or folder `source`, if any, to each client that joins. `cell` puts
+    all traffic on one Wi-Fi channel. The other arguments are those of `xorcast.station.Station`. The same `seed` and
+    the same calls give the same events.
+    """
+
+    def __init__(
         self,
-        name: str,
-        plan: Planner,
-        conditions: Conditions,
+        source: str | os.PathLike[str] | None = None,
         *,
-        stays: bool = False,
-        overhear_size: int = OVERHEAR_SIZE,
-    ) -> Host:
-        core = ClientCore(Request(name, overhear_size=overhear_size), len(self._hosts), self._seal)
-        core.start(self.now_ns)
-        host = self._hosts[core.client] = Host(core, Link(conditions, self._random.spawn(1)[0]), plan, stays=stays)
-        self.resume(host)
-        return host
+        cell: str | None = None,
+        rate: float | None = None,
+        slot_rate: float | None = None,
+        policy: str | OwnPolicy = "ratio",
+        traffic: Traffic | None = None,
+        max_cycle: int | None = None,
+        max_clique: int | None = None,
+        hold_ms: float = 0,
+        wait: int = 1,
+        seed: int = 0,
+    ) -> None:
+        check_range("seed", seed, 0, 1 << 63)
+        check_range("wait", wait, 1, CLIENTS_MAX)
+        settings = Settings(rate, slot_rate, policy, traffic, max_cycle, max_clique, wait, hold_ms)
+        schedule, packet_size = settings.resolve(ETHERNET_MTU, seed=seed)
+        self._library = None if source is None else Library(Folder.of(source).release, packet_size)
+        self._packs = SharedPacks(self._library) if self._library else None
+        self._source = self._library or MemorySource(0, packet_size, np.random.default_rng(seed))
+        radio = None if cell is None else Radio.parse(cell)
+        slot_ns = round(SECOND_NS / slot_rate) if slot_rate else 0
+        medium = Medium(radio, slot_ns, None if slot_rate else max(PORT_RATE, rate or 0))
+        # Any channel may come to flip bits, and only a key lets clients tell.
+        self._engine = Engine(self._source, schedule, seed, key=bytes(32), medium=medium)
+        if self._packs:
+            self._engine.on_packed = self._packs.note_made
+        self._clients: list[WorldClient] = []
+        self._sends = deque[_Send]()
+        self._receipts: dict[int, Receipt] = {}
+        self._is_running = False
 
-    def kill(self, host: Host) -> None:
-        """End a client without warning. The broker publishes its will."""
-        host.running = False
-        will = self._seal.seal_uplink(host.core.client, control.encode(control.Vanished(host.core.client)))
-        self.later(host.link.conditions.delay_ns, partial(self._tell_station, will))
+    @property
+    def now_s(self) -> float:
+        """The virtual time, in seconds from the world's start."""
+        return self._engine.now_ns / SECOND_NS
 
-    def leave(self, host: Host) -> None:
-        self._feed(host, lambda _: host.core.leave())
+    def join(self, name: str, channel: Channels = None, *, uplink: Channels = None) -> WorldClient:
+        """Start a client. It joins as time passes. One that has the name of an ended client is its restart."""
+        control.check_name(name)
+        down, up = _conditions(name, channel, "channel"), _conditions(name, uplink, "uplink")
+        store = CheckedStore(self._source)
+        if self._library:
+            store = CheckedStore(self._library, self._library.layout.chunk_packets, packs=self._packs)
+        client = WorldClient()
+        client._attach(self, self._engine.add_client(name, store.plan, down, up, stays=True))
+        self._clients.append(client)
+        return client
 
-    def send(self, names: list[str], data: bytes) -> int:
-        """Return the ticket under which the outcome will be in `receipts`."""
-        ticket = next(self._tickets)
-        self.station.outbox.submit(names, data, ticket, self.now_ns)
-        self._at(self.now_ns, self._drain_station)
-        return ticket
+    def send(self, to: str | Iterable[str] | None, payload: control.Data) -> Receipt:
+        """Send a payload from the station to these clients, or with None to all that are running."""
+        if to is None:
+            to = [client.name for client in self._clients if client.is_running]
+        return self._queue(self._sends, control.checked_recipients(to), payload)
 
-    def upload(self, host: Host, names: list[str], data: bytes) -> int:
-        """Return the ticket under which the outcome will be in the host's `receipts`."""
-        self._at(self.now_ns, partial(self._feed, host, lambda _: None))
-        return host.core.upload(control.Upload(names, False, data))
+    def restart_station(self) -> None:
+        """Replace the station without warning. Payloads that it had yet to deliver fail."""
+        self._pump()
+        _abandon(self._receipts, "the station restarted", self._sends)
+        self._engine.start_station(self._source)
 
-    def hold(self, host: Host, data: bytes, is_held: bool = True) -> None:
-        host.core.payloads.hold(data, is_held)
-        self._at(self.now_ns, partial(self._feed, host, lambda _: None))
+    def run(self, seconds: float) -> None:
+        """Let this much time pass."""
+        self._run(lambda: False, seconds)
 
-    def resume(self, host: Host) -> None:
-        host.running = host.connected = True
-        host.timer_ns = None
-        self._feed(host, host.core.handle_connected)
+    def run_until(self, condition: Callable[[], object], timeout: float = 600) -> None:
+        """Let time pass until `condition()` is true. Raises JobError if that takes more than `timeout` seconds."""
+        if not self._run(condition, timeout):
+            raise JobError(f"the condition is still false after {timeout:g} s of virtual time")
 
-    def later(self, delay_ns: int, happen: Callable[[], object]) -> None:
-        self._at(self.now_ns + delay_ns, happen)
+    def settle(self, timeout: float = 600) -> None:
+        """Let time pass until each running client has its files, and every payload has ended, well or not."""
+        if not self._run(self._is_settled, timeout):
+            raise JobError(f"the world has not settled in {timeout:g} s of virtual time")
 
-    def run_for(self, duration_ns: int) -> None:
-        end_ns = self.now_ns + duration_ns
-        while self._agenda and self._agenda[0][0] <= end_ns:
-            self._step()
-        self.now_ns = end_ns
+    def summary(self) -> StationSummary:
+        """The clients and the traffic so far, as the station sees them."""
+        return self._engine.station.summary(self._engine.now_ns)
 
-    def run_until_ended(self, steps_max: int = 10_000_000) -> None:
-        """Run until the station and every running client are done."""
-        self.run_until(lambda: self.station.is_finished and all(map(_is_at_rest, self._hosts.values())), steps_max)
+    def _queue(self, sends: deque[_Send], names: list[str], payload: control.Data) -> Receipt:
+        sends.append(_Send(names, control.checked_payload(payload), Receipt(), self._engine.now_ns + GRACE_NS))
+        return sends[-1].receipt
 
-    def run_until(self, condition: Callable[[], object], steps_max: int = 1_000_000_000) -> None:
-        for _ in range(steps_max):
-            if condition() or not self._agenda:
-                return
-            self._step()
-        raise JobError(f"the emulation with seed {self._seed} did not end in {steps_max} steps")
-
-    def _step(self) -> None:
-        self.now_ns, _, happen = heapq.heappop(self._agenda)
-        happen()
-
-    def _at(self, at_ns: int, happen: Callable[[], object]) -> None:
-        heapq.heappush(self._agenda, (max(at_ns, self.now_ns), next(self._order), happen))
-
-    def _carry_control(self, host: Host, data: bytes, deliver: Callable[[], None]) -> None:
-        if host.connected:
-            self.control_messages += 1
-            self.control_size += len(data)
-            self._at(self.now_ns + host.link.conditions.delay_ns, deliver)
-
-    def _tell_station(self, data: bytes) -> None:
-        self.recorder.control(data)
-        self.station.handle_control(data, self.now_ns)
-        self._drain_station()
-
-    def _drain_station(self) -> None:
-        for ticket, job in self.station.poll_jobs(self.now_ns):
-            assert isinstance(self._source, Library)
-            if isinstance(result := self._source.packer.run(job), Packed):
-                result = result._replace(cpu_ns=_JOB_NS)
-            self.later(_JOB_NS, partial(self._end_job, self.station, ticket, result))
-        for client, answer in self.station.poll_control(self.now_ns):
-            self.recorder.control(answer, client)
-            host = self._hosts[client]
-            self._carry_control(host, answer, partial(self._feed, host, partial(host.core.handle_control, answer)))
-        self.receipts.update(self.station.outbox.poll_ended())
-        deadline_ns = self.station.poll_deadline_ns()
-        if deadline_ns is not None and (self._station_timer_ns is None or deadline_ns < self._station_timer_ns):
-            self._station_timer_ns = deadline_ns
-            self._at(deadline_ns, partial(self._wake_station, deadline_ns))
-
-    def _end_job(self, station: StationCore, ticket: int, result: Result) -> None:
-        station.handle_result(ticket, result, self.now_ns)
-        self._drain_station()
-
-    def _wake_station(self, timer_ns: int) -> None:
-        if timer_ns != self._station_timer_ns:
-            return
-        self._station_timer_ns = None
-        if datagrams := self.station.poll_datagrams(self.now_ns):
-            self.recorder.datagrams(datagrams)
-            for host in (host for host in self._hosts.values() if host.core.phase is not Phase.ENDED):
-                for at_ns, arrived in host.link.carry(datagrams, self.now_ns):
-                    self._at(at_ns, partial(self._receive, host, arrived))
-        self._drain_station()
-
-    def _receive(self, host: Host, datagrams: Slices) -> None:
-        self._feed(host, partial(host.core.handle_datagrams, datagrams, self.now_ns))
-
-    def _wake_client(self, host: Host, timer_ns: int) -> None:
-        if timer_ns == host.timer_ns:
-            host.timer_ns = None
-            self._feed(host, lambda _: None)
-
-    def _feed(self, host: Host, handle: Callable[[int], None]) -> None:
-        """Do for a client's core what its shell does, with a disk that takes no time."""
-        core = host.core
-        if not host.running or core.phase is Phase.ENDED:
-            return
+    def _run(self, condition: Callable[[], object], seconds: float) -> bool:
+        check_range("the time", seconds, 0, _SECONDS_MAX)
+        if self._is_running:
+            raise InputError("time cannot pass inside on_payload, a policy or a condition")
+        agenda, self._is_running = self._engine.agenda, True
+        end_ns = agenda.now_ns + round(seconds * SECOND_NS)
         try:
-            handle(self.now_ns)
-            self._serve(host)
-        except XorcastError as error:
-            core.finish(str(error), self.now_ns)
-        core.handle_timer(self.now_ns)
-        if core.poll_deadline_ns() is None:
-            self._serve(host)
-        for data in core.poll_control():
-            self._carry_control(host, data, partial(self._tell_station, data))
-        deadline_ns = core.poll_deadline_ns()
-        if deadline_ns is None:
-            host.ended_ns = self.now_ns
-        elif host.timer_ns is None or deadline_ns < host.timer_ns:
-            host.timer_ns = deadline_ns
-            self._at(deadline_ns, partial(self._wake_client, host, deadline_ns))
+            with quietly():
+                while True:
+                    self._pump()
+                    if condition():
+                        return True
+                    due_ns = self._sends[0].due_ns if self._sends and self._sends[0].due_ns > agenda.now_ns else end_ns
+                    if agenda.step(min(due_ns, end_ns)):
+                        continue
+                    if agenda.now_ns >= end_ns:
+                        return False
+                    agenda.run_to(min(due_ns, end_ns))
+        finally:
+            self._is_running = False
+            if self._library:
+                self._library.close()
 
-    def _serve(self, host: Host) -> None:
-        core = host.core
-        for event in core.poll_events():
-            match event:
-                case SessionOffered():
-                    core.handle_joined(RECEIVE_BUFFER_SIZE, self.now_ns)
-                case ManifestReceived():
-                    planned = host.store = host.plan(event)
-                    core.handle_store(planned, self.now_ns)
-                case PayloadArrived():
-                    for payload in core.payloads.unwithdrawn(event):
-                        host.on_payload(payload)
-                    core.take(1)
-                case UploadEnded():
-                    host.receipts[event.ticket] = event.error
-        if core.phase is Phase.STAYING and not host.stays:
-            core.leave()
-        if (store := host.store) is None or core.phase is not Phase.RECEIVING:
-            return
-        if isinstance(store, Store):
-            while store.has_work or store.has_news:
-                if store.has_work:
-                    store.work()
-                if store.has_news:
-                    core.handle_news(store.poll_news(), self.now_ns)
-            if store.complete:
-                core.note_failures(store.shortfall.failed)
-        if store.complete:
-            core.finish(None, self.now_ns)
+    def _pump(self) -> None:
+        """Submit the payloads that can go, and take the receipts that have come."""
+        engine = self._engine
+        while self._sends and self._can_go(self._sends[0]):
+            names, data, receipt, _ = self._sends.popleft()
+            self._receipts[engine.send(names, data)] = receipt
+        _settle(self._receipts, engine.receipts)
+        for client in self._clients:
+            if client._sends or client._receipts:
+                client._pump()
+
+    def _can_go(self, send: _Send) -> bool:
+        station = self._engine.station
+        if not station.has_room_for(send.names):
+            return False
+        running = [client._host.core for client in self._clients if client.is_running]
+        if any(core.name in send.names and not self._is_known(core) for core in running):
+            return False  # It will join or fail.
+        is_ready = station.has_started and not station.roster.why_wait_for(send.names)
+        are_holds_known = not any(core.payloads.held and len(core.payloads.notes) for core in running)
+        return (is_ready and are_holds_known) or self._engine.now_ns >= send.due_ns
+
+    def _is_known(self, core: ClientCore) -> bool:
+        member = self._engine.station.roster.find(core.client)
+        return member is not None and member.profile.has_manifest
+
+    def _is_settled(self) -> bool:
+        if self._sends or self._receipts or self._engine.station.has_payloads:
+            return False
+        running = [client for client in self._clients if client.is_running]
+        if any(client._sends or client._receipts or not client.has_files for client in running):
+            return False
+        return all(self._is_known(client._host.core) for client in running) and not self._engine.agenda.has_due
+
+
+def _conditions(name: str, words: Channels, what: str) -> Conditions:
+    return with_delay(assign([name], words, what)[0], DELAY_MS)
+
+
+def _settle(receipts: dict[int, Receipt], outcomes: dict[int, str | None]) -> None:
+    while outcomes:
+        ticket, error = outcomes.popitem()
+        if receipt := receipts.pop(ticket, None):
+            receipt.done, receipt.error = True, error
+
+
+def _abandon(receipts: dict[int, Receipt], cause: str, sends: deque[_Send]) -> None:
+    for receipt in [*receipts.values(), *(send.receipt for send in sends)]:
+        receipt.done, receipt.error = True, f"delivery is unconfirmed: {cause}"
+    receipts.clear()
+    sends.clear()

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Floats, Ints, starts_of
-from ...base.errors import InputError
 from ...codec.actions import Kind
 from ...station.selector.groups import Groups, Limits
 from ...station.selector.max_weight import Search
@@ -114,8 +113,6 @@ class Frames:
         return self.tallies.arrived - self.tallies.delivered
 
     def ages(self, flow: int) -> Ints:
-        if not 0 <= flow < len(self.tallies.arrived):
-            raise InputError(f"the flows are numbered from 0 to {len(self.tallies.arrived) - 1}, not {flow}")
         return self._loop.ages(flow)
 
     def delay_percentile(self, percent: float) -> int | None:

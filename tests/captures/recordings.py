@@ -7,7 +7,7 @@ from itertools import combinations
 from xorcast.captures.container import Capture
 from xorcast.captures.inspection import Inspection
 from xorcast.captures.replay import Replay
-from xorcast.emulator.world import BROKER
+from xorcast.emulator.engine import BROKER
 from xorcast.transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
 from xorcast.transport.recording import TCP, Recorder
 from xorcast.transport.sealing import Seal

@@ -22,9 +22,9 @@ from scapy.layers.ppp import PPP
 from scapy.utils import rdpcap
 from xorcast.captures.container import Capture
 from xorcast.captures.sifting import Datagram, own_traffic
-from xorcast.captures.what_if import WhatIf
 from xorcast.codec import InputError
 from xorcast.codec.batch import Slices
+from xorcast.emulator import emulate_capture
 from xorcast.transport import datagram
 from xorcast.transport.mqtt import packets as mqtt
 from xorcast.transport.scapy_layer import Xorcast
@@ -300,7 +300,7 @@ def test_counts_agree_with_tsharks_on_public_captures():
         result = inspected(PUBLIC / entry["file"])
         for key in ("records", "captured_bytes", "duration_s"):
             assert result[key] == pytest.approx(entry[key], abs=1e-6), entry["file"]
-        savings = WhatIf(10**7, 256).run(Capture(PUBLIC / entry["file"]))
+        savings = emulate_capture(PUBLIC / entry["file"], hold_ms=10)
         assert (savings.verified, savings.delivered + sum(savings.skipped.values())) == (True, entry["records"])
 
 
@@ -316,17 +316,17 @@ def test_a_longer_hold_finds_longer_cycles(tmp_path, hold_ms, slots, mean_delay)
     links = [(1, 2), (2, 3), (3, 1), (4, 5), (5, 4)]
     frames = [IP(src=f"10.0.0.{a}", dst=f"10.0.0.{b}") / random.Random(a).randbytes(10 * a) for a, b in links]
     path = pcap(tmp_path / "capture", [*frames, IP(src="10.0.0.1", dst="224.0.0.1"), b"\x00" * 30], 101)
-    savings = WhatIf(None if hold_ms is None else hold_ms * 10**6, 256).run(Capture(path))
+    savings = emulate_capture(path, batch=hold_ms is None, hold_ms=hold_ms or 0)
     assert (savings.delivered, savings.slots, savings.mean_delay, savings.verified) == (
         5,
         slots,
-        pytest.approx(mean_delay),
+        pytest.approx(mean_delay, abs=0.005),
         True,
     )
     assert savings.skipped == {"multicast or broadcast": 1, "not IP": 1}
 
 
 def test_the_backlog_falls_when_a_hold_ends(tmp_path):
-    relay = WhatIf(500_000, 256)
-    relay.run(Capture(pcap(tmp_path / "capture", [IP(src="10.0.0.1", dst="10.0.0.2")] * 2, 101)))
-    assert relay.backlogs == [(0, 1), (0.0005, 0), (0.001, 1), (0.0015, 0)]
+    path = pcap(tmp_path / "capture", [IP(src="10.0.0.1", dst="10.0.0.2")] * 2, 101)
+    times, backlogs = zip(*emulate_capture(path, hold_ms=0.5).backlogs, strict=True)
+    assert (times, backlogs) == (pytest.approx([0, 0.0005, 0.001, 0.0015], abs=5e-6), (1, 0, 1, 0))

@@ -15,12 +15,12 @@ from xorcast.content.disk.meter import Meter
 from xorcast.content.target import output
 from xorcast.content.target.choice import select
 from xorcast.content.target.output import Output, OutputStore
-from xorcast.emulator.link import Conditions
 
 from tests.content.test_index import spelt_out
 from tests.support.programs import TIMEOUT_S, address_of, assert_refused, await_line, await_true, ended, run, started
 from tests.support.sites import Site
 from tests.support.trees import make_tree, noise, prose
+from tests.support.worlds import channel
 
 BLOCK = noise(4 << 20)  # Longer than a part, so that its repeats do not compress.
 RUNS = [noise(200_000, 1), noise(70_000, 2), b"x", 5000, 400_000]
@@ -134,7 +134,7 @@ def test_any_file_passes_through_a_small_window_under_loss(tmp_path_factory, mon
             site.join_with(
                 name,
                 lambda event, to=outlet: OutputStore(select((), event.parse()), event.numbering, to, [], Meter()),
-                Conditions(loss=0.2),
+                channel(loss=0.2),
             )
         site.run_until_ended()
         assert site.station.summary().succeeded

@@ -8,16 +8,16 @@ import psutil
 import pytest
 from xorcast.base.errors import JobError
 from xorcast.content.target.destination import Destination
-from xorcast.emulator.link import Conditions
 from xorcast.transport.pacing import MILLISECOND_NS
 
 from tests.support.sites import Site, deliver, interrupt
 from tests.support.trees import make_awkward_tree, make_tree, noise, snapshot
+from tests.support.worlds import channel
 
 
 def test_a_tree_arrives_with_its_empty_parts_times_and_executable_bits(tmp_path):
     source = make_awkward_tree(tmp_path / "source")
-    error, fetched = deliver(source, tmp_path / "into", conditions=Conditions(loss=0.2, reorder=0.2, duplicate=0.1))
+    error, fetched = deliver(source, tmp_path / "into", conditions=channel(loss=0.2, reorder=0.2, duplicate=0.1))
     assert error is None
     assert snapshot(tmp_path / "into") == snapshot(source)
     assert fetched < 1_200_000  # Repeated content travels once.

@@ -14,13 +14,13 @@ from xorcast.content.target.choice import select
 from xorcast.content.target.destination import Destination
 from xorcast.content.target.folder import Options
 from xorcast.content.target.rehearsal import rehearse
-from xorcast.emulator.link import Conditions
 from xorcast.transport.pacing import MILLISECOND_NS
 
 from tests.support.privileges import mounted, needs_root, tmpfs
 from tests.support.random_trees import NAMES, build, differences, exact_state, specs
 from tests.support.sites import Site, deliver, delivered, interrupt, release_of
 from tests.support.trees import make_sparse, make_tree, noise, snapshot
+from tests.support.worlds import channel
 
 HAS_OPENAT2 = linux._has_openat2
 
@@ -47,7 +47,7 @@ def test_archive_and_delete_turn_any_older_tree_into_an_exact_copy(tmp_path_fact
     before = exact_state(into)
     foreseen = rehearsed(source, into, archive=True, delete=True)
     assert exact_state(into) == before
-    assert deliver(source, into, archive=True, delete=True, conditions=Conditions(loss=0.1))[0] is None
+    assert deliver(source, into, archive=True, delete=True, conditions=channel(loss=0.1))[0] is None
     assert differences(source, into) == []
     assert rehearsed(source, into, archive=True, delete=True) == []
     removed = {into / os.fsdecode(path) for action, path in foreseen if action == "remove"}

@@ -7,13 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from xorcast.base.errors import MalformedError
 from xorcast.base.ranges import Ranges
-from xorcast.emulator.link import Conditions
 from xorcast.transport import control, fragments
 from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS
 
 from tests.emulator.test_payloads import gathered, join
 from tests.support.trees import noise
-from tests.support.worlds import World
+from tests.support.worlds import World, channel
 
 
 def data_of(host):
@@ -21,8 +20,8 @@ def data_of(host):
 
 
 def note_sizes(world):
-    sizes, carry = [], world._carry_control
-    world._carry_control = lambda host, data, deliver: (sizes.append(len(data)), carry(host, data, deliver))
+    sizes, carry = [], world.network._carry
+    world.network._carry = lambda port, size, go_on, is_up: (sizes.append(size), carry(port, size, go_on, is_up=is_up))
     return sizes
 
 
@@ -30,20 +29,20 @@ def test_a_lone_payload_takes_one_round_trip():
     world, ann = gathered(["ann"])
     world.run_for(SECOND_NS)
     ticket = world.send(["ann"], b"alone")
-    world.run_for(2 * ann.link.conditions.delay_ns + 100_000)
+    world.run_for(round(2e9 * ann.port.down.conditions.delay_s) + 100_000)
     assert (data_of(ann), world.receipts) == ([b"alone"], {ticket: None})
 
 
 def test_control_is_shared_as_load_rises():
     world, *hosts = gathered("abc", size=1400)
-    payloads, before = [n.to_bytes(100) for n in range(2000)], world.control_messages
+    payloads, before = [n.to_bytes(100) for n in range(2000)], world.network.control_messages
     for payload in payloads:
         world.send(["a", "b", "c"], payload)
         world.run_for(MILLISECOND_NS // 10)
     world.run_for(5 * MILLISECOND_NS)
     assert list(world.receipts.values()) == [None] * 2000
     assert all(data_of(host) == payloads for host in hosts)
-    assert world.control_messages - before < 800
+    assert world.network.control_messages - before < 800
     assert world.station.summary().slots < 300
 
 
@@ -51,7 +50,7 @@ def test_control_is_shared_as_load_rises():
 @given(st.sampled_from([0, 0.2]), st.integers(0, 1 << 32))
 def test_any_mix_of_recipients_holders_and_withdrawals_keeps_each_clients_order(loss, seed):
     coin, world = random.Random(seed), World(0, seed=seed, size=400)
-    hosts = {name: join(world, name, Conditions(loss)) for name in "abc"}
+    hosts = {name: join(world, name, channel(loss)) for name in "abc"}
     sent, withdrawn = [], set()
     for serial in range(150):
         names = coin.choice(["a", "a", "b", "ab", "ab", "abc", "cb"])

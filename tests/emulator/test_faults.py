@@ -12,7 +12,6 @@ from xorcast.client.core.lifecycle import Phase
 from xorcast.content.formats import manifest
 from xorcast.content.formats.compression import compress
 from xorcast.content.target.placing import Placer
-from xorcast.emulator.link import Conditions
 from xorcast.transport import control
 from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS
 from xorcast.transport.sealing import Seal
@@ -22,7 +21,7 @@ from tests.emulator.test_payloads import gathered
 from tests.storms.packets import PacketStorm
 from tests.support.sites import Site, deliver
 from tests.support.trees import make_sparse, make_tree, noise, snapshot
-from tests.support.worlds import World, one_part_each, same_file
+from tests.support.worlds import World, channel, one_part_each, same_file
 
 
 @pytest.mark.slow
@@ -41,17 +40,17 @@ def test_storms_that_once_found_a_fault(seed):
 
 def test_a_brief_outage_does_not_end_the_coding_of_a_ring():
     world = one_part_each(3, 3000, lambda user, other: other == (user + 1) % 3, rate=2e6)
-    link = world._hosts[0].link
+    link = world.hosts[0].port.down
     world.run_for(200 * MILLISECOND_NS)
-    link.conditions = Conditions(loss=1)
+    link.change(channel(loss=1))
     world.run_for(300 * MILLISECOND_NS)
-    link.conditions = Conditions()
+    link.change(channel())
     assert world.finish().slots < 1.2 * 6000
 
 
 def test_corrupt_datagrams_without_a_key_are_caught_by_the_hashes(tmp_path):
     source = make_tree(tmp_path / "source", {"image": noise(3_000_000)})
-    error, fetched = deliver(source, tmp_path / "into", conditions=Conditions(corruption=0.003, loss=0.05))
+    error, fetched = deliver(source, tmp_path / "into", conditions=channel(corruption=0.003, loss=0.05))
     assert (error, snapshot(tmp_path / "into")) == (None, snapshot(source))
     assert fetched > 3_000_000
 
@@ -61,7 +60,7 @@ def test_corrupt_datagrams_without_a_key_are_caught_by_the_hashes(tmp_path):
 def test_a_slow_client_is_named_and_served_after_the_others(rate, caplog):
     def run(links):
         world = World(20_000, wait=len(links), size=1400, rate=rate)
-        hosts = [world.join(f"c{number}", conditions=Conditions(rate=link)) for number, link in enumerate(links)]
+        hosts = [world.join(f"c{number}", conditions=channel(rate=link)) for number, link in enumerate(links)]
         return world.finish().slots, hosts[-1].ended_ns
 
     (_, alone_ns), (slots, beside_ns) = run([210e6, 210e6]), run([10e6, 210e6, 210e6])
@@ -75,18 +74,18 @@ def test_multicast_that_stops_midway_and_returns(caplog):
     world = World(100_000)
     host = world.join("c")
     world.run_for(200 * MILLISECOND_NS)
-    host.link.conditions = Conditions(loss=1)
+    host.port.down.change(channel(loss=1))
     world.run_until(lambda: host.core._download.needs_unicast)
     missing = len(host.store.wants)
     world.run_for(300 * MILLISECOND_NS)
     assert len(host.store.wants) < missing
-    host.link.conditions = Conditions()
+    host.port.down.change(channel())
     world.finish()
     assert "Multicast arrives again" in caplog.text
 
 
 def test_sequence_numbers_pass_32_bits():
-    world = same_file(2, 3000, Conditions(loss=0.1))
+    world = same_file(2, 3000, channel(loss=0.1))
     flight = world.station._transmitter.flight
     flight.sequence = flight.settled = (1 << 32) - 1000
     world.finish()
@@ -96,7 +95,7 @@ def test_sequence_numbers_pass_32_bits():
 def test_offsets_pass_32_bits(tmp_path):
     offset, tail = (1 << 32) + 12_345, noise(400_000)
     source = make_sparse(tmp_path / "huge", offset + len(tail), {offset: tail})
-    assert deliver(source, tmp_path / "into", conditions=Conditions(loss=0.1))[0] is None
+    assert deliver(source, tmp_path / "into", conditions=channel(loss=0.1))[0] is None
     with open(tmp_path / "into/huge", "rb") as file:
         file.seek(offset)
         assert file.read() == tail
@@ -206,14 +205,15 @@ def test_a_silent_station_ends_in_an_error_not_a_wait():
     world = World(200_000)
     host = world.join("c")
     world.run_for(100 * MILLISECOND_NS)
-    host.connected, host.link.conditions = False, Conditions(loss=1)
+    host.connected = False
+    host.port.down.change(channel(loss=1))
     world.run_for(65 * SECOND_NS)
     assert "silent for 60 s" in host.core.error
 
 
 def test_a_long_wait_on_a_lossy_link_is_not_taken_for_blocked_multicast(caplog):
     world = World(100, wait=2)
-    world.join("early", conditions=Conditions(loss=0.15))
+    world.join("early", conditions=channel(loss=0.15))
     world.run_for(600 * SECOND_NS)
     world.join("late")
     world.finish()

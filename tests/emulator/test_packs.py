@@ -14,13 +14,13 @@ from xorcast.content.source import packing
 from xorcast.content.target import output, packs
 from xorcast.content.target.choice import select
 from xorcast.content.target.folder import FolderStore
-from xorcast.emulator.link import Conditions
 from xorcast.station.core import pack_cache
 from xorcast.transport import control
 from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS
 
 from tests.support.sites import Site
 from tests.support.trees import edited, make_tree, noise, prose, snapshot
+from tests.support.worlds import channel
 
 MB = 1_000_000
 
@@ -33,7 +33,7 @@ def fill(stack, source, intos, conditions=None, **options):
     """Deliver everything to each folder, and return the summary."""
     site = Site(stack, source, wait=len(intos), **options)
     for into in intos:
-        site.join(into, conditions=conditions or Conditions())
+        site.join(into, conditions=conditions or channel())
     summary = site.finish()
     for into in intos:
         assert snapshot(source).items() <= snapshot(into).items()
@@ -113,7 +113,7 @@ def test_a_full_cache_costs_only_time(tmp_path, stack, monkeypatch, levels):
 
 def test_repairs_of_packs_are_coded(tmp_path, stack):
     source = make_tree(tmp_path / "source", {"text": prose(8 * MB)})
-    summary = fill(stack, source, [tmp_path / f"c{n}" for n in range(6)], Conditions(loss=0.1))
+    summary = fill(stack, source, [tmp_path / f"c{n}" for n in range(6)], channel(loss=0.1))
     assert summary.bytes_sent < 1.25 * packed_size(prose(8 * MB))
     assert summary.uncoded_bytes > 1.25 * summary.bytes_sent
 
@@ -264,7 +264,7 @@ def test_an_interrupted_client_loses_only_a_few_seconds_worth(tmp_path, make):
     with contextlib.ExitStack() as stack:
         site = Site(stack, source, wait=3, rate=rate, level=1)
         for name in "abc":
-            site.join(tmp_path / name, conditions=Conditions(loss=0.01))
+            site.join(tmp_path / name, conditions=channel(loss=0.01))
         site.run_for(8 * SECOND_NS)
     with contextlib.ExitStack() as stack:
         site = Site(stack, source)
@@ -286,7 +286,7 @@ def test_any_mix_of_versions_wants_and_faults_ends_with_the_right_bytes(tmp_path
         make_tree(tmp_path / f"{name}-cache", {path: news[path] for path in news if path not in wants[name]})
     hosts = {}
     for name in wants:
-        faults = Conditions(loss=coin.choice([0, 0.2]), reorder=coin.choice([0, 0.2]), duplicate=coin.choice([0, 0.1]))
+        faults = channel(loss=coin.choice([0, 0.2]), reorder=coin.choice([0, 0.2]), duplicate=coin.choice([0, 0.1]))
         hosts[name] = site.join(
             tmp_path / name, want=wants[name], cache=[tmp_path / f"{name}-cache"], conditions=faults
         )

@@ -5,9 +5,8 @@ from itertools import combinations
 import numpy as np
 import pytest
 from xorcast.base.ranges import Ranges
-from xorcast.emulator.link import Conditions
 
-from tests.support.worlds import CLEAN, World, one_part_each
+from tests.support.worlds import CLEAN, World, channel, one_part_each
 
 
 def sharing(holds, conditions=CLEAN, **options):
@@ -51,7 +50,7 @@ def test_the_papers_limits_leave_the_papers_actions():
 @pytest.mark.parametrize(("users", "share", "loss"), [(8, 0.25, 0), (20, 0.5, 0), (6, 0.4, 0.05), (6, 0.4, 0.3)])
 def test_random_shares_come_close_to_what_the_neediest_client_needs(users, share, loss):
     holds = np.random.default_rng(users).random((users, 2000)) < share
-    slots, _ = sharing(holds, Conditions(loss), size=1400)
+    slots, _ = sharing(holds, channel(loss), size=1400)
     assert slots <= (1.15 if loss else 1.06) * (~holds).sum(axis=1).max() / (1 - loss)
 
 

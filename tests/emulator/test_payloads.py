@@ -7,16 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from xorcast.analysis import Traffic, simulate
-from xorcast.analysis.dynamic.draws import Draws
 from xorcast.base.ranges import Ranges
 from xorcast.client.core.overheard import Overheard
-from xorcast.emulator.experiments import Experiment
-from xorcast.emulator.link import Conditions
-from xorcast.station.core.settings import Settings
+from xorcast.emulator import emulate
 from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS
 
 from tests.emulator.test_sessions import conditions
-from tests.support.worlds import CLEAN, World, one_part_each
+from tests.support.worlds import CLEAN, World, channel, one_part_each
 
 
 def join(world, name, conditions=CLEAN, **options):
@@ -24,7 +21,7 @@ def join(world, name, conditions=CLEAN, **options):
     host.got = []
     host.on_payload = host.got.append
     world.run_until(lambda: host.core.phase.is_joined)
-    world.run_for(2 * conditions.delay_ns + 1)
+    world.run_for(round(2e9 * conditions.delay_s) + 1)
     return host
 
 
@@ -131,7 +128,7 @@ def test_a_payload_overtakes_a_bulk_transfer():
 
 
 def test_overhearing_brings_unicast_near_its_capacity_with_feedback():
-    summary = one_part_each(4, 3000, lambda user, part: False, Conditions(loss=0.3)).finish()
+    summary = one_part_each(4, 3000, lambda user, part: False, channel(loss=0.3)).finish()
     assert 12_000 / summary.slots > 0.93 * 4 / sum(1 / (1 - 0.3**k) for k in range(1, 5))
 
 
@@ -150,12 +147,9 @@ def test_a_packet_is_withdrawn_before_it_is_evicted(sizes):
 @pytest.mark.slow
 @pytest.mark.parametrize("policy", ["ratio", "known-rates", "randomized", "uncoded"])
 def test_each_policy_runs_live_as_it_does_in_the_simulator(policy):
-    traffic, draws = Traffic.experiment(3, 0.5), Draws((3, 0.5), seed=1)
-    experiment = Experiment(draws.users, Settings(policy=policy, traffic=traffic), CLEAN, bits=13, seed=1)
-    outcome, expected = (
-        experiment.live(draws.slots(0.42), 1500, 0.42),
-        simulate(traffic, 0.42, policy=policy, frames=1500),
-    )
+    traffic = Traffic.experiment(3, 0.5)
+    outcome = emulate(traffic, 0.42, slots=1500, policy=policy, bits=13, seed=1)
+    expected = simulate(traffic, 0.42, policy=policy, frames=1500)
     assert outcome.verified
     if policy == "uncoded":
         assert outcome.final_backlog == pytest.approx(expected.final_backlog, rel=0.3)

@@ -4,17 +4,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from xorcast.base.ranges import Ranges
-from xorcast.emulator.link import Conditions
-from xorcast.emulator.memory import CheckedStore
+from xorcast.emulator.stores import CheckedStore
 from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS
 
-from tests.support.worlds import CLEAN, World, one_part_each, same_file, scattered
+from tests.support.worlds import CLEAN, World, channel, one_part_each, same_file, scattered
 
 conditions = st.builds(
-    Conditions,
+    channel,
     loss=st.floats(0, 0.4),
     burst=st.sampled_from([1, 5, 30]),
-    delay_ns=st.integers(0, 80 * MILLISECOND_NS),
+    delay_ms=st.floats(0, 80),
     reorder=st.sampled_from([0, 0.1, 0.6]),
     duplicate=st.sampled_from([0, 0.3]),
 )
@@ -62,7 +61,7 @@ def test_the_uncoded_policy_never_codes():
 
 @pytest.mark.parametrize("users", [3, 8, 70])
 def test_repairs_are_coded(users):
-    summary = same_file(users, 8000, Conditions(loss=0.1), max_clique=64).finish()
+    summary = same_file(users, 8000, channel(loss=0.1), max_clique=64).finish()
     assert summary.slots < 1.05 * 8000 / 0.9 < summary.uncoded_slots
 
 
@@ -116,7 +115,7 @@ def test_a_client_that_never_returns_is_named():
 @pytest.mark.parametrize("start_ms", [0, 1, 100])
 def test_lost_control_messages_are_made_up_for(start_ms):
     world = World(10_000)
-    host = world.join("c", conditions=Conditions(loss=0.1))
+    host = world.join("c", conditions=channel(loss=0.1))
     world.run_for(start_ms * MILLISECOND_NS)
     host.connected = False
     world.run_for(300 * MILLISECOND_NS)
@@ -143,7 +142,7 @@ def test_a_store_that_is_planned_after_a_failure_does_not_revive_the_client():
         host.core.finish("it was interrupted", world.now_ns)
         return store
 
-    host = world.add_client("c", plan_too_slowly, CLEAN)
+    host = world.add_client("c", plan_too_slowly, CLEAN, CLEAN)
     world.run_until_ended()
     assert [client.error for client in world.station.summary().clients] == ["it was interrupted"]
     assert store.wants == world.everything
@@ -161,7 +160,7 @@ def test_a_restarted_client_takes_its_name_back():
 
 def test_a_client_that_multicast_never_reaches_says_so_and_gets_unicast(caplog):
     world = World(3000)
-    host = world.join("deaf", conditions=Conditions(loss=1))
+    host = world.join("deaf", conditions=channel(loss=1))
     world.finish()
     assert host.store.complete
     assert world.now_ns < 5 * SECOND_NS
@@ -175,7 +174,7 @@ def test_malformed_control_is_counted_and_dropped():
 
 
 def test_a_seed_repeats_a_session():
-    runs = [same_file(4, 2000, Conditions(loss=0.2, reorder=0.1), seed=seed).finish() for seed in (1, 1, 2)]
+    runs = [same_file(4, 2000, channel(loss=0.2, reorder=0.1), seed=seed).finish() for seed in (1, 1, 2)]
     assert runs[0] == runs[1] != runs[2]
 
 
@@ -188,22 +187,22 @@ def test_the_rate_is_kept():
 
 def assert_filled_but_not_flooded(link, count, seed=0):
     world = same_file(3, count, link, rate=None, size=1400, seed=seed)
-    assert world.finish().slots < 1.12 * count / (1 - link.loss)
+    assert world.finish().slots < 1.12 * count / (1 - link.mean_loss)
     assert count * 1400 * 8 / (world.now_ns / SECOND_NS) > 0.7 * link.rate
 
 
 @pytest.mark.parametrize(("link", "loss"), [(2e6, 0.1), (100e6, 0), (100e6, 0.1), (900e6, 0)])
 def test_without_a_rate_the_link_is_filled_but_not_flooded(link, loss):
     count = int(link * (20 if link < 1e7 else 3) / 8 / 1400)
-    assert_filled_but_not_flooded(Conditions(loss=loss, rate=link, queue_ns=50 * MILLISECOND_NS), count)
+    assert_filled_but_not_flooded(channel(loss=loss, rate=link, queue_ms=50), count)
 
 
 @pytest.mark.parametrize("seed", [4, 18, 53, 55])
 def test_random_loss_is_told_from_overflow_on_a_link_with_a_shallow_queue(seed):
-    assert_filled_but_not_flooded(Conditions(loss=0.1, rate=100e6, queue_ns=2 * MILLISECOND_NS), 18_000, seed)
+    assert_filled_but_not_flooded(channel(loss=0.1, rate=100e6, queue_ms=2), 18_000, seed)
 
 
 def test_in_a_lossy_room_one_experiment_serves_for_all():
-    world = same_file(40, 3000, Conditions(loss=0.05, rate=10e6), rate=None, size=1400)
+    world = same_file(40, 3000, channel(loss=0.05, rate=10e6), rate=None, size=1400)
     assert world.finish().slots < 1.2 * 3000
     assert 3000 * 1400 * 8 / (world.now_ns / SECOND_NS) > 0.8 * 10e6

@@ -2,11 +2,10 @@
 
 import random
 
-from xorcast.emulator.link import Conditions
 from xorcast.transport.pacing import SECOND_NS
 
 from tests.storms.weather import disturb, heal, pause_ns
-from tests.support.worlds import one_part_each
+from tests.support.worlds import channel, one_part_each
 
 COUNT, RATE = 500, 250e3
 
@@ -15,7 +14,7 @@ class ExchangeStorm:
     def __init__(self, seed):
         self.coin = coin = random.Random(seed)
         self.users, self.is_ring = coin.randint(2, 5), coin.random() < 0.6
-        self.calm = Conditions(loss=coin.choice([0, 0.1]))
+        self.calm = channel(loss=coin.choice([0, 0.1]))
         self.world = one_part_each(self.users, COUNT, self.holds, self.calm, seed=seed, rate=RATE)
 
     def holds(self, user, other):
@@ -23,7 +22,7 @@ class ExchangeStorm:
 
     def run(self):
         world, coin = self.world, self.coin
-        hosts = [*world._hosts.values()]
+        hosts = [*world.hosts]
         world.run_until(lambda: world.station.has_started)
         for _ in range(4):
             disturb(world, coin.choice(hosts), coin)

@@ -11,13 +11,15 @@ from xorcast.content.formats import parts
 from xorcast.content.formats.runs import zeros_of
 from xorcast.content.source.library import Library
 from xorcast.content.source.release import stream_release
+from xorcast.content.target.shortfall import Shortfall
 from xorcast.content.target.stream import Stream
-from xorcast.emulator.world import Emulator
+from xorcast.emulator.engine import Engine
 from xorcast.station.core.transmitter import Schedule
 from xorcast.transport.pacing import SECOND_NS
 
 from tests.storms.weather import disturb, heal, pause_ns, random_conditions
 from tests.support.trees import noise, prose
+from tests.support.worlds import ways
 
 RELEASE = stream_release("-")
 PIECES = [b"", b"x", bytes(9000), noise(20_000), prose(30_000)]
@@ -25,6 +27,9 @@ PIECES = [b"", b"x", bytes(9000), noise(20_000), prose(30_000)]
 
 class Reader(NoFiles):
     """It stands where the emulator expects a store."""
+
+    has_work = has_news = False
+    shortfall = Shortfall()
 
     def __init__(self, world, name, conditions):
         super().__init__(0, 1)
@@ -35,7 +40,7 @@ class Reader(NoFiles):
             self.host.core.handle_stream(world.now_ns)
             return self
 
-        self.host = world.add_client(name, plan, conditions)
+        self.host = world.add_client(name, plan, *ways(conditions))
         self.host.on_payload = lambda payload: self.stream.write(payload.data)
 
     def put(self, runs, *_):
@@ -52,7 +57,7 @@ class PipeStorm:
         self.pieces = [coin.choice(PIECES) for _ in range(coin.randint(1, 10))]
         self.whole, self.sent_size, count = b"".join(self.pieces), 0, coin.randint(1, 4)
         schedule = Schedule(coin.choice([None, 5e6]), 256, 16, count)
-        self.world = Emulator(Library(RELEASE, 1300), schedule, seed, key=bytes(32))
+        self.world = Engine(Library(RELEASE, 1300), schedule, seed, key=bytes(32))
         self.readers = {}
         for number in range(count):
             self.start(f"c{number}")

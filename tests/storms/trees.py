@@ -25,6 +25,7 @@ from xorcast.transport.pacing import SECOND_NS
 from tests.storms.weather import disturb, heal, pause_ns, random_conditions, scratch_folder
 from tests.support.sites import Site
 from tests.support.trees import edited, make_tree, noise, prose
+from tests.support.worlds import ways
 
 NAMES = ["a", "b", "d/a", "d/b", "e/a"]
 CONTENTS = [b"", noise(9000), prose(40_000), prose(90_000, 1), noise(3000, 1) + bytes(20_000) + prose(5000, 2)]
@@ -105,7 +106,9 @@ class TreeStorm:
             return run.store
 
         with mock.patch.object(emulation, "ClientCore", OldCore if is_old else ClientCore):
-            run.host = self.site.add_client(name, plan, random_conditions(self.coin, may_corrupt=False), stays=True)
+            run.host = self.site.add_client(
+                name, plan, *ways(random_conditions(self.coin, may_corrupt=False)), stays=True
+            )
         self.runs[name] = run
 
     def restart(self, name):

@@ -1,21 +1,19 @@
 """The faults that all storms share."""
 
-import dataclasses
 import os
 import tempfile
 from pathlib import Path
 
-from xorcast.emulator.link import Conditions
 from xorcast.transport.pacing import MILLISECOND_NS
 
-from tests.support.worlds import CLEAN
+from tests.support.worlds import CLEAN, channel
 
 
 def random_conditions(coin, *, may_corrupt):
-    return Conditions(
+    return channel(
         loss=coin.choice([0, 0.05, 0.3, 0.8, 1]),
         burst=coin.choice([1, 8]),
-        delay_ns=coin.choice([0, 1, 40]) * MILLISECOND_NS,
+        delay_ms=coin.choice([0, 1, 40]),
         reorder=coin.choice([0, 0.3]),
         duplicate=coin.choice([0, 0.2]),
         corruption=coin.choice([0, 0.05]) * may_corrupt,
@@ -27,8 +25,7 @@ def pause_ns(coin):
 
 
 def worsen(host, conditions):
-    """A connection keeps its order, so its delay stays."""
-    host.link.conditions = dataclasses.replace(conditions, delay_ns=host.link.conditions.delay_ns)
+    host.port.down.change(conditions)
 
 
 def heal(world, host, conditions=CLEAN):

@@ -10,10 +10,10 @@ from xorcast.content.target.choice import select
 from xorcast.content.target.destination import Destination
 from xorcast.content.target.folder import FolderStore, Options
 from xorcast.content.target.staging import OLD, Staging
-from xorcast.emulator.world import Emulator
+from xorcast.emulator.engine import Engine
 from xorcast.station.core.transmitter import Schedule
 
-from tests.support.worlds import CLEAN
+from tests.support.worlds import CLEAN, ways
 
 PACKET_SIZE = 1300
 
@@ -23,7 +23,7 @@ def release_of(path, exclude=(), indexer=None):
     return source.index(source.look())
 
 
-class Site(Emulator):
+class Site(Engine):
     def __init__(self, stack, source, wait=1, exclude=(), bases=(), rate=50e6, seed=0, **schedule):
         self.stack = stack
         super().__init__(self.library(source, exclude, bases), Schedule(rate, 256, 16, wait, **schedule), seed)
@@ -54,7 +54,7 @@ class Site(Emulator):
 
     def join_with(self, name, plan, conditions=CLEAN):
         return self.add_client(
-            name, lambda event: self.stack.enter_context(contextlib.closing(plan(event))), conditions
+            name, lambda event: self.stack.enter_context(contextlib.closing(plan(event))), *ways(conditions)
         )
 
 

@@ -2,15 +2,30 @@
 
 import numpy as np
 from xorcast.base.ranges import Ranges
-from xorcast.emulator.link import Conditions
-from xorcast.emulator.memory import CheckedStore, MemorySource
-from xorcast.emulator.world import Emulator
+from xorcast.emulator.engine import Engine
+from xorcast.emulator.stores import CheckedStore, MemorySource
 from xorcast.station.core.transmitter import Schedule
+from xorcast.transport.channel.words import Conditions, loss_words
 
-CLEAN = Conditions()
+
+def channel(loss=0, burst=1, delay_ms=0.2, reorder=0, duplicate=0, corruption=0, rate=None, queue_ms=20):
+    """`reorder` is the share of datagrams that come 10 ms late. The queue's length is for datagrams of 1,460 bytes."""
+    words = [loss_words(loss, burst), f"duplicate {100 * duplicate}% corrupt {100 * corruption}%"]
+    words.append(f"delay {delay_ms + 10}ms reorder {100 - 100 * reorder}%" if reorder else f"delay {delay_ms}ms")
+    if rate:
+        words.append(f"rate {rate} limit {max(round(rate * queue_ms / 1000 / 8 / 1460), 1)}")
+    return Conditions.parse(" ".join(words))
 
 
-class World(Emulator):
+def ways(conditions):
+    """This way down, and a way back that has only the same delay."""
+    return conditions, Conditions(delay_s=conditions.delay_s)
+
+
+CLEAN = channel()
+
+
+class World(Engine):
     """Random packets numbered from 1, and clients that check each packet that they decode."""
 
     def __init__(
@@ -23,7 +38,7 @@ class World(Emulator):
     def join(self, name, wants=None, holds=None, conditions=CLEAN, **options):
         wants, holds = self.everything if wants is None else wants, holds or Ranges()
         store = CheckedStore(self.source, wants, holds)
-        return self.add_client(name, store.plan, conditions, **options)
+        return self.add_client(name, store.plan, *ways(conditions), **options)
 
     def finish(self):
         self.run_until_ended(steps_max=2_000_000)

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from xorcast.base.build import IS_COMPILED
 from xorcast.base.errors import InputError, MalformedError
 from xorcast.codec.batch import Slices
+from xorcast.emulator.network import Arrival
 from xorcast.transport import keys, sealing
 from xorcast.transport.header import HEADER_SIZE
 from xorcast.transport.sealing import DatagramCipher, Seal, WrongKeyError
@@ -110,7 +111,7 @@ def test_a_recorded_session_played_back_changes_nothing(restarts):
             (ann, bob)[to_client].core.handle_control(data, world.now_ns + 10**10)
     for burst in bursts:
         for host in (ann, bob):
-            world._receive(host, burst)
+            world._receive(host, Arrival(burst, None, None, None))
     world.run_for(10**9)
     assert ([p.data for p in ann.got], [p.data for p in bob.got]) == ([b"pay 10"], [b"paid"])
     assert (world.station.summary().clients, world.station.summary().slots) == (before.clients, before.slots)

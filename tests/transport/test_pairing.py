@@ -9,7 +9,7 @@ from xorcast.client.core.request import Request
 from xorcast.client.core.trust import Trust
 from xorcast.content.source.library import Library
 from xorcast.content.source.release import Release
-from xorcast.emulator.memory import MemorySource
+from xorcast.emulator.stores import MemorySource
 from xorcast.station.core.admission import Identity
 from xorcast.station.core.gate import Gate
 from xorcast.station.core.pairing import OPEN_MINUTES, WRONG_TRIES_MAX, PairingDesk

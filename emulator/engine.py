@@ -1,0 +1,316 @@
+"""Runs one station's core and its clients' cores on virtual time. One seed decides everything that happens.
+
+`Engine` does for each core what its asyncio shell does live: it feeds it input, passes on its output and keeps its
+timer. Disks and processors take no time. network.py carries what the cores send.
+"""
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count
+
+import numpy as np
+
+from ..base.errors import JobError, XorcastError
+from ..client.core.events import (
+    ManifestReceived,
+    MulticastStopped,
+    Payload,
+    PayloadArrived,
+    SessionOffered,
+    UploadEnded,
+)
+from ..client.core.holdings import Watcher
+from ..client.core.lifecycle import Phase
+from ..client.core.protocol import ClientCore
+from ..client.core.request import OVERHEAR_SIZE, Request
+from ..codec.batch import Messages
+from ..content.source.library import Library
+from ..content.source.packing import Packed, Result
+from ..content.target.store import Store
+from ..station.core.admission import Identity
+from ..station.core.gate import Gate
+from ..station.core.protocol import StationCore
+from ..station.core.room import Room
+from ..station.core.transmitter import Schedule, Source
+from ..transport import control
+from ..transport.channel.words import Conditions
+from ..transport.mqtt.broker import Broker
+from ..transport.multicast import RECEIVE_BUFFER_SIZE
+from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
+from ..transport.recording import Recorder
+from ..transport.sealing import Seal
+from .network import Agenda, Arrival, Event, Medium, Network, Port
+from .stores import CheckedStore
+
+# How long a survey or a pack takes. Real time would keep a seed from deciding everything.
+_JOB_NS = 5_000_000
+
+BROKER = Broker(LOOPBACK.address, DEFAULT_PORT)
+Planner = Callable[[ManifestReceived], Store | CheckedStore]
+
+
+_is_quiet = ContextVar("is_quiet", default=False)
+for _name in ("xorcast.station", "xorcast.client"):
+    logging.getLogger(_name).addFilter(lambda record: not _is_quiet.get())
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Keep emulated cores from logging advice about a network that does not exist. Live ones beside them still do."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
+@dataclass(eq=False)
+class Host:
+    """One run of a client."""
+
+    core: ClientCore
+    plan: Planner
+    stays: bool
+    """Whether it goes on taking payloads once it has its files."""
+    port: Port = field(init=False)
+    store: Store | CheckedStore | None = None
+    running: bool = True
+    """A host that is not running neither hears nor says anything."""
+    connected: bool = True
+    """Whether control messages get through."""
+    timer_ns: int | None = None
+    ended_ns: int | None = None
+    used_unicast: bool = False
+    arrival: Arrival | None = None
+    """The datagrams that its core is working on now, if any."""
+    on_decoded: Watcher | None = None
+    on_payload: Callable[[Payload], None] = lambda payload: None
+    receipts: dict[int, str | None] = field(default_factory=dict)
+
+    @property
+    def is_at_rest(self) -> bool:
+        is_idle = self.core.phase is Phase.STAYING and not self.core.payloads.uploads.size
+        return not self.running or is_idle or self.core.phase is Phase.ENDED
+
+
+class Engine:
+    def __init__(
+        self, source: Source, schedule: Schedule, seed: int, *, key: bytes | None = None, medium: Medium | None = None
+    ) -> None:
+        self.agenda = Agenda()
+        self.network = Network(self.agenda, medium or Medium(), seed)
+        self.recorder = Recorder(None, BROKER, is_station=True)
+        self.watchers: list[Callable[[Messages], None]] = []
+        """Each is told what every burst carries."""
+        self.on_packed: Callable[[Packed], None] = lambda packed: None
+        self.receipts: dict[int, str | None] = {}
+        self.hosts: list[Host] = []
+        """By the client's number."""
+        self.has_failure = False
+        """Whether any client's core has met an error."""
+        self._seal, self._schedule = Seal(key), schedule
+        self._seed, self._random = seed, np.random.default_rng(seed)
+        self._tickets = count()
+        self._is_drain_due = False
+        self.start_station(source)
+
+    @property
+    def now_ns(self) -> int:
+        return self.agenda.now_ns
+
+    def start_station(self, source: Source) -> None:
+        """Replace the station by a new one, as a restart does."""
+        identity = Identity(
+            int(self._random.integers(1 << 32)), self._random.bytes(16), LOOPBACK.address, DEFAULT_GROUP, DEFAULT_PORT
+        )
+        self._source = source
+        self.station = StationCore(source, self._schedule, identity, self._seal, Room(Gate(self._schedule.wait)))
+        self._station_timer_ns: int | None = None
+
+    def add_client(
+        self,
+        name: str,
+        plan: Planner,
+        down: Conditions,
+        up: Conditions,
+        *,
+        stays: bool = False,
+        overhear_size: int = OVERHEAR_SIZE,
+    ) -> Host:
+        core = ClientCore(Request(name, overhear_size=overhear_size), len(self.hosts), self._seal)
+        core.start(self.now_ns)
+        host = Host(core, plan, stays)
+        host.port = self.network.attach(down, up, partial(self._receive, host))
+        self.hosts.append(host)
+        self.resume(host)
+        return host
+
+    def kill(self, host: Host) -> None:
+        """End a client without warning. The broker publishes its will."""
+        host.running = False
+        will = self._seal.seal_uplink(host.core.client, control.encode(control.Vanished(host.core.client)))
+        self.network.to_station(host.port, len(will), partial(self._tell_station, will))
+
+    def leave(self, host: Host) -> None:
+        self._feed(host, lambda _: host.core.leave())
+
+    def resume(self, host: Host) -> None:
+        host.running = host.connected = True
+        host.timer_ns = None
+        self._feed(host, host.core.handle_connected)
+
+    def send(self, names: list[str], data: bytes, *, is_awaited: bool = True) -> int:
+        """Send a payload from the station. If it `is_awaited`, its outcome will be in `receipts` under this ticket."""
+        ticket = next(self._tickets)
+        if is_awaited:
+            self.station.outbox.submit(names, data, ticket, self.now_ns)
+        else:
+            self.station.payloads.submit(names, data, None, self.now_ns)
+        if not self._is_drain_due:
+            self._is_drain_due = True
+            self.later(0, self._drain_station)
+        return ticket
+
+    def upload(self, host: Host, names: list[str], data: bytes) -> int:
+        """Return the ticket under which the outcome will be in the host's `receipts`."""
+        self._set_timer(host, self.now_ns)
+        return host.core.upload(control.Upload(names, False, data))
+
+    def hold(self, host: Host, data: bytes, is_held: bool = True) -> None:
+        host.core.payloads.hold(data, is_held)
+        self._set_timer(host, self.now_ns)
+
+    def later(self, delay_ns: int, happen: Event) -> None:
+        self.agenda.at(self.now_ns + delay_ns, happen)
+
+    def run_for(self, duration_ns: int) -> None:
+        self.agenda.run_to(self.now_ns + duration_ns)
+
+    def run_until_ended(self, steps_max: int = 1_000_000_000) -> None:
+        """Run until the station and every running client are done."""
+        self.run_until(lambda: all(host.is_at_rest for host in self.hosts) and self.station.is_finished, steps_max)
+
+    def run_until(self, condition: Callable[[], object], steps_max: int = 1_000_000_000) -> None:
+        """It also returns once nothing is left to happen."""
+        for _ in range(steps_max):
+            if condition() or not self.agenda.step():
+                return
+        raise JobError(f"the emulation with seed {self._seed} did not end in {steps_max} steps")
+
+    # The station's shell.
+
+    def _tell_station(self, data: bytes) -> None:
+        self.recorder.control(data)
+        self.station.handle_control(data, self.now_ns)
+        self._drain_station()
+
+    def _drain_station(self) -> None:
+        station, now_ns = self.station, self.now_ns
+        self._is_drain_due = False
+        for ticket, job in station.poll_jobs(now_ns):
+            assert isinstance(self._source, Library)
+            if isinstance(result := self._source.packer.run(job), Packed):
+                result = result._replace(cpu_ns=_JOB_NS)
+                self.on_packed(result)
+            self.later(_JOB_NS, partial(self._end_job, station, ticket, result))
+        for client, data in station.poll_control(now_ns):
+            self.recorder.control(data, client)
+            if (host := self.hosts[client]).connected:
+                deliver = partial(self._feed, host, partial(host.core.handle_control, data))
+                self.network.to_client(host.port, len(data), deliver)
+        self.receipts.update(station.outbox.poll_ended())
+        deadline_ns = station.poll_deadline_ns()
+        if deadline_ns is not None and (self._station_timer_ns is None or deadline_ns < self._station_timer_ns):
+            self._station_timer_ns = deadline_ns
+            self.agenda.at(deadline_ns, partial(self._wake_station, deadline_ns))
+
+    def _end_job(self, station: StationCore, ticket: int, result: Result) -> None:
+        station.handle_result(ticket, result, self.now_ns)
+        self._drain_station()
+
+    def _wake_station(self, timer_ns: int) -> None:
+        if timer_ns != self._station_timer_ns:
+            return
+        self._station_timer_ns = None
+        if datagrams := self.station.poll_datagrams(self.now_ns):
+            self.recorder.datagrams(datagrams)
+            for watcher in self.watchers:
+                watcher(self.station.last_messages)
+            self.network.multicast(datagrams, self.station.last_messages)
+        self._drain_station()
+
+    # A client's shell.
+
+    def _receive(self, host: Host, arrival: Arrival) -> None:
+        host.arrival = arrival
+        self._feed(host, partial(host.core.handle_datagrams, arrival.datagrams, self.now_ns))
+        host.arrival = None
+
+    def _set_timer(self, host: Host, deadline_ns: int) -> None:
+        if host.timer_ns is None or deadline_ns < host.timer_ns:
+            host.timer_ns = deadline_ns
+            self.agenda.at(deadline_ns, partial(self._wake_client, host, deadline_ns))
+
+    def _wake_client(self, host: Host, timer_ns: int) -> None:
+        if timer_ns == host.timer_ns:
+            host.timer_ns = None
+            self._feed(host, None)
+
+    def _feed(self, host: Host, handle: Callable[[int], None] | None) -> None:
+        """Give a client's core one input, with the time, and pass on all that comes of it."""
+        core, now_ns = host.core, self.now_ns
+        if not host.running or core.phase is Phase.ENDED:
+            return
+        try:
+            if handle:
+                handle(now_ns)
+            self._serve(host)
+        except XorcastError as error:
+            core.finish(str(error), now_ns)
+        core.handle_timer(now_ns)
+        if core.poll_deadline_ns() is None:
+            self._serve(host)
+        for data in core.poll_control():
+            if host.connected:
+                self.network.to_station(host.port, len(data), partial(self._tell_station, data))
+        self.has_failure |= core.error is not None
+        deadline_ns = core.poll_deadline_ns()
+        if deadline_ns is None:
+            host.ended_ns, host.port.is_open = now_ns, False
+        else:
+            self._set_timer(host, deadline_ns)
+
+    def _serve(self, host: Host) -> None:
+        core = host.core
+        for event in core.poll_events():
+            match event:
+                case SessionOffered():
+                    core.watch_decoding(host.on_decoded)
+                    core.handle_joined(RECEIVE_BUFFER_SIZE, self.now_ns)
+                case ManifestReceived():
+                    planned = host.store = host.plan(event)
+                    core.handle_store(planned, self.now_ns)
+                case MulticastStopped():
+                    host.used_unicast = True
+                case PayloadArrived():
+                    for payload in core.payloads.unwithdrawn(event):
+                        host.on_payload(payload)
+                    core.take(1)
+                case UploadEnded():
+                    host.receipts[event.ticket] = event.error
+        if core.phase is Phase.STAYING and not host.stays:
+            core.leave()
+        if (store := host.store) is None or core.phase is not Phase.RECEIVING:
+            return
+        while store.has_work or store.has_news:
+            if store.has_work:
+                store.work()
+            if store.has_news:
+                core.handle_news(store.poll_news(), self.now_ns)
+        if store.complete:
+            core.note_failures(store.shortfall.failed)
+            core.finish(None, self.now_ns)

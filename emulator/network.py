@@ -1,0 +1,199 @@
+"""Virtual time, and the network between an emulated station and its clients.
+
+Multicast takes two steps. First it leaves the station, which takes time: one slot for each datagram, a turn on the air
+of a Wi-Fi cell, or its bits at the rate of the station's port. Then each client's own link loses, delays or damages it.
+
+Control messages travel by TCP, so they are never lost and keep their order. In a cell they take airtime too.
+
+A pass through a client's core costs as much as many datagrams do. So those that arrive close together are handed over
+together, when the last of them has come, as a real client's socket does. Each keeps its own time of arrival.
+"""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Floats, Ints
+from ..codec.batch import Messages, Slices
+from ..transport.channel.channel import Link
+from ..transport.channel.words import Conditions
+from ..transport.datagram import LINK_OVERHEAD
+from ..transport.pacing import SECOND_NS
+from .cell import Cell, Landing, Radio
+
+_GATHER_S = 0.002
+# The fixed header and the topic that MQTT puts before each control message.
+_MQTT_OVERHEAD = 22
+
+Event = Callable[[], object]
+
+
+class Agenda:
+    """The events that are to come. Those that are due at the same time happen in the order in which they were added."""
+
+    def __init__(self) -> None:
+        self.now_ns = 0
+        self._events: list[tuple[int, int, Event]] = []
+        self._order = itertools.count()
+
+    def at(self, at_ns: int, happen: Event) -> None:
+        heapq.heappush(self._events, (max(at_ns, self.now_ns), next(self._order), happen))
+
+    @property
+    def has_due(self) -> bool:
+        """Whether anything is left to happen at this very time."""
+        return bool(self._events) and self._events[0][0] <= self.now_ns
+
+    def step(self, end_ns: float = math.inf) -> bool:
+        """Let the next event happen. Return False if none is due by `end_ns`."""
+        if not self._events or self._events[0][0] > end_ns:
+            return False
+        self.now_ns, _, happen = heapq.heappop(self._events)
+        happen()
+        return True
+
+    def run_to(self, end_ns: int) -> None:
+        while self.step(end_ns):
+            pass
+        self.now_ns = max(self.now_ns, end_ns)
+
+
+class Medium(NamedTuple):
+    """What all clients share. With none of these, datagrams take no time to leave the station."""
+
+    radio: Radio | None = None
+    slot_ns: int = 0
+    port_rate: float | None = None
+    """In bits a second."""
+
+
+class Arrival(NamedTuple):
+    """Datagrams of one burst that reach a client together."""
+
+    datagrams: Slices
+    plan: Messages
+    """What the whole burst carries, a message for each datagram. It is empty for a beacon."""
+    places: Ints
+    """Each datagram's place in the burst."""
+    times_s: Floats
+
+
+@dataclass
+class Port:
+    """Where one client is attached."""
+
+    down: Link
+    up: Link
+    receive: Callable[[Arrival], None]
+    number: int
+    is_open: bool = True
+
+
+class _Burst(NamedTuple):
+    datagrams: Slices
+    plan: Messages
+
+
+class Network:
+    def __init__(self, agenda: Agenda, medium: Medium, seed: int) -> None:
+        self._agenda, self._medium, self._seed = agenda, medium, seed
+        self.cell = Cell[_Burst | Event](medium.radio, np.random.default_rng([seed, 3])) if medium.radio else None
+        self._cell_timer_ns: int | None = None
+        self._ports: list[Port] = []
+        self._free_ns = 0
+        """When all that the station has sent will have left it."""
+        self.control_messages = 0
+        self.control_size = 0
+
+    def attach(self, down: Conditions, up: Conditions, receive: Callable[[Arrival], None]) -> Port:
+        number = len(self._ports)
+        port = Port(Link(down, [self._seed, 4, number]), Link(up, [self._seed, 5, number]), receive, number)
+        self._ports.append(port)
+        if self.cell:
+            self.cell.add_client(port.down)
+        return port
+
+    def multicast(self, datagrams: Slices, plan: Messages) -> None:
+        burst = _Burst(datagrams, plan)
+        if self.cell:
+            self.cell.multicast((datagrams.sizes + LINK_OVERHEAD).tolist(), burst, self._agenda.now_ns)
+            self._watch_cell(self.cell)
+        else:
+            self._spread(burst, 0, self._leave_station(burst) / SECOND_NS)
+
+    def _leave_station(self, burst: _Burst) -> Ints:
+        """When each datagram has wholly left. A beacon carries no packet, and so takes no slot."""
+        medium, sizes = self._medium, burst.datagrams.sizes
+        if medium.port_rate:
+            spent_ns = ((sizes + LINK_OVERHEAD).cumsum() * (8 * SECOND_NS / medium.port_rate)).astype(np.int64)
+        else:
+            spent_ns = np.arange(1, len(sizes) + 1) * (medium.slot_ns if len(burst.plan) else 0)
+        left_ns: Ints = max(self._free_ns, self._agenda.now_ns) + spent_ns
+        self._free_ns = int(left_ns[-1])
+        return left_ns
+
+    def _spread(self, burst: _Burst, first: int, left_s: Floats) -> None:
+        """Pass some of a burst's datagrams, from the place `first` on, through each client's link."""
+        datagrams = burst.datagrams.take(slice(first, first + len(left_s)))
+        for port in self._ports:
+            if not port.is_open:
+                continue
+            arrived, places, times_s = port.down.carry_datagrams(datagrams, left_s, LINK_OVERHEAD)
+            for part in _close_together(times_s):
+                arrival = Arrival(arrived.take(part), burst.plan, places[part] + first, times_s[part])
+                self._agenda.at(round(times_s[part.stop - 1] * SECOND_NS), partial(port.receive, arrival))
+
+    def to_client(self, port: Port, size: int, deliver: Event) -> None:
+        """Carry a control message of `size` bytes, and call `deliver` when it arrives."""
+        self._carry(port, size, partial(self._stream, port.down, size, deliver, is_lossy=False), is_up=False)
+
+    def to_station(self, port: Port, size: int, deliver: Event) -> None:
+        self._carry(port, size, partial(self._stream, port.up, size, deliver, is_lossy=True), is_up=True)
+
+    def _carry(self, port: Port, size: int, go_on: Event, *, is_up: bool) -> None:
+        self.control_messages += 1
+        self.control_size += size
+        if self.cell:
+            self.cell.unicast(port.number, size + _MQTT_OVERHEAD, go_on, self._agenda.now_ns, is_up=is_up)
+            self._watch_cell(self.cell)
+        else:
+            go_on()
+
+    def _stream(self, link: Link, size: int, deliver: Event, *, is_lossy: bool) -> None:
+        arrival_s = link.carry_stream(self._agenda.now_ns / SECOND_NS, size + _MQTT_OVERHEAD, is_lossy=is_lossy)
+        if arrival_s < math.inf:
+            self._agenda.at(round(arrival_s * SECOND_NS), deliver)
+
+    def _watch_cell(self, cell: Cell[_Burst | Event]) -> None:
+        deadline_ns = cell.poll_deadline_ns()
+        if deadline_ns is not None and (self._cell_timer_ns is None or deadline_ns < self._cell_timer_ns):
+            self._cell_timer_ns = deadline_ns
+            self._agenda.at(deadline_ns, partial(self._wake_cell, cell, deadline_ns))
+
+    def _wake_cell(self, cell: Cell[_Burst | Event], timer_ns: int) -> None:
+        if timer_ns == self._cell_timer_ns:
+            self._cell_timer_ns = None
+            for landing in cell.poll(self._agenda.now_ns):
+                self._land(landing)
+            self._watch_cell(cell)
+
+    def _land(self, landing: Landing[_Burst | Event]) -> None:
+        if isinstance(landing.token, _Burst):
+            self._spread(landing.token, landing.first, np.array(landing.ends_ns) / SECOND_NS)
+        else:
+            landing.token()
+
+
+def _close_together(times_s: Floats) -> Iterator[slice]:
+    """Cut rising times into runs, none of which lasts longer than a client lets datagrams gather."""
+    start = 0
+    while start < len(times_s):
+        stop = int(times_s.searchsorted(times_s[start] + _GATHER_S, "right"))
+        yield slice(start, stop)
+        start = stop
