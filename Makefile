@@ -67,7 +67,7 @@ build/%/.built: setup
 	@touch $@
 
 FUZZ_SECONDS ?= 60
-PARSERS ?= datagram control manifest pack settings input capture
+PARSERS ?= datagram control manifest pack settings input capture channel
 FUZZ = $(BIN)/python -m pip install --quiet --disable-pip-version-check atheris && printf '%s\n' $(PARSERS) | \
 	$(1) xargs -P 2 -I PARSER $(BIN)/python -m tests.fuzz PARSER -max_total_time=$(FUZZ_SECONDS)
 # Python frees little at exit, and numpy and its own allocator would hide small blocks from the sanitizer.
@@ -113,9 +113,7 @@ pin:
 	build/pin/bin/pip freeze --exclude-editable > constraints.txt
 
 figure: setup
-	$(BIN)/xorcast simulate --users 3 --cache-probability 0.5 --max-cycle 3 --max-clique 3 \
-		--policy ratio,uncoded --frames 5M --plot docs/figure.png \
-		--rate 0.05,0.1,0.15,0.2,0.25,0.3,0.32,0.33,0.34,0.4,0.45,0.5,0.53,0.55,0.56,0.57,0.58
+	$(BIN)/python -m bench.figure docs/figure.png
 
 lint: setup
 	$(BIN)/ruff check .

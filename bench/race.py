@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from .jobs import JOBS, Job
-from .lan import INTERFACE, Lan
+from .lan import INTERFACE, Cell, Hosts, Lan
 
 XORCAST = Path(sys.executable).with_name("xorcast")
 RUNS = 3
@@ -41,6 +41,8 @@ class Result:
     """From the sender's start until 1% of its bytes have left."""
     client_cpu_s: float
     """The mean of those receivers that end by themselves, with their start."""
+    air_s: float | None
+    """For how long a cell's air was busy."""
 
     def __str__(self) -> str:
         return (
@@ -52,7 +54,7 @@ class Result:
 class Run:
     """One tool on one job. Each `start_*` returns the processes that must end, the sender first."""
 
-    def __init__(self, lan: Lan, job: Job, rate: int | None = None, key: bool = False) -> None:
+    def __init__(self, lan: Hosts, job: Job, rate: int | None = None, key: bool = False) -> None:
         self.lan, self.job, self.rate, self.key = lan, job, rate, key
         self.started = time.monotonic()
         (job.root / "key").write_text(os.urandom(32).hex() + "\n")
@@ -138,7 +140,7 @@ class Run:
         time.sleep(1 + self.job.clients / 4)
         self.started = time.monotonic()
 
-    def measure(self, processes: list[Process], meanwhile: Callable[[Lan], None]) -> Result:
+    def measure(self, processes: list[Process], meanwhile: Callable[[Any], None]) -> Result:
         samples = [(time.monotonic(), self.lan.station.sent_bytes())]
         memory = 0
         while any(map(_is_running, processes)) and samples[-1][0] < self.started + _LIMIT_S:
@@ -165,6 +167,7 @@ class Run:
             wire_mb=(sent + control) / 1e6,
             first_s=first - self.started,
             client_cpu_s=cpu_s,
+            air_s=self.lan.busy_s() if isinstance(self.lan, Cell) else None,
         )
 
 
@@ -196,18 +199,23 @@ def race(
     loss: float = 0,
     rate: int | None = None,
     link: int | None = None,
+    wifi: str | None = None,
     offload: bool = False,
     key: bool = False,
-    meanwhile: Callable[[Lan], None] = lambda lan: None,
+    meanwhile: Callable[[Any], None] = lambda lan: None,
 ) -> Result:
-    """`megabytes` is the MiB that each client wants. `rate` and `link` are in Mbit/s."""
-    with tempfile.TemporaryDirectory() as root, Lan(clients, offload=offload) as lan:
+    """`megabytes` is the MiB that each client wants. `rate` and `link` are in Mbit/s.
+
+    `wifi` has the habits of a cell that takes the switch's place, as air.c takes them.
+    """
+    network = Cell(clients, wifi) if wifi else Lan(clients, offload=offload)
+    with tempfile.TemporaryDirectory() as root, network as lan:
         job = Job(Path(root), clients)
         JOBS[lay_out](job, int(megabytes * 2**20)) if isinstance(lay_out, str) else lay_out(job)
         os.sync()
-        if loss:
+        if loss and isinstance(lan, Lan):
             lan.lose(loss)
-        if link:
+        if link and isinstance(lan, Lan):
             lan.narrow(link)
         run = Run(lan, job, rate, key)
         return run.measure(getattr(run, f"start_{tool}")(), meanwhile)
