@@ -13,6 +13,12 @@ _GROUPS = {
         "Coding": ("--compress", "--policy", "--traffic", "--hold", "--max-cycle", "--max-clique"),
         "Reporting": ("--record", "--metrics", "--verbose", "--log-json", "--report"),
     },
+    "emulate": {
+        "Network": ("--channel", "--uplink", "--cell", "--loss", "--loss-burst", "--delay"),
+        "Coding": ("--policy", "--hold", "--max-cycle", "--max-clique"),
+        "Runs": ("--seed", "--seeds", "--scheduler"),
+        "Results": ("--log", "--csv", "--record", "--plot", "--json"),
+    },
     "client": {
         "Security": ("--key-file", "--open"),
         "Network": ("--timeout", "--interface", "--channel", "--seed"),

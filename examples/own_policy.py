@@ -10,7 +10,7 @@ import sys
 from xorcast.analysis import FrameAction, Traffic, plot_sweep
 from xorcast.emulator import sweep
 
-SLOTS = int(sys.argv[1]) if len(sys.argv) > 1 else 1500
+SLOTS = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
 TRAFFIC = Traffic.experiment(3, 0.5)  # Three users. Each other user holds a packet with probability 1/2.
 CHANNELS = {
     "1": "loss 2%",
@@ -35,7 +35,7 @@ def oldest_first(backlogs, ages):
     return FrameAction(slots=1, clears=dict.fromkeys(chosen, 1))
 
 
-runs = sweep(TRAFFIC, [0.1, 0.2, 0.3, 0.4], policies=["ratio", oldest_first], slots=SLOTS, seeds=3, channel=CHANNELS)
+runs = sweep(TRAFFIC, [0.1, 0.2, 0.3, 0.4], policies=["ratio", oldest_first], slots=SLOTS, seeds=5, channel=CHANNELS)
 
 print("Policy        Rate  Backlog  Mean delay  99% within  User 3's delay")
 for run in runs:

@@ -1,5 +1,7 @@
 """`emulate`, `sweep` and `emulate_capture`, as a researcher's program calls them."""
 
+import subprocess
+import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,6 +16,7 @@ from xorcast.emulator import emulate, emulate_capture, stores, sweep
 from xorcast.testing import channels
 
 from tests.captures.test_captures import pcap
+from tests.support.paths import ROOT
 from tests.support.trees import make_tree, noise, prose
 
 PAPER, ONE, TWO = Traffic.experiment(3, 0.5), Traffic.experiment(1, 0), Traffic.experiment(2, 0)
@@ -206,3 +209,11 @@ def test_bad_arguments_are_named(arguments, cause):
 def test_a_user_who_cannot_be_heard_is_named():
     with pytest.raises(JobError, match="'2' could not join"):
         emulate(TWO, packets=5, uplink={"2": "loss 100%"})
+
+
+@pytest.mark.slow
+def test_the_students_example_compares_both_policies_and_draws_them(tmp_path):
+    command = sys.executable, ROOT / "examples/own_policy.py", "40"
+    rows = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout.splitlines()[1:]
+    assert [row.split()[0] for row in rows] == ["ratio"] * 4 + ["oldest_first"] * 4
+    assert (tmp_path / "own_policy.png").stat().st_size > 10_000
