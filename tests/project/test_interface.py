@@ -20,7 +20,7 @@ from tests.support.programs import address_of, ended, free_port, metrics_at, run
 from tests.support.trees import make_tree, noise
 
 PINNED = DATA / "interface.txt"
-MODULES = ["analysis", "cli", "client", "codec", "station", "testing", "transport.scapy_layer"]
+MODULES = ["analysis", "cli", "client", "codec", "emulator", "station", "testing", "transport.scapy_layer"]
 JSON_COMMANDS = {
     "solve": "solve problem-1.toml",
     "solve matrix": "solve matrix-1.csv",
@@ -28,6 +28,7 @@ JSON_COMMANDS = {
     "capacity": "capacity traffic-1.toml",
     "simulate": "simulate traffic-1.toml --rate=1 --frames=100 --csv={}/runs.csv",
     "emulate": "emulate traffic-1.toml --packets=10",
+    "emulate sweep": "emulate traffic-1.toml --packets=10 --seeds=2",
     "emulate capture": "emulate session-1.pcapng",
     "inspect": "inspect session-1.pcapng",
     "replay": "replay session-1.pcapng --as=alice --into={}",
@@ -63,7 +64,8 @@ def python_names():
     for path, value in public_objects():
         yield path
         if inspect.isclass(value):
-            yield from (f"{path}.{name}" for name in inspect.get_annotations(value) if name[0] != "_")
+            own = [kind for kind in value.__mro__ if kind is value or dataclasses.is_dataclass(kind)]
+            yield from (f"{path}.{name}" for kind in own for name in inspect.get_annotations(kind) if name[0] != "_")
         if "__init__" in vars(value) if inspect.isclass(value) else inspect.isfunction(value) and path[-2:] != "__":
             yield from (path + parameter for parameter in signature_of(value))
 

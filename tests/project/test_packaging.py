@@ -20,8 +20,8 @@ LAYERS = [
     ["codec"],
     ["content", "transport"],
     ["client", "station"],
-    ["analysis", "emulator"],
-    ["captures", "testing"],
+    ["analysis", "captures"],
+    ["emulator", "testing"],
     ["cli"],
 ]
 PACKAGES = sorted({path.parent.name for path in ROOT.glob("*/__init__.py")} - {"bench"})
