@@ -45,6 +45,7 @@ def client(
     delete: Annotated[bool, Option("--delete", help="Remove what the station does not serve.")] = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Only list what would be written and removed.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Allow writing over the block device.")] = False,
+    force: options.Force = False,
     rehash: options.Rehash = False,
     cache: Annotated[
         list[Path] | None, Option(metavar="DIR", help="More files that count as held. Only read. Repeatable.")
@@ -99,7 +100,7 @@ def client(
         search_timeout=_SEARCH_S if is_patient and not (address and is_local(Broker.parse(address).host)) else 0,
         code=code, exec=command, channel=channel[0] if channel else None, seed=seed,
         send=[_parse_send(text) for text in send or ()], prefetch=prefetch,
-        archive=archive, delete=delete, dry_run=dry_run, overwrite=overwrite, rehash=rehash,
+        archive=archive, delete=delete, dry_run=dry_run, overwrite=overwrite, force=force, rehash=rehash,
         overhear=parse_count(overhear, "--overhear"), interface=interface, key_file=key_file, open=open_, record=record,
     )  # fmt: skip
 

@@ -73,6 +73,7 @@ CaptureFiles = Annotated[
 ]
 LogJson = Annotated[bool, Option("--log-json", help="Log one JSON object a line.")]
 Timeout = Annotated[float, Option(metavar="SECONDS", help="How long to wait for a silent station.")]
+Force = Annotated[bool, Option("--force", help="Go on despite evidence of a mistake.")]
 Rehash = Annotated[bool, Option("--rehash", help="Read every file again; trust no remembered index.")]
 Seed = Annotated[int, Option(metavar="N", help="Makes a random run repeatable.")]
 

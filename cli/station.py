@@ -44,6 +44,7 @@ def station(
         str, Option(metavar="auto|off|LEVEL", help="auto fits zstd's level to the link; LEVEL is 1 to 19.")
     ] = "auto",
     rehash: options.Rehash = False,
+    force: options.Force = False,
     interface: Annotated[
         str | None,
         Option(
@@ -115,6 +116,7 @@ def station(
         base=base,
         compress=compress,
         rehash=rehash,
+        force=force,
         interface=interface,
         port=port,
         broker=broker,

@@ -64,6 +64,7 @@ class Client:
         delete: bool = False,
         dry_run: bool = False,
         overwrite: bool = False,
+        force: bool = False,
         rehash: bool = False,
         cache: Sequence[str | os.PathLike[str]] = (),
         send: Iterable[tuple[str, str | os.PathLike[str]]] = (),
@@ -89,8 +90,8 @@ class Client:
             raise InputError("want and cache are lists: put a single one in brackets")
         if into is None and (want or cache or unsent or prefetch):
             raise InputError("want, cache, send and prefetch need a folder as into")
-        if into is None and (archive or delete or dry_run or overwrite or exec is not None):
-            raise InputError("archive, delete, dry_run, overwrite and exec need into")
+        if into is None and (archive or delete or dry_run or overwrite or force or exec is not None):
+            raise InputError("archive, delete, dry_run, overwrite, force and exec need into")
         if max(len(want), len(sends_to)) > control.LIST_SIZE_MAX:
             raise InputError(f"give at most {control.LIST_SIZE_MAX} of --want and of --send")
         check_timeout(timeout)
@@ -110,6 +111,7 @@ class Client:
             "--delete": delete,
             "--dry-run": dry_run,
             "--overwrite": overwrite,
+            "--force": force,
             "--rehash": rehash,
             "--send": unsent,
             "--prefetch": prefetch,

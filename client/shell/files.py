@@ -64,7 +64,10 @@ class Files:
                 for path in own_outputs(*self._caches, *self._own):
                     self._destination.spare(path)
             else:
-                self.outlet = Device(target.path, is_dry=target.is_dry) if target.kind is Kind.DEVICE else Output()
+                if target.kind is Kind.DEVICE:
+                    self.outlet = Device(target.path, is_dry=target.is_dry, force=target.options.force)
+                else:
+                    self.outlet = Output()
                 stack.callback(self.outlet.close)
             self._stack = stack.pop_all()
         self._thread = ThreadPoolExecutor(1, "xorcast disk")

@@ -51,5 +51,5 @@ class Target(msgspec.Struct, frozen=True):
             raise InputError(f"there is no device '{shown(path)}'; lsblk lists this machine's disks")
         if kind is Kind.FOLDER and "--overwrite" in given and not path.is_dir():
             raise InputError(f"--overwrite is for a block device, and '{shown(path)}' is not one")
-        options = Options(archive="--archive" in given, delete="--delete" in given)
+        options = Options(archive="--archive" in given, delete="--delete" in given, force="--force" in given)
         return Target(kind, path, options, "--dry-run" in given, "--rehash" in given)

@@ -27,7 +27,8 @@ def is_device(path: Path) -> bool:
 
 
 class Device:
-    def __init__(self, path: Path, *, is_dry: bool = False) -> None:
+    def __init__(self, path: Path, *, is_dry: bool = False, force: bool = False) -> None:
+        self._force = force
         """O_EXCL is refused while the device or any part of it is in use, and keeps it from being mounted."""
         self.path = os.fsencode(path)
         try:

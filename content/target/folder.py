@@ -36,6 +36,8 @@ from .store import Numbering, Store
 class Options(msgspec.Struct, frozen=True):
     archive: bool = False
     delete: bool = False
+    force: bool = False
+    """Whether to go on despite evidence of a mistake."""
 
 
 class FolderStore(Store):

@@ -29,7 +29,8 @@ _STOP_CHECK_MS = 50
 
 
 class Pipe:
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        self._force = force
         self._path, self.release = path, stream_release(path)
         self._stop, self._lock = threading.Event(), threading.Lock()
         self.size, self.has_ended = 0, False

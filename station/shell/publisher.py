@@ -52,11 +52,12 @@ class Publisher:
         packet_size: int,
         *,
         rehash: bool,
+        force: bool,
         base: Path | None,
         makes_deltas: bool,
     ) -> None:
         """With `makes_deltas`, changes are encoded against `base`, and against the release before."""
-        self._path, self._packet_size = path, packet_size
+        self._path, self._packet_size, self._force = path, packet_size, force
         self._indexer = Indexer(user_memo_folder(), rehash=rehash)
         self.meter = self._indexer.meter
         self._source = Source(path, excludes, self._indexer, own)

@@ -92,6 +92,7 @@ class Station:
         base: str | os.PathLike[str] | None = None,
         compress: str | int = "auto",
         rehash: bool = False,
+        force: bool = False,
         interface: str | None = None,
         port: int = DEFAULT_PORT,
         broker: str | None = None,
@@ -113,7 +114,7 @@ class Station:
         open: bool = False,
         record: str | os.PathLike[str] | None = None,
     ) -> None:
-        self._pipe = Pipe(folder) if folder is not None and is_stream(folder) else None
+        self._pipe = Pipe(folder, force=force) if folder is not None and is_stream(folder) else None
         if (excludes := checked_excludes(exclude)) and (folder is None or not os.path.isdir(folder)):
             raise InputError("--exclude needs a folder to serve")
         self._interface = LOOPBACK if interface is None else find_interface(interface)
@@ -151,6 +152,7 @@ class Station:
                 own_outputs(record, *keys.signing_key_paths(self.key_path)),
                 packet_size,
                 rehash=rehash,
+                force=force,
                 base=None if base is None else Path(base),
                 makes_deltas=self._schedule.compresses,
             )
