@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,9 @@ class Program:
 
         self._api: Any = highspy
         self._highs = self._api.Highs()
+        # HiGHS fixes the number of its threads at its first run in each calling thread, and then refuses any other. So
+        # it runs in a thread of ours, where it neither meets a program's own choice nor takes that choice away.
+        self._thread = ThreadPoolExecutor(1, "xorcast solver")
         for option, value in [
             ("output_flag", False),
             ("mip_rel_gap", 0.0),
@@ -117,7 +121,7 @@ class Program:
 
     def _run(self, deadline: Deadline, seconds_counted: float = 0) -> bool:
         self._highs.setOptionValue("time_limit", seconds_counted + deadline.seconds_left)
-        self._highs.run()
+        self._thread.submit(self._highs.run).result()
         solution = self._highs.getSolution()
         status = self._api.HighsModelStatus
         if self._highs.getModelStatus() == status.kTimeLimit:
