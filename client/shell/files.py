@@ -52,6 +52,8 @@ class Files:
         self.takes_drafts = False
         self.inbox: Inbox | None = None
         self.outlet: Device | Output | None = None
+        self.on_planned: Callable[[list[bytes]], None] = lambda paths: None
+        """Called in the disk's thread with the paths that a delivery may change, before it changes them."""
 
     async def __aenter__(self) -> Self:
         target = self.target
@@ -129,9 +131,12 @@ class Files:
             return DraftStore(choice, event.numbering, *place, indexes, self._drafted)
         indexes = self._indexes(event, self.target.path if self.inbox else None)
         if isinstance(self.outlet, Device):
+            self.on_planned([self.outlet.path])
             return DeviceStore(choice, event.numbering, self.outlet, indexes, self.meter)
         if self.outlet:
             return OutputStore(choice, event.numbering, self.outlet, indexes, self.meter)
+        changes = rehearse(choice, self._destination, indexes[0], self.meter, self.target.options)[0]
+        self.on_planned([path.rstrip(b"/") for _, path in changes])
         place, drafted, self._drafted = (self._destination, self._staging), self._drafted, Drafted()
         return FolderStore(choice, event.numbering, *place, indexes, self.meter, self.target.options, drafted)
 
