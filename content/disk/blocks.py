@@ -1,0 +1,81 @@
+"""What Linux can say about a block device, and do with it."""
+
+import contextlib
+import errno
+import fcntl
+import mmap
+import os
+import struct
+import time
+from pathlib import Path
+
+_BLKRRPART = 0x125F
+_BLKFLSBUF = 0x1261
+_BLKSSZGET = 0x1268
+# udev opens the partitions for a moment after each change.
+_BUSY_TRIES = 10
+_BUSY_PAUSE_S = 0.05
+_BLOCK_SIZE = 4 << 20
+
+
+def sector_size(descriptor: int) -> int:
+    """The unit in which the device's partition table must count."""
+    with contextlib.suppress(OSError):
+        return int(struct.unpack("i", fcntl.ioctl(descriptor, _BLKSSZGET, bytes(4)))[0])
+    return 512
+
+
+def disk_of(descriptor: int) -> str | None:
+    """The path of the whole disk, if this device is a partition."""
+    number = os.fstat(descriptor).st_rdev
+    folder = Path(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}")
+    return f"/dev/{folder.resolve().parent.name}" if (folder / "partition").exists() else None
+
+
+def reread_partitions(descriptor: int) -> None:
+    """Ask the kernel to read the partition table again. Raises OSError if it has partitions that stay as they were."""
+    for tries_left in reversed(range(_BUSY_TRIES)):
+        try:
+            fcntl.ioctl(descriptor, _BLKRRPART)
+            return
+        except OSError as error:
+            if error.errno in (errno.EINVAL, errno.ENOTTY):  # This kind of device has no partitions.
+                return
+            if error.errno != errno.EBUSY or not tries_left:
+                raise
+        time.sleep(_BUSY_PAUSE_S)
+
+
+def drop_cache(descriptor: int) -> None:
+    """Have the next reads come from the device itself."""
+    os.fsync(descriptor)
+    try:
+        fcntl.ioctl(descriptor, _BLKFLSBUF)
+    except OSError:  # It takes root, which the weaker request does not.
+        if hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+class DirectReader:
+    """Reads a device past the kernel's cache, in large aligned blocks. It is quick for reads in ascending order."""
+
+    def __init__(self, path: bytes) -> None:
+        self._descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_DIRECT", 0))
+        self._block = mmap.mmap(-1, _BLOCK_SIZE)  # O_DIRECT needs memory that is aligned.
+        self._start = self._stop = 0
+
+    def read(self, size: int, offset: int) -> bytes:
+        pieces, stop = [], offset + size
+        while offset < stop:
+            if not self._start <= offset < self._stop:
+                self._start = self._stop = offset - offset % _BLOCK_SIZE
+                self._stop += os.preadv(self._descriptor, [self._block], self._start)
+                if self._stop <= offset:
+                    raise OSError(errno.EIO, "it is shorter than it was")
+            pieces.append(self._block[offset - self._start : min(stop, self._stop) - self._start])
+            offset += len(pieces[-1])
+        return b"".join(pieces)
+
+    def close(self) -> None:
+        self._block.close()
+        os.close(self._descriptor)
