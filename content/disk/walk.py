@@ -14,6 +14,7 @@ from .memo import user_cache_folder
 from .meter import Meter
 
 LOST_AND_FOUND = b"lost+found"
+FAILING_MOUNT = frozenset({errno.ENOTCONN, errno.ESTALE, errno.EIO})
 
 
 class Listing:
@@ -51,8 +52,10 @@ class Listing:
             if item.name == STAGING:
                 self.stagings.append(path)
                 continue
+            is_folder = False
             try:
-                if self._excludes.matches(path, is_folder=item.is_dir(follow_symlinks=False)):
+                is_folder = item.is_dir(follow_symlinks=False)
+                if self._excludes.matches(path, is_folder=is_folder):
                     continue
                 if self._own and os.path.join(self.root, path) in self._own:
                     self.ignored[path] = "xorcast itself writes to it"
@@ -63,7 +66,7 @@ class Listing:
             except FileNotFoundError:
                 continue
             except OSError as error:
-                self.unreadable[path] = unreadable(error)
+                self.unreadable[path + b"/" if is_folder else path] = unreadable(error)
                 continue
             if stat.S_ISDIR(status.st_mode):
                 yield path
@@ -97,7 +100,8 @@ class Describer:
 
 
 def unreadable(error: OSError) -> str:
-    return f"it cannot be read ({error.strerror})"
+    advice = "; check its disk or mount" if error.errno in FAILING_MOUNT else ""
+    return f"it cannot be read ({error.strerror}){advice}"
 
 
 def open_to_read(path: bytes) -> int:

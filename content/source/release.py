@@ -14,13 +14,15 @@ from ...base.errors import InputError
 from ..disk.index import BUSY, Indexer, Tap
 from ..disk.linux import device_activity, has_writer
 from ..disk.memo import Stamper
-from ..disk.walk import Describer, Listing, open_to_read, own_name, unreadable
+from ..disk.walk import FAILING_MOUNT, Describer, Listing, open_to_read, own_name, unreadable
 from ..formats.chunks import split_records
 from ..formats.entries import Entry, ancestors_of, clamped, joined, shown
 from ..formats.manifest import Manifest, Shape
+from .missing_disks import CHANGED, MissingDisks, Mounted, is_within
 
 STANDARD_STREAM = "-"
 _PRIVATE_FILE = stat.S_IFREG | 0o600
+_LISTINGS_MAX = 3
 
 
 class Look(msgspec.Struct):
@@ -32,6 +34,16 @@ class Look(msgspec.Struct):
     ignored: dict[bytes, str] = {}
     states: dict[bytes, int] = {}
     """A number for each path that changes, within one process, whenever the path does."""
+    mounted: Mounted = {}
+
+    def without(self, folders: dict[bytes, str]) -> "Look":
+        """This look with some folders unreadable, for these reasons, so that clients keep what they have of them."""
+        if not folders:
+            return self
+        found = {path: status for path, status in self.found.items() if not is_within(path, folders)}
+        reasons = {path: why for path, why in self.unreadable.items() if not is_within(path.rstrip(b"/"), folders)}
+        reasons |= {folder + b"/": why for folder, why in folders.items()}
+        return msgspec.structs.replace(self, found=found, unreadable=reasons)
 
     def has_changed_within(self, path: bytes, seconds: float) -> bool:
         """A device's times do not tell, so it may have."""
@@ -80,7 +92,7 @@ class Release(msgspec.Struct, frozen=True):
 
 
 def is_stream(path: str | os.PathLike[str]) -> bool:
-    """Raises InputError unless `path` is something that a station can serve."""
+    """Raises InputError unless `path` is something that a station can serve, or lies on a mount that has failed."""
     if path == STANDARD_STREAM:
         if os.isatty(0):
             raise InputError("standard input is a terminal; pipe something into xorcast, or name a file")
@@ -96,6 +108,8 @@ def is_stream(path: str | os.PathLike[str]) -> bool:
     except FileNotFoundError:
         raise InputError(f"'{shown(Path(path))}' does not exist") from None
     except OSError as error:
+        if error.errno in FAILING_MOUNT:
+            return False
         raise InputError(f"cannot read '{shown(Path(path))}': {error.strerror}") from None
     return stat.S_ISFIFO(mode)
 
@@ -106,11 +120,24 @@ def stream_release(path: str | os.PathLike[str]) -> Release:
     return Release(manifest=Manifest(Shape.STREAM, files=[Entry(name, _PRIVATE_FILE, 0, owner=(0, 0))]))
 
 
+def _changes(before: Mounted, after: Mounted) -> dict[bytes, str]:
+    """The mount points whose disks have gone or been replaced, each with that as the reason."""
+    return {point: CHANGED for point, mount in before.items() if after.get(point) != mount}
+
+
 class Source:
     """A folder, a file or a block device. Its path is resolved afresh at each look, so it may be a link that moves."""
 
-    def __init__(self, path: Path, excludes: Sequence[bytes], indexer: Indexer, own: Container[bytes] = ()) -> None:
-        self._own = own
+    def __init__(
+        self,
+        path: Path,
+        excludes: Sequence[bytes],
+        indexer: Indexer,
+        own: Container[bytes] = (),
+        disks: MissingDisks | None = None,
+    ) -> None:
+        """With `disks`, a folder whose disk is missing counts as unreadable."""
+        self._own, self._disks = own, disks
         self._path, self._excludes, self._indexer = path, list(excludes), indexer
 
     def look(self) -> Look:
@@ -118,23 +145,42 @@ class Source:
         if is_stream(self._path):
             raise InputError(f"'{shown(self._path)}' has become a FIFO")
         root = os.fsencode(os.path.realpath(self._path))
-        try:
-            look = Look(root, {b"": os.stat(root)})
-        except OSError as error:
-            raise InputError(f"cannot read '{shown(self._path)}': {error.strerror}") from None
-        if stat.S_ISDIR(look.found[b""].st_mode):
-            listing = Listing(root, self._indexer.meter, self._excludes, self._own)
-            look = Look(root, look.found | listing.found, listing.unreadable, listing.ignored)
+        look = self._list_with_disks(root, self._disks) if self._disks else self._list(root)
         stamper = Stamper()
         for path, status in look.found.items():
             activity = device_activity(status.st_rdev) if stat.S_ISBLK(status.st_mode) and not path else b""
-            look.states[path] = hash((stamper.stamp(joined(root, path), status), activity))
+            look.states[path] = hash((stamper.stamp(joined(root, path), status), activity, look.mounted.get(path)))
         look.states |= {path: hash(reason) for path, reason in look.unreadable.items()}
         return look
 
+    def _list(self, root: bytes) -> Look:
+        try:
+            status = os.stat(root)
+        except OSError as error:
+            raise InputError(f"cannot read '{shown(self._path)}': {error.strerror}") from None
+        if not stat.S_ISDIR(status.st_mode):
+            return Look(root, {b"": status})
+        listing = Listing(root, self._indexer.meter, self._excludes, self._own)
+        return Look(root, {b"": status} | listing.found, listing.unreadable, listing.ignored)
+
+    def _list_with_disks(self, root: bytes, disks: MissingDisks) -> Look:
+        """A listing during which a disk came or went may show only a part of it, so it is made again."""
+        for _ in range(_LISTINGS_MAX):
+            before = disks.mounted(root)
+            look = self._list(root)
+            if not stat.S_ISDIR(look.found[b""].st_mode):
+                return look
+            look.mounted = disks.mounted(root)
+            if look.mounted == before:
+                break
+            disks.note_gone(root, before, look.mounted)
+        look = look.without(_changes(before, look.mounted) | _changes(look.mounted, before))
+        return look.without(disks.judge(root, look.found, look.unreadable, look.mounted))
+
     def index(self, look: Look, unsettled: Collection[bytes] = (), tap: Tap | None = None) -> Release:
         """The files that are `unsettled` are named as busy, without being read."""
-        status = look.found[b""]
+        if not (status := look.found.get(b"")):
+            return Release(manifest=Manifest(unserved=look.unreadable))
         if stat.S_ISBLK(status.st_mode):
             return self._index_device(look.root, status, tap, is_busy=b"" in unsettled)
         files = {path: status for path, status in look.found.items() if stat.S_ISREG(status.st_mode)}
@@ -142,6 +188,9 @@ class Source:
         settled = {path: status for path, status in files.items() if path not in busy}
         index = self._indexer.index(look.root, settled, waits_for_writers=True, tap=tap)
         unserved = look.unreadable | busy | index.failures
+        if self._disks and look.mounted and (changes := _changes(look.mounted, self._disks.mounted(look.root))):
+            look = msgspec.structs.replace(look, unreadable=unserved).without(changes)
+            unserved = look.unreadable
         describer, entries = Describer(look.found), []
         for path, status in look.found.items():
             if unserved and (path in unserved or any(parent + b"/" in unserved for parent in ancestors_of(path))):

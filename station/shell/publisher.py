@@ -17,12 +17,14 @@ from ...base.errors import InputError
 from ...base.text import counted, size_text
 from ...content.disk.index import Indexer
 from ...content.disk.memo import user_cache_folder, user_memo_folder
+from ...content.disk.mounts import storage_of, written_storage
 from ...content.disk.walk import own_name
 from ...content.formats.entries import shown
-from ...content.formats.manifest import Manifest, Shape
+from ...content.formats.manifest import Shape
 from ...content.source.bases import Old
 from ...content.source.drafts import Drafts
 from ...content.source.library import Library
+from ...content.source.missing_disks import MissingDisks
 from ...content.source.release import Look, Release, Source
 from ...content.source.snapshot import Snapshot
 from ...transport.control import MANIFEST_SIZE_MAX
@@ -57,10 +59,11 @@ class Publisher:
         makes_deltas: bool,
     ) -> None:
         """With `makes_deltas`, changes are encoded against `base`, and against the release before."""
-        self._path, self._packet_size, self._force = path, packet_size, force
+        self._path, self._packet_size = path, packet_size
         self._indexer = Indexer(user_memo_folder(), rehash=rehash)
         self.meter = self._indexer.meter
-        self._source = Source(path, excludes, self._indexer, own)
+        disks = MissingDisks(user_cache_folder() / "mounts", excludes, log, force=force)
+        self._source = Source(path, excludes, self._indexer, own, disks)
         self._base = Source(base, [], self._indexer) if base else None
         self._olds: list[Old] = []
         self._snapshot = Snapshot(user_cache_folder()) if makes_deltas else None
@@ -73,6 +76,8 @@ class Publisher:
         self._postponed_s: float | None = None
         self._lock = threading.Lock()
         self._look_s = 0.0
+        self._written: dict[bytes, bytes] = {}
+        """The served devices and images that are mounted for writing, each with its mount point."""
 
     @property
     def pause_s(self) -> float:
@@ -96,8 +101,9 @@ class Publisher:
         if self._base:
             self._olds = [Old(self._base.index(self._base.look()))]
         with self.meter.measuring("listing", 0):
-            look = self._source.look()
-        drafts.begin(look.root, b"" if stat.S_ISDIR(look.found[b""].st_mode) else own_name(self._path), len(look.found))
+            look = self._look_at_source()
+        is_single = b"" in look.found and not stat.S_ISDIR(look.found[b""].st_mode)
+        drafts.begin(look.root, own_name(self._path) if is_single else b"", len(look.found))
         release = self._source.index(look, tap=None if self._base else drafts.add)
         if busy := release.busy:
             log.info("Waiting for '%s', which is still being written", shown(min(release.busy) or self._path))
@@ -106,7 +112,7 @@ class Publisher:
                 while busy and time.monotonic() < deadline_s:
                     self.meter.stop.wait(_QUIET_S / 2)
                     self.meter.advance()
-                    before, look = look, self._source.look()
+                    before, look = look, self._look_at_source()
                     busy = {p for p in busy if look.states.get(p) != before.states.get(p) or look.has_writer(p)}
             release = self._source.index(look, busy)
         return self._candidate(look, release)
@@ -115,10 +121,7 @@ class Publisher:
         """Look at the source, and return its new state if one is due."""
         with self._lock:
             is_doubted, started_s = self._drop_doubted(), time.monotonic()
-            try:
-                look = self._source.look()
-            except InputError:
-                look = Look(unreadable={b"/": "it is gone, or cannot be read"})
+            look = self._look_at_source()
             self._look_s = time.monotonic() - started_s
             changed, unsettled = self._compare(look)
             if not changed and not is_doubted:
@@ -127,14 +130,39 @@ class Publisher:
             self._postponed_s = self._postponed_s or started_s
             if (changed & unsettled or not look.found) and started_s < self._postponed_s + _POSTPONED_S_MAX:
                 return None
-            release = (
-                self._source.index(look, unsettled) if look.found else Release(b"", Manifest(unserved=look.unreadable))
-            )
+            release = self._source.index(look, unsettled)
             self._postponed_s = None
             if release == self._release:
                 self._look = look
                 return None
             return self._candidate(look, release)
+
+    def _look_at_source(self) -> Look:
+        try:
+            look = self._source.look()
+        except InputError:
+            look = Look(unreadable={b"/": "it is gone, or cannot be read; check its disk or mount"})
+        self._warn_of_writable_mounts(look)
+        return look
+
+    def _warn_of_writable_mounts(self, look: Look) -> None:
+        """A copy of a mounted disk lacks what is still in memory. A device node inside a folder is not read."""
+        points, before = written_storage(), self._written
+        has_images = any(not isinstance(storage, int) for storage in points)
+        candidates = look.found if has_images else look.found.keys() & {b""}
+        self._written = {
+            path: point
+            for path in candidates
+            if (point := points.get(storage_of(look.found[path])))
+            and (not path or stat.S_ISREG(look.found[path].st_mode))
+        }
+        for path, point in sorted(self._written.items() - before.items()):
+            log.warning(
+                "'%s' is mounted for writing at '%s', so a copy of it may be torn. "
+                "Unmount it, remount it read-only, or serve a snapshot",
+                shown(path or self._path),
+                shown(point),
+            )
 
     def _compare(self, look: Look) -> tuple[set[bytes], set[bytes]]:
         """The paths that call for a new release, and those that have changed too recently to be served."""
@@ -202,6 +230,7 @@ class Publisher:
         self.meter.stop.set()
         with self._lock:
             self._drop_doubted()
+            self._warn_of_writable_mounts(self._look)  # Nothing looks at the source during the last delivery.
 
 
 def describe(library: Library) -> str:

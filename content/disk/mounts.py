@@ -1,0 +1,154 @@
+"""What is mounted where, what should be, and which devices and image files lie under each mount.
+
+All of it comes from Linux's /proc and /sys. Elsewhere nothing seems to be mounted.
+"""
+
+import contextlib
+import fcntl
+import os
+import re
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from .linux import boot_id, mount_number
+
+_FSTAB = Path("/etc/fstab")
+_SYS = Path("/sys")
+_FS_IOC_GETFSUUID = 0x80111500
+_UUID_REPLY_SIZE = 17
+
+Storage = int | tuple[int, int]
+"""A block device by its number, or a file by its file system's number and its inode."""
+
+
+class Mount(NamedTuple):
+    number: int
+    device: int
+    point: bytes
+    source: bytes
+    is_writable: bool
+    """Whether the file system is, through this mount or any other."""
+
+
+def read_mounts() -> list[Mount]:
+    """The mounts in their order, so one that covers another comes after it. An automounter's trigger is no mount."""
+    mounts = []
+    for line in _read(Path("/proc/self/mountinfo")).split(b"\n"):
+        before, _, after = line.partition(b" - ")
+        if after and not after.startswith(b"autofs "):
+            number, _, device, _, point, *_ = before.split(b" ")
+            _, source, options, *_ = after.split(b" ")
+            is_writable = options.startswith(b"rw")
+            mounts.append(Mount(int(number), _device(device), _unescaped(point), _unescaped(source), is_writable))
+    return mounts
+
+
+def expected_points() -> set[bytes]:
+    """The folders at which /etc/fstab has a disk mounted without anyone's asking."""
+    points = set()
+    for fields in map(bytes.split, _read(_FSTAB).splitlines()):
+        if len(fields) >= 3 and not fields[0].startswith(b"#") and fields[1].startswith(b"/"):
+            options = fields[3].split(b",") if len(fields) > 3 else []
+            if b"noauto" not in options or b"x-systemd.automount" in options:
+                points.add(os.path.normpath(_unescaped(fields[1])))
+    return points
+
+
+def mount_name(mount: Mount) -> str:
+    """A name that lasts until this mount ends. Before Linux 6.8, the next mount may get the same."""
+    number = mount_number(mount.point)[0] or mount.number
+    return f"{boot_id().strip().decode(errors='replace')} {number} {mount.device}"
+
+
+def disk_name(point: bytes) -> str:
+    """A name for what is mounted here that outlasts reboots and new device numbers, or '' if it has none."""
+    try:
+        descriptor = os.open(point, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError:
+        return ""
+    try:
+        status, name = os.fstat(descriptor), ""
+        with contextlib.suppress(OSError):
+            # XFS and FAT give their device number here, which a blank disk in the same slot has too.
+            if (number := os.fstatvfs(descriptor).f_fsid) not in (0, status.st_dev):
+                name = f"{number:x}"
+            else:
+                name = fcntl.ioctl(descriptor, _FS_IOC_GETFSUUID, bytes(_UUID_REPLY_SIZE))[1:].hex().strip("0")
+        return name and f"{name} {status.st_ino}"
+    except OSError:
+        return ""
+    finally:
+        os.close(descriptor)
+
+
+def storage_of(status: os.stat_result) -> Storage:
+    return status.st_rdev if stat.S_ISBLK(status.st_mode) else (status.st_dev, status.st_ino)
+
+
+def written_storage() -> dict[Storage, bytes]:
+    """Each device and image file that lies under a writable file system, with the first mount point of that."""
+    written: dict[Storage, bytes] = {}
+    for mount in read_mounts():
+        if not mount.is_writable:
+            continue
+        pending = list(_mounted_storage(mount))
+        while pending:
+            if (storage := pending.pop()) not in written:
+                written[storage] = mount.point
+                if isinstance(storage, int):
+                    pending += _storage_under(storage)
+    return written
+
+
+def _mounted_storage(mount: Mount) -> Iterator[Storage]:
+    """Btrfs and FUSE have made-up device numbers, so their source is looked up."""
+    if os.major(mount.device):
+        yield mount.device
+    elif mount.source.startswith(b"/") and not mount.source.startswith(b"//"):
+        for storage in _storage_at(mount.source):
+            yield storage
+            for pool in _SYS.glob("fs/btrfs/*/devices"):
+                if storage in (members := _devices_in(pool)):
+                    yield from members
+
+
+def _storage_under(device: int) -> Iterator[Storage]:
+    """A partition's disk, the members of a mapped device or an array, and a loop device's file."""
+    folder = _SYS / f"dev/block/{os.major(device)}:{os.minor(device)}"
+    if _read(folder / "partition") and (disk := _read(folder / "../dev")):
+        yield _device(disk)
+    yield from _devices_in(folder / "slaves")
+    if backing := _read(folder / "loop/backing_file"):
+        yield from _storage_at(backing.removesuffix(b"\n"))
+
+
+def _storage_at(path: bytes) -> list[Storage]:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return []
+    return [storage_of(status)] if stat.S_ISBLK(status.st_mode) or stat.S_ISREG(status.st_mode) else []
+
+
+def _devices_in(folder: Path) -> list[int]:
+    try:
+        return [_device((member / "dev").read_bytes()) for member in folder.iterdir()]
+    except OSError:
+        return []
+
+
+def _device(text: bytes) -> int:
+    major, minor = text.split(b":")
+    return os.makedev(int(major), int(minor))
+
+
+def _unescaped(field: bytes) -> bytes:
+    return re.sub(rb"\\([0-3][0-7]{2})", lambda match: bytes([int(match[1], 8)]), field)
+
+
+def _read(path: Path) -> bytes:
+    with contextlib.suppress(OSError):
+        return path.read_bytes()
+    return b""
