@@ -26,6 +26,7 @@ needs_ext4 = pytest.mark.skipif(not shutil.which("mkfs.ext4"), reason="needs mkf
 def no_waits_and_own_fstab(tmp_path, monkeypatch):
     monkeypatch.setattr(publisher, "_POSTPONED_S_MAX", 0)
     monkeypatch.setattr(publisher, "_QUIET_S", 0)
+    monkeypatch.setattr(publisher, "_FIRST_WAIT_S_MAX", 0)
     monkeypatch.setattr(mounts, "_FSTAB", tmp_path / "fstab")
 
 
