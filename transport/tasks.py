@@ -50,7 +50,7 @@ class Tasks:
                 waiter.set_result(None)
 
     async def close(self) -> None:
-        # Before Python 3.12, the wait_for inside aiomqtt can swallow a cancellation, so insist.
+        # Before Python 3.12, a wait_for inside a library can swallow a cancellation, so insist.
         while self._running:
             for task in self._running:
                 task.cancel()

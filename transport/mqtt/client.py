@@ -1,83 +1,203 @@
-"""aiomqtt's client, with messages passed by plain calls, and with its races at the end of a connection mended.
+"""One connection to a broker: paho's client, run on the event loop through its public interface.
 
-This is the only module that touches what aiomqtt and paho keep private.
+paho opens the socket in a thread, as that blocks. From then on the event loop tells it when to read and write.
 """
 
 import asyncio
 import contextlib
+import socket
+import ssl
 from collections.abc import AsyncIterator, Callable
 from typing import Any
 
-import aiomqtt
 from paho.mqtt import client as paho
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.reasoncodes import ReasonCode
+
+from ..tasks import Tasks
+from .broker import Broker
 
 # Connecting blocks a thread that cannot be cancelled, so where a firewall is silent it holds up Ctrl-C.
 _CONNECT_TIMEOUT_S = 1
-_UNSENT_MAX = 10_000
+# A room of clients that all connect at once can keep a station busy for seconds.
+_ANSWER_TIMEOUT_S = 5
+_KEEPALIVE_S = 15
+# A connection whose data is not acknowledged for this long is given up, as when this host has got a new address.
+_UNACKNOWLEDGED_MS = 4000
+_BACKLOG_MAX = 10_000
 
 
-class MqttClient(aiomqtt.Client):
-    """aiomqtt spends several turns of the event loop, and a task, on each message."""
+class MqttError(Exception):
+    """The connection could not be made, or has ended."""
+
+    def __init__(self, text: str, login_code: int | None = None) -> None:
+        super().__init__(text)
+        self.login_code = login_code
+        """If the broker has refused the login: its reason, as MQTT 5 numbers it."""
+
+
+class MqttClient:
+    def __init__(
+        self, broker: Broker, identifier: str, will: bytes | None, handle: Callable[[str, bytes], None]
+    ) -> None:
+        """`handle` gets the topic and payload of each message that is not a retained one."""
+        self._broker, self._handle = broker, handle
+        self._loop, self._tasks = asyncio.get_running_loop(), Tasks()
+        self._descriptor: int | None = None
+        self._failure: Exception | None = None
+        self._login: ReasonCode | None = None
+        self._subscription: ReasonCode | None = None
+        self._messages: list[paho.MQTTMessage] = []
+        self._backlog = 0
+        """How many writes have been tried since the socket last took all."""
+        self._paho = paho.Client(CallbackAPIVersion.VERSION2, identifier, reconnect_on_failure=False)
+        self._paho.connect_timeout = _CONNECT_TIMEOUT_S
+        if broker.username is not None:
+            self._paho.username_pw_set(broker.username, broker.password)
+        if broker.tls:
+            self._paho.tls_set_context(ssl.create_default_context())
+        if will:
+            self._paho.will_set(broker.uplink_topic, will)
 
     @contextlib.asynccontextmanager
-    async def connected(self, handle: Callable[[str, bytes], None]) -> AsyncIterator[None]:
-        """`handle` gets the topic and payload of each message that is not a retained one."""
-        self._handle, self._is_open = handle, True
-        self._failure: asyncio.Future[Exception] = self._loop.create_future()
-        self._client.connect_timeout = _CONNECT_TIMEOUT_S
+    async def connected(self) -> AsyncIterator[None]:
+        """Connect and log in, or raise MqttError."""
+        await self._open()
         try:
-            async with self:
-                yield
+            self._watch()
+            await self._answer(lambda: self._login is not None)
+            assert self._login is not None
+            if self._login.is_failure:
+                raise MqttError(str(self._login), self._login.value)
+            yield
         finally:
-            self._is_open = False
-            self._client._sock_close()  # aiomqtt leaves it open when the login is refused or times out.
-            if self._disconnected.done() and not self._disconnected.cancelled():
-                self._disconnected.exception()  # Or asyncio would log that nobody has looked at it.
+            if self._descriptor is not None:
+                self._paho.disconnect()  # The broker then discards the will.
+            self._close()
+            await self._tasks.close()
+
+    async def subscribe(self, topic: str) -> bool:
+        """Return whether the broker allows it."""
+        self._paho.subscribe(topic)
+        self._watch_backlog()
+        await self._answer(lambda: self._subscription is not None)
+        return self._subscription is not None and not self._subscription.is_failure
 
     def send(self, topic: str, payload: bytes) -> bool:
         """Publish at QoS 0. Return whether the message was taken."""
-        if self._disconnected.done() or len(self._client._out_packet) >= _UNSENT_MAX:
+        if self._descriptor is None or self._backlog >= _BACKLOG_MAX:
             return False
-        self._client.publish(topic, payload)
-        self._write()
+        self._paho.publish(topic, payload)
+        self._watch_backlog()
         return True
 
     async def listen(self) -> None:
         """Wait while messages come. Raises MqttError when the connection ends, or whatever `handle` does."""
-        ends: list[asyncio.Future[Any]] = [self._disconnected, self._failure]
-        await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
-        raise self._failure.result() if self._failure.done() else aiomqtt.MqttError("the connection was lost")
+        await self._tasks.until(lambda: self._failure is not None)
+        assert self._failure is not None
+        raise self._failure
 
-    def _on_disconnect(self, *arguments: Any, **options: Any) -> None:
-        """aiomqtt would wait out its timeout for an answer that can no longer come."""
-        super()._on_disconnect(*arguments, **options)
-        answers: list[asyncio.Future[Any]] = [self._connected, *self._pending_subscribes.values()]
-        for answer in answers:
-            if not answer.done():
-                answer.set_exception(aiomqtt.MqttError("the connection was closed"))
-                answer.exception()
+    async def _open(self) -> None:
+        def discard(opening: asyncio.Future[Any]) -> None:
+            opening.exception()  # Or asyncio would log that nobody has looked at it.
+            self._close()
 
-    def _on_message(self, client: paho.Client, userdata: Any, message: paho.MQTTMessage) -> None:
-        if not message.retain:  # paho holds a lock here, so an answer must wait until it has returned.
-            self._loop.call_soon(self._deliver, message)
-
-    def _deliver(self, message: paho.MQTTMessage) -> None:
+        opening = self._loop.run_in_executor(
+            None, self._paho.connect, self._broker.host, self._broker.port, _KEEPALIVE_S
+        )
         try:
-            if self._is_open and not self._failure.done():
-                self._handle(message.topic, bytes(message.payload))
+            await asyncio.shield(opening)
+        except OSError as error:
+            raise MqttError(str(error)) from error
+        except asyncio.CancelledError:
+            opening.add_done_callback(discard)
+            raise
+
+    def _watch(self) -> None:
+        """Hand the open socket to the event loop."""
+        if not isinstance(sock := self._paho.socket(), socket.socket):
+            raise MqttError("the connection was closed")
+        with contextlib.suppress(OSError):  # If it has been reset already, the first read says so.
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if hasattr(socket, "TCP_USER_TIMEOUT"):
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _UNACKNOWLEDGED_MS)
+        self._paho.on_connect = self._note_login
+        self._paho.on_subscribe = self._note_subscription
+        self._paho.on_message = lambda client, userdata, message: self._messages.append(message)
+        self._paho.on_socket_close = lambda *_: self._unwatch()
+        self._descriptor = sock.fileno()
+        self._loop.add_reader(self._descriptor, self._read, sock)
+        self._watch_backlog()
+        self._tasks.start("keepalive", self._keep_alive())
+
+    def _unwatch(self) -> None:
+        if self._descriptor is not None:
+            self._loop.remove_reader(self._descriptor)
+            self._loop.remove_writer(self._descriptor)
+            self._descriptor = None
+        self._fail(MqttError("the connection was lost"))
+
+    def _close(self) -> None:
+        self._unwatch()
+        self._paho.on_socket_close = None
+        if sock := self._paho.socket():
+            sock.close()
+
+    def _fail(self, error: Exception) -> None:
+        if self._failure is None:
+            self._failure = error
+        self._tasks.notify()
+
+    async def _answer(self, has_come: Callable[[], bool]) -> None:
+        await self._tasks.until_within(_ANSWER_TIMEOUT_S, lambda: has_come() or self._failure is not None)
+        if not has_come():
+            raise self._failure or MqttError("timed out")
+
+    def _note_login(self, client: paho.Client, userdata: Any, flags: Any, reason: ReasonCode, properties: Any) -> None:
+        self._login = reason
+        self._tasks.notify()
+
+    def _note_subscription(
+        self, client: paho.Client, userdata: Any, number: int, reasons: list[ReasonCode], properties: Any
+    ) -> None:
+        self._subscription = reasons[0]
+        self._tasks.notify()
+
+    def _read(self, sock: socket.socket) -> None:
+        try:
+            self._paho.loop_read()
+            # What TLS has decrypted already does not make the socket readable.
+            while self._descriptor is not None and isinstance(sock, ssl.SSLSocket) and sock.pending():
+                self._paho.loop_read()
+        except Exception:  # paho raises many kinds for what is not MQTT.
+            self._close()
+        # paho holds a lock while it calls back, so messages are handled only now.
+        messages, self._messages = self._messages, []
+        try:
+            for message in messages:
+                if not message.retain and self._failure is None:
+                    self._handle(message.topic, bytes(message.payload))
         except Exception as error:  # asyncio would only log it.
-            self._failure.set_result(error)
-
-    def _on_socket_register_write(self, client: paho.Client, userdata: Any, sock: Any) -> None:
-        def watch() -> None:  # aiomqtt's own does not allow for a socket that has closed meanwhile.
-            if sock.fileno() >= 0 and client.want_write():
-                self._loop.add_writer(sock.fileno(), self._write)
-
-        self._loop.call_soon_threadsafe(watch)
+            self._fail(error)
 
     def _write(self) -> None:
-        try:
-            self._client.loop_write()
-        except OSError as error:
-            if not self._disconnected.done():
-                self._disconnected.set_exception(error)
+        self._paho.loop_write()
+        self._watch_backlog()
+
+    def _watch_backlog(self) -> None:
+        """paho writes at once what the socket takes. The rest waits until there is room."""
+        if self._descriptor is None:
+            return
+        if self._paho.want_write():
+            if not self._backlog:
+                self._loop.add_writer(self._descriptor, self._write)
+            self._backlog += 1
+        elif self._backlog:
+            self._loop.remove_writer(self._descriptor)
+            self._backlog = 0
+
+    async def _keep_alive(self) -> None:
+        while self._descriptor is not None:
+            self._paho.loop_misc()
+            self._watch_backlog()
+            await asyncio.sleep(1)

@@ -2,48 +2,24 @@
 
 import asyncio
 import contextlib
-import logging
 import random
 import secrets
-import socket
-import ssl
 import time
 from collections.abc import Callable
-
-import aiomqtt
-from aiomqtt.exceptions import MqttConnectError
 
 from ...base.errors import JobError
 from ...base.text import printable
 from .broker import PASSWORD_VARIABLE, Broker
-from .client import MqttClient
+from .client import MqttClient, MqttError
 from .doorbell import Doorbell
 
 # The pause before the next try is this share of the time for which the broker has been away, within these limits.
 _RETRY_SHARE, _RETRY_S_MIN, _RETRY_S_MAX = 0.25, 0.05, 2
 # While a doorbell listens, tries are only a fallback. A waiting room's would otherwise outweigh a small delivery.
 _DOORBELL_FACTOR = 3
-# A room of clients that all connect at once can keep a station busy for seconds.
-_TIMEOUT_S = 5
 _LOST_S = 1
-# A connection whose data is not acknowledged for this long is given up, as when this host has got a new address.
-_UNACKNOWLEDGED_MS = 4000
-_LOGIN_REFUSED, _IDENTIFIER_REFUSED = (4, 5, 134, 135), (2, 133)
-
-_SOCKET_OPTIONS = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
-if hasattr(socket, "TCP_USER_TIMEOUT"):
-    _SOCKET_OPTIONS.append((socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _UNACKNOWLEDGED_MS))
-
-# aiomqtt warns about ordinary events, such as a broker that has gone; the owner reports what matters.
-_quiet = logging.getLogger("xorcast.transport.aiomqtt")
-_quiet.propagate = False
-_quiet.addHandler(logging.NullHandler())
-
-
-def _is_cancelled() -> bool:
-    """aiomqtt can swallow a cancellation, or replace it with an error from disconnecting."""
-    task = asyncio.current_task()
-    return task is not None and task.cancelling() > 0
+_LOGIN_REFUSED = (134, 135)
+_IDENTIFIER_REFUSED = 133
 
 
 class ControlLink:
@@ -108,24 +84,22 @@ class ControlLink:
         """Stay connected until cancelled. Raises JobError if trying again cannot help."""
         self._lost_s = time.monotonic()
         try:
-            while not _is_cancelled():
+            while True:
                 try:
                     await self._converse()
-                except aiomqtt.MqttError as error:
+                except MqttError as error:
                     self._note_failure(error)
-                if not _is_cancelled():
-                    await self._pause()
+                await self._pause()
         finally:
             if self._doorbell:
                 self._doorbell.close()
 
-    def _note_failure(self, error: aiomqtt.MqttError) -> None:
+    def _note_failure(self, error: MqttError) -> None:
         self.failure = printable(str(error).rpartition("] ")[2])
-        self._is_refused = isinstance(error.__context__, ConnectionRefusedError)
-        # Only in the answer to a login do the codes mean this. Elsewhere, 4 is paho's for a closed connection.
-        if isinstance(error, MqttConnectError) and error.rc in _LOGIN_REFUSED:
+        self._is_refused = isinstance(error.__cause__, ConnectionRefusedError)
+        if error.login_code in _LOGIN_REFUSED:
             raise JobError(self._refusal) from None
-        if isinstance(error, MqttConnectError) and error.rc in _IDENTIFIER_REFUSED:
+        if error.login_code == _IDENTIFIER_REFUSED:
             raise JobError(f"the broker at {self.broker} refuses client ids that start with 'xorcast'") from None
         if "CERTIFICATE_VERIFY_FAILED" in str(error):
             raise JobError(f"cannot trust the broker at {self.broker}: {self.failure}; try SSL_CERT_FILE") from None
@@ -147,21 +121,9 @@ class ControlLink:
 
     async def _converse(self) -> None:
         broker = self.broker
-        client = MqttClient(
-            broker.host,
-            broker.port,
-            identifier=self._identifier,
-            username=broker.username,
-            password=broker.password,
-            tls_context=ssl.create_default_context() if broker.tls else None,
-            will=aiomqtt.Will(broker.uplink_topic, self._will) if self._will else None,
-            socket_options=_SOCKET_OPTIONS,
-            keepalive=15,
-            timeout=_TIMEOUT_S,
-            logger=_quiet,
-        )
-        async with client.connected(self._handle):
-            if any(getattr(code, "is_failure", code == 0x80) for code in await client.subscribe(self._topic)):
+        client = MqttClient(broker, self._identifier, self._will, self._handle)
+        async with client.connected():
+            if not await client.subscribe(self._topic):
                 raise JobError(f"the broker at {broker} refuses the topic {self._topic}; allow it in its access list")
             if self._doorbell:
                 self._doorbell.close()
