@@ -8,9 +8,12 @@
 
 The client proves the code first. So nobody learns whether a guess was right without the station counting it, and a
 recording holds nothing to guess against. A false station gets one guess for each run of a client.
+
+The arithmetic is not constant-time, so each end holds back what follows it until a fixed time has passed.
 """
 
 import hmac
+import math
 import re
 import secrets
 from typing import Annotated, Any
@@ -28,6 +31,8 @@ MESSAGE_SIZE_MAX = 512
 WRONG_CODE = "the code is wrong; read it again from the station"
 NOT_PAIRING = "the station is not pairing now; start it with --pair"
 _NONCE = bytes(12)
+# The arithmetic of one step takes some 15 ms.
+_STEP_S = 0.1
 
 _Short = Annotated[bytes, msgspec.Meta(max_length=128)]
 
@@ -74,6 +79,11 @@ def checked_code(text: str) -> str:
 
 def room_of(code: str) -> str:
     return code[:2]
+
+
+def pause_after(elapsed_s: float) -> float:
+    """How long to wait after arithmetic that took this long. A slow machine takes a whole number of steps."""
+    return (math.floor(elapsed_s / _STEP_S) + 1) * _STEP_S - elapsed_s
 
 
 def is_pairing(data: bytes) -> bool:

@@ -19,7 +19,7 @@ from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.embedded import EmbeddedBroker
 from ...transport.multicast import Sender, writable
 from ...transport.pacing import MILLISECOND_NS, Allowance
-from ...transport.pairing import is_pairing
+from ...transport.pairing import is_pairing, pause_after
 from ...transport.recording import Recorder
 from ...transport.sealing import Seal
 from ...transport.tasks import Tasks, sleep_until
@@ -103,7 +103,7 @@ class Driver:
         broker = self._network.broker
         if embedded:
             self._link: EmbeddedBroker | ControlLink = embedded
-            self.tasks.start("control", embedded.run(broker.uplink_topic, self._handle_control))
+            self.tasks.start("control", embedded.run(broker.uplink_topic, self._handle_control, self))
         else:
             self._link = await self._connect_to(broker)
         self.tasks.start("doorbell", self._ring())
@@ -172,12 +172,23 @@ class Driver:
         """Pass on the core's output once the caller yields."""
         self._wake.set()
 
+    @property
+    def is_pairing(self) -> bool:
+        self._network.pairing.handle_timer(time.monotonic_ns())
+        return self._network.pairing.is_open
+
+    def handle_pairing(self, data: bytes, address: str = "") -> None:
+        """Answer after a fixed time, which hides how long the arithmetic took."""
+        started_s = time.monotonic()
+        if not self.has_closed and (answer := self._network.pairing.handle(data, time.monotonic_ns(), address)):
+            topic, pause_s = self._network.broker.downlink_topic(answer[0]), pause_after(time.monotonic() - started_s)
+            asyncio.get_running_loop().call_later(pause_s, self._link.publish, topic, answer[1])
+
     def _handle_control(self, data: bytes) -> None:
         if self.has_closed:
             return
         if is_pairing(data):
-            if answer := self._network.pairing.handle(data, time.monotonic_ns()):
-                self._link.publish(self._network.broker.downlink_topic(answer[0]), answer[1])
+            self.handle_pairing(data)
             return
         self._network.recorder.control(data)
         self.core.handle_control(data, now_ns := time.monotonic_ns())

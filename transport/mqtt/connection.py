@@ -2,19 +2,26 @@
 
 import asyncio
 import contextlib
+import socket
 import time
 from typing import Protocol
 
 from ...base.errors import MalformedError
 from ..control import MESSAGE_SIZE_MAX
-from ..pairing import is_pairing
+from ..pacing import Allowance
 from . import packets
 from .packets import Answer, Fields, Kind, Login
 
 _LOGIN_S = 10
-_LOGIN_SIZE_MAX, _PACKET_SIZE_MAX = 8 << 10, MESSAGE_SIZE_MAX + (64 << 10)
+_GUEST_S = 10
+_PACKET_SIZE_MAX = MESSAGE_SIZE_MAX + (64 << 10)
 # Messages for a client that does not read are dropped past this, as QoS 0 allows.
 _UNSENT_SIZE_MAX = 16 << 20
+# For one that has not shown the key: the largest packet, and the most that waits to be sent to it.
+_STRANGER_SIZE_MAX = 2 << 10
+# A client that pairs sends two packets a second.
+_GUEST_PACKET_RATE = 5
+_GUEST_PACKET_BURST = 20
 _SUBSCRIPTIONS_MAX, _PATTERN_SIZE_MAX = 16, 1024
 _REFUSED = 0x80
 
@@ -30,11 +37,13 @@ class Hub(Protocol):
 
     def is_guest(self, connection: "Connection") -> bool: ...
 
-    def subscribe(self, connection: "Connection", pattern: bytes) -> None: ...
+    def subscribe(self, connection: "Connection", pattern: bytes) -> bool: ...
 
     def unsubscribe(self, connection: "Connection", pattern: bytes) -> None: ...
 
     def route(self, topic: bytes, payload: bytes) -> None: ...
+
+    def route_from_guest(self, connection: "Connection", topic: bytes, payload: bytes) -> None: ...
 
 
 class Connection(asyncio.Protocol):
@@ -42,13 +51,19 @@ class Connection(asyncio.Protocol):
         self._hub, self._buffer = hub, bytearray()
         self.login: Login | None = None
         self._patterns: set[bytes] = set()
-        self._heard_s = time.monotonic()
+        self._opened_s = self._heard_s = time.monotonic()
+        self._guest_packets = Allowance(_GUEST_PACKET_RATE, _GUEST_PACKET_BURST)
+        self.address = ""
+        """The IP address that it comes from."""
         self.has_ended = self._is_trusted = False
         self._is_sending = True
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         assert isinstance(transport, asyncio.Transport)
         self._transport = transport
+        self.address = (transport.get_extra_info("peername") or [""])[0]
+        with contextlib.suppress(OSError):  # Nagle's algorithm would hold a message until the last is acknowledged.
+            transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._hub.handle_open(self)
 
     def connection_lost(self, _: Exception | None) -> None:
@@ -56,15 +71,19 @@ class Connection(asyncio.Protocol):
 
     def is_dead(self, now_s: float) -> bool:
         """MQTT allows one and a half times the keepalive that the client has named, and 0 means for ever."""
-        limit_s = 1.5 * self.login.keepalive_s if self.login else _LOGIN_S
-        return 0 < limit_s < now_s - self._heard_s
+        if not self.login:
+            return now_s - self._opened_s > _LOGIN_S
+        if not self._is_trusted:  # Nothing that a guest sends gains it time.
+            return now_s - self._opened_s > _GUEST_S
+        return 0 < 1.5 * self.login.keepalive_s < now_s - self._heard_s
 
     @property
     def _unsent_size(self) -> int:
         return self._transport.get_write_buffer_size()
 
     def send(self, packet: bytes) -> bool:
-        if is_taken := self._is_sending and not self._transport.is_closing() and self._unsent_size < _UNSENT_SIZE_MAX:
+        has_room = self._unsent_size < (_UNSENT_SIZE_MAX if self._is_trusted else _STRANGER_SIZE_MAX)
+        if is_taken := self._is_sending and not self._transport.is_closing() and has_room:
             self._transport.write(packet)
         return is_taken
 
@@ -90,7 +109,7 @@ class Connection(asyncio.Protocol):
         try:
             while not self.has_ended and (body := packets.measure(buffer, at)):
                 start, stop = body
-                if stop - start > (_PACKET_SIZE_MAX if self._is_trusted else _LOGIN_SIZE_MAX):
+                if stop - start > (_PACKET_SIZE_MAX if self._is_trusted else _STRANGER_SIZE_MAX):
                     raise MalformedError("an MQTT packet is too large")
                 if stop > len(buffer):
                     break
@@ -98,7 +117,7 @@ class Connection(asyncio.Protocol):
                 at = stop
         except MalformedError:
             self.end()
-        del buffer[:at]
+        del buffer[: len(buffer) if self.has_ended else at]
         if self.login:
             self._heard_s = time.monotonic()
 
@@ -106,6 +125,8 @@ class Connection(asyncio.Protocol):
         kind = first_byte >> 4
         if (kind == Kind.CONNECT) == bool(self.login):
             raise MalformedError("an MQTT connection starts with one login")
+        if not self._is_trusted and not self._guest_packets.permits(time.monotonic_ns()):
+            raise MalformedError("a guest sends too many packets")
         match kind:
             case Kind.PUBLISH:
                 self._handle_publish(first_byte >> 1 & 3, fields)
@@ -120,7 +141,7 @@ class Connection(asyncio.Protocol):
             case Kind.UNSUBSCRIBE:
                 number = fields.take(2)
                 while fields:
-                    if (pattern := fields.string()) in self._patterns:
+                    if (pattern := fields.string()) in self._patterns and self._is_trusted:
                         self._patterns.remove(pattern)
                         self._hub.unsubscribe(self, pattern)
                 self.send(packets.encode(Kind.UNSUBACK, number))
@@ -144,11 +165,13 @@ class Connection(asyncio.Protocol):
         if qos:
             self.send(packets.encode(Kind.PUBACK if qos == 1 else Kind.PUBREC, fields.take(2)))
         payload = fields.rest()
-        if self._is_trusted or (is_pairing(payload) and topic.endswith(b"/up")):
+        if self._is_trusted:
             self._hub.route(topic, payload)
+        else:
+            self._hub.route_from_guest(self, topic, payload)
 
     def _subscribe(self, pattern: bytes) -> bool:
-        if is_granted := len(self._patterns) < _SUBSCRIPTIONS_MAX and 0 < len(pattern) <= _PATTERN_SIZE_MAX:
+        has_room = len(self._patterns) < (_SUBSCRIPTIONS_MAX if self._is_trusted else 1)
+        if is_granted := has_room and 0 < len(pattern) <= _PATTERN_SIZE_MAX and self._hub.subscribe(self, pattern):
             self._patterns.add(pattern)
-            self._hub.subscribe(self, pattern)
         return is_granted

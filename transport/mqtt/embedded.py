@@ -3,20 +3,27 @@
 The station is the only peer of every client, so its messages pass by plain calls, and a report costs one read from a
 socket. There is no process to start, and none that could die alone. Every message is passed on at QoS 0, and nothing is
 retained or kept for a session.
+
+A connection is a stranger until it logs in. With the key's password it becomes a client, and with the public pairing
+password a guest. A guest has one topic, on which it exchanges pairing messages with the station alone. Strangers and
+guests each have a quota of their own, in which a newcomer pushes out another, so neither can keep anyone out.
 """
 
 import asyncio
 import contextlib
 import errno
 import hmac
+import re
 import resource
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 from ...base.errors import JobError
 from ..network import Interface
 from ..pairing import is_pairing
+from ..sealing import ENVELOPE
 from . import packets
 from .broker import GUEST_PASSWORD
 from .connection import Connection
@@ -31,6 +38,58 @@ _SPARE_DESCRIPTORS, _STRANGERS_MAX = 128, CONNECTIONS_MAX
 _SEGMENT_SIZE = 1220
 _SWEEP_S, _HANG_UP_S = 1, 1
 _GUESTS_MAX = 512
+# Where descriptors are short, the quotas shrink to these, which the spare ones cover.
+_STRANGERS_MIN = 48
+_GUESTS_MIN = 16
+# asyncio takes this many connections at each turn, and shows them to us a few turns later.
+_ACCEPTS_MAX = 8
+# A client that has paired, and still has its --code, goes on with its key only if it is told that pairing is closed.
+# xorcast 0.2 would take a refused login for a failure, so logins with such an identifier are let in to hear that.
+_OWN_IDENTIFIER = re.compile(rb"xorcast[0-9a-f]{16}")
+
+
+class Host(Protocol):
+    """The station, as guests meet it."""
+
+    @property
+    def is_pairing(self) -> bool: ...
+
+    def handle_pairing(self, data: bytes, address: str) -> None: ...
+
+
+class _Quota:
+    """Connections that have not shown the key, by the address that they come from."""
+
+    def __init__(self) -> None:
+        self._by_address: dict[str, dict[Connection, None]] = {}
+        self._count = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Connection]:
+        return (connection for group in self._by_address.values() for connection in group)
+
+    def __contains__(self, connection: Connection) -> bool:
+        return connection in self._by_address.get(connection.address, ())
+
+    def add(self, connection: Connection) -> None:
+        self._by_address.setdefault(connection.address, {})[connection] = None
+        self._count += 1
+
+    def discard(self, connection: Connection) -> None:
+        if connection in self:
+            group = self._by_address[connection.address]
+            del group[connection]
+            self._count -= 1
+            if not group:
+                del self._by_address[connection.address]
+
+    def trim(self, count_max: int) -> None:
+        """If there are too many, end the oldest connection of the address that has the most."""
+        if self._count > count_max:
+            busiest = max(self._by_address.values(), key=len)
+            next(iter(busiest)).end()
 
 
 class EmbeddedBroker:
@@ -41,24 +100,24 @@ class EmbeddedBroker:
         self._socket = _listen(interface, port)
         self.port: int = self._socket.getsockname()[1]
         self._password = (password or "").encode()
-        self._strangers: dict[Connection, None] = {}
-        """Those that have yet to log in, oldest first."""
+        self._strangers = _Quota()
         self._clients: dict[bytes | Connection, Connection] = {}
         """By their identifiers, where they have given one."""
         self._subscribers: dict[bytes, set[Connection]] = {}
         self._wildcards: set[bytes] = set()
-        self._guests: dict[Connection, None] = {}
-        """Those that have come to pair, oldest first."""
+        self._guests = _Quota()
+        self._host: Host | None = None
         self._own: tuple[bytes, Callable[[bytes], None]] | None = None
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
-    async def run(self, topic: str, on_message: Callable[[bytes], None]) -> None:
-        """Serve until cancelled. Raises whatever `on_message` does."""
-        self._own = topic.encode(), on_message
+    async def run(self, topic: str, on_message: Callable[[bytes], None], host: Host | None = None) -> None:
+        """Serve until cancelled. Raises whatever `on_message` does. Without a `host`, there are no guests."""
+        self._own, self._host = (topic.encode(), on_message), host
         loop = asyncio.get_running_loop()
         while not self._failure.done():
             sock = self._socket
-            server = await loop.create_server(lambda: Connection(self), sock=sock, backlog=CONNECTIONS_MAX)
+            server = await loop.create_server(lambda: Connection(self), sock=sock, backlog=_ACCEPTS_MAX)
+            sock.listen(CONNECTIONS_MAX)  # asyncio has used its one number for the kernel's queue too.
             with contextlib.closing(server):
                 while sock is self._socket and not self._failure.done():
                     swept_s = time.monotonic()
@@ -95,23 +154,25 @@ class EmbeddedBroker:
             await asyncio.sleep(0.002)
 
     def close(self) -> None:
-        self._own = None
+        self._own = self._host = None
         for connection in self._connections:
             connection.end(has_will=False)
         self._socket.close()
 
     def handle_open(self, connection: Connection) -> None:
-        self._strangers[connection] = None
+        self._strangers.add(connection)
         has_room = _has_descriptors(len(self._clients) + len(self._guests) + len(self._strangers))
-        if len(self._strangers) > (_STRANGERS_MAX if has_room else _SPARE_DESCRIPTORS // 4):
-            next(iter(self._strangers)).end()
+        if not has_room and len(self._strangers) <= _STRANGERS_MIN:
+            self._guests.trim(_GUESTS_MIN)
+        self._strangers.trim(_STRANGERS_MAX if has_room else _STRANGERS_MIN)
 
     def handle_login(self, connection: Connection, login: Login) -> Answer:
         if self._password and login.password == GUEST_PASSWORD.encode():
-            del self._strangers[connection]
-            self._guests[connection] = None
-            if len(self._guests) > _GUESTS_MAX:
-                next(iter(self._guests)).end()
+            if not self._host or not (self._host.is_pairing or _OWN_IDENTIFIER.fullmatch(login.identifier)):
+                return Answer.NOT_AUTHORISED
+            self._strangers.discard(connection)
+            self._guests.trim(_GUESTS_MAX - 1)
+            self._guests.add(connection)
             return Answer.ACCEPTED
         if self._password and not hmac.compare_digest(login.password, self._password):
             return Answer.NOT_AUTHORISED
@@ -119,24 +180,33 @@ class EmbeddedBroker:
             earlier.end()
         if len(self._clients) >= CONNECTIONS_MAX or not _has_descriptors(len(self._clients)):
             return Answer.UNAVAILABLE
-        del self._strangers[connection]
+        self._strangers.discard(connection)
         self._clients[login.identifier or connection] = connection
         return Answer.ACCEPTED
 
     def handle_closed(self, connection: Connection) -> None:
-        self._strangers.pop(connection, None)
+        self._strangers.discard(connection)
         if connection in self._guests:
-            del self._guests[connection]
+            self._guests.discard(connection)
         elif connection.login:
             del self._clients[connection.login.identifier or connection]
 
     def is_guest(self, connection: Connection) -> bool:
         return connection in self._guests
 
-    def subscribe(self, connection: Connection, pattern: bytes) -> None:
+    def subscribe(self, connection: Connection, pattern: bytes) -> bool:
+        """Return whether it is allowed."""
+        if connection in self._guests and not re.fullmatch(re.escape(self._downlink) + rb"[0-9a-f]{1,16}", pattern):
+            return False
         self._subscribers.setdefault(pattern, set()).add(connection)
         if b"+" in pattern or b"#" in pattern:
             self._wildcards.add(pattern)
+        return True
+
+    @property
+    def _downlink(self) -> bytes:
+        """How each client's topic begins."""
+        return (self._own[0] if self._own else b"").removesuffix(b"up") + b"down/"
 
     def unsubscribe(self, connection: Connection, pattern: bytes) -> None:
         self._subscribers[pattern].remove(connection)
@@ -146,17 +216,28 @@ class EmbeddedBroker:
 
     def route(self, topic: bytes, payload: bytes) -> None:
         self._pass_on(topic, payload)
-        if self._own and topic == self._own[0] and payload and not self._failure.done():
-            try:
-                self._own[1](payload)
-            except Exception as error:  # asyncio would only log it, and close this one connection.
-                self._failure.set_exception(error)
+        if self._own and topic == self._own[0] and payload:
+            self._tell_station(self._own[1], payload)
+
+    def route_from_guest(self, connection: Connection, topic: bytes, payload: bytes) -> None:
+        """Only a pairing message counts, and only under the number whose topic the guest has subscribed to."""
+        if self._host and self._own and topic == self._own[0] and is_pairing(payload):
+            own_topic = self._downlink + b"%x" % ENVELOPE.unpack_from(payload)[2]
+            if connection in self._subscribers.get(own_topic, ()):
+                self._tell_station(self._host.handle_pairing, payload, connection.address)
+
+    def _tell_station(self, handle: Callable[..., None], *arguments: object) -> None:
+        try:
+            if not self._failure.done():
+                handle(*arguments)
+        except Exception as error:  # asyncio would only log it, and close this one connection.
+            self._failure.set_exception(error)
 
     def _pass_on(self, topic: bytes, payload: bytes) -> bool:
         subscribers = set(self._subscribers.get(topic, ()))
         subscribers.update(*(self._subscribers[p] for p in self._wildcards if packets.matches(p, topic)))
-        if self._guests and not (is_pairing(payload) and self._own and topic != self._own[0]):
-            subscribers.difference_update(self._guests)
+        if self._guests:  # Pairing messages are for guests, and all others for clients.
+            subscribers = {each for each in subscribers if (each in self._guests) == is_pairing(payload)}
         if not subscribers:
             return False
         packet = packets.encode(Kind.PUBLISH, len(topic).to_bytes(2), topic, payload)
@@ -179,7 +260,6 @@ def _listen(interface: Interface, port: int) -> socket.socket:
 def _has_descriptors(count: int) -> bool:
     """Whether this many connections leave the station enough. The soft limit is raised when they need it."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    # asyncio accepts all waiting connections before it shows us any, so there must be room well in advance.
     if soft != resource.RLIM_INFINITY and 4 * count > soft and soft < (ample := 2 * CONNECTIONS_MAX):
         with contextlib.suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (ample if hard < 0 else min(ample, hard), hard))
