@@ -19,6 +19,7 @@ _PREFIX, _SIGNING_PREFIX = "xorcast-key-1:", "xorcast-signing-key-1:"
 # These lines are comments to xorcast 0.1, so that it still reads the file.
 _STATION_PREFIX, _ADDRESS_PREFIX = "# xorcast-station-1:", "# paired at "
 _FILE_SIZE_MAX = 4096
+_CODE_HEADER = "xorcast-used-code-1\n"
 
 log = logging.getLogger("xorcast.transport")
 
@@ -150,17 +151,54 @@ def _read_signing_key(path: Path) -> bytes:
     return bytes.fromhex(match[1])
 
 
+def paired_path(key: Key) -> Path:
+    return config_folder() / "stations" / key.label
+
+
 def store_paired(key: Key) -> None:
-    _store(config_folder() / "stations" / key.label, key.text, replaces=True)
+    _store(paired_path(key), key.text, replaces=True)
 
 
-def known_keys() -> list[Key]:
-    """Those that pairing has given this user, and the one that was copied here, unless pairing has given it too."""
-    paired = []
+def code_label(code: str) -> str:
+    """The name of a used code's file. The code must be as `checked_code` returns it."""
+    return blake3(code.encode(), derive_key_context="xorcast 2 used code").hexdigest(16)
+
+
+def store_used_code(code: str, stations: list[Key]) -> None:
+    """Record for good where this code leads. The file has a header, and then key files with an empty line between."""
+    _store(config_folder() / "codes" / code_label(code), _CODE_HEADER + "\n".join(key.text for key in stations))
+
+
+def used_codes() -> dict[str, list[Key]]:
+    """The stations that each code leads to, by the code's label. One whose file cannot be read leads to none."""
+    codes: dict[str, list[Key]] = {}
+    for path in (config_folder() / "codes").glob("[0-9a-f]*"):
+        codes[path.name] = []
+        with contextlib.suppress(InputError):
+            text, place = _read(path)
+            if text.startswith(_CODE_HEADER):
+                parts = text.removeprefix(_CODE_HEADER).split(_PREFIX)[1:]
+                codes[path.name] = [key for part in parts if (key := _parse(part, place)).station]
+    return codes
+
+
+def known_keys(given: Key | None = None, *, needs_default: bool = True) -> list[Key]:
+    """Those that pairing has given this user, and the one that was copied here, unless pairing has given it too.
+
+    A damaged file is passed over, unless it is needed: a key that is `given` must not lose its pin that way.
+    """
+    known = []
     for path in sorted((config_folder() / "stations").glob("[0-9a-f]*")):
         try:
-            paired.append(read_key(path))
+            known.append(read_key(path))
         except InputError as error:
+            if given and path == paired_path(given):
+                raise
             log.warning("Not using a paired key: %s", error)
-    copied = [read_key(stored_key_path())] if os.path.exists(stored_key_path()) else []
-    return paired + [key for key in copied if all(key.secret != other.secret for other in paired)]
+    try:
+        copied = read_key(stored_key_path()) if os.path.exists(stored_key_path()) else None
+    except InputError:
+        if needs_default:
+            raise
+        return known
+    return [*known, copied] if copied and not os.path.exists(paired_path(copied)) else known

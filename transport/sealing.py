@@ -18,8 +18,9 @@ from ..base.errors import JobError, MalformedError
 from ..codec.batch import Slices
 from .datagram import HEADER_SIZE, SEAL_SIZE, SEALED, VERSION
 
-WRONG_KEY = "the station has another key; pair with --code, or copy its key file to this machine"
+WRONG_KEY = "the station has another key; pair with a new --code, or copy its key file to this machine"
 MISSING_KEY = "the station needs a key; pair with --code, or give its key file as --key-file"
+_OPEN_STATION = "the station has no key, and a client with one never accepts that; give both the key, or both --open"
 
 ENVELOPE = struct.Struct(">BBQ")  # Version, mode, client.
 _OPEN, _SEALED, _HAS_NO_KEY, _HAS_A_KEY, PAIRING = range(5)
@@ -103,8 +104,9 @@ class DatagramCipher:
 class Seal:
     """One side's key. Without one, messages pass unchanged inside their envelopes."""
 
-    def __init__(self, key: bytes | None = None) -> None:
-        self._key = key
+    def __init__(self, key: bytes | None = None, advice: str = "") -> None:
+        """`advice` replaces the usual one for a station that turns out to be another."""
+        self._key, self._advice = key, advice
 
     def __bool__(self) -> bool:
         return self._key is not None
@@ -136,10 +138,14 @@ class Seal:
         if len(data) != ENVELOPE.size or data[0] != VERSION:
             return None
         if data[1] == _HAS_NO_KEY and self:
-            return "the station has no key, and a client with one never accepts that; give both the key, or both --open"
+            return self.refusal(_OPEN_STATION)
         if data[1] == _HAS_A_KEY:
-            return WRONG_KEY if self else MISSING_KEY
+            return self.refusal(WRONG_KEY if self else MISSING_KEY)
         return None
+
+    def refusal(self, text: str) -> str:
+        """Put this side's own advice, if it has any, into a text of the form `cause; advice`."""
+        return f"{text.partition(';')[0]}; {self._advice}" if self._advice else text
 
     def _seal(self, direction: str, client: int, message: bytes) -> bytes:
         envelope = ENVELOPE.pack(VERSION, _SEALED if self else _OPEN, client)

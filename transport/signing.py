@@ -10,15 +10,15 @@ from .fragments import Joiner
 
 UNSIGNED = (
     "the station is not the one that this key names, as it does not sign with that station's key; "
-    "if it was set up anew, pair again or copy its key file"
+    "if it was set up anew, pair again with a new --code, or copy its key file"
 )
 
 
 class UnsignedError(MalformedError):
     """A message lacks the station's signature."""
 
-    def __init__(self, *, is_bare_offer: bool) -> None:
-        super().__init__(UNSIGNED)
+    def __init__(self, text: str = UNSIGNED, *, is_bare_offer: bool) -> None:
+        super().__init__(text)
         self.is_bare_offer = is_bare_offer
         """The true station sends those too, after a restart, until a hello has asked it to sign."""
 

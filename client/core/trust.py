@@ -7,7 +7,7 @@ from ...transport import control
 from ...transport.fragments import Joiner
 from ...transport.mqtt.broker import Broker
 from ...transport.sealing import Seal
-from ...transport.signing import read_downlink
+from ...transport.signing import UnsignedError, read_downlink
 
 
 class Trust(msgspec.Struct, frozen=True):
@@ -25,7 +25,10 @@ class Trust(msgspec.Struct, frozen=True):
 
     def read(self, data: bytes) -> control.Downlink | None:
         """Return None for a fragment that is not a message's last."""
-        return read_downlink(self.seal.open_downlink(data), self.station_key, self.channel, self.joiner)
+        try:
+            return read_downlink(self.seal.open_downlink(data), self.station_key, self.channel, self.joiner)
+        except UnsignedError as error:
+            raise UnsignedError(self.seal.refusal(str(error)), is_bare_offer=error.is_bare_offer) from None
 
     def nonce(self, session_count: int) -> bytes:
         return blake3(self.entropy + session_count.to_bytes(8)).digest(8)

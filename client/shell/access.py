@@ -17,8 +17,9 @@ def check_timeout(seconds: float) -> None:
 
 
 class Access:
-    def __init__(self, broker: Broker, key: Key | None) -> None:
-        self.seal, self.station_key = Seal(key.secret if key else None), key.station if key else None
+    def __init__(self, broker: Broker, key: Key | None, advice: str = "") -> None:
+        """`advice` is what to say if another station answers."""
+        self.seal, self.station_key = Seal(key.secret if key else None, advice), key.station if key else None
         self.key, self.broker = key, broker.with_login(self.seal.broker_password)
 
     def link(
@@ -29,7 +30,7 @@ class Access:
         will: bytes | None = None,
         doorbell: Doorbell | None = None,
     ) -> ControlLink:
-        refusal = (WRONG_KEY if self.seal else MISSING_KEY) if self.broker.is_embedded else ""
+        refusal = self.seal.refusal(WRONG_KEY if self.seal else MISSING_KEY) if self.broker.is_embedded else ""
         topic = self.broker.downlink_topic(client)
         return ControlLink(self.broker, topic, on_message, on_connect, will, refusal, doorbell)
 

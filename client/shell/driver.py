@@ -23,7 +23,7 @@ from ..core.lifecycle import Phase
 from ..core.log import log
 from ..core.protocol import ClientCore
 from ..core.trust import Trust
-from .access import advice_for
+from .access import Access, advice_for
 from .radio import Radio
 from .search import Search
 
@@ -77,10 +77,12 @@ class Driver:
 
     async def _connect(self) -> None:
         try:
-            access, client = await self._search.find(), self.core.client
+            await self._converse(await self._search.find())
         except XorcastError as error:
             self.fail(error)
-            return
+
+    async def _converse(self, access: Access) -> None:
+        client = self.core.client
         self.core.use_trust(Trust(access.seal, access.station_key, access.broker.channel, os.urandom(16)))
         self._recorder.use_broker(access.broker)
         will = access.seal.seal_uplink(client, control.encode(control.Vanished(client)))

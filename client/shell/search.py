@@ -15,15 +15,18 @@ from ...transport.keys import Key
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.link import ControlLink
 from ...transport.network import Interface, all_interfaces, find_interface, is_group, is_local
+from ...transport.signing import UNSIGNED
 from ...transport.tasks import Tasks
 from ..core.log import log
 from .access import Access, advice_for, check_timeout
 from .inquiry import Inquiry
 from .pairing import ClosedError, Pairing
+from .pins import Evidence, OldPinError, decide, pins_at
 
 # Responders delay their answers, and answer a repeated question at most once a second.
 _SETTLE_S, _GIVE_UP_S = 1.2, 4
 _FOR_EVER_S = 1e8
+_RESOLVE_PAUSE_S = 1
 
 
 class Search:
@@ -38,13 +41,21 @@ class Search:
     ) -> None:
         self.broker = None if address is None else _checked_broker(address)
         """Where the station is, once that is known."""
-        self._code = None if code is None else pairing.checked_code(code)
+        code = None if code is None else pairing.checked_code(code)
         if code is not None and (is_open or key_file is not None):
             raise InputError("--code brings the key, so leave out --key-file and --open")
-        given = None if self._code else keys.given_key(key_file, is_open=is_open)
-        self._is_given, self._is_open, self.interface = given is not None, is_open, interface
-        self._keys = [given] if given else [] if is_open else keys.known_keys()
-        if self.broker and not self._code and not self._keys_for(self.broker):
+        given = None if code else keys.given_key(key_file, is_open=is_open)
+        self._evidence = Evidence(
+            code=code,
+            given=given,
+            is_open=is_open,
+            known=keys.known_keys(given, needs_default=not (given or is_open)),
+            used_codes=keys.used_codes() if code else {},
+        )
+        self._is_open, self.interface = is_open, interface
+        self._code = code if self._evidence.stations_of_code is None else None
+        """The code to pair with. One that has been used is never tried again."""
+        if self.broker and not (code or is_open or given or decide(self._evidence, self.broker).keys):
             raise InputError(
                 "a station on the network needs a key: give the --code that it shows with --pair, or --key-file. "
                 "If it runs with --open, give --open"
@@ -53,45 +64,62 @@ class Search:
         self.advice: Callable[[], str] = lambda: BLOCKED_ADVICE
         """What to try if the search is taking long."""
 
-    def _keys_for(self, broker: Broker) -> list[Key | None]:
-        """Where pairing has pinned a station, nothing less than a pinned one is accepted."""
-        if self._is_given or self._is_open:
-            return [*self._keys] or [None]
-        pinned: list[Key | None] = [key for key in self._keys if key.address]
-        if any(key.address == broker.address for key in self._keys):
-            return pinned
-        return [None, *pinned] if is_local(broker.host) else [*self._keys]
+    @property
+    def _keys(self) -> list[Key]:
+        """Those that discovery looks for."""
+        return [key for key in decide(self._evidence).keys if key]
 
     async def find(self) -> Access:
         """Wait for as long as it takes. Raises JobError if waiting cannot help."""
         broker = self.broker = self.broker or await self._discover()
-        if self._code and (key := await self._pair(broker, self._code)):
-            return Access(broker, key)
-        choices = self._keys_for(broker)
-        if listing := self._listing:
-            choices = [key for key in [*self._keys, None] if (key.label if key else "") == listing.key_label]
-        accesses = [Access(broker, key) for key in choices]
-        return accesses[0] if len(accesses) == 1 else await self._first_to_answer(accesses)
+        here = await self._pins_at(broker)
+        if self._code:
+            try:
+                return await self._pair(broker, here, self._code)
+            except ClosedError:
+                if not (self._listing.key_label in {key.label for key in self._keys} if self._listing else here):
+                    raise
+        accesses = self._accesses(broker, here)
+        if len(accesses) == 1 and not self._code:
+            return accesses[0]
+        access = await self._first_to_answer(accesses)
+        if self._code and access.key and access.station_key:  # Pairing is over, and an earlier one has done instead.
+            _record_code(self._code, [access.key])
+        return access
 
-    async def _pair(self, broker: Broker, code: str) -> Key | None:
-        """Return None if pairing is over, and an earlier one may do."""
+    async def _pins_at(self, broker: Broker) -> list[Key]:
+        if not any(key.address for key in self._evidence.known):
+            return []
+        while (here := await asyncio.to_thread(pins_at, broker, self._evidence.known)) is None:
+            self.advice = lambda: f"check the name {broker.host}, which does not resolve"
+            await asyncio.sleep(_RESOLVE_PAUSE_S)
+        return here
+
+    def _accesses(self, broker: Broker, here: list[Key]) -> list[Access]:
+        decision = decide(self._evidence, broker, here, is_discovered=self._listing is not None)
+        choices = decision.keys
+        if listing := self._listing:  # An announcement proves nothing, so it only narrows the choice.
+            choices = [key for key in choices if (key.label if key else "") == listing.key_label] or choices
+        return [Access(broker, key, decision.advice) for key in choices]
+
+    async def _pair(self, broker: Broker, here: list[Key], code: str) -> Access:
+        async with Pairing(broker, code) as attempt:
+            self.advice = lambda: advice_for(attempt.link)
+            key = msgspec.structs.replace(await attempt.key(), address=broker.address)
+        if self._evidence.has_pinned(key):  # Anyone can name a pinned station, so it must sign first.
+            await self._first_to_answer([Access(broker, key)])
         try:
-            async with Pairing(broker, code) as attempt:
-                self.advice = lambda: advice_for(attempt.link)
-                key = msgspec.structs.replace(await attempt.key(), address=broker.address)
-        except ClosedError:
-            if self._listing.key_label in {k.label for k in self._keys} if self._listing else self._has_paired(broker):
-                return None
+            decide(self._evidence, broker, here, granted=key, is_discovered=self._listing is not None)
+        except OldPinError as error:
+            _record_code(code, error.pins)
             raise
         try:
+            keys.store_used_code(code, [key])  # First, so that no pin is ever stored without its code.
             keys.store_paired(key)
             log.info("Paired with the station; this user needs no code for it from now on")
         except JobError as error:
             log.warning("Paired for this run alone, as it %s", str(error).partition(";")[0])
-        return key
-
-    def _has_paired(self, broker: Broker) -> bool:
-        return any(key.address == broker.address for key in self._keys)
+        return Access(broker, key)
 
     async def _first_to_answer(self, accesses: Sequence[Access]) -> Access:
         async def try_out(access: Access) -> Access:
@@ -107,7 +135,8 @@ class Search:
                     return await trial
                 except JobError as error:
                     errors.append(error)
-            raise errors[-1]
+            # A station that has one of the keys but signs as another says more than a refused login does.
+            raise next((error for error in errors if str(error).startswith(UNSIGNED.partition(";")[0])), errors[-1])
         finally:
             for task in trials:
                 task.cancel()
@@ -127,7 +156,7 @@ class Search:
         return [s for s in stations if not s.key_label and (self._is_open or (is_bare and _is_on_loopback(s)))]
 
     async def _discover(self) -> Broker:
-        changes = Tasks()
+        changes, has_keys = Tasks(), bool(self._keys)
         async with browsing(self._interfaces, changes.notify) as browser:
             self.advice = lambda: self._why_none(browser.stations)
             while True:
@@ -136,7 +165,7 @@ class Search:
                     await asyncio.sleep(_SETTLE_S)
                 if usable := self._usable(browser.stations):
                     break
-                if browser.stations and not (self._keys or self._code or self._is_open):
+                if browser.stations and not (has_keys or self._code or self._is_open):
                     raise JobError(self._why_none(browser.stations))
                 if self._code and len(browser.stations) == 1:
                     usable = browser.stations  # It will say whether the code is wrong, or pairing has closed.
@@ -156,7 +185,9 @@ class Search:
             return (
                 f"{listed(map(str, stations), 4)} answered, but not for this code; check it, and the station's --pair"
             )
-        if any(station.key_label for station in stations):
+        if advice := decide(self._evidence).advice:
+            trouble = advice
+        elif any(station.key_label for station in stations):
             trouble = "this user lacks its key; give the --code that it shows with --pair, or --key-file"
         else:
             trouble = "it has no key; give --open"
@@ -180,10 +211,21 @@ class Search:
                 async with browsing(self._interfaces, lambda: None) as browser:
                     while not link.connected.is_set():
                         latest = next(filter(is_same, browser.stations), None)
-                        if latest and latest.address != link.broker.address:
+                        if latest and latest.address != link.broker.address and await self._allows(latest, access):
                             log.info("The station has moved to %s", latest.address)
                             link.move(Access(Broker.parse(latest.address), access.key).broker)
                         await asyncio.sleep(0.2)
+
+    async def _allows(self, station: Listing, access: Access) -> bool:
+        """Whether a client may follow its station there. One that has no pin must keep away from a pinned place."""
+        return bool(access.station_key) or not await self._pins_at(Broker.parse(station.address))
+
+
+def _record_code(code: str, stations: list[Key]) -> None:
+    try:
+        keys.store_used_code(code, stations)
+    except JobError as error:
+        log.warning("This code is not recorded as used, as it %s", str(error).partition(";")[0])
 
 
 def _checked_broker(address: str) -> Broker:
