@@ -70,7 +70,8 @@ def emulate(
     Example:
       xorcast emulate --users 2 --cache-probability 0 --packets 5000 \\
         --channel "1: loss 10%" --channel "2: loss gemodel 10% 15%"
-      xorcast emulate --source images --users 30 --cell "multicast 24mbit unicast 60mbit"
+      xorcast emulate --source images --users 30 \\
+        --cell "multicast 24mbit unicast 60mbit"
       xorcast emulate office.pcap --hold 20
     """
     from ..analysis import read_traffic

@@ -80,7 +80,10 @@ except KeyboardInterrupt:
 
 @pytest.mark.parametrize("ending", ["ctrl-c", "kill"])
 def test_an_unguarded_script_leaves_no_worker_behind(ending, tmp_path):
-    (tmp_path / "script.py").write_text(SCRIPT)
+    hears_ctrl_c = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # Also in the background.
+    )
+    (tmp_path / "script.py").write_text(hears_ctrl_c + SCRIPT)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     script = subprocess.Popen([sys.executable, "script.py"], cwd=tmp_path, start_new_session=True, **pipes)
     assert script.stdout.readline().startswith("False")

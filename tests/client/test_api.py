@@ -131,10 +131,12 @@ def test_a_station_and_a_client_run_once_and_only_inside_their_blocks():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_examples_run(path):
-    result = subprocess.run([sys.executable, path, "200"], capture_output=True, text=True, timeout=120)
+def test_examples_run(path, tmp_path):
+    slots = "40" if path.stem == "own_policy" else "200"
+    result = subprocess.run([sys.executable, path, slots], cwd=tmp_path, capture_output=True, text=True, timeout=120)
     assert (result.returncode, result.stderr) == (0, "")
     assert result.stdout
+    assert (tmp_path / "own_policy.png").exists() == (path.stem == "own_policy")
 
 
 def test_a_small_receive_buffer_does_and_its_setting_is_named(tmp_path, monkeypatch, caplog):

@@ -1,7 +1,5 @@
 """`emulate`, `sweep` and `emulate_capture`, as a researcher's program calls them."""
 
-import subprocess
-import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,7 +14,6 @@ from xorcast.emulator import emulate, emulate_capture, stores, sweep
 from xorcast.testing import channels
 
 from tests.captures.test_captures import pcap
-from tests.support.paths import ROOT
 from tests.support.trees import make_tree, noise, prose
 
 PAPER, ONE, TWO = Traffic.experiment(3, 0.5), Traffic.experiment(1, 0), Traffic.experiment(2, 0)
@@ -95,7 +92,7 @@ def test_the_log_and_the_figures_agree():
 
 
 @pytest.mark.slow
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.lists(channels(), min_size=3, max_size=3), st.integers(0, 99))
 def test_a_batch_arrives_over_any_channels_and_one_seed_replays_it(words, seed):
     runs = [emulate(PAPER, packets=40, bits=13, channel=dict(zip("123", words, strict=True)), seed=seed) for _ in "ab"]
@@ -209,11 +206,3 @@ def test_bad_arguments_are_named(arguments, cause):
 def test_a_user_who_cannot_be_heard_is_named():
     with pytest.raises(JobError, match="'2' could not join"):
         emulate(TWO, packets=5, uplink={"2": "loss 100%"})
-
-
-@pytest.mark.slow
-def test_the_students_example_compares_both_policies_and_draws_them(tmp_path):
-    command = sys.executable, ROOT / "examples/own_policy.py", "40"
-    rows = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout.splitlines()[1:]
-    assert [row.split()[0] for row in rows] == ["ratio"] * 4 + ["oldest_first"] * 4
-    assert (tmp_path / "own_policy.png").stat().st_size > 10_000

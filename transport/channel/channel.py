@@ -99,6 +99,7 @@ class Channel:
 
     @property
     def words(self) -> str:
+        """As they were given."""
         return self._link.conditions.words
 
     def carry(self, sent_s: ArrayLike, sizes: ArrayLike) -> tuple[Ints, Floats]:
