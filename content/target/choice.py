@@ -36,7 +36,7 @@ def select(patterns: Sequence[str] | None, manifest: Manifest) -> Choice:
     unserved = {
         path.rstrip(b"/"): reason
         for path, reason in manifest.unserved.items()
-        if (wants.may_match_below(path) if path.endswith(b"/") else wants.matches(path))
+        if path == b"/" or (wants.may_match_below(path) if path.endswith(b"/") else wants.matches(path))
     }
     if not unserved and (unmatched := wants.unmatched(paths)):
         offered = listed(sorted(shown(path) for path in paths if b"/" not in path), 5)
