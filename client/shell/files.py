@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 from ...base.errors import JobError
+from ...content.disk.history import History
 from ...content.disk.index import Index, Indexer
 from ...content.disk.memo import user_memo_folder
 from ...content.disk.meter import Meter
-from ...content.disk.walk import own_outputs
+from ...content.disk.walk import LOST_AND_FOUND, own_outputs
 from ...content.formats.chunks import sizes_of
 from ...content.formats.entries import STAGING
 from ...content.formats.manifest import Manifest
@@ -25,8 +26,9 @@ from ...content.target.drafts import Drafted, DraftStore
 from ...content.target.folder import FolderStore, Options
 from ...content.target.inbox import Inbox
 from ...content.target.output import Output, OutputStore
+from ...content.target.plan import WRITE
 from ...content.target.prefetch import prefetch_folder, select_share
-from ...content.target.rehearsal import WRITE, rehearse
+from ...content.target.rehearsal import rehearse
 from ...content.target.shortfall import Shortfall
 from ...content.target.staging import OLD, RELAYED, Staging
 from ...content.target.store import Store
@@ -61,8 +63,9 @@ class Files:
             if target.kind is Kind.FOLDER:
                 self._destination, self._staging = _open_folder(stack, target.path, is_dry=target.is_dry)
                 self.inbox = Inbox(self._destination, self._staging, is_exact=target.options.archive)
+                self._history = History(user_memo_folder(), self._destination.root)
                 # What an earlier run has left is known by the whole manifest alone.
-                self.takes_drafts = not target.is_dry and self._staging.is_fresh()
+                self.takes_drafts = not target.is_dry and self._staging.is_fresh() and not self._may_be_refused()
                 for path in own_outputs(*self._caches, *self._own):
                     self._destination.spare(path)
             else:
@@ -82,6 +85,16 @@ class Files:
         self.meter.stop.set()
         await asyncio.to_thread(self._thread.shutdown)
         self._stack.close()
+
+    def _may_be_refused(self) -> bool:
+        """Whether the manifest may show that `--delete` has the wrong folder, which must then be left as it was."""
+        options, past = self.target.options, self._history.past
+        if not options.delete or options.force or past.is_mirror:
+            return False
+        try:
+            return bool(self._destination.names_in(b"") - past.names - {LOST_AND_FOUND})
+        except OSError:
+            return True
 
     @property
     def drafted_size(self) -> int:
@@ -135,10 +148,18 @@ class Files:
             return DeviceStore(choice, event.numbering, self.outlet, indexes, self.meter)
         if self.outlet:
             return OutputStore(choice, event.numbering, self.outlet, indexes, self.meter)
-        changes = rehearse(choice, self._destination, indexes[0], self.meter, self.target.options)[0]
-        self.on_planned([path.rstrip(b"/") for _, path in changes])
         place, drafted, self._drafted = (self._destination, self._staging), self._drafted, Drafted()
-        return FolderStore(choice, event.numbering, *place, indexes, self.meter, self.target.options, drafted)
+        return FolderStore(
+            choice,
+            event.numbering,
+            *place,
+            indexes,
+            self.meter,
+            self.target.options,
+            drafted,
+            history=self._history,
+            on_planned=self.on_planned,
+        )
 
     def rehearse(self, event: ManifestReceived, choice: Choice) -> tuple[list[tuple[str, bytes]], Shortfall]:
         self._check_station(event)
@@ -146,7 +167,7 @@ class Files:
             self.outlet.check_size(sum(sizes_of(choice.files[only_file(choice, Kind.DEVICE.value)].content)))
             return [(WRITE, self.outlet.path)], Shortfall()
         index = self._indexes(event, self.target.path)[0]
-        return rehearse(choice, self._destination, index, self.meter, self.target.options)
+        return rehearse(choice, self._destination, index, self.meter, self.target.options, self._history)
 
     @contextlib.asynccontextmanager
     async def prefetch_store(

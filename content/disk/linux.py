@@ -6,6 +6,7 @@ import errno
 import fcntl
 import functools
 import os
+import re
 import signal
 import struct
 import sys
@@ -32,6 +33,14 @@ def mount_number(path: bytes, folder: int = _AT_FDCWD) -> tuple[int, bool]:
         return 0, False
     mask, number = _STATX.unpack(result.raw)
     return number if mask & (_STATX_MNT_ID | _STATX_MNT_ID_UNIQUE) else 0, bool(mask & _STATX_MNT_ID_UNIQUE)
+
+
+def mount_of_folder(descriptor: int) -> int:
+    """The number of an open folder's mount, or 0. Before Linux 5.8, only /proc tells it."""
+    if number := mount_number(b".", descriptor)[0]:
+        return number
+    match = re.search(rb"^mnt_id:\s*(\d+)", _read(f"/proc/self/fdinfo/{descriptor}"), re.MULTILINE)
+    return int(match[1]) if match else 0
 
 
 def _open_beneath(folder: int, path: bytes, flags: int, mode: int) -> int:
@@ -120,6 +129,12 @@ def _is_remote(descriptor: int) -> bool:
     name = b"%d:%d" % (os.major(device), os.minor(device))
     mounts = [line.split() for line in _read("/proc/self/mountinfo").splitlines()]
     return any(f[2] == name and f[f.index(b"-") + 1].startswith((b"nfs", b"cifs", b"smb")) for f in mounts)
+
+
+def flush_reports_errors() -> bool:
+    """Whether `flush_file_system` fails when data could not be written. Before Linux 5.8 it does not."""
+    version = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
+    return libc is not None and version >= (5, 8)
 
 
 def flush_file_system(descriptor: int) -> None:

@@ -17,6 +17,7 @@ from blake3 import blake3
 
 from ..formats import legacy
 from ..formats.entries import clamped
+from .history import History
 from .linux import boot_id, mount_number, read_only_devices
 
 _VERSION = 2
@@ -61,6 +62,7 @@ class Memo:
     """The memo only saves time, so one that is missing, damaged or cannot be saved is no error."""
 
     def __init__(self, folder: Path | None, root: bytes, *, is_trusted: bool = True) -> None:
+        self._folder, self._root = folder, root
         self._legacy_path = folder and folder / blake3(root).hexdigest(16)
         self._path = self._legacy_path and self._legacy_path.with_suffix(f".{_VERSION}")
         self._records: _Records = {}
@@ -98,6 +100,8 @@ class Memo:
         if self._path and self._is_dirty:
             self._is_dirty, body = False, msgspec.msgpack.encode(self._records)
             with contextlib.suppress(OSError):
+                if not self._path.exists():  # A memo without a history would pass for one of an older release.
+                    History(self._folder, self._root).update()
                 self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
                 self._path.write_bytes(bytes([_VERSION]) + blake3(body).digest() + body)
 

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ..disk.history import Limits
 from ..disk.linux import read_xattrs
 from ..formats.entries import Entry, clamped
 from .destination import Spot
@@ -40,6 +41,23 @@ class Attributes(NamedTuple):
             and self.mode in (None, stat.S_IMODE(status.st_mode))
             and self.owner in (None, (status.st_uid, status.st_gid))
         )
+
+    def within(self, limits: Limits) -> "Attributes":
+        """With the nearest time that a disk has. Some drivers would wrap it around."""
+        return self._replace(mtime_ns=_nearest_time(self.mtime_ns, limits))
+
+    def are_nearly_on(self, status: os.stat_result, limits: Limits) -> bool:
+        """Whether they are on as far as a disk can keep them."""
+        error_ns = abs(_nearest_time(status.st_mtime_ns, limits) - _nearest_time(self.mtime_ns, limits))
+        return Attributes(
+            status.st_mtime_ns if error_ns <= limits.time_error_ns or not limits.has_times else self.mtime_ns,
+            self.mode if limits.has_modes else None,
+            self.owner if limits.has_owners else None,
+        ).are_on(status)
+
+
+def _nearest_time(time_ns: int, limits: Limits) -> int:
+    return min(max(time_ns, limits.earliest_ns), limits.latest_ns)
 
 
 def exact(entry: Entry) -> Attributes:
@@ -85,8 +103,9 @@ def apply(attributes: Attributes, spot: Spot, status: os.stat_result | None = No
     if mode is not None and mode != stat.S_IMODE(status.st_mode):
         try:
             spot.chmod(mode)
-            if mode & stat.S_ISGID and (now := spot.status()) and stat.S_IMODE(now.st_mode) != mode:
-                refused.append("set-group-ID bit")  # The kernel drops it silently for one who is not in the group.
+            # The kernel drops the set-group-ID bit for one who is not in the group, and some drivers ignore all bits.
+            if (now := spot.status()) and (lost := stat.S_IMODE(now.st_mode) ^ mode):
+                refused.append("set-group-ID bit" if lost == stat.S_ISGID else "mode")
         except OSError:
             refused.append("mode")
     if status.st_mtime_ns != attributes.mtime_ns:
@@ -102,6 +121,9 @@ def _set_owner(spot: Spot, user: int, group: int) -> Iterator[str]:
     for what, ids in (("group", (-1, group)), ("owner", (user, -1))):
         try:
             os.chown(spot.name, *ids, dir_fd=spot.folder, follow_symlinks=False)
+            now = os.stat(spot.name, dir_fd=spot.folder, follow_symlinks=False)
+            if ids not in ((-1, now.st_gid), (now.st_uid, -1)):  # Some drivers ignore it.
+                yield what
         except OSError:
             yield what
 

@@ -9,13 +9,14 @@ import errno
 import fcntl
 import os
 import stat
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from ...base.errors import InputError, JobError
-from ..disk.linux import flush_file_system, libc, mount_number, open_beneath, rename_if_absent
+from ..disk.linux import flush_file_system, flush_reports_errors, mount_of_folder, open_beneath, rename_if_absent
 from ..formats.entries import name_of, parent_of, shown
+from .shortfall import lacks_inodes
 
 _READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 # Flushing a whole file system costs about as much as flushing a few files one by one.
@@ -60,13 +61,18 @@ class Destination:
         """Paths that `--delete` leaves, though the station does not serve them."""
         self._modes: dict[bytes, int] = {}
         self._descriptor: int | None = None
+        self.first_status: os.stat_result | None = None
+        """The root's status before this run touched it."""
         try:
             if not is_dry:
                 root.mkdir(parents=True, exist_ok=True)
             if not (is_dry and self.is_new):
                 self._descriptor = os.open(self.root, _READING | os.O_DIRECTORY)
+                self.first_status = os.fstat(self._descriptor)
         except OSError as error:
             cause = "it is not a folder" if error.errno in (errno.EEXIST, errno.ENOTDIR) else error.strerror
+            if error.errno == errno.ENOSPC and lacks_inodes(self.root):
+                cause = "its disk has run out of inodes"
             raise InputError(f"cannot receive into '{shown(root)}': {cause}") from None
         if self._descriptor is not None and not is_dry:
             try:
@@ -118,15 +124,37 @@ class Destination:
             os.close(descriptor)
         return {name: status for name, status in found.items() if status}
 
+    def names_in(self, folder: bytes) -> set[bytes]:
+        descriptor = self.open(folder, _READING | os.O_DIRECTORY)
+        try:
+            return set(map(os.fsencode, os.listdir(descriptor)))
+        finally:
+            os.close(descriptor)
+
+    def nearest_folder(self, path: bytes) -> bytes:
+        """This path if it is a folder, or else the nearest above it that is."""
+        while path and not ((status := self.status(path)) and stat.S_ISDIR(status.st_mode)):
+            path = parent_of(path)
+        return path
+
     def mount_of(self, folder: bytes) -> tuple[int, int]:
         """Files can be renamed and linked between folders for which this is the same. Its first item is the disk."""
         with self.folder(folder) as spot:
-            return os.fstat(spot.folder).st_dev, mount_number(b".", spot.folder)[0]
+            return os.fstat(spot.folder).st_dev, mount_of_folder(spot.folder)
 
     def free_size(self, folder: bytes) -> int | None:
         with self.folder(folder) as spot:
             status = os.statvfs(spot.folder)
         return (status.f_bavail if os.geteuid() else status.f_bfree) * status.f_frsize if status.f_blocks else None
+
+    def free_inodes(self, folder: bytes) -> int | None:
+        with self.folder(folder) as spot:
+            status = os.statvfs(spot.folder)
+        return status.f_ffree if status.f_files else None
+
+    def block_size(self, folder: bytes) -> int:
+        with self.folder(folder) as spot:
+            return os.statvfs(spot.folder).f_frsize
 
     def remove(self, path: bytes) -> None:
         """Remove one entry. A folder must be empty."""
@@ -168,24 +196,38 @@ class Destination:
 
     def flush(self, paths: Collection[bytes], folders: Iterable[bytes]) -> None:
         """Have these paths on the disk, where it can say so. `folders` has one on each disk that they are on."""
-        is_wholesale = len(paths) > _SINGLE_FLUSHES_MAX and libc is not None
+        is_many = len(paths) > _SINGLE_FLUSHES_MAX
+        if is_many:
+            self.flush_disks(folders)
+        # Where that hides errors, each file is asked too. It is quick, as nothing is left to write.
+        if not (is_many and flush_reports_errors()):
+            for path in paths:
+                self._flush_with(os.fsync, path)
+
+    def flush_disks(self, folders: Iterable[bytes]) -> None:
+        """Flush the whole file systems of these folders, each once."""
         flushed = set[int]()
-        for path in set(folders) if is_wholesale else paths:
-            try:
-                descriptor = self.open(path)
-            except (PermissionError, FileNotFoundError):
-                continue
-            try:
-                if not is_wholesale:
-                    os.fsync(descriptor)
-                elif (device := os.fstat(descriptor).st_dev) not in flushed:
-                    flush_file_system(descriptor)
-                    flushed.add(device)
-            except OSError as error:
-                if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EROFS):
-                    raise
-            finally:
-                os.close(descriptor)
+
+        def flush_once(descriptor: int) -> None:
+            if (device := os.fstat(descriptor).st_dev) not in flushed:
+                flush_file_system(descriptor)
+                flushed.add(device)
+
+        for folder in set(folders):
+            self._flush_with(flush_once, folder)
+
+    def _flush_with(self, flush: Callable[[int], None], path: bytes) -> None:
+        try:
+            descriptor = self.open(path)
+        except (PermissionError, FileNotFoundError):
+            return
+        try:
+            flush(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EROFS):
+                raise
+        finally:
+            os.close(descriptor)
 
     def close(self) -> None:
         self.relock()

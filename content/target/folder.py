@@ -1,43 +1,42 @@
 """Delivers a tree into a folder.
 
-The order is: folders; files, as many at a time as the disk has room for; links and special files; removals;
-and last the folders' own times and modes. A path that fails goes into the shortfall, and the others go on.
+The order is: the plan; new spellings; such removals as make needed room; folders; files, as many at a time as the disk
+has room for; links and special files; the other removals; and last the folders' own times and modes. A path that fails
+goes into the shortfall, and the others go on.
 """
 
 import contextlib
 import functools
 import itertools
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
-import msgspec
 import numpy as np
 
 from ...base.arrays import Ints
 from ...base.errors import JobError
+from ..disk.history import History
 from ..disk.holes import clear
 from ..disk.index import Index, Indexer, version_of
 from ..disk.meter import Meter
-from ..formats.chunks import HOLE_SIZE_MIN, RECORD
+from ..formats.chunks import HOLE_SIZE_MIN, RECORD, split_records
 from ..formats.entries import Entry, joined, parent_of, shown
 from ..formats.manifest import Shape
 from .choice import Choice
 from .destination import Destination
 from .drafts import Drafted
-from .placing import Placer, refuse
+from .mistakes import note_delivery
+from .placing import Placer, has_odd_time, refuse
+from .plan import Options as Options
 from .plan import Plan
-from .pruning import Pruner
 from .shortfall import ObstacleError, Shortfall
 from .space import Need, Space
 from .staging import OLD, PART, Staging
 from .store import Numbering, Store
 
-
-class Options(msgspec.Struct, frozen=True):
-    archive: bool = False
-    delete: bool = False
-    force: bool = False
-    """Whether to go on despite evidence of a mistake."""
+# Network file systems give the size of a transfer as that of their blocks.
+_BLOCK_SIZE_MAX = 256 << 10
 
 
 class FolderStore(Store):
@@ -51,36 +50,85 @@ class FolderStore(Store):
         meter: Meter,
         options: Options,
         drafted: Drafted | None = None,
+        *,
+        history: History | None = None,
+        on_planned: Callable[[list[bytes]], None] = lambda paths: None,
     ) -> None:
-        """Plan the delivery, and make its folders. The first of `indexes` is the destination's own."""
+        """Plan the delivery, and make its folders. The first of `indexes` is the destination's own.
+
+        `on_planned` gets the paths that may change, before any does. It is called again if more are found to remove.
+        """
         super().__init__(choice, numbering, meter, Shortfall(destination.root))
         self._destination, self._staging, self._choice = destination, staging, choice
-        self._pruner = pruner_for(choice, destination, self.shortfall, meter, options)
-        way = self._make_way if self._pruner else refuse
-        self._placer = Placer(staging, destination, self.shortfall, is_exact=options.archive, make_way=way)
-        self._find_local(indexes)
+        self._on_planned, history = on_planned, history or History()
+        self.removed_count = 0
+        staging.survey(indexes[0].stagings)
+        staging.clear(OLD)
+        self._plan = plan = Plan(choice, destination, staging, indexes[0], self.shortfall, meter, options, history)
+        self.planned = list(dict.fromkeys(path.rstrip(b"/") for _, path in plan.changes()))
+        """Every path that it may make, replace, retouch or remove."""
+        on_planned(list(self.planned))
+        if choice.wants is not None:
+            note_delivery(history, choice, plan.index, deletes=options.delete)
+        way = self._make_way if plan.pruner else refuse
+        self._placer = Placer(
+            staging, destination, self.shortfall, is_exact=options.archive, make_way=way, disks=plan.disks
+        )
+        self._respell()
+        self._find_local([self._make_room(), *indexes[1:]])
         self._olds = {path: file for file, (root, path) in self._locals.items() if root == destination.root}
         held = np.flatnonzero(self._verified)
         self._held = held[self._places.files[held].argsort()]
         self._holders = self._places.files[self._held]
         self._spares: dict[int, bytes] = {}
-        self.removed_count = 0
-        staging.survey(indexes[0].stagings)
-        staging.clear(OLD)
         self._empty: set[bytes] = set()
         self._prepared: set[int] = set()
         """The staged files that are whole, and have their attributes."""
         self._folders = self._make_folders()
-        for entry in [*(self._files[file] for file in choice.wanted), *choice.others]:
-            try:
-                self._placer.check_name(entry.path)
-            except OSError as error:
-                self.shortfall.note(entry.path, error)
-        check = self._pruner.way_for if self._pruner else refuse
-        self._plan = Plan(choice, destination, indexes[0], self.shortfall, check, self._empty, is_exact=options.archive)
         self._prepare(drafted or Drafted())
         self._admit_fitting()
         self._start()
+
+    def _respell(self) -> None:
+        for path in self._plan.renames:
+            with self.shortfall.trying(path, "renamed"):
+                if self._plan.spellings.rename(path):
+                    self.changed.append(path)
+
+    def _make_room(self) -> Index:
+        """Remove now what `--delete` would remove last, as far as the room is needed. Return the index of the rest."""
+        plan, destination = self._plan, self._destination
+        if not plan.extras or not plan.may_prune:
+            return plan.index
+        with self.shortfall.trying(b""):
+            if not (needs := self._all_needs()):
+                return plan.index
+            wanted = {record for file in plan.builds for record in split_records(self._files[file].content)}
+            records = plan.index.records
+            useful = {path for path in plan.extras if not wanted.isdisjoint(split_records(records.get(path, b"")))}
+            if doomed := Space(destination, needs).removals(plan.extras, useful, self._staging.left_parts().values()):
+                self._remove(doomed)
+                destination.flush_disks(need.folder for need in needs.values())  # Btrfs frees nothing before that.
+                return Index(destination.root, {path: records[path] for path in records.keys() - set(doomed)})
+        return plan.index
+
+    def _all_needs(self) -> dict[int, Need]:
+        """What each new entry will take. The numbers have no meaning."""
+        plan = self._plan
+        nearest = functools.cache(self._destination.nearest_folder)
+        block_size = functools.cache(self._block_size)
+        needs = []
+        for file in plan.builds:
+            folder = nearest(parent_of(self._files[file].path))
+            needs.append(self._need_of(file, folder, block_size(folder)))
+        names = [entry.path for entry in plan.creations] + [entry.path for entry, _ in plan.links]
+        needs += [Need(nearest(parent_of(path)), 0, 0) for path in names if path not in plan.present]
+        needs += [Need(nearest(parent_of(path)), 0, 0) for path in plan.new_folders]
+        return dict(enumerate(needs))
+
+    def _block_size(self, folder: bytes) -> int:
+        size = self._destination.block_size(folder)
+        return size if HOLE_SIZE_MIN <= size <= _BLOCK_SIZE_MAX else HOLE_SIZE_MIN
 
     def _make_folders(self) -> list[Entry]:
         root = self._choice.manifest.root if self._choice.wants is not None else None
@@ -88,11 +136,11 @@ class FolderStore(Store):
         for folder in [*filter(None, [root]), *self._choice.folders]:
             if not self.shortfall.covers(folder.path):
                 with self.shortfall.trying(folder.path):
-                    self._placer.check_name(folder.path)
                     if self._placer.make_folder(folder) and folder.path:
                         self._empty.add(folder.path)
                         self.changed.append(folder.path)
                     made.append(folder)
+        self._plan.leave_out_failed()
         return made
 
     def _prepare(self, drafted: Drafted) -> None:
@@ -103,9 +151,15 @@ class FolderStore(Store):
         for file in self._plan.builds:
             with self.shortfall.trying(self._files[file].path):
                 self._stages[file] = self._staging.part_for(self._files[file])
+        for file in {parent_of(stage): file for file, stage in self._stages.items()}.values():
+            self._plan.disks.limits_for(self._files[file])  # A later dry run could not find them out.
         left = self._staging.left_parts()
         adopted, right = self._adopt(drafted, left)
-        self._space = Space(self._destination, {file: self._need_of(file, left) for file in self._stages})
+        needs = {
+            file: self._need_of(file, parent_of(parent_of(stage)), HOLE_SIZE_MIN, left.get(stage))
+            for file, stage in self._stages.items()
+        }
+        self._space = Space(self._destination, needs)
         self._resumed = {file for file, stage in self._stages.items() if left.pop(stage, None)}
         if not self._stages or len(self._space.fitting(self._stages)) < len(self._stages):
             while left:
@@ -135,13 +189,19 @@ class FolderStore(Store):
                     drafts |= {file: draft} if draft == stage or draft not in left else {}
         return drafted.match(drafts, self._layout.uses)
 
-    def _need_of(self, file: int, left: dict[bytes, os.stat_result]) -> Need:
-        uses, entry, stage = self._layout.uses, self._files[file], self._stages[file]
+    def _need_of(self, file: int, folder: bytes, block_size: int, staged: os.stat_result | None = None) -> Need:
+        uses, entry = self._layout.uses, self._files[file]
         hole_count = len(entry.content) // RECORD.itemsize - uses.counts[file]
-        size = int(-(-uses.data_sizes[file] // HOLE_SIZE_MIN) + hole_count * bool(uses.counts[file])) * HOLE_SIZE_MIN
-        old, staged = self._plan.present.get(entry.path), left.get(stage)
-        freed_size = 512 * old.st_blocks if old and old.st_nlink == 1 else 0
-        return Need(stage, max(size - (512 * staged.st_blocks if staged else 0), 0), freed_size)
+        size = int(math.ceil(uses.data_sizes[file] / block_size) + hole_count * bool(uses.counts[file])) * block_size
+        old = self._plan.present.get(entry.path)
+        is_freed = old is not None and old.st_nlink == 1
+        return Need(
+            folder,
+            size=max(size - (512 * staged.st_blocks if staged else 0), 0),
+            freed_size=512 * old.st_blocks if old and is_freed else 0,
+            inodes=0 if staged else 1,
+            freed_inodes=int(is_freed),
+        )
 
     def _open(self, file: int) -> int:
         return self._destination.open(self._stages[file], os.O_RDWR | os.O_CREAT)
@@ -256,8 +316,8 @@ class FolderStore(Store):
                 self._staging.discard(self._spares.pop(old))
 
     def _make_way(self, path: bytes, status: os.stat_result) -> None:
-        assert self._pruner
-        for doomed in self._pruner.way_for(path, status):
+        assert self._plan.pruner
+        for doomed in self._plan.pruner.way_for(path, status):
             self._keep_old(doomed, beside=path)
             self._destination.remove(doomed)
             self.changed.append(doomed)
@@ -288,6 +348,11 @@ class FolderStore(Store):
                 placer.link(entry, first_path)
                 if not (before and (after := self._destination.status(entry.path)) and os.path.samestat(before, after)):
                     self.changed.append(entry.path)
+        for entry, first_path in plan.copies:
+            if not shortfall.covers(entry.path):
+                placer.note_copy(entry, first_path, "this disk has no hard links")
+        for folder in filter(has_odd_time, self._folders):
+            plan.disks.limits_for(folder)  # This may use the staging folder, so it cannot wait.
         self._staging.clear(PART, OLD, keep=self._postponed)
         self._prune()
         folders = {folder.path for folder in self._folders}
@@ -304,27 +369,32 @@ class FolderStore(Store):
         before, now = self._plan.present[entry.path], self._destination.status(entry.path)
         if not now or version_of(now) != version_of(before) or (self._destination.root, entry.path) in self.disproved:
             raise ObstacleError("it was changed here during the delivery; run again")
-        if not self._plan.has_attributes(entry):
+        if not self._plan.has_attributes(entry) or self._plan.falls_short(entry):
             self._placer.retouch(entry)
-            self.changed.append(entry.path)
+            if (after := self._destination.status(entry.path)) and _attributes_of(after) != _attributes_of(now):
+                self.changed.append(entry.path)
 
     def _prune(self) -> None:
-        if not self._pruner or self._choice.manifest.shape is not Shape.FOLDER:
+        pruner = self._plan.pruner
+        if not pruner or self._choice.manifest.shape is not Shape.FOLDER or b"" in self.shortfall.failed:
             return
-        if self.shortfall.failed.keys() - self._choice.unserved.keys():
+        if not self._plan.may_prune:
             self.shortfall.passed_over[b""] = "--delete has removed nothing more, as not all has arrived"
             return
+        extras = pruner.extras() if self._choice.manifest.entries else self._plan.extras
+        if unplanned := sorted(set(extras).difference(self.planned)):
+            self.planned += unplanned
+            self._on_planned(unplanned)
+        self._remove(extras)
+
+    def _remove(self, paths: Iterable[bytes]) -> None:
         with self._meter.measuring("deleting", 0):
-            for path in self._pruner.extras():
+            for path in paths:
                 with self.shortfall.trying(path, "removed"):
                     self._destination.remove(path)
                     self.changed.append(path)
                     self.removed_count += 1
 
 
-def pruner_for(
-    choice: Choice, destination: Destination, shortfall: Shortfall, meter: Meter, options: Options
-) -> Pruner | None:
-    if options.delete and choice.wants is not None:
-        return Pruner(destination, choice.manifest, choice.wants, shortfall, meter)
-    return None
+def _attributes_of(status: os.stat_result) -> tuple[int, int, int, int]:
+    return status.st_mode, status.st_uid, status.st_gid, status.st_mtime_ns

@@ -8,16 +8,25 @@ import time
 import unicodedata
 from collections.abc import Callable, Iterable
 
+from ..disk.history import History
 from ..disk.holes import read_runs, write_runs
 from ..formats.entries import Entry, joined, name_of, parent_of, shown
 from . import attributes
 from .attributes import Attributes
 from .destination import Destination, Spot
+from .limits import Disks
 from .shortfall import ObstacleError, Shortfall, in_the_way
 from .staging import OLD, Staging
 
+# Every disk has the times from 1981 to 2037.
+_USUAL_TIMES_NS = range(347_155_200 * 10**9, 2_114_380_800 * 10**9)
 _CANNOT_RENAME = (errno.EACCES, errno.EPERM, errno.EBUSY, errno.EXDEV)
 _CANNOT_LINK = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EMLINK, errno.EXDEV)
+
+
+def has_odd_time(entry: Entry) -> bool:
+    """Whether its time may be beyond a disk's range."""
+    return entry.mtime_ns not in _USUAL_TIMES_NS
 
 
 def refuse(path: bytes, status: os.stat_result) -> None:
@@ -33,10 +42,12 @@ class Placer:
         *,
         is_exact: bool,
         make_way: Callable[[bytes, os.stat_result], None] = refuse,
+        disks: Disks | None = None,
     ) -> None:
         """`make_way` removes an entry of another kind, or raises."""
         self._staging, self._destination, self._shortfall = staging, destination, shortfall
         self._is_exact, self._make_way = is_exact, make_way
+        self._disks = disks or Disks(destination, staging, History())
         self._spellings: dict[str, bytes] = {}
         self.unset: dict[bytes, str] = {}
         """The entries that are there, but not as exactly as was asked."""
@@ -48,7 +59,7 @@ class Placer:
             raise ObstacleError(f"it and '{shown(other)}' are one name on this disk; rename one at the source")
 
     def _confuses(self, other: bytes, path: bytes) -> bool:
-        trial = self._staging.spare_for(path)
+        trial = self._staging.spare_in(self._destination.nearest_folder(parent_of(path)))
         with self._destination.spot(trial) as spot:
             os.mkdir(spot.name, 0o700, dir_fd=spot.folder)
         try:
@@ -99,9 +110,13 @@ class Placer:
             self._apply(entry, attributes.for_kept(entry, status), spot, status)
 
     def _apply(self, entry: Entry, usual: Attributes, spot: Spot, status: os.stat_result | None = None) -> None:
-        if not (self._is_exact and entry.owner):
-            attributes.apply(usual, spot, status)
-        elif refused := attributes.apply(attributes.exact(entry), spot, status):
+        is_exact = self._is_exact and entry.owner
+        wanted = attributes.exact(entry) if is_exact else usual
+        if has_odd_time(entry):
+            wanted = wanted.within(self._disks.limits_for(entry))
+            if is_exact and wanted.mtime_ns != entry.mtime_ns:
+                self._shortfall.passed_over[entry.path] = "its time is beyond this disk's range, so it has the nearest"
+        if (refused := attributes.apply(wanted, spot, status)) and is_exact:
             advice = "; run as root, or without --archive" if os.geteuid() else ""
             self.unset[entry.path] = f"its {', '.join(refused)} could not be set{advice}"
 
@@ -109,6 +124,8 @@ class Placer:
         """Give a staged file that will replace nothing its attributes, where that is simple. Return whether it was."""
         mode = attributes.for_new(entry).mode or 0
         if self._is_exact or ~mode & (stat.S_IRUSR | stat.S_IWUSR):  # A later run must be able to open it.
+            return False
+        if has_odd_time(entry):
             return False
         try:
             os.fchmod(descriptor, mode)
@@ -179,12 +196,16 @@ class Placer:
                 self.place(entry, stage)
             else:
                 self.create(entry)
-            reason = f"it is a copy of '{shown(first_path)}', as no hard link can be made ({error.strerror})"
-            (self.unset if self._is_exact else self._shortfall.passed_over)[entry.path] = reason
+            self.note_copy(entry, first_path, f"no hard link can be made ({error.strerror})")
             return
         with destination.spot(entry.path) as spot:
             self._clear_spot(entry, spot)
         destination.rename(stage, entry.path)
+
+    def note_copy(self, entry: Entry, first_path: bytes, cause: str) -> None:
+        """Report that a hard link has arrived as a copy."""
+        reason = f"it is a copy of '{shown(first_path)}', as {cause}"
+        (self.unset if self._is_exact else self._shortfall.passed_over)[entry.path] = reason
 
     def make_parents(self, path: bytes) -> None:
         """Make the folders above a path that has come without them."""

@@ -1,19 +1,47 @@
-"""Compares what is chosen with what lies in `--into`, and says what must be done. It changes nothing."""
+"""Compares what is chosen with what lies in `--into`, and says what must be done.
+
+It changes nothing that lasts. Unless the run is dry, it may try a disk out in the staging folder, and open a read-only
+folder to ourselves. All its paths are in the station's spelling.
+"""
 
 import contextlib
 import os
 import stat
-from collections.abc import Callable, Container
 
+import msgspec
+
+from ...base.text import counted
+from ..disk.history import History
 from ..disk.index import Index
 from ..disk.linux import read_xattrs
+from ..disk.meter import Meter
 from ..formats.entries import Entry, clamped, kind_text, parent_of
+from ..formats.manifest import Shape
 from . import attributes
+from .attributes import Attributes
 from .choice import Choice
 from .destination import Destination
-from .shortfall import Shortfall
+from .limits import Disks
+from .mistakes import check_removals
+from .placing import Placer
+from .pruning import Pruner
+from .shortfall import ObstacleError, Shortfall, in_the_way
+from .spelling import Spellings
+from .staging import Staging
 
-Check = Callable[[bytes, os.stat_result], object]
+WRITE = "write"
+ADJUST = "adjust"
+REMOVE = "remove"
+
+_Group = list[tuple[int | None, Entry]]
+"""The names of one inode. Each file comes with its place in the choice."""
+
+
+class Options(msgspec.Struct, frozen=True):
+    archive: bool = False
+    delete: bool = False
+    force: bool = False
+    """Whether to go on despite evidence of a mistake."""
 
 
 class Plan:
@@ -21,15 +49,22 @@ class Plan:
         self,
         choice: Choice,
         destination: Destination,
+        staging: Staging,
         index: Index,
         shortfall: Shortfall,
-        way: Check,
-        empty: Container[bytes] = (),
-        *,
-        is_exact: bool,
+        meter: Meter,
+        options: Options,
+        history: History,
     ) -> None:
-        """`way` raises OSError unless an entry of another kind may be removed. The folders in `empty` are new."""
-        self._destination, self._index, self._is_exact = destination, index, is_exact
+        """Raises JobError if `--delete` seems to have the wrong folder."""
+        self._choice, self._destination, self._shortfall = choice, destination, shortfall
+        self._is_exact = options.archive
+        manifest = choice.manifest
+        served = [entry.path for entry in manifest.entries] + [path.rstrip(b"/") for path in manifest.unserved]
+        self.spellings = Spellings(destination, filter(None, served) if choice.wants is not None else ())
+        self.index = self.spellings.respelt(index)
+        self.disks = Disks(destination, staging, history)
+        self.new_folders: set[bytes] = set()
         self.builds: list[int] = []
         """The files to build, by their places in the choice."""
         self.creations: list[Entry] = []
@@ -38,38 +73,170 @@ class Plan:
         """The entries that are there, and may need no more than their attributes."""
         self.links: list[tuple[Entry, bytes]] = []
         """The further names of hard links, each with the first."""
+        self.copies: list[tuple[Entry, bytes]] = []
+        """The same, on disks without hard links. Each is also planned as an entry of its own."""
         self.present: dict[bytes, os.stat_result] = {}
-
-        groups: dict[object, list[tuple[int | None, Entry]]] = {}
-        files: list[tuple[int | None, Entry]] = [(index, choice.files[index]) for index in choice.wanted]
-        for number, entry in [*files, *((None, other) for other in choice.others)]:
-            if entry.is_special and not is_exact:
-                shortfall.passed_over[entry.path] = f"it is a {kind_text(entry.mode)}, which needs --archive"
-            elif not shortfall.covers(entry.path):
-                with shortfall.trying(entry.path):
-                    if parent_of(entry.path) not in empty:
-                        self._look_at(entry, way)
-                    groups.setdefault(self._group_of(entry), []).append((number, entry))
+        """What is there under a chosen path, and is of the right kind."""
+        self.extras: list[bytes] = []
+        """What `--delete` removes once all has arrived."""
+        self._obstacles: list[bytes] = []
         self._claimed: set[tuple[int, int]] = set()
-        for group in groups.values():
-            self._decide(group)
+        self.pruner: Pruner | None = None
+        if options.delete and choice.wants is not None:
+            self.pruner = Pruner(destination, manifest, choice.wants, self.spellings, shortfall, meter)
+            if manifest.shape is Shape.FOLDER:
+                self.extras = self.pruner.extras()
+        if self.extras and not options.force:
+            self._check_extras(history)
+        if not destination.is_dry:
+            self._check_names(Placer(staging, destination, shortfall, is_exact=options.archive))
+        self._look_at_folders()
+        for group in self._groups():
+            self._decide_group(group)
 
-    def _look_at(self, entry: Entry, way: Check) -> None:
-        if status := self._destination.status(entry.path):
-            if stat.S_IFMT(status.st_mode) != entry.kind:
-                way(entry.path, status)
+    @property
+    def may_prune(self) -> bool:
+        """Whether nothing has failed so far, but what the station cannot serve."""
+        return not self._shortfall.failed.keys() - self._choice.unserved.keys()
+
+    @property
+    def renames(self) -> list[bytes]:
+        """The chosen entries that are here under another spelling, each folder before what is in it."""
+        return sorted(self.spellings.listed_names.keys() & self.present.keys())
+
+    def changes(self) -> list[tuple[str, bytes]]:
+        """Each action with its path. That of a folder to be written ends in '/'."""
+        written = [self._choice.files[file].path for file in self.builds] + [entry.path for entry in self.creations]
+        written += [path + b"/" for path in self.new_folders]
+        kept = {entry.path: self.present[entry.path] for entry in self.kept}
+        for entry, first_path in self.links:
+            first, present = kept.get(first_path), self.present.get(entry.path)
+            if not (first and present and os.path.samestat(first, present)):
+                written.append(entry.path)
+        adjusted = [entry.path for entry in self.kept if not self.has_attributes(entry)]
+        adjusted += sorted(set(self.renames).difference(written))
+        removed = self._obstacles + (self.extras if self.may_prune else [])
+        actions = (WRITE, written), (ADJUST, adjusted), (REMOVE, removed)
+        return [(action, path) for action, paths in actions for path in dict.fromkeys(paths)]
+
+    def folder_adjustments(self) -> list[tuple[str, bytes]]:
+        """The folders whose mode or owner `--archive` will change."""
+        adjusted = []
+        for folder in self._choice.folders:
+            if self._is_exact and (status := self.present.get(folder.path)):
+                wanted = attributes.exact(folder)._replace(mtime_ns=status.st_mtime_ns)
+                if not self._are_nearly_on(wanted, folder):
+                    adjusted.append((ADJUST, folder.path + b"/"))
+        return adjusted
+
+    def leave_out_failed(self) -> None:
+        """Forget what was to go into folders that could not be made. A hard link then starts from another name."""
+        if not self._shortfall.failed:
+            return
+        numbers = {self._choice.files[file].path: file for file in self._choice.wanted}
+        covers = self._shortfall.covers
+        self.builds = [file for file in self.builds if not covers(self._choice.files[file].path)]
+        self.creations = [entry for entry in self.creations if not covers(entry.path)]
+        self.kept = [entry for entry in self.kept if not covers(entry.path)]
+        links, self.links = self.links, []
+        orphans: dict[bytes, _Group] = {}
+        for entry, first_path in links:
+            if covers(entry.path):
+                continue
+            if covers(first_path):
+                orphans.setdefault(first_path, []).append((numbers.get(entry.path), entry))
             else:
+                self.links.append((entry, first_path))
+        for group in orphans.values():
+            self._decide(group)
+        self.builds.sort()
+
+    def _check_extras(self, history: History) -> None:
+        if self._choice.manifest.entries:
+            check_removals(self._choice.manifest, self.extras, self._destination, self.index, history.past)
+        else:  # A client that stays can wait for the source to be filled again.
+            self._shortfall.failed[b""] = (
+                f"the station serves an empty folder, so --delete would remove {counted(len(self.extras), 'path')}. "
+                "Nothing was removed; check the station, or add --force"
+            )
+
+    def _chosen_leaves(self) -> _Group:
+        files: _Group = [(file, self._choice.files[file]) for file in self._choice.wanted]
+        return files + [(None, other) for other in self._choice.others]
+
+    def _check_names(self, placer: Placer) -> None:
+        for entry in [*self._choice.folders, *(entry for _, entry in self._chosen_leaves())]:
+            try:
+                if not self._shortfall.covers(entry.path):
+                    placer.check_name(entry.path)
+            except OSError as error:
+                self._shortfall.note(entry.path, error)
+
+    def _look_at_folders(self) -> None:
+        for folder in self._choice.folders:
+            if not self._shortfall.covers(folder.path):
+                with self._shortfall.trying(folder.path):
+                    self._look_at(folder)
+                    if status := self.present.get(folder.path):
+                        self._destination.unlock(folder.path, status)
+                    else:
+                        self.new_folders.add(folder.path)
+
+    def _groups(self) -> list[_Group]:
+        groups: dict[object, _Group] = {}
+        for number, entry in self._chosen_leaves():
+            if entry.is_special and not self._is_exact:
+                self._shortfall.passed_over[entry.path] = f"it is a {kind_text(entry.mode)}, which needs --archive"
+            elif not self._shortfall.covers(entry.path):
+                with self._shortfall.trying(entry.path):
+                    if self._can_be_kept(entry):
+                        self._look_at(entry)
+                        groups.setdefault(self._group_of(entry), []).append((number, entry))
+        return list(groups.values())
+
+    def _can_be_kept(self, entry: Entry) -> bool:
+        """Whether its disk has this kind of entry. If not, that is noted, or with `--archive` raised."""
+        if entry.kind != stat.S_IFLNK:
+            return True
+        status = self._destination.status(entry.path)
+        if (status and stat.S_ISLNK(status.st_mode)) or self.disks.limits_for(entry).has_symbolic_links:
+            return True
+        reason = "it is a symbolic link, and this disk has none"
+        if self._is_exact or status:  # What lies in its place would pass for it.
+            raise ObstacleError(reason)
+        self._shortfall.passed_over[entry.path] = reason
+        return False
+
+    def _look_at(self, entry: Entry) -> None:
+        if parent_of(entry.path) in self.new_folders:
+            return
+        if status := self._destination.status(self.spellings.listed_path(entry.path)):
+            if stat.S_IFMT(status.st_mode) == entry.kind:
                 self.present[entry.path] = status
+            elif self.pruner:
+                self._obstacles += self.pruner.way_for(entry.path, status)
+            else:
+                raise in_the_way(status.st_mode)
 
     def _group_of(self, entry: Entry) -> object:
         """Hard links cannot span mounts, so each mount gets a copy."""
         if not entry.inode:
             return entry.path
         with contextlib.suppress(OSError):
-            return entry.inode, self._destination.mount_of(parent_of(entry.path))
+            return entry.inode, self._destination.mount_of(self._destination.nearest_folder(parent_of(entry.path)))
         return entry.inode
 
-    def _decide(self, group: list[tuple[int | None, Entry]]) -> None:
+    def _decide_group(self, group: _Group) -> None:
+        first = group[0][1]
+        status = self.present.get(first.path)
+        if len(group) == 1 or (status and status.st_nlink > 1) or self.disks.limits_for(first).has_hard_links:
+            self._decide(group)
+            return
+        for member in group:
+            self._decide([member])
+        self.copies += [(entry, first.path) for _, entry in group[1:]]
+
+    def _decide(self, group: _Group) -> None:
         entries = [entry for _, entry in group]
         first = next((entry for entry in entries if self._may_keep(entry, entries)), None)
         if first:
@@ -85,7 +252,7 @@ class Plan:
         try:
             if not status or (status.st_dev, status.st_ino) in self._claimed or not self._has_content(entry, status):
                 return False
-            if self._is_exact and not self._has_xattrs(entry):
+            if self._is_exact and not self._has_xattrs(entry) and self.disks.limits_for(entry).has_xattrs:
                 return False
         except OSError:
             return False
@@ -96,13 +263,23 @@ class Plan:
         return status.st_nlink == sum(bool(other and os.path.samestat(other, status)) for other in others)
 
     def has_attributes(self, entry: Entry) -> bool:
+        """Whether an entry that is there has them, as far as its disk can keep them."""
         status = self.present[entry.path]
-        return (attributes.exact(entry) if self._is_exact else attributes.for_kept(entry, status)).are_on(status)
+        wanted = attributes.exact(entry) if self._is_exact else attributes.for_kept(entry, status)
+        return self._are_nearly_on(wanted, entry)
+
+    def falls_short(self, entry: Entry) -> bool:
+        """Whether an entry that is there may lack something that `--archive` asks for."""
+        return self._is_exact and bool(entry.xattrs or not attributes.exact(entry).are_on(self.present[entry.path]))
+
+    def _are_nearly_on(self, wanted: Attributes, entry: Entry) -> bool:
+        status = self.present[entry.path]
+        return wanted.are_on(status) or wanted.are_nearly_on(status, self.disks.limits_for(entry))
 
     def _has_content(self, entry: Entry, status: os.stat_result) -> bool:
         if entry.kind == stat.S_IFREG:
             stamp = status.st_size, clamped(status.st_mtime_ns), clamped(status.st_ctime_ns), status.st_ino
-            return self._index.records.get(entry.path) == entry.content and self._index.stamps[entry.path][:4] == stamp
+            return self.index.records.get(entry.path) == entry.content and self.index.stamps[entry.path][:4] == stamp
         if entry.kind == stat.S_IFLNK:
             with self._destination.spot(entry.path) as spot:
                 return os.readlink(spot.name, dir_fd=spot.folder) == entry.content

@@ -6,28 +6,38 @@ import stat
 
 from ..disk.meter import Meter
 from ..disk.walk import LOST_AND_FOUND
-from ..formats.entries import STAGING, ancestors_of, joined, name_of, parent_of
+from ..formats.entries import STAGING, ancestors_of, name_of, parent_of
 from ..formats.manifest import Manifest
 from ..formats.patterns import Excludes, Wants
 from .destination import Destination
-from .placing import folded
 from .shortfall import ObstacleError, Shortfall
+from .spelling import Spellings
 
 
 class Pruner:
     def __init__(
-        self, destination: Destination, manifest: Manifest, wants: Wants, shortfall: Shortfall, meter: Meter
+        self,
+        destination: Destination,
+        manifest: Manifest,
+        wants: Wants,
+        spellings: Spellings,
+        shortfall: Shortfall,
+        meter: Meter,
     ) -> None:
         self._destination, self._wants, self._shortfall, self._meter = destination, wants, shortfall, meter
         self._excludes = Excludes(manifest.excludes)
         self._unserved = {path.rstrip(b"/") for path in manifest.unserved}
         self._served = {entry.path for entry in manifest.entries}
         self._folders = {folder.path for folder in manifest.folders}
-        self._spellings = {folded(path): path for path in self._served}
+        self._spellings = spellings
 
     def extras(self) -> list[bytes]:
         """All that the station does not serve, each folder after what is in it."""
-        return self._find(b"")[0] if self._served and b"" not in self._unserved else []
+        return [] if self._is_source_unread else self._find(b"")[0]
+
+    @property
+    def _is_source_unread(self) -> bool:
+        return b"" in self._unserved or bool(self._unserved and not self._served)
 
     def way_for(self, path: bytes, status: os.stat_result) -> list[bytes]:
         """What must go so that an entry of another kind can have this path."""
@@ -55,10 +65,11 @@ class Pruner:
                     self._shortfall.note(folder, error, "listed")
                 continue
             for name, status in contents.items():
-                path, is_folder = joined(folder, name), stat.S_ISDIR(status.st_mode)
+                path, is_folder = self._spellings.served_path(folder, name), stat.S_ISDIR(status.st_mode)
                 if path in self._served:
-                    folders += [path] if is_folder and path in self._folders else []
-                elif self._is_spared(path, status) or self._is_other_spelling(path, status):
+                    if is_folder and (path in self._folders or self._must_make_way(path, status)):
+                        folders.append(path)
+                elif self._is_spared(path, status):
                     kept.update(ancestors_of(path))
                 else:
                     if self._wants.matches(path):
@@ -67,6 +78,10 @@ class Pruner:
                         self._destination.unlock(path, status)
                         folders.append(path)
         return [path for path in sorted(found, reverse=True) if path not in kept], top not in kept
+
+    def _must_make_way(self, folder: bytes, status: os.stat_result) -> bool:
+        """For a folder in whose place the station serves another kind of entry."""
+        return self._wants.matches(folder) and not self._is_spared(folder, status)
 
     def _is_spared(self, path: bytes, status: os.stat_result) -> bool:
         is_folder = stat.S_ISDIR(status.st_mode)
@@ -89,11 +104,4 @@ class Pruner:
             if not folder:
                 return os.path.ismount(self._destination.root)
             return self._destination.mount_of(folder) != self._destination.mount_of(parent_of(folder))
-        return False
-
-    def _is_other_spelling(self, path: bytes, status: os.stat_result) -> bool:
-        """On a disk that ignores case, a served entry can be listed under a name that is not the station's."""
-        with contextlib.suppress(OSError):
-            if (served := self._spellings.get(folded(path))) and (other := self._destination.status(served)):
-                return os.path.samestat(other, status) and (status.st_nlink == 1 or stat.S_ISDIR(status.st_mode))
         return False

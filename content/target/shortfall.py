@@ -2,12 +2,16 @@
 
 import contextlib
 import errno
+import os
 from collections.abc import Iterator
 
 import msgspec
 
 from ...base.errors import JobError
-from ..formats.entries import ancestors_of, kind_text, shown
+from ..formats.entries import ancestors_of, joined, kind_text, shown
+
+# What failed may have given a few inodes back since.
+_FEW_INODES = 4
 
 
 class ObstacleError(OSError):
@@ -23,6 +27,18 @@ def in_the_way(mode: int) -> ObstacleError:
 
 def reason_of(error: OSError, verb: str = "written") -> str:
     return str(error.strerror) if isinstance(error, ObstacleError) else f"it cannot be {verb} ({error.strerror})"
+
+
+def lacks_inodes(location: bytes) -> bool:
+    """Whether the disk on which a path lies, or would lie, has bytes to spare but no inodes."""
+    while location != os.path.dirname(location) and (os.path.islink(location) or not os.path.isdir(location)):
+        location = os.path.dirname(location)
+    try:
+        status = os.statvfs(location)
+    except OSError:
+        return False
+    has_bytes = not status.f_blocks or status.f_bavail > status.f_ffree
+    return status.f_files > 0 and status.f_ffree <= _FEW_INODES and has_bytes
 
 
 class Shortfall(msgspec.Struct):
@@ -42,7 +58,13 @@ class Shortfall(msgspec.Struct):
     def note(self, path: bytes, error: OSError, verb: str = "written") -> None:
         """A full disk is no fault of one path, and ends the delivery."""
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise JobError(f"the disk of '{shown(self.root)}' is full; make room and run again to resume") from None
+            if error.errno == errno.EDQUOT:
+                cause = "has reached a quota, of bytes or of inodes; make room or have it raised,"
+            elif lacks_inodes(joined(self.root, path)):
+                cause = "has run out of inodes, though it has bytes to spare (see df -i); remove some files"
+            else:
+                cause = "is full; make room"
+            raise JobError(f"the disk of '{shown(self.root)}' {cause} and run again to resume") from None
         self.failed.setdefault(path, reason_of(error, verb))
 
     @contextlib.contextmanager

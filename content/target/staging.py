@@ -51,6 +51,10 @@ class Staging:
         """A new name, from which a rename leads to `path`."""
         return self._path(path, os.urandom(16).hex(), kind)
 
+    def spare_in(self, folder: bytes) -> bytes:
+        """A new name on the same mount as a folder."""
+        return self.spare_for(joined(folder, STAGING))
+
     def _path(self, path: bytes, name: str, kind: bytes) -> bytes:
         home = self._home_of(parent_of(path))
         staging = joined(b"" if home is None else home, STAGING)

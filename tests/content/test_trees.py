@@ -45,9 +45,9 @@ def test_archive_and_delete_turn_any_older_tree_into_an_exact_copy(tmp_path_fact
     scratch = tmp_path_factory.mktemp("mirror")
     source, into = build(scratch / "source", new), build(scratch / "into", old)
     before = exact_state(into)
-    foreseen = rehearsed(source, into, archive=True, delete=True)
+    foreseen = rehearsed(source, into, archive=True, delete=True, force=True)
     assert exact_state(into) == before
-    assert deliver(source, into, archive=True, delete=True, conditions=channel(loss=0.1))[0] is None
+    assert deliver(source, into, archive=True, delete=True, force=True, conditions=channel(loss=0.1))[0] is None
     assert differences(source, into) == []
     assert rehearsed(source, into, archive=True, delete=True) == []
     removed = {into / os.fsdecode(path) for action, path in foreseen if action == "remove"}
@@ -67,7 +67,7 @@ def test_nothing_outside_ever_changes(tmp_path_factory, monkeypatch, data, archi
         with contextlib.suppress(FileExistsError):
             os.link(outside / "a", into / name) if data.draw(st.booleans()) else os.symlink(outside, into / name)
     before = exact_state(outside), exact_state(source)
-    delivered(source, into, archive=archive, delete=delete)
+    delivered(source, into, archive=archive, delete=delete, force=True)
     assert (exact_state(outside), exact_state(source)) == before
     assert sorted(os.listdir(scratch)) == ["into", "outside", "source"]
 
@@ -151,11 +151,10 @@ def test_delete_keeps_within_want_and_spares_what_is_excluded(tmp_path):
     assert paths_in(into) == ["app", "app/kept", "app/kept/x.pyc", "app/main", "docs", "docs/old", "top"]
 
 
-@pytest.mark.parametrize("served", ["empty", "file"])
-def test_delete_does_nothing_for_an_empty_folder_or_a_single_file(tmp_path, served):
-    make_tree(tmp_path, {"empty": None, "file": b"1", "into/mine": b"2"})
-    assert deliver(tmp_path / served, tmp_path / "into", delete=True)[0] is None
-    assert paths_in(tmp_path / "into") == ["file"] * (served == "file") + ["mine"]
+def test_delete_does_nothing_for_a_single_file(tmp_path):
+    make_tree(tmp_path, {"file": b"1", "into/mine": b"2"})
+    assert deliver(tmp_path / "file", tmp_path / "into", delete=True)[0] is None
+    assert paths_in(tmp_path / "into") == ["file", "mine"]
 
 
 def test_delete_waits_until_all_else_has_arrived(tmp_path, stack):

@@ -1,0 +1,129 @@
+"""Finds out what each disk under `--into` can keep, by trying it on a file in the staging folder.
+
+The type of a file system does not tell: FUSE and SMB hide it, and mount options change it. Nor do errors, as a driver
+may accept a mode and then ignore it.
+"""
+
+import contextlib
+import errno
+import os
+import stat
+import sys
+from collections.abc import Callable
+
+from ..disk.history import History, Limits
+from ..formats.entries import Entry, parent_of
+from .destination import Destination, Spot
+from .staging import Staging
+
+_SECOND_NS = 1_000_000_000
+_DAY_NS = 86_400 * _SECOND_NS
+_EVEN_SECOND_NS = 1_700_000_000 * _SECOND_NS
+_COARSEST_GRAIN_NS = 2 * _SECOND_NS
+# FAT and exFAT have the years 1980 to 2107, perhaps in local time. A driver may show others until it is unmounted.
+_FAT_EARLIEST_NS = 315_532_800 * _SECOND_NS + _DAY_NS
+_FAT_LATEST_NS = 4_354_819_200 * _SECOND_NS - _DAY_NS
+_FAT_TIME_ERROR_MIN_NS = 5_000_000
+_UNSUPPORTED = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)
+
+
+class Disks:
+    def __init__(self, destination: Destination, staging: Staging, history: History) -> None:
+        self._destination, self._staging, self._history = destination, staging, history
+        self._by_folder: dict[bytes, Limits] = {}
+        self._by_device = dict(history.past.limits) if destination.is_dry else {}
+
+    def limits_for(self, entry: Entry) -> Limits:
+        """The limits of the disk that has this entry, or will have it. A disk that cannot be tried has none."""
+        folder = entry.path if entry.kind == stat.S_IFDIR else parent_of(entry.path)
+        if folder not in self._by_folder:
+            self._by_folder[folder] = Limits()
+            with contextlib.suppress(OSError):
+                self._by_folder[folder] = self._limits_in(self._destination.nearest_folder(folder))
+        return self._by_folder[folder]
+
+    def _limits_in(self, folder: bytes) -> Limits:
+        device = self._destination.mount_of(folder)[0]
+        if device not in self._by_device and not self._destination.is_dry:
+            self._by_device[device] = self._try_out(folder)
+            known = self._history.past.limits | self._by_device
+            self._history.update(limits={device: limits for device, limits in known.items() if limits != Limits()})
+        return self._by_device.get(device, Limits())
+
+    def _try_out(self, folder: bytes) -> Limits:
+        destination = self._destination
+        trial, symbolic, hard = (self._staging.spare_in(folder) for _ in range(3))
+        try:
+            os.close(destination.open(trial, os.O_WRONLY | os.O_CREAT))
+            with destination.spot(trial) as spot, destination.spot(symbolic) as link:
+                if os.fstat(spot.folder).st_dev != destination.mount_of(folder)[0]:
+                    raise OSError(errno.EXDEV, os.strerror(errno.EXDEV))
+                has_modes = all(_keeps_mode(spot, mode) for mode in (0o750, 0o600))
+                errors = [abs(_kept_time(spot, ns) - ns) for ns in (_EVEN_SECOND_NS - 1, _EVEN_SECOND_NS + 1)]
+                earliest_ns, latest_ns = _time_range(
+                    spot, is_fat=not has_modes and max(errors) > _FAT_TIME_ERROR_MIN_NS
+                )
+                return Limits(
+                    has_modes=has_modes,
+                    has_xattrs=_has_xattrs(spot),
+                    has_symbolic_links=_works(lambda: os.symlink(b".", link.name, dir_fd=link.folder)),
+                    has_hard_links=_works(lambda: destination.link(trial, hard)),
+                    has_owners=has_modes if os.geteuid() else _keeps_owner(spot),
+                    has_times=max(errors) <= _COARSEST_GRAIN_NS,
+                    time_error_ns=min(max(errors), _COARSEST_GRAIN_NS),
+                    earliest_ns=earliest_ns,
+                    latest_ns=latest_ns,
+                )
+        finally:
+            for path in (trial, symbolic, hard):
+                self._staging.discard(path)
+
+
+def _works(action: Callable[[], object]) -> bool:
+    """Only the disk's own refusal counts. That it is full, say, does not."""
+    try:
+        action()
+    except OSError as error:
+        return error.errno not in _UNSUPPORTED
+    return True
+
+
+def _status(spot: Spot) -> os.stat_result:
+    return os.stat(spot.name, dir_fd=spot.folder, follow_symlinks=False)
+
+
+def _keeps_mode(spot: Spot, mode: int) -> bool:
+    return _works(lambda: spot.chmod(mode)) and stat.S_IMODE(_status(spot).st_mode) == mode
+
+
+def _keeps_owner(spot: Spot) -> bool:
+    other = _status(spot).st_uid ^ 1
+    with contextlib.suppress(OSError):
+        os.chown(spot.name, other, -1, dir_fd=spot.folder, follow_symlinks=False)
+    return _status(spot).st_uid == other
+
+
+def _has_xattrs(spot: Spot) -> bool:
+    if sys.platform != "linux":
+        return False
+    return _works(lambda: os.getxattr(spot.location, b"user.xorcast", follow_symlinks=False)) or _works(
+        lambda: os.getxattr(spot.location, b"security.xorcast", follow_symlinks=False)
+    )
+
+
+def _kept_time(spot: Spot, time_ns: int) -> int:
+    with contextlib.suppress(OSError):
+        os.utime(spot.name, ns=(_EVEN_SECOND_NS, time_ns), dir_fd=spot.folder, follow_symlinks=False)
+    return _status(spot).st_mtime_ns
+
+
+def _time_range(spot: Spot, *, is_fat: bool) -> tuple[int, int]:
+    """Linux clamps a time to the disk's range. A driver that wraps it instead tells nothing."""
+    if is_fat:
+        return _FAT_EARLIEST_NS, _FAT_LATEST_NS
+    widest = Limits()
+    earliest_ns, latest_ns = _kept_time(spot, widest.earliest_ns), _kept_time(spot, widest.latest_ns)
+    return (
+        max(earliest_ns, widest.earliest_ns) if earliest_ns <= _FAT_EARLIEST_NS else widest.earliest_ns,
+        min(latest_ns, widest.latest_ns) if latest_ns >= ((1 << 31) - 1) * _SECOND_NS else widest.latest_ns,
+    )
