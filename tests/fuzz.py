@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import shutil
+import struct
 import sys
 import zlib
 
@@ -26,8 +27,10 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.content.disk.index import Indexer
     from xorcast.content.formats import legacy
     from xorcast.content.formats.compression import compress, inflate
+    from xorcast.content.formats.images import wrapping_by_footer, wrapping_by_head
     from xorcast.content.formats.layout import Layout
     from xorcast.content.formats.manifest import Manifest
+    from xorcast.content.formats.outlines import HEAD_SIZE, Survey
     from xorcast.content.formats.parts import Part
     from xorcast.content.source.outbox import Outbox
     from xorcast.content.source.release import Source
@@ -135,6 +138,28 @@ def parse_manifest(data):
         Layout(legacy.parse_manifest(b"\x01" + zlib.compress(data, 1), 1400).files, 1400)
 
 
+def parse_image(data):
+    """As a whole image, and as both ends of a longer one."""
+    survey = Survey()
+    for piece in (data, bytes(HEAD_SIZE), data):
+        survey.add(piece)
+        if outline := survey.outline:
+            outline.shortage(survey.size)
+    if wrapping := wrapping_by_head(data) or wrapping_by_footer(survey.footer, len(data)):
+        wrapping.command_for(os.fsdecode(data[:20]))
+
+
+def boot_sector(kind):
+    return bytes(446) + struct.pack("<4xB3xII", kind, 1, 8).ljust(64, b"\0") + b"\x55\xaa"
+
+
+def gpt_image():
+    entry = struct.pack("<16s16xQQ80x", b"a kind", 3, 9)
+    header = struct.pack("<8s4xI16xQ32xQIII", b"EFI PART", 92, 11, 2, 1, len(entry), zlib.crc32(entry))
+    header = header[:16] + struct.pack("<I", zlib.crc32(header)) + header[20:]
+    return boot_sector(0xEE) + header.ljust(512, b"\0") + entry
+
+
 def parse_file(*readers):
     def parse(data):
         scratch.write_bytes(data)
@@ -175,7 +200,15 @@ CHANNELS = [
     b'seconds;rate\r\n0;1,5\r\n"2,5";0\r\n4;12 # fast\r\n',
     b"0\n1\n1\n0\n",
 ]
+IMAGES = [
+    gpt_image(),
+    boot_sector(0x05) + boot_sector(0x83),
+    bytes(1080) + b"\x53\xef" + bytes(400),
+    b"\xfd7zXZ\0",
+    b"conectix".ljust(512, b"\0"),
+]
 PARSERS = {
+    "image": (parse_image, IMAGES),
     "channel": (parse_channel, CHANNELS),
     "datagram": (parse_datagram, [b"".join(DATAGRAMS[at : at + 4]) for at in range(0, len(DATAGRAMS), 2)]),
     "control": (parse_control, CONTROLS),

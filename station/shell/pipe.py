@@ -16,6 +16,7 @@ from ...base.errors import InputError, JobError
 from ...base.text import counted
 from ...content.formats import parts
 from ...content.formats.entries import shown
+from ...content.formats.outlines import Survey
 from ...content.formats.runs import RUN_SIZE
 from ...content.source.release import STANDARD_STREAM, stream_release
 from ..core.log import log
@@ -30,7 +31,7 @@ _STOP_CHECK_MS = 50
 
 class Pipe:
     def __init__(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        self._force = force
+        self._survey = None if force else Survey()
         self._path, self.release = path, stream_release(path)
         self._stop, self._lock = threading.Event(), threading.Lock()
         self.size, self.has_ended = 0, False
@@ -62,6 +63,10 @@ class Pipe:
         entry = msgspec.structs.replace(self.release.manifest.files[0], mtime_ns=time.time_ns(), owner=owner)
         part = parts.Part(parts.VERSION, entry, self.has_ended, self.size, parts.sparse_runs(data))
         self.size += len(data)
+        if self._survey:
+            self._survey.add(data)
+            if self.has_ended and (outline := self._survey.outline) and (shortage := outline.shortage(self.size)):
+                log.warning("The pipe's image is cut short, as %s. Check what made it (--force accepts it)", shortage)
         return bytes(part)
 
     def _gather(self) -> bytes:
