@@ -6,6 +6,7 @@ import fcntl
 import mmap
 import os
 import struct
+import subprocess
 import time
 from pathlib import Path
 
@@ -25,25 +26,33 @@ def sector_size(descriptor: int) -> int:
     return 512
 
 
+def _sysfs_folder(descriptor: int) -> Path:
+    number = os.fstat(descriptor).st_rdev
+    return Path(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}")
+
+
 def disk_of(descriptor: int) -> str | None:
     """The path of the whole disk, if this device is a partition."""
-    number = os.fstat(descriptor).st_rdev
-    folder = Path(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}")
+    folder = _sysfs_folder(descriptor)
     return f"/dev/{folder.resolve().parent.name}" if (folder / "partition").exists() else None
 
 
-def reread_partitions(descriptor: int) -> None:
+def reread_partitions(descriptor: int, path: bytes) -> None:
     """Ask the kernel to read the partition table again. Raises OSError if it has partitions that stay as they were."""
     for tries_left in reversed(range(_BUSY_TRIES)):
         try:
             fcntl.ioctl(descriptor, _BLKRRPART)
-            return
+            break
         except OSError as error:
             if error.errno in (errno.EINVAL, errno.ENOTTY):  # This kind of device has no partitions.
                 return
             if error.errno != errno.EBUSY or not tries_left:
                 raise
         time.sleep(_BUSY_PAUSE_S)
+    if not any(_sysfs_folder(descriptor).glob("*/partition")):
+        # A kernel that was built without this kind of table has only dropped the old partitions, and must be told.
+        with contextlib.suppress(OSError):
+            subprocess.run(["partx", "--update", "--", path], stdin=subprocess.DEVNULL, capture_output=True)
 
 
 def drop_cache(descriptor: int) -> None:

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import errno
 import os
+import tempfile
 from collections.abc import Callable, Iterable, Iterator
 
 from ..formats.chunks import HOLE_SIZE_MIN
@@ -41,6 +42,14 @@ def _next_data(descriptor: int, start: int, stop: int) -> tuple[int, int]:
     return (min(data_start, stop), min(data_stop, stop)) if start <= data_start < data_stop else (start, stop)
 
 
+def memory_file() -> int:
+    """Open an empty file that has no name, in memory where the system can do that."""
+    if hasattr(os, "memfd_create"):  # Some builds of Python for Linux lack it too, such as conda's.
+        return os.memfd_create("xorcast")
+    with tempfile.TemporaryFile() as file:
+        return os.dup(file.fileno())
+
+
 def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
     while data:
         written = os.pwrite(descriptor, data, offset)
@@ -56,14 +65,17 @@ def write_runs(descriptor: int, runs: Iterable[Run], offset: int) -> None:
     os.ftruncate(descriptor, offset)
 
 
-def clear(descriptor: int, start: int, stop: int, advance: Callable[[int], None]) -> None:
-    """Make a range read as zeros. What already does is left alone."""
+def clear(descriptor: int, start: int, stop: int, advance: Callable[[int], None]) -> bool:
+    """Make a range read as zeros. What already does is left alone. Return whether anything was written."""
+    has_written = False
     for run in read_runs(descriptor, start, stop):
         size = run if isinstance(run, int) else len(run)
         if isinstance(run, bytes) and not ZEROS.startswith(run):
             _punch(descriptor, start, start + size)
+            has_written = True
         start += size
         advance(size)
+    return has_written
 
 
 def _punch(descriptor: int, start: int, stop: int) -> None:

@@ -1,27 +1,50 @@
-"""Restores one file onto a block device, in place. What is already right there is not written again."""
+"""Restores one image onto a block device, in place, from a served file or from a pipe.
+
+Both take the same steps. The image's start is judged before anything is written. Only bytes that have matched their
+hash are written, and only where the device differs. When all is written, the whole image is read back past the cache,
+since a false card may lose a write, or store it over an earlier one.
+"""
 
 import contextlib
 import errno
 import functools
 import os
+import shlex
 import stat
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
+import msgspec
+import numpy as np
+from blake3 import blake3
+
+from ...base.arrays import Ints, starts_of
 from ...base.errors import InputError, JobError
 from ...base.text import size_text
-from ..disk.blocks import drop_cache, reread_partitions
-from ..disk.holes import clear, write_at
+from ..disk.blocks import DirectReader, drop_cache, reread_partitions
+from ..disk.holes import clear, memory_file, write_at
 from ..disk.index import Index
 from ..disk.meter import Meter
-from ..formats.entries import shown
-from ..formats.runs import Run
+from ..formats.chunks import RECORD, record_of_hole
+from ..formats.entries import Entry, shown
+from ..formats.images import FOOTER_SIZE, wrapping_by_footer
+from ..formats.outlines import HEAD_SIZE, Survey
+from ..formats.runs import RUN_SIZE, ZEROS, Run, zeros_of
 from .choice import Choice, only_file
+from .gathering import GatheringDisk
+from .imaging import check_end, check_start, log
 from .shortfall import Shortfall, reason_of
-from .store import Numbering, Store
+from .store import News, Numbering, Store
 
 _RELEASE_CHECK_S = 0.05
+# This is a second's traffic at a gigabit, and a repair is seldom later than that.
+_INCOMPLETE_SIZE_MAX = 128 << 20
+# A pipe is remembered for the read-back as one hash for each span of this size.
+_SPAN_SIZE = 4 << 20
+
+_Span = tuple[int, bytes | None]
+"""The size and hash of the next piece of an image. A hole has no hash."""
 
 
 def is_device(path: Path) -> bool:
@@ -106,25 +129,40 @@ class Device:
         except OSError as error:
             raise JobError(f"the device '{shown(self.path)}' is not restored: {reason_of(error)}") from None
 
-    def put(self, runs: Sequence[Run], offset: int, meter: Meter) -> None:
-        """Write the next piece of a stream."""
-        if not offset:
-            self.take(meter)
-        for run in runs:
-            stop = offset + (run if isinstance(run, int) else len(run))
-            self.check_size(stop)
-            with self.explaining():
-                if isinstance(run, int):
-                    clear(self.descriptor, offset, stop, meter.advance)
-                elif os.pread(self.descriptor, len(run), offset) != run:
-                    write_at(self.descriptor, run, offset)
-            offset = stop
-
-    def finish(self) -> None:
+    def finish(self, size: int, spans: Iterable[_Span] | None, meter: Meter) -> None:
+        """End a delivery of `size` bytes. `spans` are read back; give None if nothing was written."""
         with self.explaining():
-            os.fsync(self.descriptor)
-        with contextlib.suppress(OSError):
-            reread_partitions(self.descriptor)
+            with meter.measuring("flushing", 0):
+                os.fsync(self.descriptor)
+            if spans is not None:
+                log.info("Reading %s back from '%s'", size_text(size), shown(self.path))
+                with meter.measuring("verifying", size), contextlib.closing(DirectReader(self.path)) as reader:
+                    self._read_back(reader, spans, meter)
+            check_end(self.path, self.descriptor, size, force=self.force)
+        try:
+            reread_partitions(self.descriptor, self.path)
+        except PermissionError:
+            pass  # It takes root. udev does it when the device is closed.
+        except OSError as error:
+            advice = f"partx -u {shlex.quote(shown(self.path))}"
+            log.warning("The kernel has not read the new partitions (%s). Run: %s", error.strerror, advice)
+
+    def _read_back(self, reader: DirectReader, spans: Iterable[_Span], meter: Meter) -> None:
+        offset = 0
+        for size, digest in spans:
+            try:
+                data = reader.read(size, offset)
+                fault = None if _is_span(data, digest) else "read back wrong"
+            except OSError as error:
+                fault = f"cannot be read back ({error.strerror})"
+            if fault:
+                where = f"bytes {offset:,} to {offset + size:,} ({size_text(offset)} in)"
+                raise JobError(
+                    f"the device '{shown(self.path)}' did not keep what was written: {where} {fault}."
+                    " It is probably worn out, or a fake that is smaller than it claims; f3probe can tell"
+                )
+            offset += size
+            meter.advance(size)
 
     def close(self) -> None:
         with self._lock:
@@ -133,26 +171,140 @@ class Device:
                 self._descriptor = None
 
 
+def _is_span(data: bytes, digest: bytes | None) -> bool:
+    return ZEROS.startswith(data) if digest is None else blake3(data).digest() == digest
+
+
+class DevicePipe:
+    """Takes the pieces of one pipe in order. The first are held back until there is enough to judge the image."""
+
+    def __init__(self, device: Device, meter: Meter) -> None:
+        self._device, self._meter, self._survey = device, meter, Survey()
+        self._held: list[Run] | None = []
+        self._placed_size = 0
+        self._has_written = False
+        self._hash, self._spans = blake3(), list[_Span]()
+
+    def put(self, runs: Sequence[Run], offset: int, meter: Meter) -> None:
+        if not offset:
+            self._device.take(meter)
+        for run in runs:
+            self._device.check_size(self._survey.size + (run if isinstance(run, int) else len(run)))
+            for data in zeros_of(run) if isinstance(run, int) else [run]:
+                self._remember(data)
+        if self._held is None:
+            self._place(runs)
+        else:
+            self._held += runs
+            if self._survey.size >= HEAD_SIZE:
+                self._begin(b"", None)
+
+    def _remember(self, data: bytes) -> None:
+        rest, size = memoryview(data), self._survey.size
+        while rest:
+            piece = rest[: _SPAN_SIZE - size % _SPAN_SIZE]
+            self._hash.update(piece)
+            rest, size = rest[len(piece) :], size + len(piece)
+            if not size % _SPAN_SIZE:
+                self._spans.append((_SPAN_SIZE, self._hash.digest()))
+                self._hash = blake3()
+        self._survey.add(data)
+
+    def _begin(self, footer: bytes, size: int | None) -> None:
+        if not self._device.force:
+            check_start(self._device.path, "IMAGE", self._survey.head, footer, size)
+        held, self._held = self._held, None
+        self._place(held or [])
+
+    def _place(self, runs: Sequence[Run]) -> None:
+        with self._device.explaining():
+            for run in runs:
+                descriptor, start = self._device.descriptor, self._placed_size
+                self._placed_size += run if isinstance(run, int) else len(run)
+                if isinstance(run, int):
+                    self._has_written |= clear(descriptor, start, self._placed_size, self._meter.advance)
+                elif os.pread(descriptor, len(run), start) != run:
+                    write_at(descriptor, run, start)
+                    self._has_written = True
+
+    def finish(self) -> None:
+        footer, size = self._survey.footer, self._survey.size
+        if self._held is not None:
+            self._begin(footer, size)
+        spans = [*self._spans, (size % _SPAN_SIZE, self._hash.digest())]
+        self._device.finish(size, spans if self._has_written else None, self._meter)
+        if not self._device.force and (wrapping := wrapping_by_footer(footer, size)):
+            raise JobError(
+                f"the device '{shown(self._device.path)}' is overwritten, but the pipe's end shows that the image is"
+                f" {wrapping.description}. Unpack it with: {wrapping.command_for('IMAGE')} (--force accepts it)"
+            )
+
+
 class DeviceStore(Store):
+    """The image's two ends are fetched first, as a file in memory. The device is admitted once they are judged.
+
+    Incomplete chunks wait in memory. While they are too many, the chunks that have not begun to come are not wanted.
+    """
+
     def __init__(
         self, choice: Choice, numbering: Numbering, device: Device, caches: Sequence[Index], meter: Meter
     ) -> None:
-        file = only_file(choice, "a device")
-        super().__init__(choice, numbering, meter, Shortfall(device.path))
+        self._image, self._ends = only_file(choice, "a device"), len(choice.files)
+        files = [*choice.files, _ends_of(choice.files[self._image])]
+        super().__init__(msgspec.structs.replace(choice, files=files), numbering, meter, Shortfall(device.path))
         self._device = device
+        self._network_disk = self._gathering = GatheringDisk(self._places)
+        self._deferred: Ints | None = None
+        self._memory: int | None = None
         device.take(meter)
-        device.on_release = functools.partial(self._let_go, file)
+        device.on_release = self._let_go
         device.check_size(self.total_size)
-        openers: dict[int, Callable[[], int]] = {file: device.duplicate}
         self._find_local(caches)
-        self._expect([file], openers)
-        self._admit(openers)
+        self._expect([self._image, self._ends], {self._image: device.duplicate})
+        self._differs = not self._is_right[self._layout.uses.in_file(self._image)].all()
+        if device.force:
+            self._admit({self._image: device.duplicate})
+        else:
+            self._memory = memory_file()
+            os.ftruncate(self._memory, self.total_size)
+            self._admit({self._ends: functools.partial(os.dup, self._memory)})
         self._start()
 
-    def _let_go(self, file: int) -> None:
+    def _let_go(self) -> None:
         with self._places.lock:
-            self._network_disk.release(file)
-            self._work_disk.release(file)
+            self._network_disk.release(self._image)
+            self._work_disk.release(self._image)
+
+    @property
+    def _is_due_to_turn(self) -> bool:
+        """Whether it is time to defer the chunks that have not begun to come, or to want them again."""
+        if self._deferred is None:
+            return self._gathering.incomplete_size > _INCOMPLETE_SIZE_MAX and self._image in self._building
+        return self._gathering.incomplete_size <= _INCOMPLETE_SIZE_MAX // 2
+
+    @property
+    def has_work(self) -> bool:
+        return super().has_work or (not self.complete and self._is_due_to_turn)
+
+    @property
+    def has_news(self) -> bool:
+        return super().has_news or self._is_due_to_turn
+
+    @property
+    def is_revised(self) -> bool:
+        return super().is_revised or self._is_due_to_turn
+
+    def poll_news(self) -> News:
+        if self._is_due_to_turn:
+            if self._deferred is None:
+                self._deferred = self._defer_unbegun(self._image)
+            else:
+                self._want_again(self._deferred)
+                self._deferred = None
+        news = super().poll_news()
+        with self._places.lock:
+            self._gathering.forget(news.gained | news.withdrawn)
+        return news
 
     def _fail(self, file: int, error: OSError) -> None:
         self.shortfall.failed[self._files[file].path] = reason_of(error)
@@ -161,17 +313,57 @@ class DeviceStore(Store):
 
     def _deliver(self, files: list[int]) -> None:
         for file in self._assemble(files):
-            holes = self._layout.uses.holes_in(file)
-            with (
-                self._meter.measuring("zeroing", sum(stop - start for start, stop in holes)),
-                self._device.explaining(),
-            ):
-                for start, stop in holes:
-                    clear(self._device.descriptor, start, stop, self._meter.advance)
-            with self._meter.measuring("flushing", 0):
-                self._device.finish()
-            self._building.remove(file)
-            self.changed += [self._files[file].path] if self.needed_size else []
+            if file == self._ends:
+                self._judge_ends()
+            else:
+                self._finish()
+
+    def _judge_ends(self) -> None:
+        assert self._memory is not None
+        size, name = self.total_size, shown(self._files[self._image].path)
+        footer = os.pread(self._memory, FOOTER_SIZE, max(size - FOOTER_SIZE, 0))
+        check_start(self._device.path, name, os.pread(self._memory, HEAD_SIZE, 0), footer, size)
+        self._admit({self._image: self._device.duplicate})
+        self._drop(self._ends)
+
+    def _finish(self) -> None:
+        holes = self._layout.uses.holes_in(self._image)
+        with self._meter.measuring("zeroing", sum(stop - start for start, stop in holes)), self._device.explaining():
+            for start, stop in holes:
+                self._differs |= clear(self._device.descriptor, start, stop, self._meter.advance)
+        image = self._files[self._image]
+        self._device.finish(self.total_size, _spans_of(image) if self._differs else None, self._meter)
+        self._building.remove(self._image)
+        self.changed += [image.path] if self._differs else []
 
     def _go_on(self) -> None:
         self.complete = not self._building
+
+    def close(self) -> None:
+        super().close()
+        if self._memory is not None:
+            os.close(self._memory)
+            self._memory = None
+
+
+def _ends_of(image: Entry) -> Entry:
+    """A file that has the image's head and footer in their places, and a hole between them."""
+    records = np.frombuffer(image.content, RECORD)
+    starts = starts_of(np.where(records["size"] > 0, records["size"], records["hole_size"]).astype(np.int64))
+    head_stop = int(starts.searchsorted(HEAD_SIZE))
+    footer_start = int(starts.searchsorted(starts[-1] - FOOTER_SIZE, "right")) - 1
+    if footer_start <= head_stop:
+        return image
+    head, footer = image.content[: head_stop * RECORD.itemsize], image.content[footer_start * RECORD.itemsize :]
+    hole = record_of_hole(int(starts[footer_start] - starts[head_stop]))
+    return msgspec.structs.replace(image, content=head + hole + footer)
+
+
+def _spans_of(image: Entry) -> Iterator[_Span]:
+    for record in np.frombuffer(image.content, RECORD):
+        if record["size"]:
+            yield int(record["size"]), bytes(record["digest"])
+        else:
+            hole_size = int(record["hole_size"])
+            for start in range(0, hole_size, RUN_SIZE):
+                yield min(RUN_SIZE, hole_size - start), None

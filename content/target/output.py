@@ -7,14 +7,13 @@ import itertools
 import os
 import select
 import sys
-import tempfile
 from collections.abc import Sequence
 
 import msgspec
 import numpy as np
 
 from ...base.errors import InputError, JobError
-from ..disk.holes import read_runs
+from ..disk.holes import memory_file, read_runs
 from ..disk.index import Index
 from ..disk.meter import Meter
 from ..formats.chunks import RECORD
@@ -120,7 +119,7 @@ class OutputStore(Store):
     def _admit_next(self) -> None:
         if self._admitted < len(self._files):
             file, self._admitted = self._admitted, self._admitted + 1
-            self._memory[file] = _memory_file()
+            self._memory[file] = memory_file()
             self._admit({file: functools.partial(os.dup, self._memory[file])})
 
     def _go_on(self) -> None:
@@ -139,10 +138,3 @@ def _segments_of(file: Entry) -> list[Entry]:
     starts = np.unique((sizes.cumsum() - sizes) // _SEGMENT_SIZE, return_index=True)[1] * RECORD.itemsize
     edges = [*starts.tolist(), len(file.content)]
     return [msgspec.structs.replace(file, content=file.content[a:b]) for a, b in itertools.pairwise(edges)]
-
-
-def _memory_file() -> int:
-    if hasattr(os, "memfd_create"):  # Some builds of Python for Linux lack it too, such as conda's.
-        return os.memfd_create("xorcast segment")
-    with tempfile.TemporaryFile() as file:
-        return os.dup(file.fileno())

@@ -3,7 +3,7 @@
 A missing chunk is written straight to its home, which is its first place in a file that is being built. Once all
 its packets are there it is hashed: from memory if they came together, or else read back. When every chunk of a file
 is verified somewhere, those that lie elsewhere are copied in, and hashed again on the way. So each byte of a whole
-file has matched the manifest.
+file has matched the manifest. Where the home is the target itself, `gathering.py` holds the packets back until then.
 
 Only the chunks of admitted files are wanted, so a subclass can keep within a disk's room or a pipe's window. It
 says how files are opened, and what becomes of whole ones.
@@ -190,6 +190,16 @@ class Store(ABC):
     def _note(self, chunks: Ints, change: _Change, *, is_wrong: bool = False) -> None:
         if len(chunks):
             self._changes.append((chunks, change, is_wrong))
+
+    def _defer_unbegun(self, file: int) -> Ints:
+        """Cease to want the chunks at home in a file of which nothing has come, and return them. Call it in a poll."""
+        is_unbegun = (self._missing == self._layout.packet_counts) & ~self._verified
+        chunks = np.flatnonzero(is_unbegun & (self._places.files == file))
+        self._note(chunks, _Change.DROPPED)
+        return chunks
+
+    def _want_again(self, deferred: Ints) -> None:
+        self._note(deferred[~self._verified[deferred]], _Change.WANTED)
 
     def read(self, packets: Ints, rows: Bytes) -> Ints:
         with self._places.lock:

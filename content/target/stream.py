@@ -3,7 +3,7 @@
 from ...base.errors import MalformedError
 from ..disk.meter import Meter
 from ..formats.parts import Part, inflated
-from .device import Device
+from .device import Device, DevicePipe
 from .inbox import Inbox
 from .output import Output
 
@@ -12,7 +12,8 @@ class Stream:
     def __init__(self, target: Inbox | Device | Output, meter: Meter) -> None:
         if isinstance(target, Output):
             target.check_unused()
-        self._target, self._meter = target, meter
+        self._target = DevicePipe(target, meter) if isinstance(target, Device) else target
+        self._meter = meter
         self.path, self.size, self.has_ended = b"", 0, False
 
     def write(self, data: bytes) -> None:
