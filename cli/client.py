@@ -53,6 +53,7 @@ def client(
     send: Annotated[
         list[str] | None, Option(metavar="NAME=PATH", help="Relay a file or folder to that client. Repeatable.")
     ] = None,
+    no_relay: Annotated[bool, Option("--no-relay", help="Refuse the files that other clients send.")] = False,
     prefetch: Annotated[
         float, Option(metavar="FRACTION", help="Keep this share of the library; then only --want is received.")
     ] = 0,
@@ -99,7 +100,7 @@ def client(
         address, into=into, name=name, want=want or (), cache=cache or (), stay=stay, timeout=timeout,
         search_timeout=_SEARCH_S if is_patient and not (address and is_local(Broker.parse(address).host)) else 0,
         code=code, exec=command, channel=channel[0] if channel else None, seed=seed,
-        send=[_parse_send(text) for text in send or ()], prefetch=prefetch,
+        send=[_parse_send(text) for text in send or ()], relay=not no_relay, prefetch=prefetch,
         archive=archive, delete=delete, dry_run=dry_run, overwrite=overwrite, force=force, rehash=rehash,
         overhear=parse_count(overhear, "--overhear"), interface=interface, key_file=key_file, open=open_, record=record,
     )  # fmt: skip

@@ -20,7 +20,7 @@ _GROUPS = {
         "Results": ("--log", "--csv", "--record", "--plot", "--json"),
     },
     "client": {
-        "Security": ("--key-file", "--open"),
+        "Security": ("--key-file", "--open", "--no-relay"),
         "Network": ("--timeout", "--interface", "--channel", "--seed"),
         "Coding": ("--cache", "--send", "--prefetch", "--overhear"),
         "Reporting": ("--record", "--log-json", "--report"),

@@ -1,15 +1,16 @@
 """Puts one session's payloads where they belong: with the program, in a relayed file, or in the pipe's target."""
 
-import os
+import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from ...base.errors import JobError, MalformedError
 from ...base.text import printable
 from ...content.formats.entries import shown
-from ...content.target.placing import folded
+from ...content.formats.manifest import Manifest
 from ...content.target.stream import Stream
 from ...transport.control import REASON_SIZE_MAX
+from ...transport.pacing import Allowance
 from ..core.events import Payload, PayloadArrived
 from ..core.log import log
 from .driver import Driver
@@ -22,8 +23,10 @@ class PayloadSink:
         """`on_failure` is called when a relayed path is not whole. `is_legacy` says the station speaks version 1."""
         self._driver, self._job, self._on_failure, self._is_legacy = driver, job, on_failure, is_legacy
         self._arrived: deque[PayloadArrived] = deque()
-        self._protected: set[str] = set()
+        self._knows_release = False
+        """Whether the whole manifest has come. Until then, any relayed path might be a served one."""
         self._is_writing = False
+        self._warnings = Allowance(rate=0.1, burst=5)
         self.stream: Stream | None = None
 
     def append(self, event: PayloadArrived) -> None:
@@ -44,9 +47,16 @@ class PayloadSink:
             return False
         return self._job.unread.has_room or not self._driver.core.payloads.unwithdrawn(self._arrived[0])
 
-    def protect(self, paths: Iterable[bytes]) -> None:
-        """Relayed files lie under their sender's name. No client may name itself so as to replace these."""
-        self._protected = {folded(path) for path in paths if b"/" not in path}
+    def protect(self, manifest: Manifest) -> None:
+        """Keep relayed files off what is served. Without a pin, a peer could as well pose as the station."""
+        self._job.relay_rules.protect(manifest, guards_folders=self._driver.core.is_pinned)
+        self._knows_release = True
+        self._driver.tasks.notify()
+
+    @property
+    def _can_write(self) -> bool:
+        has_folder = bool(self._job.files and self._job.files.inbox)
+        return bool(self._arrived) and self._arrived[0].is_file and (self._knows_release or not has_folder)
 
     def expect_pipe(self, files: Files) -> Stream:
         target = files.outlet or files.inbox
@@ -58,10 +68,10 @@ class PayloadSink:
         """Confirm each payload once it is safe: written, or among the unread ones while those have room."""
         arrived = self._arrived
         while True:
-            await self._driver.tasks.until(lambda: self._can_hand_on or (arrived and arrived[0].is_file))
+            await self._driver.tasks.until(lambda: self._can_hand_on or self._can_write)
             parts: list[Payload] = []
             # Relayed parts are written in batches, and the pipe's one at a time.
-            while arrived and arrived[0].is_file and (not parts or (parts[0].sender and arrived[0].payloads[0].sender)):
+            while self._can_write and (not parts or (parts[0].sender and arrived[0].payloads[0].sender)):
                 parts += arrived.popleft().payloads
             if parts:
                 self._is_writing = True
@@ -82,22 +92,22 @@ class PayloadSink:
     async def _write_relayed(self, parts: list[Payload]) -> None:
         files = self._job.files
         if files is None or (inbox := files.inbox) is None:
-            raise JobError("it was sent a file, but has no folder to put it in")
-        places = [
-            place for place, part in enumerate(parts) if folded(os.fsencode(part.sender or "")) not in self._protected
-        ]
-        for place in sorted(set(range(len(parts))).difference(places)):
-            await self._decline(
-                place, f"'{parts[place].sender}' is a part of the station's release; use another --name"
-            )
-        arrivals = await files.run(lambda: inbox.write([(parts[place].sender, parts[place].data) for place in places]))
+            if self._is_legacy:
+                raise JobError("it was sent a file, but has no folder to put it in")
+            for place in range(len(parts)):
+                await self._decline(place, "it has no folder to put a file in")
+            return
+        sent = [(part.sender, part.data) for part in parts]
+        arrivals = await files.run(lambda: inbox.write(sent, self._job.relay_rules))
         for arrival in arrivals:
             if arrival.failure is None:
                 log.info("Received %s'%s'", "" if arrival.is_whole else "part of ", shown(arrival.path))
             elif self._is_legacy:  # Only by failing can the sender be told.
                 raise JobError(f"cannot write {arrival.failure}")
             else:
-                await self._decline(places[arrival.part], arrival.failure)
+                if self._warnings.permits(time.monotonic_ns()):
+                    log.warning("Did not write %s", printable(arrival.failure))
+                await self._decline(arrival.part, arrival.failure)
         if not all(arrival.is_whole for arrival in arrivals):
             self._on_failure()
 

@@ -9,10 +9,11 @@ import msgspec
 
 from ...base.errors import JobError, MalformedError
 from ..disk.holes import write_runs
-from ..formats.entries import Entry, is_safe, joined, kind_text, parent_of, shown
+from ..formats.entries import Entry, joined, kind_text, parent_of, shown
 from ..formats.parts import Part
 from .destination import Destination
 from .placing import Placer
+from .relay_rules import RelayRules
 from .shortfall import Shortfall
 from .staging import RELAYED, Staging
 
@@ -41,6 +42,8 @@ class Inbox:
         self.shortfall = Shortfall(destination.root)
         self._placer = Placer(staging, destination, self.shortfall, is_exact=is_exact)
         self._unfinished: dict[str | None, _Unfinished] = {}
+        self._refusals: dict[str | None, str] = {}
+        """For each sender, the first in the file or folder that it is sending."""
         self._unsent: set[bytes] = set()
         self._whole: list[tuple[Entry, bytes]] = []
         self._unflushed: set[bytes] = set()
@@ -51,40 +54,64 @@ class Inbox:
     def unfinished(self) -> list[bytes]:
         return [file.path for file in self._unfinished.values()]
 
-    def write(self, parts: list[tuple[str | None, bytes]]) -> list[Arrival]:
-        """Take parts with their senders' names. On return, all that is whole is on the disk under its name."""
-        ended = []
+    def write(self, parts: list[tuple[str | None, bytes]], rules: RelayRules | None = None) -> list[Arrival]:
+        """Take parts with their senders' names. On return, all that is whole is on the disk under its name.
+
+        What another client may not write, or has sent malformed, is a failure for its sender alone.
+        """
+        ended: list[tuple[int, bytes, str | None]] = []
         for index, (sender, data) in enumerate(parts):
-            part, top = Part.parse(data), b"" if sender is None else os.fsencode(sender)
-            if sender is not None and ("/" in sender or not is_safe(top)):
-                raise MalformedError(f"a sender has the unsafe name '{shown(top)}'")
-            entry = msgspec.structs.replace(part.entry, path=joined(top, part.entry.path))
-            self._destination.spared.add(joined(top, part.entry.path.split(b"/")[0]))
-            self._take(sender, entry, part)
+            top = os.fsencode(sender or "")
+            try:
+                part = Part.parse(data)
+                self._take_if_allowed(sender, part, rules or RelayRules())
+            except MalformedError as error:
+                if sender is None:
+                    raise
+                self._abandon(self._unfinished.pop(sender, None))
+                ended.append((index, top, f"what '{shown(top)}' has sent: {error}"))
+                continue
             if part.is_last and b"/" not in part.entry.path:
-                ended.append((index, entry.path))
+                ended.append((index, joined(top, part.entry.path), self._refusals.pop(sender, None)))
         self._place_whole()
         self._flush(self._unflushed)
         self._unflushed.clear()
         self.shortfall.failed |= self._placer.unset
         self._placer.unset.clear()
-        return [self._arrival(index, path) for index, path in ended]
+        return [self._arrival(*ending) for ending in ended]
 
-    def _arrival(self, index: int, top: bytes) -> Arrival:
+    def _arrival(self, index: int, top: bytes, refusal: str | None) -> Arrival:
         failed = {path: why for path, why in self.shortfall.failed.items() if (path + b"/").startswith(top + b"/")}
         ours = (f"'{shown(path)}': {reason}" for path, reason in failed.items() if path not in self._unsent)
-        return Arrival(index, top, not failed, next(ours, None))
+        return Arrival(index, top, not failed and not refusal, refusal or next(ours, None))
+
+    def _take_if_allowed(self, sender: str | None, part: Part, rules: RelayRules) -> None:
+        """This is the only way from a part's paths to the disk. The station's own may be any."""
+        top = os.fsencode(sender or "")
+        entry = msgspec.structs.replace(part.entry, path=joined(top, part.entry.path))
+        if sender is not None:
+            paths = [entry.path] if part.same_as is None else [entry.path, joined(top, part.same_as)]
+            if cause := next(filter(None, (rules.why_refuse(top, path) for path in paths)), None):
+                self._abandon(self._unfinished.pop(sender, None))
+                self._refusals.setdefault(sender, f"'{shown(entry.path)}': {cause}")
+                return
+        self._destination.spared.add(joined(top, part.entry.path.split(b"/")[0]))
+        self._take(sender, entry, part)
+
+    def _abandon(self, unfinished: _Unfinished | None) -> None:
+        if unfinished and unfinished.stage:
+            self._staging.discard(unfinished.stage)
 
     def _take(self, sender: str | None, entry: Entry, part: Part) -> None:
         path, placer = entry.path, self._placer
         unfinished = self._unfinished.pop(sender, None)
         if part.offset:
             if not unfinished or (unfinished.path, unfinished.size) != (path, part.offset):
+                self._abandon(unfinished)
                 raise MalformedError(f"the parts of '{shown(path)}' do not fit together")
             self._write_runs(sender, unfinished, entry, part)
             return
-        if unfinished and unfinished.stage:  # Its sender has restarted, or has given it up.
-            self._staging.discard(unfinished.stage)
+        self._abandon(unfinished)  # Its sender has restarted, or has given it up.
         if part.failure is not None:
             self.shortfall.failed[path] = f"on {shown(os.fsencode(sender or 'the station'))}, {part.failure[:200]}"
             self._unsent.add(path)

@@ -3,18 +3,22 @@
 import contextlib
 import errno
 import os
+import stat
 
 import msgspec
 import pytest
 from hypothesis import given, settings
-from xorcast.base.errors import MalformedError
+from xorcast.content.formats.entries import Entry
+from xorcast.content.formats.parts import VERSION, Part
 from xorcast.content.source.outbox import Outbox
 from xorcast.content.target.destination import Destination
 from xorcast.content.target.inbox import Arrival, Inbox
+from xorcast.content.target.relay_rules import RelayRules
 from xorcast.content.target.staging import RELAYED, Staging
 
 from tests.support.privileges import needs_root
 from tests.support.random_trees import build, differences, specs
+from tests.support.sites import release_of
 from tests.support.trees import make_awkward_tree, make_sparse, make_tree, noise, snapshot
 
 
@@ -136,13 +140,63 @@ def test_a_failing_disk_is_named_with_the_file(tmp_path, monkeypatch):
     ],
 )
 def test_a_file_cannot_leave_its_senders_folder(tmp_path, inbox, sender, path):
-    with pytest.raises(MalformedError, match="unsafe"):
-        inbox.write([(sender, part(path, 1, 0, b"x"))])
+    (arrival,) = inbox.write([(sender, part(path, 1, 0, b"x"))])
+    assert "unsafe" in arrival.failure or "cannot be a folder's name" in arrival.failure
     assert list(snapshot(tmp_path)) == ["into"]
+
+
+def relayed(inbox, sender, source, rules):
+    """Return the failure that the sender is told."""
+    return inbox.write([(sender, data) for data in Outbox(source)], rules)[-1].failure
+
+
+@pytest.mark.parametrize("force", [False, True])
+@pytest.mark.parametrize("sender", [".ssh", ".profile", "\u200d.ssh"])
+def test_a_sender_with_a_dot_name_writes_nothing(tmp_path, inbox, sender, force):
+    source = make_tree(tmp_path / "source", {"authorized_keys": b"theirs"})
+    make_tree(tmp_path / "into", {".ssh/authorized_keys": b"mine"})
+    before = snapshot(tmp_path / "into")
+    assert "--name" in relayed(inbox, sender, source / "authorized_keys", RelayRules(takes_dot_names=force))
+    assert (snapshot(tmp_path / "into"), inbox.shortfall.failed) == (before, {})
+
+
+def test_dot_names_at_any_depth_need_force_and_the_rest_arrives(tmp_path, inbox):
+    source = make_tree(tmp_path / "home", {"a/.ssh/keys": noise(600_000), ".profile": b"1", "z": b"2"})
+    assert "--force" in relayed(inbox, "bob", source, RelayRules())
+    assert (set(snapshot(tmp_path / "into/bob/home")), inbox.shortfall.failed) == ({"a", "z"}, {})
+    assert relayed(inbox, "bob", source, RelayRules(takes_dot_names=True)) is None
+    assert snapshot(tmp_path / "into/bob/home") == snapshot(source)
+
+
+@pytest.mark.parametrize(
+    ("sender", "name", "is_pinned", "is_taken"),
+    [
+        ("docs", "guide", False, False),
+        ("DOCS", "Guide", False, False),
+        ("docs", "new", True, False),
+        ("docs", "new", False, True),
+        ("busy", "new", False, False),
+        ("bob", "guide", True, True),
+    ],
+)
+def test_a_relayed_file_keeps_off_what_is_served(tmp_path, inbox, sender, name, is_pinned, is_taken):
+    manifest = release_of(make_tree(tmp_path / "served", {"docs/guide": b"1"})).manifest
+    rules = RelayRules()
+    rules.protect(msgspec.structs.replace(manifest, unserved={b"busy/": "?"}), guards_folders=is_pinned)
+    failure = relayed(inbox, sender, make_tree(tmp_path / "source", {name: b"2"}) / name, rules)
+    assert (failure is None, (tmp_path / "into" / sender / name).exists()) == (is_taken, is_taken)
+
+
+def test_a_hard_link_cannot_reach_a_dot_name(tmp_path, inbox):
+    make_tree(tmp_path / "into", {"bob/.secret": b"mine"})
+    link = Part(VERSION, Entry(b"open", stat.S_IFREG | 0o644, 0), same_as=b".secret")
+    assert "dot" in inbox.write([("bob", bytes(link))])[0].failure
+    assert os.listdir(tmp_path / "into/bob") == [".secret"]
 
 
 @pytest.mark.parametrize("parts", [[(5, b"world")], [(0, b"he"), (5, b"world")], [(0, b"hello world")]])
 def test_parts_that_do_not_fit_together_leave_no_file(tmp_path, parts):
-    with inbox_at(tmp_path) as inbox, pytest.raises(MalformedError, match="fit together"):
-        inbox.write([("eve", part(b"x", 10, offset, data)) for offset, data in parts])
+    with inbox_at(tmp_path) as inbox:
+        arrivals = inbox.write([("eve", part(b"x", 10, offset, data)) for offset, data in parts])
+    assert "fit together" in arrivals[-1].failure
     assert set(snapshot(tmp_path)) <= {"eve"}
