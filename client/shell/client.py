@@ -17,6 +17,7 @@ from ...base.errors import InputError, JobError, XorcastError, check_range
 from ...base.text import counted, printable
 from ...content.disk.walk import check_folder
 from ...content.source.outbox import check_sendable
+from ...content.target.relay_rules import RelayRules
 from ...transport import control, keys
 from ...transport.channel.channel import Channel
 from ...transport.network import find_interface
@@ -30,7 +31,7 @@ from ..core.request import OVERHEAR_SIZE, Request
 from .access import check_timeout
 from .driver import Driver
 from .files import Files
-from .hook import Hook
+from .hook import Hook, journal_for
 from .job import Job
 from .progress import ClientProgress, progress_of
 from .radio import Radio
@@ -49,7 +50,8 @@ class Client:
     Without an `address` it looks on the LAN. Files go `into` a folder, a block device, or the string `-` for standard
     output; `async for` yields payloads. The other arguments are the flags of `xorcast client`: `send` holds
     `(name, path)` pairs, `timeout` is in seconds and `overhear` in bytes. A longer `search_timeout` holds until a
-    station first answers. `channel` passes the multicast that arrives through an emulated channel, such as `loss 10%`.
+    station first answers. `relay=False` is `--no-relay`. `channel` passes the multicast that arrives through an
+    emulated channel, such as `loss 10%`.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class Client:
         rehash: bool = False,
         cache: Sequence[str | os.PathLike[str]] = (),
         send: Iterable[tuple[str, str | os.PathLike[str]]] = (),
+        relay: bool = True,
         prefetch: float = 0,
         overhear: int = OVERHEAR_SIZE,
         stay: bool = False,
@@ -120,9 +123,13 @@ class Client:
         }
         own = [path for path in (*unsent, key_file, record, keys.config_folder()) if path is not None]
         files = None if into is None else Files(name, Target.checked(into, flags), caches, own)
-        hook = Hook(exec, files.target) if files and exec is not None else None
+        journal = journal_for(files.target, has_command=exec is not None) if files else None
+        hook = Hook(exec, files.target, journal) if files and journal and exec is not None else None
+        if files and journal:
+            files.on_planned = journal.note_planned
+        relay_rules = RelayRules(takes_any=relay and bool(files), takes_dot_names=force)
         chosen = None if interface is None else find_interface(interface)
-        self._job = Job(files, patterns, prefetch, chosen, unsent, hook, is_named)
+        self._job = Job(files, patterns, prefetch, chosen, unsent, hook, journal, relay_rules, is_named)
         globs = None if patterns is None else [os.fsencode(pattern) for pattern in patterns]
         if dry_run:  # It may run beside the client that it rehearses for.
             name = f"{name[: control.NAME_SIZE_MAX // 2]} (dry run {secrets.token_hex(2)})"

@@ -7,10 +7,12 @@ from pathlib import Path
 import msgspec
 from blake3 import blake3
 
+from ...content.target.relay_rules import RelayRules
 from ...content.target.shortfall import Shortfall
 from ...transport.network import Interface
 from .files import Files
 from .hook import Hook
+from .journal import Journal
 from .unread import Unread
 
 
@@ -22,6 +24,8 @@ class Job(msgspec.Struct, frozen=True):
     unsent: dict[Path, list[str]]
     """The paths that are still to be relayed, with their recipients."""
     hook: Hook | None
+    journal: Journal | None
+    relay_rules: RelayRules
     is_named: bool
     """Whether its name was given, and is not only its host's."""
     unread: Unread = msgspec.field(default_factory=Unread)

@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+from collections.abc import AsyncIterator
 
 from ...base.errors import JobError, XorcastError
 from ...base.text import counted, size_text
 from ...content.formats.entries import shown
 from ...content.formats.manifest import Manifest, Shape
 from ...content.target.choice import Choice, select
+from ...content.target.device import Device
 from ...content.target.output import Output
 from ...content.target.shortfall import Shortfall
 from ...content.target.store import Store
@@ -122,11 +124,25 @@ class Session:
         faults = list[str | None]()
 
         async def run() -> None:
-            faults.append(await hook.run(release_of(offer)))
+            faults.append(await hook.run(release_of(offer), self._lending))
 
         await asyncio.shield(self._driver.tasks.start("command", run()))
         if faults[0]:
             self._core.note_fault(faults[0])
+
+    @contextlib.asynccontextmanager
+    async def _lending(self) -> AsyncIterator[None]:
+        """Leave a device to the --exec command, which may check or mount it."""
+        files = self._job.files
+        if not files or not isinstance(files.outlet, Device):
+            yield
+            return
+        stack, released = contextlib.ExitStack(), files.outlet.released()
+        await files.run(lambda: stack.enter_context(released))
+        try:
+            yield
+        finally:
+            await files.run(stack.close)
 
     def _want_nothing(self) -> None:
         with self._driver.feeding() as now_ns:
@@ -142,40 +158,41 @@ class Session:
         manifest, choice = await files.run(choose)
         if files.inbox:
             files.inbox.shortfall.failed.clear()
-        self._sink.protect(entry.path for entry in (manifest.entries if self._core.is_pinned else ()))
+        if not event.offer.is_draft:
+            self._sink.protect(manifest)
         if files.target.is_dry:
             self.changes, self._rehearsed = await files.run(lambda: files.rehearse(event, choice))
             self._want_nothing()
             return
         sending = steps.create_task(self._send_files(files, is_legacy=event.is_legacy))
         if manifest.shape is Shape.STREAM and choice.wanted:
-            await self._receive_stream(files)
+            await self._receive_stream(files, manifest.files[choice.wanted[0]].path)
         else:
             self.store = await stack.enter_async_context(files.store(lambda: files.plan(event, choice)))
             if not event.offer.is_draft:
                 _log_plan(self.store)
                 steps.create_task(self._log_if_idle(self.store))
-            try:
-                await fill(self._driver, files, self.store, is_prefetch=False)
-            finally:
-                self._note_changed(list(self.store.changed))
+            await fill(self._driver, files, self.store, is_prefetch=False)
+            await self._note_delivered(files, list(self.store.changed))
         if (share := self._job.prefetch) and manifest.shape is not Shape.STREAM:
             self.prefetched = await stack.enter_async_context(files.prefetch_store(event, manifest, share))
             log.info("Prefetching %s", size_text(self.prefetched.needed_size))
             await fill(self._driver, files, self.prefetched, is_prefetch=True)
         await sending
 
-    async def _receive_stream(self, files: Files) -> None:
+    async def _receive_stream(self, files: Files, path: bytes) -> None:
+        if journal := self._job.journal:
+            await files.run(lambda: journal.note_planned([path]))
         stream = self._sink.expect_pipe(files)
         log.info("Receiving a pipe, once the station has all its clients")
         with self._driver.feeding() as now_ns:
             self._core.handle_stream(now_ns)
         await self._driver.tasks.until(lambda: stream.has_ended)
-        self._note_changed([stream.path])
+        await self._note_delivered(files, [stream.path])
 
-    def _note_changed(self, paths: list[bytes]) -> None:
-        if self._job.hook:
-            self._job.hook.note_changed(paths)
+    async def _note_delivered(self, files: Files, changed: list[bytes]) -> None:
+        if journal := self._job.journal:
+            await files.run(lambda: journal.note_delivered(changed))
 
     async def _send_files(self, files: Files, *, is_legacy: bool) -> None:
         unsent = self._job.unsent
