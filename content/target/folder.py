@@ -98,18 +98,23 @@ class FolderStore(Store):
     def _make_room(self) -> Index:
         """Remove now what `--delete` would remove last, as far as the room is needed. Return the index of the rest."""
         plan, destination = self._plan, self._destination
-        if not plan.extras or not plan.may_prune:
-            return plan.index
-        with self.shortfall.trying(b""):
-            if not (needs := self._all_needs()):
-                return plan.index
-            wanted = {record for file in plan.builds for record in split_records(self._files[file].content)}
-            records = plan.index.records
-            useful = {path for path in plan.extras if not wanted.isdisjoint(split_records(records.get(path, b"")))}
-            if doomed := Space(destination, needs).removals(plan.extras, useful, self._staging.left_parts().values()):
-                self._remove(doomed)
-                destination.flush_disks(need.folder for need in needs.values())  # Btrfs frees nothing before that.
-                return Index(destination.root, {path: records[path] for path in records.keys() - set(doomed)})
+        records = plan.index.records
+
+        @functools.cache
+        def wanted() -> set[bytes]:
+            return {record for file in plan.builds for record in split_records(self._files[file].content)}
+
+        def is_useful(path: bytes) -> bool:
+            return not wanted().isdisjoint(split_records(records.get(path, b"")))
+
+        if plan.may_prune and (removals := plan.removals):
+            with self.shortfall.trying(b""):
+                needs, staged = self._all_needs(), self._staging.left_parts().values()
+                if doomed := Space(destination, needs).removals(removals, is_useful, staged):
+                    self._remove(doomed)
+                    destination.flush_disks(need.folder for need in needs.values())  # Btrfs frees nothing before that.
+                    gone = set(doomed)
+                    return Index(destination.root, {path: own for path, own in records.items() if path not in gone})
         return plan.index
 
     def _all_needs(self) -> dict[int, Need]:

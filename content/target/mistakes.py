@@ -23,6 +23,7 @@ _MANY_FILES = 10
 _OTHERS_PER_SHARED = 5
 # Fewer equal names than this can be chance.
 _TELLING_NAMES = 3
+_TELLING_HOME_NAMES = 2
 _HOME_NAMES = frozenset(
     [b".ssh", b".gnupg", b".bashrc", b".bash_history", b".bash_logout", b".profile", b".zshrc", b".mozilla", b".config"]
 )
@@ -35,9 +36,12 @@ def check_removals(manifest: Manifest, doomed: list[bytes], destination: Destina
     if _is_mirror(past, index):
         return
     files = [path for path in doomed if path in index.records and _top_of(path) not in past.names]
-    evidence = _home_evidence(files)
-    if files and not evidence and not _looks_delivered(files, destination, index):
-        evidence = _subfolder_evidence(manifest, files, index) or _unrelated_evidence(manifest, files, index)
+    if not files:
+        return
+    looks_delivered = _looks_delivered(files, destination, index)
+    evidence = _home_evidence(files) or _subfolder_evidence(manifest, files, index, looks_delivered=looks_delivered)
+    if not evidence and not looks_delivered:
+        evidence = _unrelated_evidence(manifest, files, index)
     if evidence:
         raise JobError(
             f"--delete would remove {counted(len(files), 'file')} from '{shown(destination.root)}' "
@@ -69,12 +73,12 @@ def _is_mirror(past: Past, index: Index) -> bool:
 
 def _home_evidence(files: Iterable[bytes]) -> str | None:
     signs = sorted(_HOME_NAMES.intersection(map(_top_of, files)))
-    if len(signs) < 2:
+    if len(signs) < _TELLING_HOME_NAMES:
         return None
     return f"it looks like a home folder, with {listed([shown(sign) for sign in signs], 3)}"
 
 
-def _subfolder_evidence(manifest: Manifest, files: list[bytes], index: Index) -> str | None:
+def _subfolder_evidence(manifest: Manifest, files: list[bytes], index: Index, *, looks_delivered: bool) -> str | None:
     served = {file.path: file.content for file in manifest.files}
     alike, equal = Counter[bytes](), Counter[bytes]()
     for path in files:
@@ -89,7 +93,7 @@ def _subfolder_evidence(manifest: Manifest, files: list[bytes], index: Index) ->
     # A mirror may hold a stale copy of itself, but then it has the tree at its top too, and little else.
     is_better = count > len(served.keys() & index.records.keys())
     beside_count = sum(not path.startswith(folder + b"/") for path in files)
-    if is_copy and (is_better or beside_count >= _MANY_FILES):
+    if is_copy and ((is_better and not looks_delivered) or beside_count >= _MANY_FILES):
         return f"the served tree seems to lie in its subfolder '{shown(folder)}'"
     return None
 
@@ -113,12 +117,14 @@ def _looks_delivered(files: list[bytes], destination: Destination, index: Index)
     root = destination.first_status
     if not root or not _is_dated(root):
         return False
-    for path in {parent_of(path) for path in files} - {b""}:
-        folder = destination.status(path)
-        if not folder or not _is_dated(folder) or abs(folder.st_ctime_ns - root.st_ctime_ns) > _SETTLING_NS:
+    stamps = [index.stamps[path] for path in files]
+    last_ns = max(ctime_ns for _, _, ctime_ns, *_ in stamps)
+    for folder in [root, *map(destination.status, set(map(parent_of, files)) - {b""})]:
+        if not folder or not _is_dated(folder) or folder.st_ctime_ns < last_ns:
             return False
-    stamps = (index.stamps[path] for path in files)
-    return all(mtime_ns != ctime_ns and ctime_ns <= root.st_ctime_ns for _, mtime_ns, ctime_ns, *_ in stamps)
+        if abs(folder.st_ctime_ns - root.st_ctime_ns) > _SETTLING_NS:
+            return False
+    return all(mtime_ns != ctime_ns for _, mtime_ns, ctime_ns, *_ in stamps)
 
 
 def _is_dated(status: os.stat_result) -> bool:

@@ -100,6 +100,11 @@ class Plan:
         return not self._shortfall.failed.keys() - self._choice.unserved.keys()
 
     @property
+    def removals(self) -> list[bytes]:
+        """All that `--delete` removes, to make way or in the end. Each folder comes after what is in it."""
+        return sorted({*self._obstacles, *(self.extras if self.may_prune else ())}, reverse=True)
+
+    @property
     def renames(self) -> list[bytes]:
         """The chosen entries that are here under another spelling, each folder before what is in it."""
         return sorted(self.spellings.listed_names.keys() & self.present.keys())
@@ -115,8 +120,7 @@ class Plan:
                 written.append(entry.path)
         adjusted = [entry.path for entry in self.kept if not self.has_attributes(entry)]
         adjusted += sorted(set(self.renames).difference(written))
-        removed = self._obstacles + (self.extras if self.may_prune else [])
-        actions = (WRITE, written), (ADJUST, adjusted), (REMOVE, removed)
+        actions = (WRITE, written), (ADJUST, adjusted), (REMOVE, self.removals)
         return [(action, path) for action, paths in actions for path in dict.fromkeys(paths)]
 
     def folder_adjustments(self) -> list[tuple[str, bytes]]:

@@ -4,7 +4,7 @@ import math
 import os
 import stat
 from collections import Counter
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from ...base.text import size_text
@@ -94,10 +94,12 @@ class Space:
             self._needs[file].size, self._free_sizes()[self._disk_of(file)] if free_size is None else free_size
         )
 
-    def removals(self, extras: list[bytes], useful: Container[bytes], staged: Iterable[os.stat_result]) -> list[bytes]:
+    def removals(
+        self, extras: list[bytes], is_useful: Callable[[bytes], bool], staged: Iterable[os.stat_result]
+    ) -> list[bytes]:
         """Choose those of `extras` that must go before all needs can be met: none, if that would not be enough.
 
-        `extras` has each folder after what is in it, and so has the result. The `useful` ones go last. What earlier
+        `extras` has each folder after what is in it, and so has the result. Useful ones go last. What earlier
         runs have `staged` counts as room, since it is either used or discarded.
         """
         free_sizes, free_inodes, chosen = self._free_sizes(), self._free_inodes(), set[bytes]()
@@ -111,7 +113,7 @@ class Space:
             lacking_size, lacking_inodes = size + slack - free_sizes[disk], inodes - free_inodes[disk]
             if lacking_size <= 0 and lacking_inodes <= 0:
                 continue
-            for freed_size, paths in self._removable(extras, useful, disk):
+            for freed_size, paths in self._removable(extras, is_useful, disk):
                 if (lacking_size > 0 and freed_size) or lacking_inodes > 0:
                     chosen.update(paths)
                     lacking_size -= freed_size
@@ -130,7 +132,9 @@ class Space:
             inodes += need.inodes - need.freed_inodes
         return peak_size, peak_inodes + _STAGING_INODES
 
-    def _removable(self, extras: list[bytes], useful: Container[bytes], disk: int) -> list[tuple[int, list[bytes]]]:
+    def _removable(
+        self, extras: list[bytes], is_useful: Callable[[bytes], bool], disk: int
+    ) -> list[tuple[int, list[bytes]]]:
         """The size and the names of each inode that could be freed, in the order in which they should go."""
         files: dict[int, tuple[os.stat_result, list[bytes]]] = {}
         folders = []
@@ -147,7 +151,7 @@ class Space:
         for _, (folder,) in folders:
             if folder in held:
                 held.add(parent_of(folder))
-        freed.sort(key=lambda file: (file[1][0] in useful, -file[0]))
+        freed.sort(key=lambda file: (is_useful(file[1][0]), -file[0]))
         return freed + [folder for folder in folders if folder[1][0] not in held]
 
 
