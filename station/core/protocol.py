@@ -332,12 +332,13 @@ class StationCore:
 
     def poll_deadline_ns(self) -> int | None:
         """When a `poll_` method next has something to do, unless another input comes first."""
-        if not self._scheduler.present:
-            return None
-        others = self.sizer.poll_deadlines_ns() + (self._packs.poll_deadlines_ns() if self._packs else [])
-        if self.outbox.is_waiting or self.payloads.streams.is_waiting:
-            others.append(self.payloads.streams.due_ns)
-        return min(self._check_ns, self._transmitter.poll_deadline_ns(), *others)
+        deadlines_ns = []
+        if self.outbox.is_waiting or self.payloads.streams.is_waiting:  # Even with nobody left, a bundle must end.
+            deadlines_ns.append(self.payloads.streams.due_ns)
+        if self._scheduler.present:
+            deadlines_ns += self._check_ns, self._transmitter.poll_deadline_ns(), *self.sizer.poll_deadlines_ns()
+            deadlines_ns += self._packs.poll_deadlines_ns() if self._packs else []
+        return min(deadlines_ns, default=None)
 
     def summary(self, now_ns: int = 0) -> StationSummary:
         summary, (count, names) = self._own_summary(now_ns), self._scheduler.awaited

@@ -123,3 +123,13 @@ def test_a_message_with_a_fragment_missing_is_lost_and_spoils_no_other():
     assert [joiner.add(part) for part in (a[0], a[2], a[0], b[1], b[2], *b)] == [None] * 7 + [second]
     with pytest.raises(MalformedError, match="digest"):
         joiner.add(control.Fragment(7, a[0].digest, 3, 0, b"abc"))
+
+
+def test_a_bundle_that_is_open_when_the_last_client_leaves_fails():
+    world, ann = gathered(["ann"])
+    world.send(["ann"], b"first")
+    world.run_for(1)
+    tickets = [world.send(["ann"], b"tick") for _ in range(3)]
+    world.leave(ann)
+    world.run_for(10**9)
+    assert ["'ann'" in world.receipts[ticket] for ticket in tickets] == [True] * 3
