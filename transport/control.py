@@ -268,6 +268,8 @@ class Offer(_Message, frozen=True, tag=16):
     channel: Annotated[str, msgspec.Meta(max_length=NAME_SIZE_MAX)] = ""
     release: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{0,64}\Z")] = ""
     version: Count = 1
+    source_marks: Annotated[list[Nonce], _SHORT] = []
+    """What a client on the same machine knows the served folder by, and then each one above it."""
 
 
 class Refusal(_Message, frozen=True, tag=17):

@@ -142,7 +142,7 @@ class Session:
         try:
             yield
         finally:
-            await files.run(stack.close)
+            stack.close()  # The disk's thread may be waiting for this, with the next release.
 
     def _want_nothing(self) -> None:
         with self._driver.feeding() as now_ns:
@@ -153,7 +153,9 @@ class Session:
     ) -> None:
         def choose() -> tuple[Manifest, Choice]:
             manifest = event.parse()
-            return manifest, select(self._job.patterns, manifest)
+            choice = select(self._job.patterns, manifest)
+            files.target.check_apart(event.offer.source_marks, choice)
+            return manifest, choice
 
         manifest, choice = await files.run(choose)
         if files.inbox:

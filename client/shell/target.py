@@ -7,9 +7,11 @@ from pathlib import Path
 
 import msgspec
 
-from ...base.errors import InputError
+from ...base.errors import InputError, JobError
+from ...content.disk.overlap import marks_of, path_within
 from ...content.formats.entries import shown
 from ...content.source.release import STANDARD_STREAM
+from ...content.target.choice import Choice
 from ...content.target.device import is_device
 from ...content.target.folder import Options
 
@@ -53,3 +55,20 @@ class Target(msgspec.Struct, frozen=True):
             raise InputError(f"--overwrite is for a block device, and '{shown(path)}' is not one")
         options = Options(archive="--archive" in given, delete="--delete" in given, force="--force" in given)
         return Target(kind, path, options, "--dry-run" in given, "--rehash" in given)
+
+    def check_apart(self, source_marks: list[bytes], choice: Choice) -> None:
+        """Refuse to copy the served folder into itself, or to remove it."""
+        if self.kind is not Kind.FOLDER or self.options.force or not source_marks:
+            return
+        into = os.fsencode(self.path)
+        inner = path_within(into, source_marks[0])
+        if inner and any(folder.path == inner for folder in choice.folders):
+            raise JobError(
+                f"'{shown(into)}' lies inside the folder that the station serves, so the tree would nest in itself "
+                "without end; choose another --into, give the station --exclude, or add --force"
+            )
+        if self.options.delete and not choice.wants and set(marks_of(into)[:1]).intersection(source_marks[1:]):
+            raise JobError(
+                f"the folder that the station serves lies inside '{shown(into)}', so --delete would remove it; "
+                "choose another --into, or add --force"
+            )

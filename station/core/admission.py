@@ -26,6 +26,7 @@ class Identity(msgspec.Struct, frozen=True):
     port: int
     is_draft: bool = False
     release: str = ""
+    source_marks: list[bytes] = []
 
 
 class Admission:
@@ -101,4 +102,5 @@ def offer_of(source: Source, identity: Identity, first_payload: int, channel: st
         channel=channel,
         release=identity.release,
         version=VERSION,
+        source_marks=identity.source_marks,
     )

@@ -11,6 +11,7 @@ import msgspec
 from ...base.errors import JobError
 from ...base.text import printable
 from ...codec.batch import Slices
+from ...content.disk.overlap import marks_of
 from ...content.formats.entries import shown
 from ...content.source.library import Library
 from ...content.source.packing import Job
@@ -96,7 +97,8 @@ class Driver:
         network = self._network
         release = "" if is_draft else library.release_name
         session, salt = secrets.randbits(32), secrets.token_bytes(16)
-        identity = Identity(session, salt, network.sender.address, network.group, network.port, is_draft, release)
+        place, marks = (network.sender.address, network.group, network.port), marks_of(library.release.root)
+        identity = Identity(session, salt, *place, is_draft, release, marks)
         return StationCore(library, self._schedule, identity, network.seal, self._room, previous)
 
     async def connect(self, embedded: EmbeddedBroker | None) -> None:

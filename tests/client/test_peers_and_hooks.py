@@ -1,6 +1,7 @@
-"""What other clients cannot do to a client, and what its --exec command is told."""
+"""What other clients and a slip cannot do to a client's folder, and what its --exec command is told."""
 
 import asyncio
+import contextlib
 import os
 import shutil
 
@@ -87,3 +88,32 @@ def test_a_journal_of_version_1_still_opens_and_a_later_one_is_left_alone(tmp_pa
     (tmp_path / "new").write_bytes(b"xorcast changed 2\n?")
     Journal(tmp_path / "new").note_delivered([b"a"])
     assert ((tmp_path / "new").read_bytes(), "newer xorcast" in caplog.text) == (b"xorcast changed 2\n?", True)
+
+
+@pytest.mark.parametrize(
+    ("into", "options", "exclude", "cause"),
+    [
+        ("lib/a/copy", {}, [], "would nest"),
+        ("link/copy", {}, [], "would nest"),
+        (".", {"delete": True}, [], "would remove it"),
+        ("lib/copy", {}, ["copy"], None),
+        ("lib/copy", {"want": ["f"]}, [], None),
+        ("lib/copy", {"force": True}, [], None),
+        (".", {}, [], None),
+    ],
+)
+def test_a_folder_is_not_copied_into_itself_nor_removed_by_its_own_mirror(tmp_path, into, options, exclude, cause):
+    source = make_tree(tmp_path / "lib", {"f": b"1"})
+    (tmp_path / "link").symlink_to(source)
+    (tmp_path / into).mkdir(parents=True, exist_ok=True)
+
+    async def main():
+        async with (
+            Station(source, port=0, exclude=exclude) as station,
+            Client(station.address, into=tmp_path / into, **options) as client,
+        ):
+            await client.wait()
+
+    with pytest.raises(JobError, match=cause) if cause else contextlib.nullcontext():
+        asyncio.run(main())
+    assert ((source / "f").exists(), (tmp_path / into / "f").exists()) == (True, cause is None)
