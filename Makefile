@@ -67,7 +67,7 @@ build/%/.built: setup
 	@touch $@
 
 FUZZ_SECONDS ?= 60
-PARSERS ?= datagram control manifest pack settings input capture channel
+PARSERS ?= datagram control manifest pack settings input capture channel image
 FUZZ = $(BIN)/python -m pip install --quiet --disable-pip-version-check atheris && printf '%s\n' $(PARSERS) | \
 	$(1) xargs -P 2 -I PARSER $(BIN)/python -m tests.fuzz PARSER -max_total_time=$(FUZZ_SECONDS)
 # Python frees little at exit, and numpy and its own allocator would hide small blocks from the sanitizer.

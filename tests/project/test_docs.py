@@ -112,5 +112,5 @@ def test_each_command_has_an_example_and_each_flag_is_in_the_manual(command):
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys, xorcast.cli; print({'numpy', 'scapy', 'matplotlib', 'aiomqtt'} & set(sys.modules))"
+    code = "import sys, xorcast.cli; print({'numpy', 'scapy', 'matplotlib', 'paho'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, text=True).stdout == "set()\n"
