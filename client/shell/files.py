@@ -15,7 +15,7 @@ from ...content.disk.history import History
 from ...content.disk.index import Index, Indexer
 from ...content.disk.memo import user_memo_folder
 from ...content.disk.meter import Meter
-from ...content.disk.walk import LOST_AND_FOUND, own_outputs
+from ...content.disk.walk import own_outputs
 from ...content.formats.chunks import sizes_of
 from ...content.formats.entries import STAGING
 from ...content.formats.manifest import Manifest
@@ -65,7 +65,7 @@ class Files:
                 self.inbox = Inbox(self._destination, self._staging, is_exact=target.options.archive)
                 self._history = History(user_memo_folder(), self._destination.root)
                 # What an earlier run has left is known by the whole manifest alone.
-                self.takes_drafts = not target.is_dry and self._staging.is_fresh() and not self._may_be_refused()
+                self.takes_drafts = not target.is_dry and self._staging.is_fresh()
                 for path in own_outputs(*self._caches, *self._own):
                     self._destination.spare(path)
             else:
@@ -85,16 +85,6 @@ class Files:
         self.meter.stop.set()
         await asyncio.to_thread(self._thread.shutdown)
         self._stack.close()
-
-    def _may_be_refused(self) -> bool:
-        """Whether the manifest may show that `--delete` has the wrong folder, which must then be left as it was."""
-        options, past = self.target.options, self._history.past
-        if not options.delete or options.force or past.is_mirror:
-            return False
-        try:
-            return bool(self._destination.names_in(b"") - past.names - {LOST_AND_FOUND})
-        except OSError:
-            return True
 
     @property
     def drafted_size(self) -> int:

@@ -26,7 +26,7 @@ from ..formats.manifest import Shape
 from .choice import Choice
 from .destination import Destination
 from .drafts import Drafted
-from .mistakes import note_delivery
+from .mistakes import WrongFolderError, note_delivery
 from .placing import Placer, has_odd_time, refuse
 from .plan import Options as Options
 from .plan import Plan
@@ -64,7 +64,12 @@ class FolderStore(Store):
         self.removed_count = 0
         staging.survey(indexes[0].stagings)
         staging.clear(OLD)
-        self._plan = plan = Plan(choice, destination, staging, indexes[0], self.shortfall, meter, options, history)
+        try:
+            self._plan = plan = Plan(choice, destination, staging, indexes[0], self.shortfall, meter, options, history)
+        except WrongFolderError:
+            for stage in (drafted or Drafted()).stages.values():
+                staging.discard(stage)
+            raise
         self.planned = list(dict.fromkeys(path.rstrip(b"/") for _, path in plan.changes()))
         """Every path that it may make, replace, retouch or remove."""
         on_planned(list(self.planned))

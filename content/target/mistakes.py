@@ -31,8 +31,12 @@ _HOME_NAMES = frozenset(
 _SETTLING_NS = 60_000_000_000
 
 
+class WrongFolderError(JobError):
+    """The delivery is refused, and should leave nothing behind."""
+
+
 def check_removals(manifest: Manifest, doomed: list[bytes], destination: Destination, index: Index, past: Past) -> None:
-    """Raise JobError if there is evidence that these paths are not the leftovers of earlier releases."""
+    """Raise WrongFolderError on evidence that these paths are not the leftovers of earlier releases."""
     if _is_mirror(past, index):
         return
     files = [path for path in doomed if path in index.records and _top_of(path) not in past.names]
@@ -43,7 +47,7 @@ def check_removals(manifest: Manifest, doomed: list[bytes], destination: Destina
     if not evidence and not looks_delivered:
         evidence = _unrelated_evidence(manifest, files, index)
     if evidence:
-        raise JobError(
+        raise WrongFolderError(
             f"--delete would remove {counted(len(files), 'file')} from '{shown(destination.root)}' "
             f"({listed(sorted({shown(_top_of(path)) for path in files}), 3)}), but {evidence}. "
             "Nothing was changed; check --into, or add --force"

@@ -56,7 +56,7 @@ class Plan:
         options: Options,
         history: History,
     ) -> None:
-        """Raises JobError if `--delete` seems to have the wrong folder."""
+        """Raises WrongFolderError if `--delete` seems to have the wrong folder."""
         self._choice, self._destination, self._shortfall = choice, destination, shortfall
         self._is_exact = options.archive
         manifest = choice.manifest

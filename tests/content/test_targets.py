@@ -14,6 +14,7 @@ from xorcast.content.disk.history import History
 from xorcast.content.disk.index import Indexer
 from xorcast.content.target.choice import select
 from xorcast.content.target.destination import Destination
+from xorcast.content.target.drafts import Drafted
 from xorcast.content.target.folder import FolderStore, Options
 from xorcast.content.target.rehearsal import rehearse
 from xorcast.content.target.staging import OLD, Staging
@@ -100,6 +101,24 @@ def test_delete_leaves_the_wrong_folder_untouched_until_forced(tmp_path, local, 
     assert ("--force" in str(dry.value), exact_state(client.into)) == (True, before)
     assert client.run(source, delete=True, force=True) is None
     assert snapshot(client.into) == snapshot(source)
+
+
+def test_a_refusal_takes_back_what_drafts_have_staged(tmp_path, stack):
+    source, into = make_tree(tmp_path / "source", COURSE), make_tree(tmp_path / "into", files("photo", 12))
+    site, indexer, before = Site(stack, source), Indexer(), contents(into)
+    destination = stack.enter_context(contextlib.closing(Destination(into)))
+    staging, drafted = Staging(destination), Drafted()
+
+    def plan(event):
+        choice, indexes = select((), event.parse()), [indexer.index_folder(into)]
+        (into / os.fsdecode(drafted.stage_for(choice.files[0], staging))).write_bytes(b"draft")
+        place, options = (destination, staging), Options(delete=True)
+        return FolderStore(choice, event.numbering, *place, indexes, indexer.meter, options, drafted)
+
+    host = site.join_with("client", plan)
+    site.run_until_ended()
+    staging.clear(OLD)
+    assert ("--force" in host.core.error, contents(into)) == (True, before)
 
 
 def test_a_delivery_without_delete_does_not_make_a_parent_folder_a_mirror(tmp_path):
