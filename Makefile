@@ -41,12 +41,13 @@ build/released/.ready:
 demo: setup
 	@$(BIN)/xorcast demo
 
+# Many tests wait for timers, so two cores keep four processes busy.
 test: setup
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 4
 
 # The tests that open no socket.
-QUICK := tests/codec tests/content tests/emulator tests/analysis tests/station/test_queues.py \
-	tests/station/test_selector.py tests/transport/test_wire.py tests/transport/test_wire_page.py
+QUICK := tests/codec tests/content tests/emulator tests/analysis tests/station/core tests/station/selector \
+	tests/transport/wire/test_wire.py tests/transport/wire/test_wire_page.py
 
 check: lint
 	XORCAST_EXAMPLES=20 $(BIN)/pytest --numprocesses 2 --quiet -m 'not slow' $(QUICK)
@@ -81,7 +82,7 @@ fuzz: build/plain/.built
 
 check-plain: build/plain/.built
 	PYTHONPATH=build/plain XORCAST_EXAMPLES=20 $(ISOLATED) $(BIN)/pytest --numprocesses 2 --quiet -m 'not slow' \
-		tests/codec tests/station/test_queues.py tests/station/test_selector.py tests/transport/test_wire.py
+		tests/codec tests/station/selector/test_queues.py tests/station/selector/test_selector.py tests/transport/wire/test_wire.py
 
 # The fuzzer cannot see into compiled loops, so it starts from the inputs that `fuzz` has found.
 check-memory: fuzz build/checked/.built

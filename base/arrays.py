@@ -1,5 +1,6 @@
 """The array types that batches are made of, and the few operations that many modules need."""
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -37,3 +38,33 @@ def distinct(numbers: Ints) -> tuple[Ints, Ints]:
 def keep_freed_memory() -> None:
     """Once glibc has freed a block this large, it keeps smaller ones for reuse, and batches cost no page faults."""
     np.empty(31 << 20, np.uint8)
+
+
+class Slices(msgspec.Struct, frozen=True):
+    """Byte strings that share one buffer: datagrams, or the payloads inside them."""
+
+    buffer: Bytes
+    offsets: Ints
+    sizes: Ints
+
+    @staticmethod
+    def empty(sizes: Ints) -> "Slices":
+        """Room for strings of these sizes, end to end."""
+        starts = starts_of(sizes)
+        return Slices(np.empty(starts[-1], np.uint8), starts[:-1], sizes)
+
+    @staticmethod
+    def of(strings: list[bytes]) -> "Slices":
+        slices = Slices.empty(np.array([len(string) for string in strings], np.int64))
+        slices.buffer[:] = np.frombuffer(b"".join(strings), np.uint8)
+        return slices
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, index: int) -> bytes:
+        offset = self.offsets[index]
+        return self.buffer[offset : offset + self.sizes[index]].tobytes()
+
+    def take(self, chosen: Ints | slice) -> "Slices":
+        return Slices(self.buffer, self.offsets[chosen], self.sizes[chosen])

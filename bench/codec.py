@@ -4,10 +4,10 @@ import timeit
 from collections.abc import Callable
 
 import numpy as np
-from xorcast.base.arrays import Bytes, Ints, keep_freed_memory
+from xorcast.base.arrays import Bytes, Ints, Slices, keep_freed_memory
 from xorcast.base.ranges import Ranges
 from xorcast.codec import Kind
-from xorcast.codec.batch import Messages, Slices, gather_xor
+from xorcast.codec.batch import Messages, gather_xor
 from xorcast.codec.peeling import BatchDecoder
 
 _SIZE, _COUNT, _BATCH = 1360, 196_608, 512

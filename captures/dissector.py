@@ -6,7 +6,7 @@ from importlib import resources
 from msgspec import inspect
 
 from ..base.ranges import Ranges
-from ..transport import control
+from ..transport.wire import control
 
 _PLACE = "    -- `xorcast dissector` lists them here.\n"
 _SCALARS = {

@@ -4,10 +4,10 @@ import contextlib
 import select
 import time
 
+from ..base.arrays import Slices
 from ..base.errors import InputError, JobError
-from ..codec.batch import Slices
-from ..transport.multicast import Sender
-from ..transport.network import DEFAULT_GROUP, Interface, is_group
+from ..transport.net.multicast import Sender
+from ..transport.net.network import DEFAULT_GROUP, Interface, is_group
 from .container import Capture, log
 from .layers import address_text
 from .sifting import Datagram, Sifter, own_traffic

@@ -4,12 +4,23 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from ..base.arrays import Slices
 from ..base.text import counted
-from ..codec.batch import Slices
 from ..codec.mds import MDS
-from ..transport.control import Announcement, Closed, Datagrams, Left, Named, Offer, Outcome, Refusal, Report, Vanished
-from ..transport.datagram import HEADER_SIZE, SEALED, TERM_SIZE
-from ..transport.sealing import Seal
+from ..transport.crypto.sealing import Seal
+from ..transport.wire.control import (
+    Announcement,
+    Closed,
+    Datagrams,
+    Left,
+    Named,
+    Offer,
+    Outcome,
+    Refusal,
+    Report,
+    Vanished,
+)
+from ..transport.wire.datagram import HEADER_SIZE, SEALED, TERM_SIZE
 from .connections import Control
 from .container import Capture
 from .layers import address_text, find_ip

@@ -11,8 +11,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 
-from ..transport.multicast import Receiver
-from ..transport.network import Interface
+from ..transport.net.multicast import Receiver
+from ..transport.net.network import Interface
 from .connections import Control
 from .container import log
 from .emit import group_for

@@ -6,10 +6,10 @@ import msgspec
 
 from ..base.errors import MalformedError
 from ..base.text import counted
-from ..transport import control
-from ..transport.fragments import Joiner
-from ..transport.sealing import ENVELOPE, PAIRING, Seal, WrongKeyError
-from ..transport.signing import read_downlink
+from ..transport.crypto.sealing import ENVELOPE, PAIRING, Seal, WrongKeyError
+from ..transport.crypto.signing import read_downlink
+from ..transport.wire import control
+from ..transport.wire.fragments import Joiner
 from .connections import Control
 
 Message = control.Uplink | control.Downlink

@@ -4,13 +4,15 @@ from collections.abc import Collection
 
 import msgspec
 
+from ..base.arrays import Slices
 from ..base.ranges import Ranges
 from ..client.core.events import ManifestReceived, PayloadArrived, SessionOffered
 from ..client.core.protocol import ClientCore
 from ..client.core.request import Request
-from ..codec.batch import Slices
-from ..transport import control
-from ..transport.control import (
+from ..transport.crypto.sealing import Seal
+from ..transport.mqtt.broker import Broker
+from ..transport.wire import control
+from ..transport.wire.control import (
     Announcement,
     Closed,
     Datagrams,
@@ -26,9 +28,7 @@ from ..transport.control import (
     Vanished,
     Withdrawn,
 )
-from ..transport.mqtt.broker import Broker
-from ..transport.sealing import Seal
-from ..transport.stream import fresh
+from ..transport.wire.stream import fresh
 from .messages import Message
 from .rebuilding import Rebuilder
 

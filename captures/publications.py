@@ -10,8 +10,8 @@ import re
 from collections.abc import Iterator
 
 from ..base.errors import MalformedError
-from ..transport.control import MESSAGE_SIZE_MAX
 from ..transport.mqtt.packets import Kind, measure
+from ..transport.wire.control import MESSAGE_SIZE_MAX
 
 _LENGTH = rb"[\x80-\xff]{0,3}[\x00-\x7f]"
 LOGIN = re.compile(rb"\x10%s\x00\x04MQTT.{6}xorcast" % _LENGTH, re.DOTALL)

@@ -12,8 +12,8 @@ from ..content.disk.walk import check_folder
 from ..content.formats.entries import shown
 from ..content.formats.skipped import headline, skipped_of
 from ..content.target.prefetch import prefetch_folder
-from ..transport.control import Announcement, Named, Offer, Refusal, Report
-from ..transport.sealing import Seal
+from ..transport.crypto.sealing import Seal
+from ..transport.wire.control import Announcement, Named, Offer, Refusal, Report
 from .connections import Control
 from .container import Capture
 from .listening import Listener

@@ -17,7 +17,7 @@ from scapy.layers.inet import UDP
 from scapy.packet import Packet
 
 from ..codec.mds import MDS, ROWS_MAX
-from ..transport.datagram import HEADER_SIZE, TERM_SIZE, VERSION
+from ..transport.wire.datagram import HEADER_SIZE, TERM_SIZE, VERSION
 
 __all__ = ["Xorcast"]
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..base.text import counted, listed, printable
-from ..transport.control import Announcement, Closed, Left, Named, Offer, Outcome, Refusal, Report
-from ..transport.sealing import DatagramCipher, Seal
+from ..transport.crypto.sealing import DatagramCipher, Seal
+from ..transport.wire.control import Announcement, Closed, Left, Named, Offer, Outcome, Refusal, Report
 from .messages import Message
 from .tally import Tally
 

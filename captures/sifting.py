@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from ..base.text import counted
 from ..codec.mds import MDS, PACKETS_MAX, ROWS_MAX
-from ..transport.datagram import HEADER_SIZE, SEAL_SIZE, SEALED, TERM_SIZE, VERSION
 from ..transport.recording import TCP, UDP
+from ..transport.wire.datagram import HEADER_SIZE, SEAL_SIZE, SEALED, TERM_SIZE, VERSION
 from .connections import Connections, Control, Flaw
 from .container import Capture
 from .layers import Fragments, IpPacket, find_ip

@@ -8,7 +8,7 @@ overstate the coding gain. So frames are measured only where no gap hides their 
 from collections import Counter
 
 from ..codec.mds import MDS
-from ..transport.datagram import HEADER_SIZE, TERM_SIZE
+from ..transport.wire.datagram import HEADER_SIZE, TERM_SIZE
 
 KINDS = ("beacon", "direct", "cycle", "clique", "mds")
 BEACON, DIRECT, CYCLE, CLIQUE, MDS_ROW = range(len(KINDS))

@@ -86,7 +86,7 @@ def client(
     from ..client import Client
     from ..client.shell.client import INTERRUPTED
     from ..transport.mqtt.broker import Broker
-    from ..transport.network import is_local
+    from ..transport.net.network import is_local
 
     outlive_terminal(ends_by_itself=not stay, is_output_data=into == "-")
     show_log(as_json=log_json)

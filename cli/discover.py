@@ -12,7 +12,7 @@ from .running import run_until_signal
 from .text import paragraph, table
 
 if TYPE_CHECKING:
-    from ..transport.discovery import Listing
+    from ..transport.net.discovery import Listing
 
 
 def discover(
@@ -26,8 +26,8 @@ def discover(
     Example:
       xorcast discover --interface eth0
     """
-    from ..transport.discovery import BLOCKED_ADVICE, browsing
-    from ..transport.network import all_interfaces, find_interface
+    from ..transport.net.discovery import BLOCKED_ADVICE, browsing
+    from ..transport.net.network import all_interfaces, find_interface
 
     check_range("--timeout", timeout, 0, 3600)
     interfaces = all_interfaces() if interface is None else [find_interface(interface)]

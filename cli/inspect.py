@@ -30,8 +30,8 @@ def inspect(
     """
     from ..captures.container import Capture
     from ..captures.inspection import Inspection
-    from ..transport.keys import given_key
-    from ..transport.sealing import Seal
+    from ..transport.crypto.keys import given_key
+    from ..transport.crypto.sealing import Seal
 
     options.check_plot_path(plot)
     if datagrams and as_json:

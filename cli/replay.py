@@ -37,9 +37,9 @@ def replay(
     from ..captures.listening import Listener
     from ..captures.replay import Replay
     from ..client.shell.access import check_timeout
-    from ..transport.keys import given_key
-    from ..transport.network import DEFAULT_PORT, LOOPBACK, find_interface, parse_group
-    from ..transport.sealing import Seal
+    from ..transport.crypto.keys import given_key
+    from ..transport.crypto.sealing import Seal
+    from ..transport.net.network import DEFAULT_PORT, LOOPBACK, find_interface, parse_group
 
     if emit == (name is not None) or (name is None) != (into is None):
         raise InputError("give either --as NAME and --into DIR, or --emit")

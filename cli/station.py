@@ -194,7 +194,7 @@ def _log_rate(text: str) -> None:
 
 async def _enter_and_invite(stack: contextlib.AsyncExitStack, server: "Station", target: str, *, is_open: bool) -> None:
     """A code needs no address, so a room can start typing it while a large source is being indexed."""
-    from ..station.core.pairing import OPEN_MINUTES, WRONG_TRIES_MAX
+    from ..station.core.members.pairing import OPEN_MINUTES, WRONG_TRIES_MAX
 
     invited = False
 

@@ -9,7 +9,7 @@ from typing import Protocol, Self
 import msgspec
 import numpy as np
 
-from ..base.arrays import Bytes, Ints, spans, starts_of
+from ..base.arrays import Bytes, Ints, Slices, spans, starts_of
 from . import loops
 from .actions import Action
 
@@ -51,36 +51,6 @@ class Messages(msgspec.Struct, frozen=True):
     def take(self, chosen: Ints) -> "Messages":
         counts = self.term_counts[chosen]
         return Messages(self.kinds[chosen], starts_of(counts), self.packets[spans(self.starts[chosen], counts)])
-
-
-class Slices(msgspec.Struct, frozen=True):
-    """Byte strings that share one buffer: datagrams, or the payloads inside them."""
-
-    buffer: Bytes
-    offsets: Ints
-    sizes: Ints
-
-    @staticmethod
-    def empty(sizes: Ints) -> "Slices":
-        """Room for strings of these sizes, end to end."""
-        starts = starts_of(sizes)
-        return Slices(np.empty(starts[-1], np.uint8), starts[:-1], sizes)
-
-    @staticmethod
-    def of(strings: list[bytes]) -> "Slices":
-        slices = Slices.empty(np.array([len(string) for string in strings], np.int64))
-        slices.buffer[:] = np.frombuffer(b"".join(strings), np.uint8)
-        return slices
-
-    def __len__(self) -> int:
-        return len(self.sizes)
-
-    def __getitem__(self, index: int) -> bytes:
-        offset = self.offsets[index]
-        return self.buffer[offset : offset + self.sizes[index]].tobytes()
-
-    def take(self, chosen: Ints | slice) -> "Slices":
-        return Slices(self.buffer, self.offsets[chosen], self.sizes[chosen])
 
 
 class PacketReader(Protocol):

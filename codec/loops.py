@@ -7,7 +7,8 @@ import numpy as np
 from .actions import Kind
 
 if TYPE_CHECKING:
-    from .batch import Messages, Slices
+    from ..base.arrays import Slices
+    from .batch import Messages
 
 try:
     import cython

@@ -8,10 +8,10 @@ import functools
 
 import numpy as np
 
-from ..base.arrays import Bytes, Ints, distinct, spans, starts_of
+from ..base.arrays import Bytes, Ints, Slices, distinct, spans, starts_of
 from ..base.ranges import Ranges
 from . import loops
-from .batch import Messages, PacketReader, Slices
+from .batch import Messages, PacketReader
 
 MDS = 0x40
 """A message's kind is this plus its row."""

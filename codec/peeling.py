@@ -7,9 +7,9 @@ when they cannot be used at once, and the newest `pending_max` of them are.
 
 import numpy as np
 
-from ..base.arrays import Bytes, Ints, distinct
+from ..base.arrays import Bytes, Ints, Slices, distinct
 from ..base.ranges import Ranges
-from .batch import Messages, PacketReader, Slices
+from .batch import Messages, PacketReader
 from .loops import Peeler, copy_payloads
 
 CYCLE_MAX = 256

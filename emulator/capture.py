@@ -20,13 +20,13 @@ from ..analysis.static.problem import MATRIX_USERS_MAX, RelayProblem
 from ..analysis.static.solver import solve
 from ..analysis.sweeping import Note
 from ..base.arrays import Bytes, Ints
+from ..base.clock import MILLISECOND_NS, SECOND_NS
 from ..base.errors import InputError
 from ..base.ranges import Ranges
 from ..captures.container import Capture
 from ..captures.layers import address_text, find_ip
 from ..codec.batch import Messages
-from ..station.core.roster import CLIENTS_MAX
-from ..transport.pacing import MILLISECOND_NS, SECOND_NS
+from ..station.core.members.roster import CLIENTS_MAX
 from .engine import Host
 from .ledger import Ledger, Waiting, check_log_size
 from .results import CaptureEmulation, UserFigures

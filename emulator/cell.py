@@ -23,10 +23,10 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from ..base.clock import MILLISECOND_NS, SECOND_NS
 from ..base.errors import InputError
 from ..base.text import printable
 from ..transport.channel.words import parse_rate, parse_time
-from ..transport.pacing import MILLISECOND_NS, SECOND_NS
 
 Token = TypeVar("Token")
 

@@ -28,21 +28,21 @@ from ..client.core.lifecycle import Phase
 from ..client.core.protocol import ClientCore
 from ..client.core.request import OVERHEAR_SIZE, Request
 from ..codec.batch import Messages
+from ..content.formats.packs import Packed, Result
 from ..content.source.library import Library
-from ..content.source.packing import Packed, Result
 from ..content.target.store import Store
-from ..station.core.admission import Identity
-from ..station.core.gate import Gate
+from ..station.core.members.admission import Identity
+from ..station.core.members.gate import Gate
+from ..station.core.members.room import Room
 from ..station.core.protocol import StationCore
-from ..station.core.room import Room
-from ..station.core.transmitter import Schedule, Source
-from ..transport import control
+from ..station.core.sending.transmitter import Schedule, Source
 from ..transport.channel.words import Conditions
+from ..transport.crypto.sealing import Seal
 from ..transport.mqtt.broker import Broker
-from ..transport.multicast import RECEIVE_BUFFER_SIZE
-from ..transport.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
+from ..transport.net.multicast import RECEIVE_BUFFER_SIZE
+from ..transport.net.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
 from ..transport.recording import Recorder
-from ..transport.sealing import Seal
+from ..transport.wire import control
 from .network import Agenda, Arrival, Event, Medium, Network, Port
 from .stores import CheckedStore
 

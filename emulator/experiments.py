@@ -13,7 +13,7 @@ from ..analysis.sweeping import Note, run_all
 from ..base.arguments import naming_arguments
 from ..base.build import warn_if_slow
 from ..base.errors import InputError, check_range
-from ..station.core.roster import CLIENTS_MAX
+from ..station.core.members.roster import CLIENTS_MAX
 from ..station.selector.own_policy import OwnPolicy
 from ..station.selector.policies import Policy
 from ..transport.channel.assignment import Channels

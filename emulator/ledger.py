@@ -18,10 +18,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..base.arrays import Ints
+from ..base.clock import SECOND_NS
 from ..base.errors import InputError, JobError
 from ..codec.batch import Messages
 from ..station.selector.loops import FRAME_KINDS
-from ..transport.pacing import SECOND_NS
 from .stores import WRONG
 
 LOG_ROWS_MAX = 10_000_000

@@ -19,12 +19,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Floats, Ints
-from ..codec.batch import Messages, Slices
+from ..base.arrays import Floats, Ints, Slices
+from ..base.clock import SECOND_NS
+from ..codec.batch import Messages
 from ..transport.channel.channel import Link
 from ..transport.channel.words import Conditions
-from ..transport.datagram import LINK_OVERHEAD
-from ..transport.pacing import SECOND_NS
+from ..transport.wire.datagram import LINK_OVERHEAD
 from .cell import Cell, Landing, Radio
 
 _GATHER_S = 0.002

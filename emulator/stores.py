@@ -15,13 +15,10 @@ from ..base.ranges import Ranges
 from ..codec.batch import MemoryPackets
 from ..content.formats.chunks import matches
 from ..content.formats.compression import inflate
-from ..content.formats.packs import Recipe
+from ..content.formats.packs import News, Packed, Packing, PackResult, Recipe
 from ..content.source.library import Library
-from ..content.source.packing import Packed, Packing
-from ..content.target.packs import PackResult
 from ..content.target.shortfall import Shortfall
-from ..content.target.store import News
-from ..station.core.transmitter import Source
+from ..station.core.sending.transmitter import Source
 
 WRONG = "it decoded a packet wrongly"
 _CHANGED = "the source has changed since it was indexed"

@@ -12,6 +12,7 @@ import numpy as np
 from ..analysis.dynamic.arrivals import Arrivals
 from ..analysis.dynamic.draws import Draws, Mix
 from ..analysis.sweeping import BATCHES, Note, interval, is_growing
+from ..base.clock import SECOND_NS
 from ..base.errors import InputError, check_range
 from ..base.ranges import Ranges
 from ..base.text import counted
@@ -20,7 +21,6 @@ from ..content.formats.entries import shown
 from ..content.source.library import Library
 from ..content.source.release import Release, Source, is_stream
 from ..station.core.settings import Settings
-from ..transport.pacing import SECOND_NS
 from .ledger import Ledger, check_log_size
 from .results import Emulation
 from .setting import Setting

@@ -10,21 +10,21 @@ import numpy as np
 
 from ..analysis.dynamic.traffic import Traffic
 from ..base.arguments import naming_arguments
+from ..base.clock import SECOND_NS
 from ..base.errors import InputError, JobError, check_range
 from ..base.text import printable
 from ..client.core.events import Payload
 from ..client.core.lifecycle import Phase
 from ..client.core.protocol import ClientCore
 from ..content.source.library import Library
-from ..station.core.relay import GRACE_NS
-from ..station.core.roster import CLIENTS_MAX
+from ..station.core.members.roster import CLIENTS_MAX
+from ..station.core.payloads.relay import GRACE_NS
 from ..station.core.settings import Settings
 from ..station.core.summary import StationSummary
 from ..station.selector.own_policy import OwnPolicy
-from ..transport import control
 from ..transport.channel.assignment import Channels, assign
 from ..transport.channel.words import Conditions
-from ..transport.pacing import SECOND_NS
+from ..transport.wire import control
 from .cell import Radio
 from .engine import Engine, Host, quietly
 from .network import Medium

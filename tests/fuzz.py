@@ -14,6 +14,7 @@ from tests.support.paths import ROOT
 
 with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.analysis import read_problem, read_traffic
+    from xorcast.base.arrays import Slices
     from xorcast.base.errors import InputError, JobError, MalformedError
     from xorcast.base.ranges import Ranges
     from xorcast.captures.connections import Control
@@ -23,7 +24,7 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.captures.sifting import own_traffic
     from xorcast.cli.names import parse_names
     from xorcast.client.core.holdings import Holdings
-    from xorcast.codec.batch import MemoryPackets, Slices
+    from xorcast.codec.batch import MemoryPackets
     from xorcast.content.disk.index import Indexer
     from xorcast.content.formats import legacy
     from xorcast.content.formats.compression import compress, inflate
@@ -34,17 +35,18 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.content.formats.parts import Part
     from xorcast.content.source.outbox import Outbox
     from xorcast.content.source.release import Source
-    from xorcast.station.core.pairing import PairingDesk
+    from xorcast.station.core.members.pairing import PairingDesk
     from xorcast.station.shell.records import Records
-    from xorcast.transport import control, datagram, keys, pairing
     from xorcast.transport.channel.assignment import assign
     from xorcast.transport.channel.channel import Link
     from xorcast.transport.channel.words import Conditions
-    from xorcast.transport.fragments import Joiner
+    from xorcast.transport.crypto import keys, pairing
+    from xorcast.transport.crypto.sealing import Seal
+    from xorcast.transport.crypto.signing import read_downlink
     from xorcast.transport.mqtt import packets
     from xorcast.transport.mqtt.broker import Broker
-    from xorcast.transport.sealing import Seal
-    from xorcast.transport.signing import read_downlink
+    from xorcast.transport.wire import control, datagram
+    from xorcast.transport.wire.fragments import Joiner
 
 SESSION = ROOT / "tests/data/formats/session-1.pcapng"
 SESSIONS = [SESSION, *(SESSION.with_name(f"{name}session-2.pcapng") for name in ("", "mds-", "pipe-"))]

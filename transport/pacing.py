@@ -1,7 +1,6 @@
 """Spreads datagrams evenly over time."""
 
-MILLISECOND_NS = 1_000_000
-SECOND_NS = 1_000_000_000
+from ..base.clock import MILLISECOND_NS, SECOND_NS
 
 # A burst is long enough to hide the cost of a pass through Python, and short enough for a switch's queue. It has the
 # size that TCP's offloads send at once, within these times. Loss may mean that a queue is shallower than that.

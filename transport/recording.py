@@ -14,13 +14,12 @@ from typing import Self
 
 import numpy as np
 
-from ..base.arrays import Bytes
+from ..base.arrays import Bytes, Slices
 from ..base.errors import InputError, JobError
 from ..base.text import printable
-from ..codec.batch import Slices
-from .loops import fill_blocks
 from .mqtt.broker import Broker
-from .network import LOOPBACK, route_to
+from .net.network import LOOPBACK, route_to
+from .wire.loops import fill_blocks
 
 TCP, UDP = 6, 17
 _BLOCK_SIZE = 32

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from ...base.text import printable
 from ...content.formats.skipped import headline, skipped_of
 from ...content.target.store import WRONG_CHECKSUM
-from ...transport.control import REASON_SIZE_MAX, SKIPPED_MAX, Failure, Outcome
+from ...transport.wire.control import REASON_SIZE_MAX, SKIPPED_MAX, Failure, Outcome
 
 
 class Completion:

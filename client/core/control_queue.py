@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from ...base.ranges import Ranges
-from ...transport import control
-from ...transport.control import Announcement, Report
+from ...transport.wire import control
+from ...transport.wire.control import Announcement, Report
 from .download import Download
 from .request import Request
 

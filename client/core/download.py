@@ -9,12 +9,12 @@ from typing import Protocol
 
 from blake3 import blake3
 
-from ...base.arrays import Bytes, Ints
+from ...base.arrays import Bytes, Ints, Slices
 from ...base.ranges import Ranges
-from ...codec.batch import MemoryPackets, Slices
-from ...transport import datagram
-from ...transport.control import VERSION, Offer
-from ...transport.sealing import DatagramCipher
+from ...codec.batch import MemoryPackets
+from ...transport.crypto.sealing import DatagramCipher
+from ...transport.wire import datagram
+from ...transport.wire.control import VERSION, Offer
 from .holdings import Holdings, Packets
 from .packs import PackEndpoint, PackStore
 from .payloads import PayloadEndpoint

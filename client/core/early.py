@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...codec.batch import Messages, Slices
+from ...base.arrays import Slices
+from ...codec.batch import Messages
 
 # The station counts on this only for small payloads, whose notices follow within a tenth of a second.
 _COUNT_MAX = 512

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import msgspec
 
 from ...content.formats import legacy
+from ...content.formats.layout import Numbering
 from ...content.formats.manifest import Manifest
-from ...content.target.store import Numbering
-from ...transport.control import Offer
+from ...transport.wire.control import Offer
 
 
 @dataclass(frozen=True)

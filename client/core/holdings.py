@@ -23,13 +23,13 @@ from typing import Protocol
 
 import numpy as np
 
-from ...base.arrays import Bytes, Ints
+from ...base.arrays import Bytes, Ints, Slices
 from ...base.ranges import Ranges
-from ...codec.batch import Messages, PacketReader, Slices
+from ...codec.batch import Messages, PacketReader
 from ...codec.mds import MDS, MdsDecoder
 from ...codec.peeling import BatchDecoder
-from ...transport.datagram import PACKET_COUNT_MAX
-from ...transport.payload_buffer import PayloadBuffer
+from ...transport.wire.datagram import PACKET_COUNT_MAX
+from ...transport.wire.payload_buffer import PayloadBuffer
 from .overheard import Overheard
 
 Watcher = Callable[[Ints, Bytes], None]

@@ -14,9 +14,8 @@ import numpy as np
 from ...base.errors import MalformedError
 from ...base.ranges import Ranges
 from ...codec.batch import MemoryPackets
-from ...content.formats.packs import Recipe
-from ...content.target.packs import PackResult
-from ...transport.control import PAYLOAD_COST, Pack, Packs, digest_of
+from ...content.formats.packs import PackResult, Recipe
+from ...transport.wire.control import PAYLOAD_COST, Pack, Packs, digest_of
 from .holdings import Holdings
 
 # This is more than a station has on its way at once, so no pack goes while others may still be coded with it.

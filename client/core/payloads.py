@@ -5,11 +5,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ...base.arrays import Slices
 from ...base.errors import MalformedError
 from ...base.ranges import Ranges
 from ...base.text import printable
-from ...codec.batch import MemoryPackets, Messages, Slices
-from ...transport.control import (
+from ...codec.batch import MemoryPackets, Messages
+from ...transport.wire.control import (
     PAYLOAD_COST,
     Coming,
     Declined,
@@ -23,7 +24,7 @@ from ...transport.control import (
     digest_of,
     parse_bundle,
 )
-from ...transport.stream import Outgoing, fresh
+from ...transport.wire.stream import Outgoing, fresh
 from .early import EarlyMessages
 from .events import Payload, PayloadArrived, UploadEnded
 from .holdings import Holdings

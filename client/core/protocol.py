@@ -21,13 +21,16 @@ import itertools
 from collections import Counter
 from collections.abc import Mapping
 
+from ...base.arrays import Slices
+from ...base.clock import SECOND_NS
 from ...base.errors import MalformedError
 from ...base.ranges import Ranges
 from ...base.text import awaited_text, printable
-from ...codec.batch import Slices
-from ...content.target.store import News
-from ...transport import control, datagram, fragments
-from ...transport.control import (
+from ...content.formats.packs import News
+from ...transport.crypto.sealing import Seal
+from ...transport.crypto.signing import UnsignedError
+from ...transport.wire import control, datagram, fragments
+from ...transport.wire.control import (
     Closed,
     Datagrams,
     Farewell,
@@ -42,10 +45,7 @@ from ...transport.control import (
     Signed,
     Waiting,
 )
-from ...transport.header import DROP_REASONS
-from ...transport.pacing import SECOND_NS
-from ...transport.sealing import Seal
-from ...transport.signing import UnsignedError
+from ...transport.wire.header import DROP_REASONS
 from .completion import Completion
 from .control_queue import ControlQueue, Place
 from .download import Download, NoFiles, Plan

@@ -1,6 +1,6 @@
 """Counts a session's datagrams as they come: for reports, and to notice loss."""
 
-from ...transport.datagram import Parsed, Stamp
+from ...transport.wire.datagram import Parsed, Stamp
 
 # Multicast counts as blocked once this many datagrams are missed with nothing but beacons between them. Beacons are
 # lost too, so each one that comes makes up for a part of a miss.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import msgspec
 
-from ...transport.pacing import SECOND_NS
+from ...base.clock import SECOND_NS
 
 OVERHEAR_SIZE = 32_000_000
 

@@ -1,7 +1,7 @@
 """A client's two clocks: when it next speaks, and when it last heard the station."""
 
-from ...transport.control import Preparing
-from ...transport.pacing import MILLISECOND_NS, SECOND_NS
+from ...base.clock import MILLISECOND_NS, SECOND_NS
+from ...transport.wire.control import Preparing
 
 QUIET_NS = 2 * SECOND_NS
 """A station sends at least two datagrams a second, so this much silence means trouble."""

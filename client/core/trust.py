@@ -3,11 +3,11 @@
 import msgspec
 from blake3 import blake3
 
-from ...transport import control
-from ...transport.fragments import Joiner
+from ...transport.crypto.sealing import Seal
+from ...transport.crypto.signing import UnsignedError, read_downlink
 from ...transport.mqtt.broker import Broker
-from ...transport.sealing import Seal
-from ...transport.signing import UnsignedError, read_downlink
+from ...transport.wire import control
+from ...transport.wire.fragments import Joiner
 
 
 class Trust(msgspec.Struct, frozen=True):

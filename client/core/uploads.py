@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import msgspec
 
-from ...transport.control import PAYLOAD_COST, Cancelled, Note, Piece, Upload, digest_of
-from ...transport.stream import Outgoing
+from ...transport.wire.control import PAYLOAD_COST, Cancelled, Note, Piece, Upload, digest_of
+from ...transport.wire.stream import Outgoing
 
 RECIPIENT_SIZE_MAX = 8 << 20
 """Past this much without a receipt, sends to the same client wait."""

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 from ...base.errors import InputError
-from ...transport.keys import Key
+from ...transport.crypto.keys import Key
+from ...transport.crypto.sealing import MISSING_KEY, WRONG_KEY, Seal
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.doorbell import Doorbell
 from ...transport.mqtt.link import ControlLink
-from ...transport.network import is_local
-from ...transport.sealing import MISSING_KEY, WRONG_KEY, Seal
+from ...transport.net.network import is_local
 
 
 def check_timeout(seconds: float) -> None:

@@ -18,11 +18,12 @@ from ...base.text import counted, printable
 from ...content.disk.walk import check_folder
 from ...content.source.outbox import check_sendable
 from ...content.target.relay_rules import RelayRules
-from ...transport import control, keys
 from ...transport.channel.channel import Channel
-from ...transport.network import find_interface
+from ...transport.crypto import keys
+from ...transport.crypto.sealing import Seal
+from ...transport.net.network import find_interface
 from ...transport.recording import Recorder
-from ...transport.sealing import Seal
+from ...transport.wire import control
 from ..core.events import Event, Payload, SessionOffered
 from ..core.lifecycle import Phase
 from ..core.log import log

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from ...base.errors import JobError
 from ...base.text import printable
-from ...transport.control import Offer
-from ...transport.datagram import PROBE, PROBE_COUNT
-from ...transport.multicast import BUFFER_ADVICE, Receiver
-from ...transport.network import Interface, interface_towards
+from ...transport.net.multicast import BUFFER_ADVICE, Receiver
+from ...transport.net.network import Interface, interface_towards
+from ...transport.wire.control import Offer
+from ...transport.wire.datagram import PROBE, PROBE_COUNT
 from .inquiry import Inquiry
 
 _ROUNDS, _ROUND_S = 3, 0.6

@@ -7,17 +7,17 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Self
 
+from ...base.arrays import Slices
+from ...base.clock import SECOND_NS
 from ...base.errors import JobError, XorcastError
 from ...base.text import printable
-from ...codec.batch import Slices
-from ...transport import control
 from ...transport.futures import Futures
 from ...transport.mqtt.doorbell import Doorbell
 from ...transport.mqtt.link import ControlLink
-from ...transport.network import Interface
-from ...transport.pacing import SECOND_NS
+from ...transport.net.network import Interface
 from ...transport.recording import Recorder
 from ...transport.tasks import Tasks, sleep_until
+from ...transport.wire import control
 from ..core.events import Event, SessionOffered, UploadEnded
 from ..core.lifecycle import Phase
 from ..core.log import log

@@ -4,9 +4,9 @@ import secrets
 from typing import Any, Self
 
 from ...base.errors import JobError, MalformedError
-from ...transport import control
-from ...transport.signing import UnsignedError
+from ...transport.crypto.signing import UnsignedError
 from ...transport.tasks import Tasks
+from ...transport.wire import control
 from ..core.trust import Trust
 from .access import Access, advice_for, check_timeout
 

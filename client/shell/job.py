@@ -9,7 +9,7 @@ from blake3 import blake3
 
 from ...content.target.relay_rules import RelayRules
 from ...content.target.shortfall import Shortfall
-from ...transport.network import Interface
+from ...transport.net.network import Interface
 from .files import Files
 from .hook import Hook
 from .journal import Journal

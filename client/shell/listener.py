@@ -7,8 +7,8 @@ long as that holds nobody up: a client's cost then follows the bytes, and not th
 import asyncio
 from collections.abc import Iterator
 
-from ...codec.batch import Slices
-from ...transport.multicast import Receiver, readable
+from ...base.arrays import Slices
+from ...transport.net.multicast import Receiver, readable
 from .driver import Driver
 
 _GATHER_SIZE = 2 << 20

@@ -10,11 +10,11 @@ from typing import Self
 
 from ...base.errors import JobError, MalformedError
 from ...base.text import printable
-from ...transport import pairing
-from ...transport.keys import Key
+from ...transport.crypto import pairing
+from ...transport.crypto.keys import Key
+from ...transport.crypto.pairing import Denial, Exchange, Grant, Reply, Start
 from ...transport.mqtt.broker import GUEST_PASSWORD, Broker
 from ...transport.mqtt.link import ControlLink
-from ...transport.pairing import Denial, Exchange, Grant, Reply, Start
 from ...transport.tasks import Tasks
 
 _RETRY_S = 0.5

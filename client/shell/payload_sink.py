@@ -9,8 +9,8 @@ from ...base.text import printable
 from ...content.formats.entries import shown
 from ...content.formats.manifest import Manifest
 from ...content.target.stream import Stream
-from ...transport.control import REASON_SIZE_MAX
 from ...transport.pacing import Allowance
+from ...transport.wire.control import REASON_SIZE_MAX
 from ..core.events import Payload, PayloadArrived
 from ..core.log import log
 from .driver import Driver

@@ -14,10 +14,10 @@ import msgspec
 
 from ...base.errors import InputError, JobError
 from ...base.text import printable
-from ...transport import keys
-from ...transport.keys import Key
+from ...transport.crypto import keys
+from ...transport.crypto.keys import Key
 from ...transport.mqtt.broker import Broker
-from ...transport.network import is_local
+from ...transport.net.network import is_local
 
 _NEW_CODE = "restart the station with --pair, and give its new code as --code"
 _STANDARD_PORTS = {1883, 8883}

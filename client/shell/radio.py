@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterator
 
 from blake3 import blake3
 
+from ...base.arrays import Slices
+from ...base.clock import SECOND_NS
 from ...base.errors import InputError, check_range
 from ...base.text import printable, size_text
-from ...codec.batch import Slices
 from ...transport.channel.channel import Channel, Link, conditions_of
-from ...transport.datagram import LINK_OVERHEAD
-from ...transport.pacing import SECOND_NS
 from ...transport.tasks import sleep_until
+from ...transport.wire.datagram import LINK_OVERHEAD
 from ..core.log import log
 
 HELD_SIZE_MAX = 128_000_000

@@ -8,7 +8,7 @@ from ...base.errors import JobError
 from ...content.formats import legacy, parts
 from ...content.formats.entries import joined, shown
 from ...content.source.outbox import Outbox
-from ...transport.control import Upload
+from ...transport.wire.control import Upload
 from ..core.lifecycle import Phase
 from ..core.log import log
 from .driver import Driver, OldRecipientError, RestartedError

@@ -9,13 +9,13 @@ import msgspec
 
 from ...base.errors import InputError, JobError
 from ...base.text import listed
-from ...transport import keys, pairing
-from ...transport.discovery import BLOCKED_ADVICE, Listing, browsing
-from ...transport.keys import Key
+from ...transport.crypto import keys, pairing
+from ...transport.crypto.keys import Key
+from ...transport.crypto.signing import UNSIGNED
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.link import ControlLink
-from ...transport.network import Interface, all_interfaces, find_interface, is_group, is_local
-from ...transport.signing import UNSIGNED
+from ...transport.net.discovery import BLOCKED_ADVICE, Listing, browsing
+from ...transport.net.network import Interface, all_interfaces, find_interface, is_group, is_local
 from ...transport.tasks import Tasks
 from ..core.log import log
 from .access import Access, advice_for, check_timeout

@@ -14,9 +14,9 @@ from ...content.target.output import Output
 from ...content.target.shortfall import Shortfall
 from ...content.target.store import Store
 from ...content.target.stream import Stream
-from ...transport.control import Offer
-from ...transport.multicast import BUFFER_ADVICE, Receiver
-from ...transport.network import interface_towards
+from ...transport.net.multicast import BUFFER_ADVICE, Receiver
+from ...transport.net.network import interface_towards
+from ...transport.wire.control import Offer
 from ..core.events import Event, ManifestReceived, MulticastStopped, PayloadArrived, release_of
 from ..core.lifecycle import Phase
 from ..core.log import log

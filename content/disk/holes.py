@@ -7,9 +7,9 @@ import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 
+from ...base.platform.linux import libc
 from ..formats.chunks import HOLE_SIZE_MIN
 from ..formats.runs import RUN_SIZE, ZEROS, Run
-from .linux import libc
 
 _PUNCH_HOLE_KEEP_SIZE = 3
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import msgspec
 
+from ...base.platform.linux import has_writer
 from ..formats import cutting, legacy
 from ..formats.chunks import sizes_of
 from ..formats.entries import Entry, joined
 from ..formats.runs import Run
 from .holes import read_runs
-from .linux import has_writer
 from .memo import Memo, Stamp, Stamper
 from .meter import Meter
 from .walk import Listing, check_folder, open_to_read, unreadable

@@ -15,10 +15,10 @@ from typing import TypeVar
 import msgspec
 from blake3 import blake3
 
+from ...base.platform.linux import boot_id, mount_number, read_only_devices
 from ..formats import legacy
 from ..formats.entries import clamped
 from .history import History
-from .linux import boot_id, mount_number, read_only_devices
 
 _VERSION = 2
 _SECOND_NS = 1_000_000_000

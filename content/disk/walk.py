@@ -7,9 +7,9 @@ from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 
 from ...base.errors import InputError
+from ...base.platform.linux import read_xattrs
 from ..formats.entries import STAGING, Entry, clamped, is_safe, joined, name_of, shown
 from ..formats.patterns import Excludes
-from .linux import read_xattrs
 from .memo import user_cache_folder
 from .meter import Meter
 

@@ -5,6 +5,7 @@ the order of their first uses, and each starts a new packet. Holes take no numbe
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from .chunks import RECORD
 from .entries import Entry
 
 _KEY = np.dtype(f"S{RECORD.itemsize}")
+
+
+class Numbering(NamedTuple):
+    """From the station's offer."""
+
+    packet_size: int
+    packet_count: int
 
 
 class Uses:

@@ -16,3 +16,49 @@ class Recipe(NamedTuple):
     chunks: Ranges
     bases: Ranges
     level: int
+
+
+class Survey(NamedTuple):
+    chunks: Ranges
+
+
+class Surveyed(NamedTuple):
+    unshrinkable: Ranges
+
+
+class Packing(NamedTuple):
+    chunks: Ranges
+    allowed_bases: Ranges
+    level: int
+
+
+class Packed(NamedTuple):
+    recipe: Recipe
+    data: bytes | None
+    """None if the chunks are better sent as they are."""
+    cpu_ns: int
+
+
+Job = Survey | Packing
+Result = Surveyed | Packed
+
+
+class PackResult(NamedTuple):
+    first: int
+    """The number by which the pack was given."""
+    is_good: bool
+    data: bytes = b""
+    """The pack, if it was to be rebuilt."""
+
+
+class News(NamedTuple):
+    """How the store's packets have changed, other than by `write`."""
+
+    gained: Ranges
+    """The packets that have come in packs."""
+    withdrawn: Ranges
+    """The packets that are no longer held, nor wanted unless they are among `wanted`."""
+    wanted: Ranges
+    wrong: Ranges
+    """The packets that failed their hash."""
+    packs: list[PackResult]

@@ -24,8 +24,8 @@ from pathlib import Path
 import msgspec
 from blake3 import blake3
 
+from ...base.platform.mounts import disk_name, expected_points, mount_name, read_mounts
 from ...base.replacing import write_in_one_step
-from ..disk.mounts import disk_name, expected_points, mount_name, read_mounts
 from ..disk.walk import LOST_AND_FOUND
 from ..formats.entries import ancestors_of, joined, shown
 from ..formats.patterns import Excludes

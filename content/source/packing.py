@@ -2,7 +2,6 @@
 
 import contextlib
 import time
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from ...base.arrays import spans
 from ...base.ranges import Ranges
 from ..disk.packets import Disk, Places
 from ..formats.compression import compress
-from ..formats.packs import Recipe
+from ..formats.packs import Job, Packed, Packing, Recipe, Result, Survey, Surveyed
 from .bases import Bases
 
 # A survey reads a few packets at each step, and judges a block of a few steps. That is 1.6% of the data.
@@ -19,31 +18,6 @@ _SAMPLE_PACKETS, _STEP_PACKETS, _BLOCK_STEPS = 3, 192, 4
 _SHARE_MAX = 0.97
 # The bytes of a datagram's headers. A pack also saves those of small files, as it fills its datagrams.
 _HEADERS_SIZE = 63
-
-
-class Survey(NamedTuple):
-    chunks: Ranges
-
-
-class Surveyed(NamedTuple):
-    unshrinkable: Ranges
-
-
-class Packing(NamedTuple):
-    chunks: Ranges
-    allowed_bases: Ranges
-    level: int
-
-
-class Packed(NamedTuple):
-    recipe: Recipe
-    data: bytes | None
-    """None if the chunks are better sent as they are."""
-    cpu_ns: int
-
-
-Job = Survey | Packing
-Result = Surveyed | Packed
 
 
 class Packer:

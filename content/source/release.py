@@ -11,8 +11,8 @@ import msgspec
 from blake3 import blake3
 
 from ...base.errors import InputError
+from ...base.platform.linux import device_activity, has_writer
 from ..disk.index import BUSY, Indexer, Tap
-from ..disk.linux import device_activity, has_writer
 from ..disk.memo import Stamper
 from ..disk.walk import FAILING_MOUNT, Describer, Listing, open_to_read, own_name, unreadable
 from ..formats.chunks import split_records

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ...base.platform.linux import read_xattrs
 from ..disk.history import Limits
-from ..disk.linux import read_xattrs
 from ..formats.entries import Entry, clamped
 from .destination import Spot
 

@@ -21,21 +21,23 @@ from blake3 import blake3
 
 from ...base.arrays import Ints, starts_of
 from ...base.errors import InputError, JobError
+from ...base.platform.blocks import DirectReader, drop_cache, reread_partitions
 from ...base.text import size_text
-from ..disk.blocks import DirectReader, drop_cache, reread_partitions
 from ..disk.holes import clear, memory_file, write_at
 from ..disk.index import Index
 from ..disk.meter import Meter
 from ..formats.chunks import RECORD, record_of_hole
 from ..formats.entries import Entry, shown
 from ..formats.images import FOOTER_SIZE, wrapping_by_footer
+from ..formats.layout import Numbering
 from ..formats.outlines import HEAD_SIZE, Survey
+from ..formats.packs import News
 from ..formats.runs import RUN_SIZE, ZEROS, Run, zeros_of
 from .choice import Choice, only_file
 from .gathering import GatheringDisk
 from .imaging import check_end, check_start, log
 from .shortfall import Shortfall, reason_of
-from .store import News, Numbering, Store
+from .store import Store
 
 _RELEASE_CHECK_S = 0.05
 # This is a second's traffic at a gigabit, and a repair is seldom later than that.

@@ -16,12 +16,12 @@ from ..disk.index import Index
 from ..disk.meter import Meter
 from ..formats.chunks import record_of_hole, sizes_of
 from ..formats.entries import Entry
-from ..formats.layout import Uses
+from ..formats.layout import Numbering, Uses
 from .choice import Choice
 from .destination import Destination
 from .shortfall import Shortfall
 from .staging import Staging
-from .store import Numbering, Store
+from .store import Store
 
 
 class Drafted:

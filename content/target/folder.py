@@ -22,6 +22,7 @@ from ..disk.index import Index, Indexer, version_of
 from ..disk.meter import Meter
 from ..formats.chunks import HOLE_SIZE_MIN, RECORD, split_records
 from ..formats.entries import Entry, joined, parent_of, shown
+from ..formats.layout import Numbering
 from ..formats.manifest import Shape
 from .choice import Choice
 from .destination import Destination
@@ -33,7 +34,7 @@ from .plan import Plan
 from .shortfall import ObstacleError, Shortfall
 from .space import Need, Space
 from .staging import OLD, PART, Staging
-from .store import Numbering, Store
+from .store import Store
 
 # Network file systems give the size of a transfer as that of their blocks.
 _BLOCK_SIZE_MAX = 256 << 10

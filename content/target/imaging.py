@@ -5,8 +5,8 @@ import os
 import shlex
 
 from ...base.errors import JobError
+from ...base.platform.blocks import disk_of, sector_size
 from ...base.text import size_text
-from ..disk.blocks import disk_of, sector_size
 from ..formats.entries import shown
 from ..formats.images import wrapping_by_footer, wrapping_by_head
 from ..formats.outlines import Outline, outline_of

@@ -18,10 +18,11 @@ from ..disk.index import Index
 from ..disk.meter import Meter
 from ..formats.chunks import RECORD
 from ..formats.entries import Entry, shown
+from ..formats.layout import Numbering
 from ..formats.runs import RUN_SIZE, Run, zeros_of
 from .choice import Choice, only_file
 from .shortfall import Shortfall, reason_of
-from .store import Numbering, Store
+from .store import Store
 
 # The window moves a segment at a time, and each move costs an announcement.
 _SEGMENT_SIZE, _SEGMENTS_MAX = 16 << 20, 4

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,19 +13,11 @@ from ..disk.packets import Disk, Places
 from ..formats.chunks import matches
 from ..formats.compression import compress, inflate
 from ..formats.layout import Uses
-from ..formats.packs import BASE_SIZE_MAX, CONTENT_SIZE_MAX, Recipe
+from ..formats.packs import BASE_SIZE_MAX, CONTENT_SIZE_MAX, PackResult, Recipe
 from ..formats.segments import KEY, Segments
 
 # The station hears of the work after this much of it at the latest.
 _TURN_SIZE = 16 << 20
-
-
-class PackResult(NamedTuple):
-    first: int
-    """The number by which the pack was given."""
-    is_good: bool
-    data: bytes = b""
-    """The pack, if it was to be rebuilt."""
 
 
 class PackWork:

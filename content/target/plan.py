@@ -10,10 +10,10 @@ import stat
 
 import msgspec
 
+from ...base.platform.linux import read_xattrs
 from ...base.text import counted
 from ..disk.history import History
 from ..disk.index import Index
-from ..disk.linux import read_xattrs
 from ..disk.meter import Meter
 from ..formats.entries import Entry, clamped, kind_text, parent_of
 from ..formats.manifest import Shape

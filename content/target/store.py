@@ -17,24 +17,24 @@ from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Sequence
 from enum import Enum, auto
-from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Bools, Bytes, Ints, spans, starts_of
 from ...base.errors import MalformedError
+from ...base.platform.linux import write_behind
 from ...base.ranges import Ranges
 from ..disk.holes import write_at
 from ..disk.index import Index
-from ..disk.linux import write_behind
 from ..disk.loops import count_off
 from ..disk.meter import Meter
 from ..disk.packets import Disk, Places
 from ..formats.chunks import record_of
 from ..formats.entries import joined
-from ..formats.layout import Layout, Uses
+from ..formats.layout import Layout, Numbering, Uses
+from ..formats.packs import News
 from .choice import Choice
-from .packs import PackResult, PackWork
+from .packs import PackWork
 from .shortfall import ObstacleError, Shortfall
 
 WRONG_CHECKSUM = "it keeps failing its checksum, so it has changed on the station or cannot be read there"
@@ -46,26 +46,6 @@ _CACHED_SIZE = 48 << 20
 # If the disk's thread falls further behind, what has come is not kept in memory for it.
 _UNHASHED_SIZE_MAX = 16 << 20
 _FILES_PER_FLUSH = 2048
-
-
-class Numbering(NamedTuple):
-    """From the station's offer."""
-
-    packet_size: int
-    packet_count: int
-
-
-class News(NamedTuple):
-    """How the store's packets have changed, other than by `write`."""
-
-    gained: Ranges
-    """The packets that have come in packs."""
-    withdrawn: Ranges
-    """The packets that are no longer held, nor wanted unless they are among `wanted`."""
-    wanted: Ranges
-    wrong: Ranges
-    """The packets that failed their hash."""
-    packs: list[PackResult]
 
 
 class _Change(Enum):

@@ -1,9 +1,9 @@
 """The control messages that wait for the shell to publish them."""
 
-from ...codec.batch import Slices
-from ...transport import control, fragments
-from ...transport.sealing import Seal
-from .room import Room
+from ...base.arrays import Slices
+from ...transport.crypto.sealing import Seal
+from ...transport.wire import control, fragments
+from .members.room import Room
 
 
 class ControlQueue:

@@ -10,32 +10,34 @@ from dataclasses import asdict, replace
 import msgspec
 import numpy as np
 
+from ...base.arrays import Slices
+from ...base.clock import MILLISECOND_NS
 from ...base.errors import MalformedError
 from ...base.ranges import Ranges
-from ...codec.batch import Messages, Slices
-from ...content.source.packing import Job, Result
-from ...transport import control, datagram
-from ...transport.control import Announcement, Fragment, Hello, Left, Notes, Outcome, Query, Report, Vanished
-from ...transport.fragments import Joiner
-from ...transport.pacing import MILLISECOND_NS, Allowance
-from ...transport.sealing import Seal, WrongKeyError
-from .admission import Identity, offer_of
+from ...codec.batch import Messages
+from ...content.formats.packs import Job, Result
+from ...transport.crypto.sealing import Seal, WrongKeyError
+from ...transport.pacing import Allowance
+from ...transport.wire import control, datagram
+from ...transport.wire.control import Announcement, Fragment, Hello, Left, Notes, Outcome, Query, Report, Vanished
+from ...transport.wire.fragments import Joiner
 from .control_queue import ControlQueue
-from .effort import Effort, Link
-from .gate import Gate
 from .log import log
-from .member import Member, State
-from .membership import Membership
-from .outbox import Outbox
-from .packs import PackRouter
-from .payloads import PayloadRouter
-from .pipe_group import PipeGroup
-from .room import Room
-from .roster import Roster
-from .scheduling import Scheduler
-from .sizing import Sizer
+from .members.admission import Identity, offer_of
+from .members.gate import Gate
+from .members.member import Member, State
+from .members.membership import Membership
+from .members.room import Room
+from .members.roster import Roster
+from .members.scheduling import Scheduler
+from .packs.effort import Effort, Link
+from .packs.router import PackRouter
+from .payloads.outbox import Outbox
+from .payloads.pipe_group import PipeGroup
+from .payloads.router import PayloadRouter
+from .sending.sizing import Sizer
+from .sending.transmitter import NO_MESSAGES, Schedule, Source, Transmitter
 from .summary import DraftCounts, StationSummary, continued, summarise
-from .transmitter import NO_MESSAGES, Schedule, Source, Transmitter
 
 # How often the clients' timeouts are checked. The shortest of them is a second.
 _CHECK_NS = 250 * MILLISECOND_NS

@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 
+from ...base.clock import MILLISECOND_NS
 from ...base.errors import InputError, check_range
 from ...base.text import printable
 from ...codec.peeling import CYCLE_MAX
 from ...content.formats.compression import LEVEL_MAX
-from ...transport import datagram
-from ...transport.pacing import MILLISECOND_NS
+from ...transport.wire import datagram
 from ..selector.own_policy import OwnPolicy
 from ..selector.planning import KnownTraffic, Plan
 from ..selector.policies import Policy
-from .own_frames import OwnPlan
-from .transmitter import Schedule
+from .sending.own_frames import OwnPlan
+from .sending.transmitter import Schedule
 
 # Room for each further packet number in a datagram costs about 0.017% of airtime.
 _TERMS_MIN, _TERMS_USUAL_MAX = 16, 64

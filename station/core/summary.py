@@ -3,13 +3,13 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ...base.clock import SECOND_NS
 from ...base.ranges import Ranges
 from ...content.formats.skipped import Skipped, skipped_of
-from ...transport.pacing import SECOND_NS
 from ..selector.loops import FRAME_KINDS
-from .member import Member
-from .pipe_group import PipeGroup
-from .transmitter import Source, Transmitter
+from .members.member import Member
+from .payloads.pipe_group import PipeGroup
+from .sending.transmitter import Source, Transmitter
 
 _COUNTERS = (
     "bytes_sent",

@@ -6,9 +6,9 @@ from pathlib import Path
 import msgspec
 
 from ...base.errors import InputError
-from ...transport import keys
-from ...transport.keys import Key
-from ...transport.signing import public_key_of
+from ...transport.crypto import keys
+from ...transport.crypto.keys import Key
+from ...transport.crypto.signing import public_key_of
 
 
 class Credentials(msgspec.Struct, frozen=True):

@@ -8,28 +8,29 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
+from ...base.arrays import Slices
+from ...base.clock import MILLISECOND_NS
 from ...base.errors import JobError
 from ...base.text import printable
-from ...codec.batch import Slices
 from ...content.disk.overlap import marks_of
 from ...content.formats.entries import shown
+from ...content.formats.packs import Job
 from ...content.source.library import Library
-from ...content.source.packing import Job
-from ...transport import datagram
+from ...transport.crypto.pairing import is_pairing, pause_after
+from ...transport.crypto.sealing import Seal
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.embedded import EmbeddedBroker
-from ...transport.multicast import Sender, writable
-from ...transport.pacing import MILLISECOND_NS, Allowance
-from ...transport.pairing import is_pairing, pause_after
+from ...transport.net.multicast import Sender, writable
+from ...transport.pacing import Allowance
 from ...transport.recording import Recorder
-from ...transport.sealing import Seal
 from ...transport.tasks import Tasks, sleep_until
-from ..core.admission import Identity
+from ...transport.wire import datagram
 from ..core.log import log
-from ..core.pairing import PairingDesk
+from ..core.members.admission import Identity
+from ..core.members.pairing import PairingDesk
+from ..core.members.room import Room
 from ..core.protocol import StationCore
-from ..core.room import Room
-from ..core.transmitter import Schedule
+from ..core.sending.transmitter import Schedule
 from .packing import Workers
 from .publisher import Publisher, describe
 

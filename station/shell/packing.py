@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from ..core.effort import Effort
+from ..core.packs.effort import Effort
 
 # More would outrun the one thread that sends.
 _WORKERS_MAX = 8

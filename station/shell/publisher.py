@@ -14,10 +14,10 @@ from pathlib import Path
 import msgspec
 
 from ...base.errors import InputError
+from ...base.platform.mounts import storage_of, written_storage
 from ...base.text import counted, size_text
 from ...content.disk.index import Indexer
 from ...content.disk.memo import user_cache_folder, user_memo_folder
-from ...content.disk.mounts import storage_of, written_storage
 from ...content.disk.walk import own_name
 from ...content.formats.entries import shown
 from ...content.formats.manifest import Shape
@@ -27,7 +27,7 @@ from ...content.source.library import Library
 from ...content.source.missing_disks import MissingDisks
 from ...content.source.release import Look, Release, Source
 from ...content.source.snapshot import Snapshot
-from ...transport.control import MANIFEST_SIZE_MAX
+from ...transport.wire.control import MANIFEST_SIZE_MAX
 from ..core.log import log
 
 _PATHS_SHOWN = 5

@@ -10,7 +10,7 @@ from blake3 import blake3
 from ...base.replacing import write_in_one_step
 from ...content.disk.memo import user_cache_folder
 from ..core.log import log
-from ..core.register import Owner, Register, Row
+from ..core.members.register import Owner, Register, Row
 from .driver import Driver
 
 _VERSION = 1

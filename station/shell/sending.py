@@ -6,7 +6,7 @@ import time
 
 from ...base.errors import InputError, JobError
 from ...transport.futures import Futures
-from ..core.relay import GRACE_NS
+from ..core.payloads.relay import GRACE_NS
 from .driver import Driver
 
 

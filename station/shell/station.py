@@ -20,13 +20,14 @@ from ...content.formats.patterns import checked_excludes
 from ...content.source.drafts import Drafts
 from ...content.source.library import Library
 from ...content.source.release import Release, is_stream
-from ...transport import control, keys, pairing
-from ...transport.datagram import IPV6_EXTRA
-from ...transport.discovery import Listing
+from ...transport.crypto import keys, pairing
+from ...transport.crypto.sealing import Seal
+from ...transport.crypto.signing import Signer
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.embedded import EmbeddedBroker
-from ...transport.multicast import Sender
-from ...transport.network import (
+from ...transport.net.discovery import Listing
+from ...transport.net.multicast import Sender
+from ...transport.net.network import (
     DEFAULT_GROUP,
     DEFAULT_GROUP_6,
     DEFAULT_PORT,
@@ -38,15 +39,15 @@ from ...transport.network import (
     parse_group,
 )
 from ...transport.recording import Recorder
-from ...transport.sealing import Seal
-from ...transport.signing import Signer
 from ...transport.tasks import Tasks
-from ..core.gate import Gate
+from ...transport.wire import control
+from ...transport.wire.datagram import IPV6_EXTRA
 from ..core.log import log
-from ..core.pairing import PairingDesk
+from ..core.members.gate import Gate
+from ..core.members.pairing import PairingDesk
+from ..core.members.room import Room
+from ..core.members.roster import CLIENTS_MAX
 from ..core.protocol import StationCore
-from ..core.room import Room
-from ..core.roster import CLIENTS_MAX
 from ..core.settings import Settings
 from ..core.summary import StationSummary
 from ..selector.own_policy import OwnPolicy

@@ -15,7 +15,7 @@ from xorcast.analysis.program import Program
 from xorcast.codec import InputError
 
 from bench.plain_loop import plain_loop
-from tests.station.test_selector import all_actions, weighted_flows
+from tests.station.selector.test_selector import all_actions, weighted_flows
 
 PAPER = {"max_cycle": 3, "max_clique": 3}
 THREE = Traffic.experiment(3, 0.5)

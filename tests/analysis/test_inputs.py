@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from xorcast.analysis import Problem, read_problem, read_traffic
 from xorcast.codec import InputError
 
-from tests.transport.test_wire import mutated
+from tests.transport.wire.test_wire import mutated
 
 MATRIX = ",Zoë,René,Åsa\nZoë,0,1200,3\nRené,4,0,0\nÅsa,7,25,0\n"
 LINKS = {("Zoë", "René"): 1200, ("Zoë", "Åsa"): 3, ("René", "Zoë"): 4, ("Åsa", "Zoë"): 7, ("Åsa", "René"): 25}

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from xorcast.analysis import Flow, Traffic, capacity, simulate
 from xorcast.analysis.dynamic import simulation
 
-from tests.station.test_selector import weighted_flows
+from tests.station.selector.test_selector import weighted_flows
 
 
 def shares(users, holders):

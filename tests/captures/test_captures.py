@@ -20,15 +20,15 @@ from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, fragment6
 from scapy.layers.l2 import LLC, SNAP, CookedLinux, CookedLinuxV2, Dot1Q, Ether, Loopback
 from scapy.layers.ppp import PPP
 from scapy.utils import rdpcap
+from xorcast.base.arrays import Slices
 from xorcast.captures.container import Capture
 from xorcast.captures.sifting import Datagram, own_traffic
 from xorcast.codec import InputError
-from xorcast.codec.batch import Slices
 from xorcast.emulator import emulate_capture
-from xorcast.transport import datagram
+from xorcast.transport.crypto.sealing import Seal
 from xorcast.transport.mqtt import packets as mqtt
 from xorcast.transport.scapy_layer import Xorcast
-from xorcast.transport.sealing import Seal
+from xorcast.transport.wire import datagram
 
 from bench.lan import Lan
 from tests.captures.recordings import contents, inspected
@@ -37,7 +37,7 @@ from tests.cli.test_lan import needs_lan, receive, serve, start
 from tests.support.paths import FORMATS, ROOT
 from tests.support.programs import XORCAST, address_of, assert_refused, ended, run, started
 from tests.support.trees import make_tree, noise, snapshot
-from tests.transport.test_wire import mutated
+from tests.transport.wire.test_wire import mutated
 
 SESSION, SEALED, KEY = (FORMATS / name for name in ("session-1.pcapng", "sealed-session-1.pcapng", "key-1"))
 PUBLIC = ROOT.parent / "shared" / "data" / "captures"

@@ -16,9 +16,9 @@ from xorcast.captures.container import Capture
 from xorcast.captures.files import Record
 from xorcast.captures.sifting import own_traffic
 from xorcast.content.formats.compression import compress
-from xorcast.transport import control, fragments
+from xorcast.transport.crypto.sealing import Seal
 from xorcast.transport.mqtt import packets as mqtt
-from xorcast.transport.sealing import Seal
+from xorcast.transport.wire import control, fragments
 
 from tests.captures.recordings import contents, inspected, is_tcp, record_rich_session, recording, replayed, write
 from tests.support.sites import Site

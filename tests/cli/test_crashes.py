@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.programs import address_of, await_true, ended, free_port, metrics_at, run, started
 from tests.support.trees import make_tree, noise, snapshot
-from tests.transport.test_keys import needs_mosquitto
+from tests.transport.crypto.test_keys import needs_mosquitto
 
 SIZE = 6_000_000
 

@@ -6,10 +6,10 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from xorcast.base.clock import MILLISECOND_NS
 from xorcast.content.disk.meter import Meter
 from xorcast.content.target.choice import select
 from xorcast.content.target.device import Device, DeviceStore
-from xorcast.transport.pacing import MILLISECOND_NS
 
 from tests.support.privileges import loop_device, mounted, needs_loops, sectors_written, sh
 from tests.support.programs import address_of, assert_refused, ended, run, started

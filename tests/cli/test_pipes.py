@@ -16,7 +16,7 @@ from xorcast.content.target import output
 from xorcast.content.target.choice import select
 from xorcast.content.target.output import Output, OutputStore
 
-from tests.content.test_index import spelt_out
+from tests.content.disk.test_index import spelt_out
 from tests.support.programs import TIMEOUT_S, address_of, assert_refused, await_line, await_true, ended, run, started
 from tests.support.sites import Site
 from tests.support.trees import make_tree, noise, prose

@@ -12,9 +12,9 @@ from xorcast.client import Client
 from xorcast.client.shell import unread
 from xorcast.codec import InputError, JobError
 from xorcast.station import Station
-from xorcast.station.core import outbox
+from xorcast.station.core.payloads import outbox
 from xorcast.station.shell import sending
-from xorcast.transport import multicast
+from xorcast.transport.net import multicast
 
 from tests.support.paths import ROOT
 from tests.support.trees import make_tree, noise, snapshot

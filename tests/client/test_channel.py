@@ -4,11 +4,11 @@ import asyncio
 import json
 
 import pytest
+from xorcast.base.arrays import Slices
 from xorcast.cli.demo import demo
 from xorcast.client import Client
 from xorcast.client.shell import radio
 from xorcast.codec import InputError
-from xorcast.codec.batch import Slices
 from xorcast.station import Station
 
 from tests.support.live import fetch, live

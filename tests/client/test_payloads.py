@@ -11,14 +11,14 @@ from xorcast.client import Client
 from xorcast.client.shell import driver, unread
 from xorcast.codec import InputError, JobError
 from xorcast.station import Station
-from xorcast.station.core import outbox
+from xorcast.station.core.payloads import outbox
 from xorcast.station.shell import sending
 
 from tests.cli.test_released import OLD
 from tests.support.live import live, until
 from tests.support.programs import address_of, assert_refused, await_line, free_port, run, started
 from tests.support.trees import noise
-from tests.transport.test_keys import needs_mosquitto
+from tests.transport.crypto.test_keys import needs_mosquitto
 
 
 @contextlib.asynccontextmanager

@@ -3,10 +3,10 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-from xorcast.base.arrays import distinct
+from xorcast.base.arrays import Slices, distinct
 from xorcast.base.ranges import Ranges
 from xorcast.codec import Action, mds
-from xorcast.codec.batch import MemoryPackets, Messages, Slices, gather_xor
+from xorcast.codec.batch import MemoryPackets, Messages, gather_xor
 from xorcast.codec.peeling import CYCLE_MAX, BatchDecoder
 
 number_sets = st.sets(st.integers(0, 40))

@@ -6,9 +6,10 @@ from operator import xor
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from xorcast.base.arrays import Slices
 from xorcast.base.ranges import Ranges
 from xorcast.codec import mds
-from xorcast.codec.batch import MemoryPackets, Messages, Slices, gather_xor
+from xorcast.codec.batch import MemoryPackets, Messages, gather_xor
 
 from tests.codec.test_batch import payloads_of, random_source, ranges
 

@@ -101,7 +101,7 @@ def test_a_batch_arrives_over_any_channels_and_one_seed_replays_it(words, seed):
 
 
 def test_a_wrong_bit_is_found(monkeypatch):
-    monkeypatch.setattr("xorcast.transport.datagram.gather_xor", lambda rows, starts, terms, payloads: None)
+    monkeypatch.setattr("xorcast.transport.wire.datagram.gather_xor", lambda rows, starts, terms, payloads: None)
     monkeypatch.setattr("xorcast.client.core.download.ManifestBuffer.verified", lambda self: b"")
     for run in (emulate(PAPER, packets=10), emulate(PAPER, 0.5, slots=50)):
         assert not run.verified

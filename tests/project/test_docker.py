@@ -14,7 +14,7 @@ from tests.cli.test_lan import needs_lan, start
 from tests.project.test_docs import assert_flags_exist
 from tests.support.paths import ROOT
 from tests.support.programs import XORCAST, ended
-from tests.transport.test_keys import needs_mosquitto
+from tests.transport.crypto.test_keys import needs_mosquitto
 
 DOCKER = ROOT / "docker"
 SERVICES = yaml.safe_load((DOCKER / "compose.yaml").read_text())["services"]

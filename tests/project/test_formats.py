@@ -10,8 +10,8 @@ from xorcast.content.formats import legacy
 from xorcast.content.formats.cutting import cut
 from xorcast.content.target.prefetch import prefetch_folder, select_share
 from xorcast.station.shell import records
-from xorcast.transport import keys
-from xorcast.transport.signing import public_key_of
+from xorcast.transport.crypto import keys
+from xorcast.transport.crypto.signing import public_key_of
 
 from tests.captures.recordings import contents, inspected, replayed
 from tests.support.paths import FORMATS

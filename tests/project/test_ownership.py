@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.paths import ROOT
 
-CORE_FILES = sorted(ROOT.glob("*/core/*.py"))
+CORE_FILES = sorted(ROOT.glob("*/core/**/*.py"))
 
 
 def foreign_writes(source):
@@ -20,7 +20,7 @@ def foreign_writes(source):
 
 
 def test_the_cores_change_other_objects_only_through_methods():
-    assert {path.parts[-3] for path in CORE_FILES} == {"client", "station"}
+    assert {path.relative_to(ROOT).parts[0] for path in CORE_FILES} == {"client", "station"}
     writes = [f"{path.relative_to(ROOT)}:{line}" for path in CORE_FILES for line in foreign_writes(path.read_text())]
     assert writes == []
 

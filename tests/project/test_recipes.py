@@ -7,7 +7,7 @@ import shutil
 import subprocess
 
 import pytest
-from xorcast.transport import keys
+from xorcast.transport.crypto import keys
 
 from bench.lan import Lan
 from tests.cli.test_devices import make_ext4, used_disk

@@ -2,7 +2,7 @@
 
 import random
 
-from xorcast.transport.pacing import SECOND_NS
+from xorcast.base.clock import SECOND_NS
 
 from tests.storms.weather import disturb, heal, pause_ns
 from tests.support.worlds import channel, one_part_each

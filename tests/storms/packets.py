@@ -2,9 +2,9 @@
 
 import random
 
+from xorcast.base.clock import MILLISECOND_NS, SECOND_NS
 from xorcast.base.ranges import Ranges
 from xorcast.client.core.lifecycle import Phase
-from xorcast.transport.pacing import MILLISECOND_NS, SECOND_NS
 
 from tests.storms.weather import heal, pause_ns, random_conditions, worsen
 from tests.support.worlds import World

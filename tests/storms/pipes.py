@@ -4,6 +4,7 @@ import random
 from types import SimpleNamespace
 
 import msgspec
+from xorcast.base.clock import SECOND_NS
 from xorcast.client.core.download import NoFiles
 from xorcast.client.core.lifecycle import Phase
 from xorcast.content.disk.meter import Meter
@@ -14,8 +15,7 @@ from xorcast.content.source.release import stream_release
 from xorcast.content.target.shortfall import Shortfall
 from xorcast.content.target.stream import Stream
 from xorcast.emulator.engine import Engine
-from xorcast.station.core.transmitter import Schedule
-from xorcast.transport.pacing import SECOND_NS
+from xorcast.station.core.sending.transmitter import Schedule
 
 from tests.storms.weather import disturb, heal, pause_ns, random_conditions
 from tests.support.trees import noise, prose

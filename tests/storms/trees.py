@@ -10,17 +10,17 @@ from types import SimpleNamespace
 from unittest import mock
 
 import msgspec
+from xorcast.base.arrays import Slices
+from xorcast.base.clock import SECOND_NS
 from xorcast.client.core.lifecycle import Phase
 from xorcast.client.core.protocol import ClientCore
-from xorcast.codec.batch import Slices
 from xorcast.content.disk.index import Indexer
 from xorcast.content.target.choice import select
 from xorcast.content.target.destination import Destination
 from xorcast.content.target.folder import FolderStore, Options
 from xorcast.content.target.staging import OLD, Staging
 from xorcast.emulator import world as emulation
-from xorcast.transport import control
-from xorcast.transport.pacing import SECOND_NS
+from xorcast.transport.wire import control
 
 from tests.storms.weather import disturb, heal, pause_ns, random_conditions, scratch_folder
 from tests.support.sites import Site

@@ -4,7 +4,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from xorcast.transport.pacing import MILLISECOND_NS
+from xorcast.base.clock import MILLISECOND_NS
 
 from tests.support.worlds import CLEAN, channel
 

@@ -11,7 +11,7 @@ from xorcast.content.target.destination import Destination
 from xorcast.content.target.folder import FolderStore, Options
 from xorcast.content.target.staging import OLD, Staging
 from xorcast.emulator.engine import Engine
-from xorcast.station.core.transmitter import Schedule
+from xorcast.station.core.sending.transmitter import Schedule
 
 from tests.support.worlds import CLEAN, ways
 

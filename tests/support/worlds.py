@@ -4,7 +4,7 @@ import numpy as np
 from xorcast.base.ranges import Ranges
 from xorcast.emulator.engine import Engine
 from xorcast.emulator.stores import CheckedStore, MemorySource
-from xorcast.station.core.transmitter import Schedule
+from xorcast.station.core.sending.transmitter import Schedule
 from xorcast.transport.channel.words import Conditions, loss_words
 
 

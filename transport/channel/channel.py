@@ -6,10 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...base.arrays import Floats, Ints
+from ...base.arrays import Floats, Ints, Slices
 from ...base.errors import InputError
 from ...base.text import printable
-from ...codec.batch import Slices
 from .loops import LinkLoop
 from .words import Conditions
 

@@ -7,7 +7,7 @@ from urllib.parse import quote, unquote, urlsplit
 
 from ...base.errors import InputError
 from ...base.text import printable
-from ..network import DEFAULT_PORT
+from ..net.network import DEFAULT_PORT
 
 PASSWORD_VARIABLE = "XORCAST_BROKER_PASSWORD"
 GUEST_PASSWORD = "pairing"

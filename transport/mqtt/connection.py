@@ -7,8 +7,8 @@ import time
 from typing import Protocol
 
 from ...base.errors import MalformedError
-from ..control import MESSAGE_SIZE_MAX
 from ..pacing import Allowance
+from ..wire.control import MESSAGE_SIZE_MAX
 from . import packets
 from .packets import Answer, Fields, Kind, Login
 

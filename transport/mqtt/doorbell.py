@@ -8,9 +8,9 @@ import asyncio
 import contextlib
 
 from ...base.errors import JobError
-from ..datagram import PROBE
-from ..multicast import Receiver, readable
-from ..network import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_PORT, Interface, interface_towards
+from ..net.multicast import Receiver, readable
+from ..net.network import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_PORT, Interface, interface_towards
+from ..wire.datagram import PROBE
 from .broker import Broker
 
 _BUFFER_SIZE = 16 << 10

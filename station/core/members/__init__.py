@@ -1,0 +1,1 @@
+"""Who the clients are, and how they join, wait and leave."""

@@ -1,0 +1,67 @@
+"""Which packets one client wants and holds, as far as the station has been told."""
+
+from ....base.ranges import Ranges
+from ....transport.wire.control import EDGES_MAX, Announcement, Report
+
+
+class Inventory:
+    """An announcement replaces `wants` and `holds`, and each report after it carries their changes."""
+
+    def __init__(self) -> None:
+        self.wants = self.holds = Ranges()
+        self.lacks = Ranges()
+        """What must be sent to it: its wants, less what it overheard before it knew that it wanted them."""
+        self.bases = Ranges()
+        """Those of the manifest's bases that it has."""
+
+        # The rest is only for the summary.
+        self.asked = Ranges()
+        """The packets of all the files that it has asked for, whether or not it held them already."""
+        self.needed = Ranges()
+        """All of the files' packets that it has needed."""
+        self._deferred = Ranges()
+        """Those of them that it will want only when it has room."""
+
+    @property
+    def still_needed(self) -> Ranges:
+        """The files' packets that it needs and has yet to get."""
+        return (self.wants & self.needed) | self._deferred
+
+    @property
+    def is_too_scattered(self) -> bool:
+        """Whether reports have built up more ranges than an announcement could carry."""
+        return len(self.holds.edges) + len(self.wants.edges) > 2 * EDGES_MAX
+
+    def resume(self, earlier: "Inventory") -> None:
+        """Count what an unfinished earlier run of the same client needed."""
+        self.needed = earlier.needed
+
+    def handle_announcement(self, message: Announcement, library: Ranges, *, had_manifest: bool) -> None:
+        if message.has_manifest:
+            if not had_manifest:
+                self._deferred = message.asked & library
+            self._deferred -= message.wants | message.holds
+            self.needed |= (message.wants & library) | self._deferred
+            self.asked = message.asked
+        self.bases = message.bases
+        self._set(message.wants, message.holds)
+
+    def handle_report(self, report: Report) -> None:
+        if report.gained or report.overheard or report.dropped or report.wanted:
+            holds = (self.holds | (report.gained | report.overheard)) - report.dropped
+            self._set((self.wants | report.wanted) - report.gained, holds)
+
+    def add_wants(self, packets: Ranges) -> None:
+        self._set(self.wants | packets, self.holds)
+
+    def add_holds(self, packets: Ranges) -> None:
+        self._set(self.wants, self.holds | packets)
+
+    def remove_wants(self, packets: Ranges) -> None:
+        self._set(self.wants - packets, self.holds)
+
+    def clear_holds(self) -> None:
+        self._set(self.wants, Ranges())
+
+    def _set(self, wants: Ranges, holds: Ranges) -> None:
+        self.wants, self.holds, self.lacks = wants, holds, wants - holds

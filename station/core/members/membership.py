@@ -1,0 +1,234 @@
+"""How clients join, progress and leave, and what each such change sets off in the rest of the core.
+
+A client joins with an announcement, keeps the station up to date with reports, and says with an outcome that it has
+finished or failed. One that has finished is done, and gets its farewell, once nobody has anything more to send it.
+
+Every change to who is there ends in `_reschedule`, so the scheduler, the relay, the transmitter and the pipe always
+act on the same set of clients.
+"""
+
+from ....base.errors import InputError, MalformedError
+from ....base.ranges import Ranges
+from ....base.text import listed, printable
+from ....transport.pacing import Allowance
+from ....transport.wire import control
+from ....transport.wire.control import Announcement, Farewell, Left, Notes, Outcome, Refusal, Report
+from ..control_queue import ControlQueue
+from ..log import log
+from ..packs.router import PackRouter
+from ..payloads.pipe_group import TOO_LATE, PipeGroup
+from ..payloads.relay import Relay
+from ..payloads.router import PayloadRouter
+from ..sending.transmitter import Source, Transmitter
+from .member import Member, State
+from .register import Register
+from .roster import RefusedError, Roster
+from .scheduling import Scheduler, why_expel, why_remove
+from .waiting import WaitingNews
+
+
+class Membership:
+    def __init__(
+        self,
+        source: Source,
+        *,
+        roster: Roster,
+        register: Register,
+        scheduler: Scheduler,
+        payloads: PayloadRouter,
+        packs: PackRouter | None,
+        transmitter: Transmitter,
+        pipe_group: PipeGroup | None,
+        control_queue: ControlQueue,
+        strangers: Allowance,
+    ) -> None:
+        """`strangers` limits how often the station attends to clients that are not members."""
+        self._source, self._library = source, Ranges.span(0, source.packet_count)
+        self._pack_numbers = Ranges.span(source.packet_count, int(payloads.all_packets.edges[0]))
+        self._roster, self._scheduler, self._transmitter = roster, scheduler, transmitter
+        self._payloads, self._relay, self._pipe_group = payloads, Relay(roster, payloads), pipe_group
+        self._control, self._session = control_queue, control_queue.session
+        self._packs, self._strangers = packs, strangers
+        self._register, self._news = register, WaitingNews(scheduler, control_queue)
+        self._refusal_warnings = Allowance(rate=1, burst=20)
+
+    def handle_announcement(self, member: Member | None, message: Announcement, now_ns: int) -> None:
+        if member and message.number <= member.number:
+            return
+        if max(message.wants.stop, message.asked.stop) > self._payloads.next_packet or message.wants & message.holds:
+            raise MalformedError("an announcement names impossible packets")
+        try:
+            control.check_name(message.name)
+            if member and not member.may_return:
+                raise RefusedError(f"the station gave this client up: {member.error or 'it was silent'}")
+            member = member or self._add(message, now_ns)
+        except (InputError, RefusedError) as refusal:
+            if self._refusal_warnings.permits(now_ns):
+                log.warning("Refused %s: %s", printable(message.name), refusal)
+            self._control.send(Refusal(message.client, self._session, str(refusal)))
+            return
+        if member:
+            if member.name != message.name:
+                self._control.send(control.Named(member.client, self._session, member.name))
+            is_joining = message.has_manifest and not member.profile.has_manifest and not message.is_visitor
+            member.handle_announcement(message, self._library, now_ns)
+            if is_joining:
+                self._log_join(member, now_ns)
+            self._payloads.handle_announced(member, message.noticed)
+            self._reschedule(now_ns)
+
+    def _add(self, message: Announcement, now_ns: int) -> Member | None:
+        """Make a newcomer a member. Return None if it must ask again, and raise RefusedError if it need not."""
+        if not self._strangers.permits(now_ns):
+            return None
+        name = message.name
+        if message.machine and not message.is_visitor:
+            name = self._register.name_for(name, message.machine, self._roster.is_online)
+        previous = self._roster.named(name)
+        if cause := self._why_refuse(message):
+            if previous and previous.state is State.ABSENT:
+                self._remove(previous, "it restarted", now_ns)
+            raise RefusedError(cause)
+        member = self._roster.add(message.client, name, now_ns)
+        if member and previous and previous.state is not State.GONE:
+            previous.mark_replaced()
+            self._payloads.handle_gone(previous, "it restarted", has_restarted=True)
+        return member
+
+    def _why_refuse(self, message: Announcement) -> str | None:
+        """Why the files that a newcomer wants cannot be given to it, if so."""
+        legacy = self._source.legacy
+        if message.patterns is None:
+            return None
+        if message.version < control.VERSION and legacy and legacy.obstacle:
+            return f"the station serves {legacy.obstacle}, which xorcast 0.1 cannot receive; upgrade this client"
+        return TOO_LATE if self._pipe_group and self._pipe_group.has_begun and not message.is_visitor else None
+
+    def _log_join(self, member: Member, now_ns: int) -> None:
+        self._scheduler.log_join(member, now_ns)
+        legacy, profile = self._source.legacy, member.profile
+        if profile.version < control.VERSION and profile.wants_files and legacy and legacy.losses:
+            log.warning("%s runs xorcast 0.1, so it will get no %s", member.name, listed(legacy.losses, None))
+
+    def handle_report(self, member: Member, report: Report, now_ns: int) -> None:
+        """Take the report that directly follows the member's last numbered message."""
+        transmitter, scheduler = self._transmitter, self._scheduler
+        if report.seen > transmitter.flight.sequence or report.noticed > member.notices.count:
+            raise MalformedError("a report names what was never sent")
+        if report.wanted - self._pack_numbers:
+            raise MalformedError("a report wants what is no pack")
+        has_advanced = report.seen > member.feedback.seen
+        lacked_files = scheduler.lacks_files(member)
+        self._payloads.handle_taken(member, report.taken)
+        share_min = 1 / (2 * len(transmitter.followed) + 2)  # A little under half of an equal share.
+        member.handle_report(report, share_min, now_ns)
+        if member.inventory.is_too_scattered:
+            self.expel(member, "its packets are too scattered", now_ns)
+            return
+        if len(member.notices):
+            self._payloads.streams.mark_dirty(member)
+        if self._packs:
+            self._packs.handle_report(member, report, now_ns)
+        transmitter.handle_report(member, report, now_ns)
+        has_completed = lacked_files and not scheduler.lacks_files(member)
+        # On a path that is longer than the time between beacons, no report is ever up to date. Alone, it need not be.
+        has_caught_up = member.feedback.seen >= transmitter.flight.settled or not transmitter.followed
+        if member.state is State.STALLED and has_advanced and has_caught_up:
+            log.info("%s is back", member.name)
+            member.resume()
+            self._reschedule(now_ns)
+        elif scheduler.judge_pace(member) or (scheduler.paused and has_completed):
+            self._reschedule(now_ns)
+        self._release_if_done(member)
+
+    def handle_notes(self, member: Member, message: Notes, now_ns: int) -> None:
+        member.note_payload_traffic()
+        member.liveness.note_report(now_ns)  # On a narrow link, its reports wait behind its notes.
+        self._relay.handle_notes(member, message, now_ns, has_started=self._scheduler.has_started)
+
+    def handle_outcome(self, member: Member, message: Outcome, now_ns: int) -> None:
+        error = None if message.is_partial else message.error
+        if error is not None or member.is_done:
+            self._control.send(Farewell(member.client, self._session))
+            if error is not None and member.state is not State.GONE:
+                member.mark_failed()
+                self._remove(member, error, now_ns)
+            return
+        if not member.has_finished:
+            member.mark_finished(self._library | self._pack_numbers)
+            self._reschedule(now_ns)
+        self._release_if_done(member)
+        if not member.is_done:
+            self._control.send(self._payloads.streams.empty_notices(member))
+
+    def handle_left(self, member: Member, message: Left, now_ns: int) -> None:
+        self._payloads.handle_taken(member, message.taken)
+        if member.has_finished and not member.is_done and not self._payloads.has_any_for(member):
+            member.mark_done()
+        self._remove(member, "it left", now_ns)
+
+    def handle_vanished(self, member: Member, now_ns: int) -> None:
+        if member.is_connected:
+            member.mark_absent()
+            self._reschedule(now_ns)
+
+    def handle_timer(self, now_ns: int) -> None:
+        """Apply the timeouts, and retry whatever waits for time to pass."""
+        scheduler, transmitter = self._scheduler, self._transmitter
+        scheduler.reset_waiting_timers(now_ns)
+        for member in scheduler.present:
+            if cause := why_expel(member, now_ns):
+                self.expel(member, cause, now_ns)
+            elif cause := why_remove(member, now_ns):
+                self._remove(member, cause, now_ns)
+            elif len(member.notices):
+                self._payloads.streams.mark_dirty(member)
+        self._relay.retry_blocked(now_ns, has_started=scheduler.has_started)
+        if self._packs:
+            self._packs.handle_timer(now_ns)
+        lags_ns = {member: transmitter.lag_ns(member, now_ns) for member in transmitter.followed}
+        self._start_pipe(now_ns)
+        if scheduler.mark_stalled(lags_ns) or scheduler.is_due_to_look:
+            self._reschedule(now_ns)
+        self._news.handle_timer(now_ns)
+
+    def start_now(self, now_ns: int) -> None:
+        """Wait for nobody more."""
+        self._scheduler.gate.lift(now_ns)
+        self._reschedule(now_ns)
+
+    def expel(self, member: Member, cause: str, now_ns: int) -> None:
+        """Remove a member for good, and tell it why."""
+        if member.state is not State.GONE:
+            member.mark_failed(is_expelled=True)
+            self._control.send(Refusal(member.client, self._session, f"the station gave this client up: {cause}"))
+            self._remove(member, cause, now_ns)
+
+    def _remove(self, member: Member, cause: str, now_ns: int) -> None:
+        member.mark_gone(cause)
+        self._payloads.handle_gone(member, member.error or cause)
+        self._reschedule(now_ns)
+
+    def _release_if_done(self, member: Member) -> None:
+        """A client that has its files may go, once nobody is still to send it anything."""
+        if not member.has_finished or member.is_done or self._payloads.has_any_for(member):
+            return
+        is_awaited = any(member.name in other.sends_to for other in self._scheduler.present)
+        if member.profile.is_visitor or (self._scheduler.has_started and not is_awaited):
+            member.mark_done()
+            self._control.send(Farewell(member.client, self._session))
+
+    def _reschedule(self, now_ns: int) -> None:
+        served = self._scheduler.reschedule(now_ns)
+        self._relay.retry_blocked(now_ns, has_started=self._scheduler.has_started)
+        if self._packs:
+            self._packs.serve(served, self._scheduler.present, now_ns)
+        self._transmitter.serve(served, now_ns)
+        for member in self._scheduler.present:
+            self._release_if_done(member)
+        self._start_pipe(now_ns)
+
+    def _start_pipe(self, now_ns: int) -> None:
+        if self._pipe_group and self._scheduler.has_started:
+            for member in self._pipe_group.form(self._scheduler.present, now_ns):
+                self.expel(member, TOO_LATE, now_ns)

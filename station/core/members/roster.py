@@ -1,0 +1,107 @@
+"""The station's table of clients, by name and by number. A name belongs to one run of a client at a time."""
+
+from collections.abc import Iterator
+
+from ....base.clock import SECOND_NS
+from .member import Member, State
+
+CLIENTS_MAX = 4096
+# A client reports at least once a second, so it keeps its name through two missed reports.
+_NAME_HOLD_NS = 3 * SECOND_NS
+# A message that comes this soon after a rival's claim may have been sent before its sender died.
+_IN_TRANSIT_NS = SECOND_NS // 4
+# These only bound memory. The oldest entry is forgotten.
+_RETIRED_MAX, _CLAIMS_MAX = 1 << 16, 256
+
+
+class RefusedError(Exception):
+    """A client cannot be admitted. The text says why."""
+
+
+class Roster:
+    def __init__(self) -> None:
+        self._by_name: dict[str, Member] = {}
+        self._by_client: dict[int, Member] = {}
+        self._claims: dict[Member, dict[int, int]] = {}
+        """For each member, when each other client first asked for its name."""
+        self._retired: dict[int, None] = {}
+        """The runs that have lost their names, oldest first."""
+
+    def __iter__(self) -> Iterator[Member]:
+        return iter(self._by_name.values())
+
+    @property
+    def clients(self) -> list[Member]:
+        """All but the visitors."""
+        return [member for member in self if not member.profile.is_visitor]
+
+    def find(self, client: int) -> Member | None:
+        return self._by_client.get(client)
+
+    def named(self, name: str) -> Member | None:
+        return self._by_name.get(name)
+
+    def is_online(self, name: str) -> bool:
+        return name in self._by_name and self._by_name[name].is_connected
+
+    def why_unreachable(self, name: str) -> str | None:
+        """Why no payload can be sent to this name now, if so."""
+        member = self.named(name)
+        if member and member.state is State.GONE:
+            return f"'{name}' has left" + (f": {member.error}" if member.error else "")
+        return None if member and member.profile.has_manifest else f"no client named '{name}' has joined"
+
+    def why_wait_for(self, names: list[str]) -> str | None:
+        """Why a payload for these should wait, if so. Those that have left do not hold up the others."""
+        awaited = [name for name in names if self.why_unreachable(name)]
+        if len(awaited) < len(names):
+            awaited = [name for name in awaited if not (member := self.named(name)) or member.state is not State.GONE]
+        return self.why_unreachable(awaited[0]) if awaited else None
+
+    @property
+    def present_names(self) -> list[str]:
+        """Those that are connected and can take payloads."""
+        return sorted(member.name for member in self.clients if member.is_connected and member.profile.has_manifest)
+
+    def is_exchanging(self, sender: Member, recipients: list[Member]) -> bool:
+        """Whether a chain of clients that still send files runs from a recipient back to the sender."""
+        reached = list(recipients)
+        names = {member.name for member in recipients}
+        for member in reached:
+            for name in member.sends_to - names if member.is_listening else ():
+                names.add(name)
+                reached += filter(None, [self.named(name)])
+        return sender.name in names
+
+    def add(self, client: int, name: str, now_ns: int) -> Member | None:
+        """Make a client a member, or return None while it is unclear whether its name's owner is alive."""
+        if client in self._retired:
+            raise RefusedError(f"another client has taken the name '{name}'")
+        if owner := self._by_name.get(name):
+            if owner.is_connected and now_ns - owner.liveness.heard_ns < _NAME_HOLD_NS:
+                self._claim(owner, client, now_ns)
+                return None
+            self._retire(owner)
+        elif len(self._by_name) >= CLIENTS_MAX:
+            if not (oldest := next((member for member in self if member.state is State.GONE), None)):
+                raise RefusedError(f"the station already has its limit of {CLIENTS_MAX} clients")
+            self._retire(self._by_name.pop(oldest.name))
+        member = self._by_name[name] = self._by_client[client] = Member(name, client, now_ns)
+        if owner and not owner.is_done:
+            member.inventory.resume(owner.inventory)
+        return member
+
+    def _claim(self, owner: Member, client: int, now_ns: int) -> None:
+        """Refuse the client if the owner has been heard since its first claim, and so is not its dead predecessor."""
+        claims = self._claims.setdefault(owner, {})
+        if len(claims) >= _CLAIMS_MAX:
+            del claims[next(iter(claims))]
+        if owner.liveness.heard_ns > claims.setdefault(client, now_ns) + _IN_TRANSIT_NS:
+            raise RefusedError(f"the name '{owner.name}' is already in use; choose another with --name")
+
+    def _retire(self, member: Member) -> None:
+        del self._by_client[member.client]
+        self._claims.pop(member, None)
+        self._retired[member.client] = None
+        if len(self._retired) > _RETIRED_MAX:
+            del self._retired[next(iter(self._retired))]

@@ -1,0 +1,1 @@
+"""Compression: which chunks travel in packs, and how those reach their clients."""

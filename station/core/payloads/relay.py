@@ -1,0 +1,70 @@
+"""Acts on clients' notes: relays their uploads, and records which payloads they hold or could not write."""
+
+from ....base.clock import SECOND_NS
+from ....transport.wire.control import Cancelled, Declined, Hold, Notes, Piece, Receipt, Upload
+from ..members.member import Member
+from ..members.roster import Roster
+from .router import PayloadRouter
+
+GRACE_NS = 5 * SECOND_NS
+"""How long a payload waits for a recipient that has not joined."""
+# Uploads wait past these, for one client and for all. The first has room for two payloads of the largest size.
+_CLIENT_SIZE_MAX, _TOTAL_SIZE_MAX = 32 << 20, 512 << 20
+
+
+class Relay:
+    def __init__(self, roster: Roster, payloads: PayloadRouter) -> None:
+        self._roster, self._payloads, self._streams = roster, payloads, payloads.streams
+
+    def handle_notes(self, member: Member, message: Notes, now_ns: int, *, has_started: bool) -> None:
+        streams = self._streams.of(member)
+        reader = streams.notes
+        message = reader.extend_blocked(message, _CLIENT_SIZE_MAX)
+        self._streams.mark_dirty(member)
+        for note in reader.receive(message):
+            match note:
+                case Hold(is_held=True):
+                    self._payloads.holders.add(member, note.digest)
+                case Hold():
+                    self._payloads.holders.remove(member, note.digest)
+                case Declined():
+                    if delivery := streams.queue.after(note.taken):
+                        delivery.note_declined(f"'{member.name}' could not write {note.reason}")
+                case Cancelled():
+                    self._payloads.withdraw(member, note.note)
+                case Piece():
+                    if not reader.pieces_size and self._payloads.size + self._streams.pieces_size > _TOTAL_SIZE_MAX:
+                        reader.block(message)
+                        return
+                    reader.add_piece(note.data)
+                case Upload():
+                    if self._must_wait(member, note, reader.waited_ns(now_ns, has_started=has_started)):
+                        reader.block(message)
+                        return
+                    self._forward(member, note, now_ns)
+            reader.advance()
+        reader.unblock_if_read()
+
+    def retry_blocked(self, now_ns: int, *, has_started: bool) -> None:
+        """Room may have been freed, a recipient may have joined, or the wait for one may be over."""
+        for member, message in self._streams.blocked():
+            self.handle_notes(member, message, now_ns, has_started=has_started)
+
+    def _must_wait(self, sender: Member, upload: Upload, waited_ns: int) -> bool:
+        if self._payloads.size_from(sender) > _CLIENT_SIZE_MAX or self._payloads.size > _TOTAL_SIZE_MAX:
+            return True
+        if upload.is_file:  # One that has left may be starting again.
+            return waited_ns < GRACE_NS and any(map(self._roster.why_unreachable, upload.recipients))
+        return waited_ns < GRACE_NS and bool(self._roster.why_wait_for(upload.recipients))
+
+    def _forward(self, sender: Member, upload: Upload, now_ns: int) -> None:
+        reader = self._streams.of(sender).notes
+        names, data = list(dict.fromkeys(upload.recipients)), reader.join_pieces(upload)
+        recipients = [self._roster.named(name) for name in names]
+        if any(member.profile.version < upload.version for member in recipients if member):
+            self._streams.notify(sender, Receipt(reader.count, "a recipient runs xorcast 0.1", needs_version_1=True))
+            return
+        restarted = reader.restarted(upload, recipients) if upload.is_file else []
+        self._payloads.submit(
+            names, data, reader.count, now_ns, sender=sender, is_file=upload.is_file, restarted=restarted
+        )

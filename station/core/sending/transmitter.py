@@ -1,0 +1,439 @@
+"""Decides which datagrams the station sends, and when.
+
+The scheduler says which clients are served. Those of them that lack packets are followed: the transmitter sends for
+them, and waits for their reports. For each burst, the pacer says how many bytes may go, the selector's queues say
+which packets of the window to XOR, and the poller says whether to ask for reports.
+
+These always hold:
+
+- A packet is queued only if a followed client lacks it, it is not in flight, and packs.py does not bar it.
+- It stays in flight until every followed client has reported past its datagram. Whoever still lacks it then has lost
+  it, so it is queued again. There is no other mechanism for repair, and repairs are coded like all else.
+- No burst begins while the bytes in flight are at their limit, so a client with a slow disk slows the station.
+
+Building the queues is costly, so they are a snapshot. A report or a new payload only marks them as outdated, and they
+are built again when they have run low or grown old. When there is nothing to send the transmitter is idle, and sends
+only beacons until something outdates the queues.
+
+With a user's policy, the packets that fit its traffic are queued in own_frames.py instead, from the session's start.
+Its bursts take turns with those of any other packets.
+"""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+import msgspec
+import numpy as np
+
+from ....base.arrays import Bytes, Ints, Slices
+from ....base.clock import MILLISECOND_NS, SECOND_NS
+from ....base.ranges import Ranges
+from ....codec.batch import Messages, PacketReader
+from ....content.formats.layout import Layout
+from ....content.formats.legacy import View
+from ....transport.crypto.sealing import DatagramCipher
+from ....transport.pacing import Pacer
+from ....transport.wire import datagram
+from ....transport.wire.control import VERSION, Report
+from ...selector.groups import Limits
+from ...selector.loops import FRAME_KINDS
+from ...selector.planning import Plan
+from ...selector.queues import Queues, Taken
+from ..members.member import Member
+from ..packs.effort import Link
+from ..packs.router import PackRouter
+from ..payloads.router import PayloadRouter
+from .flight import Flight
+from .overdue import Overdue
+from .own_frames import OwnFrames, OwnPlan
+from .polling import Poller, poll_interval_ns
+from .rate import RateFinder
+from .window import Window
+
+# A small socket buffer need not hold all that is in flight, as a client empties it all the time.
+_FLIGHT_SIZE_MIN = 4 << 20
+# New payloads do not wait for the queues to run low, but they cause at most one build in this time.
+_REBUILD_NS = 10 * MILLISECOND_NS
+# On a narrow link the queues take seconds to run low, and overdue repairs must not wait for that.
+_QUEUES_NS_MAX = 250 * MILLISECOND_NS
+# After a client joins, the rate follows the fastest path for this long, to show which ones are slow.
+_TRIAL_NS = 1500 * MILLISECOND_NS
+# Less loss than this says nothing about the bursts.
+_LOSS_MIN = 0.005
+NO_MESSAGES = Messages.none()
+
+
+class Source(PacketReader, Protocol):
+    """Numbered packets. `manifest` takes the first of them; or the last, if `legacy` has one for the first."""
+
+    manifest: bytes
+    packet_size: int
+    packet_count: int
+
+    @property
+    def legacy(self) -> View | None: ...
+
+    @property
+    def layout(self) -> Layout | None:
+        """How the packets make up chunks, if they can be packed."""
+
+    @property
+    def unserved(self) -> Mapping[bytes, str]: ...
+
+    @property
+    def is_stream(self) -> bool: ...
+
+    def size_of(self, packets: Ranges) -> int: ...
+
+
+class Schedule(msgspec.Struct, frozen=True):
+    """How the station sends. Without a `rate` in bits or a `slot_rate` in datagrams a second, it finds one."""
+
+    rate: float | None
+    max_cycle: int
+    max_clique: int
+    wait: int = 1
+    slot_rate: float | None = None
+    hold_ns: int = 0
+    plan: Plan | None = None
+    compresses: bool = True
+    level: int | None = None
+    """zstd's, or None to choose it from the rate."""
+    workers: int = 1
+    """How many threads compress."""
+    bundles: bool = True
+    """Whether small payloads may share packets. With a `slot_rate` they never do."""
+    own_plan: OwnPlan | None = None
+
+    def datagram_size(self, packet_size: int) -> int:
+        """The largest that it sends."""
+        return datagram.size_for(packet_size, max(self.max_clique, 2))
+
+
+class Transmitter:
+    def __init__(
+        self,
+        source: Source,
+        payloads: PayloadRouter,
+        packs: PackRouter | None,
+        schedule: Schedule,
+        session: int,
+        cipher: DatagramCipher | None,
+    ) -> None:
+        self._source, self._payloads, self._packs, self._schedule = source, payloads, packs, schedule
+        self._session, self._cipher = session, cipher
+        self._overhead = (
+            datagram.LINK_OVERHEAD + datagram.HEADER_SIZE + datagram.TERM_SIZE + bool(cipher) * datagram.SEAL_SIZE
+        )
+        self._slot_size = source.packet_size + self._overhead
+        self._given_rate = 8 * self._slot_size * schedule.slot_rate if schedule.slot_rate else schedule.rate
+        self._pacer = Pacer(round(SECOND_NS / schedule.slot_rate) if schedule.slot_rate else 1)
+        self._finder = None if self._given_rate else RateFinder(self._slot_size, self._pacer)
+        self.flight = Flight()
+        self._flight_size_max = _FLIGHT_SIZE_MIN
+        self._poller = Poller(self.flight)
+        self._overdue = Overdue()
+        self._served: list[Member] = []
+        self.followed: list[Member] = []
+        self.is_unicast_only = False
+        """Whether all that is sent goes through the broker. TCP then finds the rate, within the limit on flight."""
+        self._trial_end_ns = 0
+
+        self._queues: Queues | None = None
+        self._built_ns = 0
+        self._is_outdated = self._has_new_wants = self._is_idle = False
+        self._wake_ns: int | None = None
+        """When a payload that is held back may go."""
+        self._own: OwnFrames | None = None
+        self._is_own_turn = True
+        self._resume_ns: int | None = None
+        """When the frame ends for which a user's policy keeps the air idle."""
+
+        self.last_messages = NO_MESSAGES
+        """The plan of the burst that was last returned. A beacon has none."""
+        self.frames = np.zeros(len(FRAME_KINDS), np.int64)
+        self.slots = self.uncoded_slots = self.saved_size = self.searches_cut = 0
+
+    def continue_from(self, earlier: "Transmitter") -> None:
+        """Go on at the rate that was found for the same clients a moment ago."""
+        if self._finder and earlier._finder:
+            self._finder.continue_from(earlier._finder)
+
+    def start_slots(self, now_ns: int) -> None:
+        if self._schedule.own_plan:
+            self._own = OwnFrames(self._schedule.own_plan, self._slot_ns(), now_ns)
+            self._queues = None
+            self.note_wants(now_ns)
+
+    def _slot_ns(self) -> int:
+        slot_rate = self._schedule.slot_rate or self.rate / (8 * self._slot_size)
+        return max(round(SECOND_NS / slot_rate), 1)
+
+    @property
+    def keeps_waiting(self) -> bool:
+        return self._own is not None and self._is_idle and self._own.keeps_waiting
+
+    @property
+    def rate(self) -> float:
+        if self.is_unicast_only:
+            return self._given_rate or max(member.path.unicast_rate for member in self.followed)
+        if self._finder:
+            return min(self._finder.rate, self._given_rate or np.inf)
+        return self._given_rate or 0.0
+
+    @property
+    def link(self) -> Link:
+        if finder := self._finder:
+            return Link(self.rate, finder.has_met_limit, min(finder.carried_rate, self.rate))
+        return Link(self.rate, True, self.rate)
+
+    @property
+    def backlog(self) -> int:
+        """The packets that wait to be sent, for the first time or again."""
+        lacks = Ranges.union(member.inventory.lacks for member in self.followed) - self.flight.packets
+        if self._packs:  # Those that a pack stands for are not counted beside it.
+            lacks -= Ranges.union(pack.plain for pack in self._packs.deliveries.packs)
+        return len(lacks)
+
+    def serve(self, members: list[Member], now_ns: int) -> None:
+        """Send for these members from now on. What was queued for others is forgotten."""
+        if set(members).difference(self._served):
+            self._trial_end_ns = now_ns + _TRIAL_NS
+        self._served, self._queues = members, None
+        if self._own:
+            self._own.forget_queues()
+        self.note_wants(now_ns)
+        if self._schedule.rate:  # A given rate is kept, except for those that are known not to bear it.
+            is_slow = any(member.is_slow for member in self.followed)
+            self._finder = (self._finder or RateFinder(self._slot_size, self._pacer)) if is_slow else None
+
+    def note_wants(self, now_ns: int) -> None:
+        """Some member has come to lack packets, or has ceased to."""
+        before = set(self.followed)
+        self.followed = [member for member in self._served if member.inventory.lacks]
+        for member in self.followed:
+            if member not in before:  # What was sent until now was not meant for it.
+                member.feedback.skip_to(self.flight.sequence, now_ns)
+                member.path.restart_sample()
+        self.is_unicast_only = bool(self.followed) and all(m.profile.needs_unicast for m in self.followed)
+        if self._own:
+            lacked = Ranges.union(member.inventory.lacks & self._payloads.all_packets for member in self.followed)
+            self._own.note_wanted(lacked, now_ns)
+        self._limit_flight()
+        self._has_new_wants = True
+        self._outdate(now_ns)
+        self._settle(now_ns)
+
+    def _limit_flight(self) -> None:
+        size = max(min((member.profile.buffer_size for member in self.followed), default=0), _FLIGHT_SIZE_MIN)
+        windows = [member.path.unicast_window for member in self.followed if member.profile.needs_unicast]
+        if self._finder and not self.is_unicast_only:
+            windows.append(self._finder.window_size(len(self.followed)))
+        self._flight_size_max = min([size, *windows])
+
+    def _outdate(self, now_ns: int) -> None:
+        if self._is_idle:
+            self._pacer.rest(now_ns)
+        self._is_outdated, self._is_idle = True, False
+
+    def handle_report(self, member: Member, report: Report, now_ns: int) -> None:
+        is_followed = member in self.followed
+        if member.feedback.recent_loss > _LOSS_MIN:
+            self._pacer.note_loss()
+        if is_followed and (burst := self.flight.burst_of(report.seen - 1)):
+            if member.profile.needs_unicast:
+                member.path.adapt_unicast_window(now_ns - burst.ended_ns)
+            elif self._finder:
+                may_cut = self._may_cut(member, now_ns)
+                self._finder.handle_report(member.path, report, burst, self.flight.sequence, may_cut=may_cut)
+        if is_followed != bool(member.inventory.lacks) and member in self._served:
+            self.note_wants(now_ns)
+            return
+        if report.overheard or report.dropped or report.wanted or self._wake_ns:
+            self._outdate(now_ns)
+        self._settle(now_ns)
+
+    def _may_cut(self, member: Member, now_ns: int) -> bool:
+        """During the trial, a path may cut the rate only if no other path bears it."""
+        if now_ns >= self._trial_end_ns or member.is_slow:
+            return True
+        return not any(other.path.is_clear_beside(member.path) for other in self.followed if other is not member)
+
+    def _settle(self, now_ns: int) -> None:
+        """Take out of flight what every followed client has reported past."""
+        seen = min((member.feedback.seen for member in self.followed), default=self.flight.sequence)
+        heeded = min((self._payloads.streams.heeded(member, now_ns) for member in self.followed), default=seen)
+        size = self.flight.size
+        if landed := self.flight.settle(heeded):
+            self._overdue.note_landed(landed)
+            if self._finder and self.followed:
+                loss = max(member.feedback.recent_loss for member in self.followed)
+                self._finder.note_delivered(round((size - self.flight.size) * (1 - loss)))
+            self._limit_flight()
+            self._outdate(now_ns)
+        if self._poller.end_rounds(seen) and self._finder:
+            self._finder.handle_round()
+
+    def lag_ns(self, member: Member, now_ns: int) -> int:
+        """For how long the member has owed a report, beyond the usual pause between polls."""
+        burst = self.flight.burst_of(max(member.feedback.seen, self.flight.settled))
+        return now_ns - max(burst.ended_ns, member.feedback.advanced_ns) - self._poll_interval_ns() if burst else 0
+
+    def poll_datagrams(self, now_ns: int) -> Slices | None:
+        if self._wake_ns is not None and now_ns >= self._wake_ns:
+            self._wake_ns = None
+            self._outdate(now_ns)
+        if self._packs and self._packs.poll_has_news(now_ns):
+            self._outdate(now_ns)
+        if self._resume_ns is not None and now_ns >= self._resume_ns:
+            self._pacer.rest(self._resume_ns)
+            self._resume_ns, self._is_idle = None, False
+        if not self._is_idle:
+            if not (size := self._pacer.burst_size(self.rate, now_ns)):
+                return None
+            if len(messages := self._take(-(-min(size, self._flight_size_max // 4) // self._slot_size), now_ns)):
+                return self._send(messages, now_ns)
+            self._is_idle = True
+        return self._beacon(now_ns) if now_ns >= self._beacon_due_ns() else None
+
+    def poll_deadline_ns(self) -> int:
+        if not self._is_idle:
+            return self._pacer.due_ns
+        return min(due_ns for due_ns in (self._wake_ns, self._resume_ns, self._beacon_due_ns()) if due_ns is not None)
+
+    def _take(self, slots: int, now_ns: int) -> Messages:
+        self._resume_ns = None
+        if self.flight.size >= self._flight_size_max:
+            return Messages.none()
+        if self._own:
+            self._own.set_slot_length(self._slot_ns(), now_ns)
+        if self._is_outdated and self._is_build_due(now_ns):
+            self._queues = self._build_queues(now_ns)
+        if self._own:
+            return self._take_turns(self._own, slots, now_ns)
+        queues = self._queues
+        if not queues or not queues.remaining:
+            return Messages.none()
+        held_from, release_ns = self._payloads.timers.first_held(now_ns) or (self._payloads.next_packet, None)
+        plan = self._schedule.plan
+        messages = self._count(plan.take(queues, slots, held_from) if plan else queues.take(slots, held_from))
+        self._is_outdated |= not queues.remaining
+        if not len(messages):
+            if self._is_outdated:  # Partners may have come since the queues were built.
+                self._queues = None
+                return self._take(slots, now_ns)
+            self._wake_ns = min(filter(None, [self._wake_ns, release_ns]))
+        return messages
+
+    def _take_turns(self, own: OwnFrames, slots: int, now_ns: int) -> Messages:
+        """Other packets get every second burst, and those for which the user's policy has no messages."""
+        others = self._queues if self._queues and self._queues.remaining else None
+        if self._is_own_turn or not others:
+            messages = self._count(own.take(slots, now_ns, allows_mds=self._allows_mds))
+            self._is_own_turn = False
+            if len(messages):
+                return messages
+        self._is_own_turn = True
+        if not others:
+            self._resume_ns = own.resume_ns
+            return Messages.none()
+        own.interrupt()
+        messages = self._count(others.take(slots))
+        self._is_outdated |= not others.remaining
+        return messages
+
+    def _count(self, taken: Taken) -> Messages:
+        self.frames += taken.frames
+        self.searches_cut += taken.cut_count
+        return taken.messages
+
+    @property
+    def _allows_mds(self) -> bool:
+        """A client of version 1 would take such datagrams for damaged ones, even if they were meant for others."""
+        return all(member.profile.version >= VERSION for member in self._served)
+
+    def _is_build_due(self, now_ns: int) -> bool:
+        queues, age_ns = self._queues, now_ns - self._built_ns
+        if age_ns >= _QUEUES_NS_MAX or (self._has_new_wants and self._payloads.count and age_ns >= _REBUILD_NS):
+            return True
+        if self._own and not self._own.is_cheap_to_build:
+            return queues is not None and not queues.remaining
+        return not queues or queues.is_worn
+
+    def _build_queues(self, now_ns: int) -> Queues | None:
+        self._is_outdated, self._has_new_wants, self._built_ns = False, False, now_ns
+        self._payloads.sweep()
+        unconfirmed, self._wake_ns = self._payloads.timers.unconfirmed(now_ns)
+        barred = self.flight.packets | unconfirmed
+        if self._packs:
+            self._packs.cache.sweep()
+            barred |= self._packs.barred
+        self._overdue.update([member.inventory.lacks for member in self.followed], now_ns)
+        if self._own:
+            barred |= self._own.build_queues(self._served, barred, self._payloads.all_packets, now_ns)
+        window = Window.of(self.followed, barred, self._payloads.all_packets)
+        if not window.packets:
+            return None
+        # A plan knows a flow by all its holders, even those that lack nothing.
+        members = self._served if window.payloads or self._schedule.plan else self.followed
+        losses = [member.feedback.recent_loss for member in self.followed if member.feedback.has_samples]
+        limits = Limits(
+            self._schedule.max_cycle,
+            self._schedule.max_clique,
+            allows_mds=self._allows_mds,
+            is_batch=not window.payloads,
+            loss=sum(losses) / max(len(losses), 1),
+        )
+        queues = Queues(window.packets, window.demands(members), limits, window.urgent_packets(self._overdue.packets))
+        if self._schedule.plan:
+            self._schedule.plan.adopt(queues, [member.name for member in members])
+        return queues
+
+    def read(self, packets: Ints, rows: Bytes) -> Ints:
+        """Give the encoder these packets, from the library and from the packs and payloads that follow it."""
+        if packets[-1] < self._source.packet_count:
+            return self._source.read(packets, rows)
+        sizes = np.empty(len(packets), np.int64)
+        packed, own = packets.searchsorted([self._source.packet_count, self._payloads.all_packets.edges[0]]).tolist()
+        if packed:
+            sizes[:packed] = self._source.read(packets[:packed], rows[:packed])
+        if self._packs:
+            sizes[packed:own] = self._packs.cache.buffer.read(packets[packed:own], rows[packed:own])
+        sizes[own:] = self._payloads.buffer.read(packets[own:], rows[own:])
+        return sizes
+
+    def _send(self, messages: Messages, now_ns: int) -> Slices:
+        self._poller.note_data(self._poll_interval_ns(), self._flight_size_max, now_ns)
+        datagrams, packets, sizes = datagram.encode(messages, self, self._source.packet_size, self._stamp())
+        datagrams, size = self._seal_and_track(datagrams, Ranges.of_ordered(packets), now_ns)
+        self._pacer.spend(len(messages) * self._slot_size if self._schedule.slot_rate else size, self.rate, now_ns)
+        self.last_messages = messages
+        self.slots += len(messages)
+        self.uncoded_slots += len(sizes)
+        self.saved_size += int(sizes.sum()) + self._overhead * len(sizes) - size
+        return datagrams
+
+    def _beacon_due_ns(self) -> int:
+        return self._poller.beacon_due_ns(self._poll_interval_ns())
+
+    def _beacon(self, now_ns: int) -> Slices:
+        self._poller.note_beacon(now_ns)
+        self.last_messages = NO_MESSAGES
+        return self._seal_and_track(datagram.beacon(self._stamp()), Ranges(), now_ns)[0]
+
+    def _seal_and_track(self, datagrams: Slices, packets: Ranges, now_ns: int) -> tuple[Slices, int]:
+        datagrams = self._cipher.seal(datagrams) if self._cipher else datagrams
+        size = datagram.wire_size(datagrams)
+        self.flight.add(len(datagrams), size, packets, now_ns)
+        if not self.followed:
+            self._settle(now_ns)
+        return datagrams, size
+
+    def _stamp(self) -> datagram.Stamp:
+        return datagram.Stamp(self._session, self.flight.sequence, self._poller.number)
+
+    def _poll_interval_ns(self) -> int:
+        # Reports are not rationed while the rate finder needs them quickly, nor when the rate is given in slots.
+        is_rationed = not (self._schedule.slot_rate or (self._finder and self._finder.is_probing))
+        rate = self.rate if is_rationed else None
+        return poll_interval_ns(len(self.followed), rate, is_finding_rate=self._finder is not None)

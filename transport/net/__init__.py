@@ -1,0 +1,1 @@
+"""Interfaces, multicast sockets and discovery."""
