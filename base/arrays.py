@@ -1,5 +1,7 @@
 """The array types that batches are made of, and the few operations that many modules need."""
 
+from typing import TypeVar
+
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +13,7 @@ Bytes = NDArray[np.uint8]
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Words = NDArray[np.uint64]
+_Whole = TypeVar("_Whole", int, Ints)
 
 
 def starts_of(counts: Ints) -> Ints:
@@ -68,3 +71,8 @@ class Slices(msgspec.Struct, frozen=True):
 
     def take(self, chosen: Ints | slice) -> "Slices":
         return Slices(self.buffer, self.offsets[chosen], self.sizes[chosen])
+
+
+def ceil_div(dividend: _Whole, divisor: int) -> _Whole:
+    """Divide and round up: how many parts of size `divisor` it takes to hold `dividend`."""
+    return (dividend + divisor - 1) // divisor
