@@ -12,6 +12,7 @@ from ..client.core.request import Request
 from ..transport.crypto.sealing import Seal
 from ..transport.mqtt.broker import Broker
 from ..transport.wire import control
+from ..transport.wire.capabilities import Capabilities
 from ..transport.wire.control import (
     Announcement,
     Closed,
@@ -57,7 +58,7 @@ class Playback:
         self.has_succeeded = self.has_ended = False
         """What the capture shows of the recorded client."""
         core.start(0, takes_drafts=True)
-        if announcement.version < control.VERSION:
+        if not Capabilities.of(announcement.version).reads_second_manifest:
             offer = msgspec.structs.replace(offer, second_manifest=None, version=1)
         self._tell(msgspec.structs.replace(offer, client=self.client, nonce=core.nonce, channel=Broker.channel))
         self.play_recent()

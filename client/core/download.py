@@ -14,7 +14,8 @@ from ...base.ranges import Ranges
 from ...codec.batch import MemoryPackets
 from ...transport.crypto.sealing import DatagramCipher
 from ...transport.wire import datagram
-from ...transport.wire.control import VERSION, Offer
+from ...transport.wire.capabilities import Capabilities
+from ...transport.wire.control import Offer
 from .holdings import Holdings, Packets
 from .packs import PackEndpoint, PackStore
 from .payloads import PayloadEndpoint
@@ -84,7 +85,7 @@ class Download:
         first_payload = max(offer.first_payload, packet_count) if offer.second_manifest else packet_count
         self.holdings = Holdings(self.manifest, offer.packet_size, packet_count, first_payload, overhear_size)
         self.holdings.want(self.manifest.span)
-        self.payloads = PayloadEndpoint(self.holdings, held, is_legacy=offer.version < VERSION)
+        self.payloads = PayloadEndpoint(self.holdings, held, Capabilities.of(offer.version))
         self.packs: PackEndpoint | None = None
         self.reception = Reception()
         self.asked = Ranges()

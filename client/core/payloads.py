@@ -10,6 +10,7 @@ from ...base.errors import MalformedError
 from ...base.ranges import Ranges
 from ...base.text import printable
 from ...codec.batch import MemoryPackets, Messages
+from ...transport.wire.capabilities import Capabilities
 from ...transport.wire.control import (
     PAYLOAD_COST,
     Coming,
@@ -35,13 +36,14 @@ _COMING_SIZE_MAX = 1 << 30
 
 
 class PayloadEndpoint:
-    def __init__(self, holdings: Holdings, held: Mapping[bytes, bytes], *, is_legacy: bool) -> None:
-        """`held` is what the program says that it holds, by digest. `is_legacy` says the station speaks version 1."""
+    def __init__(self, holdings: Holdings, held: Mapping[bytes, bytes], station: Capabilities) -> None:
+        """`held` is what the program says that it holds, by digest."""
         self._holdings, self.held = holdings, dict(held)
         self.notes = Outgoing[Note]()
         for digest in held:
             self.notes.append(Hold(digest, True))
-        self.uploads, self._is_legacy = Uploads(self.notes, is_legacy=is_legacy), is_legacy
+        self.uploads = Uploads(self.notes, station)
+        self._station = station
         self.noticed = self.taken = self._coming_size = self._reported = self._announced = 0
         self.owes_report = False
         """Whether the station waits to hear that the notices have been read. Otherwise the next report will do."""
@@ -103,7 +105,8 @@ class PayloadEndpoint:
         wanted, known, mapped, assumed = (list[tuple[int, int]]() for _ in range(4))
         self.release_settled()
         if message.notices:  # After a poll, the station judges loss only once it knows that these have been read.
-            self.owes_report |= self._is_legacy or self._was_polled or message.first != self.noticed
+            awaits_every_report = not self._station.allows_early_datagrams
+            self.owes_report |= awaits_every_report or self._was_polled or message.first != self.noticed
             self._was_polled = False
         try:
             for notice in fresh(self.noticed, message.first, message.notices):

@@ -30,6 +30,7 @@ from ...content.formats.packs import News
 from ...transport.crypto.sealing import Seal
 from ...transport.crypto.signing import UnsignedError
 from ...transport.wire import control, datagram, fragments
+from ...transport.wire.capabilities import Capabilities
 from ...transport.wire.control import (
     Closed,
     Datagrams,
@@ -498,7 +499,7 @@ class ClientCore:
 
     def poll_control(self) -> list[bytes]:
         messages = [*map(control.encode, self._control.poll())]
-        if self.offer and self.offer.version >= control.VERSION:
+        if self.offer and Capabilities.of(self.offer.version).joins_fragments:
             messages = [part for message in messages for part in fragments.split(self.client, message)]
         return [self._trust.seal.seal_uplink(self.client, message) for message in messages]
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from ...transport.wire.capabilities import Capabilities
 from ...transport.wire.control import PAYLOAD_COST, Cancelled, Note, Piece, Upload, digest_of
 from ...transport.wire.stream import Outgoing
 
@@ -23,9 +24,9 @@ class _Sent(NamedTuple):
 
 
 class Uploads:
-    def __init__(self, notes: Outgoing[Note], *, is_legacy: bool) -> None:
+    def __init__(self, notes: Outgoing[Note], station: Capabilities) -> None:
         """A station of version 1 takes each upload whole, and cannot withdraw it."""
-        self._notes, self._is_legacy = notes, is_legacy
+        self._notes, self._station = notes, station
         self._sent: dict[int, _Sent] = {}
         """By the numbers of their notes."""
         self._numbers: dict[int, int] = {}
@@ -44,7 +45,7 @@ class Uploads:
 
     def add(self, ticket: int, upload: Upload) -> None:
         data, digest = upload.data, digest_of(upload.data)
-        last = 0 if self._is_legacy else max(len(data) - 1, 0) // _PIECE_SIZE * _PIECE_SIZE
+        last = max(len(data) - 1, 0) // _PIECE_SIZE * _PIECE_SIZE if self._station.takes_pieces else 0
         for start in range(0, last, _PIECE_SIZE):
             self._notes.append(Piece(data[start : start + _PIECE_SIZE]), _PIECE_SIZE)
         note = msgspec.structs.replace(upload, data=data[last:])
@@ -53,7 +54,7 @@ class Uploads:
         self._account(self._sent[number], 1)
 
     def withdraw(self, ticket: int) -> None:
-        if ticket in self._numbers and not self._is_legacy:
+        if ticket in self._numbers and self._station.withdraws_payloads:
             self._notes.append(Cancelled(self._numbers[ticket]))
 
     def end(self, number: int) -> int | None:

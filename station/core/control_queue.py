@@ -3,6 +3,7 @@
 from ...base.arrays import Slices
 from ...transport.crypto.sealing import Seal
 from ...transport.wire import control, fragments
+from ...transport.wire.capabilities import Capabilities
 from .members.room import Room
 
 
@@ -16,7 +17,8 @@ class ControlQueue:
         for message in messages:
             hello = admission.hello_of(client := message.client)
             encoded = control.encode(signer.signed(message) if signer and hello.wants_signature else message)
-            for part in fragments.split(client, encoded) if hello.version >= control.VERSION else [encoded]:
+            parts = fragments.split(client, encoded) if Capabilities.of(hello.version).joins_fragments else [encoded]
+            for part in parts:
                 self.send_encoded(client, self._seal.seal_downlink(client, part))
 
     def send_encoded(self, client: int, data: bytes) -> None:

@@ -19,6 +19,7 @@ from ...content.formats.packs import Job, Result
 from ...transport.crypto.sealing import Seal, WrongKeyError
 from ...transport.pacing import Allowance
 from ...transport.wire import control, datagram
+from ...transport.wire.capabilities import Capabilities
 from ...transport.wire.control import Announcement, Fragment, Hello, Left, Notes, Outcome, Query, Report, Vanished
 from ...transport.wire.fragments import Joiner
 from .control_queue import ControlQueue
@@ -236,7 +237,7 @@ class StationCore:
             self.admission.admit({client}, now_ns)
         if is_member or self.admission.request(client, now_ns):
             self._control.send(self._offer_for(client))
-        elif self.admission.hello_of(client).version >= control.VERSION:
+        elif Capabilities.of(self.admission.hello_of(client).version).takes_progress:
             self._control.send(self.admission.preparing(client))
 
     def admit(self, clients: Set[int], now_ns: int) -> None:

@@ -12,6 +12,7 @@ import msgspec
 from ....base.ranges import Ranges
 from ....base.text import printable
 from ....transport.pacing import Allowance
+from ....transport.wire.capabilities import Capabilities
 from ....transport.wire.control import Announcement, Notice, Outcome, Report, Uplink
 from ....transport.wire.stream import Outgoing
 from ..log import log
@@ -36,7 +37,7 @@ class State(StrEnum):
 class Profile(msgspec.Struct, frozen=True):
     """What a client said of itself in its latest announcement. docs/wire-format.md explains the fields."""
 
-    version: int = 1
+    can: Capabilities = Capabilities.of(1)
     buffer_size: int = 0
     is_visitor: bool = False
     wants_files: bool = False
@@ -49,7 +50,7 @@ class Profile(msgspec.Struct, frozen=True):
     @staticmethod
     def of(message: Announcement) -> "Profile":
         return Profile(
-            version=message.version,
+            can=Capabilities.of(message.version),
             buffer_size=message.buffer_size,
             is_visitor=message.is_visitor,
             wants_files=message.patterns is not None,

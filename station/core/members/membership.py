@@ -12,6 +12,7 @@ from ....base.ranges import Ranges
 from ....base.text import listed, printable
 from ....transport.pacing import Allowance
 from ....transport.wire import control
+from ....transport.wire.capabilities import Capabilities
 from ....transport.wire.control import Announcement, Farewell, Left, Notes, Outcome, Refusal, Report
 from ..control_queue import ControlQueue
 from ..log import log
@@ -100,14 +101,14 @@ class Membership:
         legacy = self._source.legacy
         if message.patterns is None:
             return None
-        if message.version < control.VERSION and legacy and legacy.obstacle:
+        if not Capabilities.of(message.version).reads_second_manifest and legacy and legacy.obstacle:
             return f"the station serves {legacy.obstacle}, which xorcast 0.1 cannot receive; upgrade this client"
         return TOO_LATE if self._pipe_group and self._pipe_group.has_begun and not message.is_visitor else None
 
     def _log_join(self, member: Member, now_ns: int) -> None:
         self._scheduler.log_join(member, now_ns)
         legacy, profile = self._source.legacy, member.profile
-        if profile.version < control.VERSION and profile.wants_files and legacy and legacy.losses:
+        if not profile.can.reads_second_manifest and profile.wants_files and legacy and legacy.losses:
             log.warning("%s runs xorcast 0.1, so it will get no %s", member.name, listed(legacy.losses, None))
 
     def handle_report(self, member: Member, report: Report, now_ns: int) -> None:

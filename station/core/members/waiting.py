@@ -1,7 +1,7 @@
 """Tells the clients that have come who is still awaited."""
 
 from ....base.clock import MILLISECOND_NS
-from ....transport.wire.control import AWAITED_MAX, VERSION, Waiting
+from ....transport.wire.control import AWAITED_MAX, Waiting
 from ..control_queue import ControlQueue
 from .member import Member
 from .scheduling import Scheduler
@@ -22,7 +22,7 @@ class WaitingNews:
             return
         self._due_ns = now_ns + max(_GAP_NS_MIN, _GAP_NS_EACH * len(scheduler.present))
         news, left_s = scheduler.awaited, scheduler.gate.left_s(now_ns)
-        members = [m for m in scheduler.present if m.profile.version >= VERSION and m.profile.has_manifest]
+        members = [m for m in scheduler.present if m.profile.can.takes_progress and m.profile.has_manifest]
         for member in members:
             if self._told.get(member, (0, [])) != news:
                 self._control.send(

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 
 import msgspec
 
-from ....transport.wire import control
 from ..members.roster import Roster
 from .router import PayloadRouter
 
@@ -89,7 +88,7 @@ class Outbox:
         for name in bundle.names:
             del self._open[name]
         members = filter(None, map(self._roster.named, bundle.names))
-        if len(bundle.items) < 2 or any(member.profile.version < control.VERSION for member in members):
+        if len(bundle.items) < 2 or not all(member.profile.can.takes_bundles for member in members):
             for ticket, data in bundle.items.items():
                 self._payloads.submit(bundle.names, data, ticket, now_ns)
             return

@@ -1,6 +1,7 @@
 """Acts on clients' notes: relays their uploads, and records which payloads they hold or could not write."""
 
 from ....base.clock import SECOND_NS
+from ....transport.wire.capabilities import Capabilities
 from ....transport.wire.control import Cancelled, Declined, Hold, Notes, Piece, Receipt, Upload
 from ..members.member import Member
 from ..members.roster import Roster
@@ -61,7 +62,8 @@ class Relay:
         reader = self._streams.of(sender).notes
         names, data = list(dict.fromkeys(upload.recipients)), reader.join_pieces(upload)
         recipients = [self._roster.named(name) for name in names]
-        if any(member.profile.version < upload.version for member in recipients if member):
+        all_read_second = all(member.profile.can.reads_second_manifest for member in recipients if member)
+        if Capabilities.of(upload.version).reads_second_manifest and not all_read_second:
             self._streams.notify(sender, Receipt(reader.count, "a recipient runs xorcast 0.1", needs_version_1=True))
             return
         restarted = reader.restarted(upload, recipients) if upload.is_file else []

@@ -27,7 +27,7 @@ import msgspec
 from ....base.clock import MILLISECOND_NS, SECOND_NS
 from ....base.ranges import Ranges
 from ....codec.batch import MemoryPackets
-from ....transport.wire.control import VERSION, Coming, Held, Receipt, Settled, Withdrawn, digest_of
+from ....transport.wire.control import Coming, Held, Receipt, Settled, Withdrawn, digest_of
 from ....transport.wire.datagram import PACKET_COUNT_MAX
 from ....transport.wire.payload_buffer import PayloadBuffer
 from ..members.member import Member
@@ -36,7 +36,7 @@ from .deliveries import Delivery
 from .holders import HolderIndex, HoldTimers
 from .streams import StreamTable
 
-# A client of version 2 keeps some messages that overtake their notices. So a payload of up to this many packets need
+# A client keeps some messages that overtake their notices. So a payload of up to this many packets need
 # not wait until its holders have confirmed its numbers.
 _ASSUMED_PACKETS_MAX = 8
 # Notices of a payload this large are worth a message of their own.
@@ -147,7 +147,7 @@ class PayloadRouter:
         """Return those that must confirm it before they are counted on, each with the number of its notice."""
         awaited, count = [], delivery.stop - delivery.first
         for member in delivery.holders:
-            if count <= _ASSUMED_PACKETS_MAX and member.profile.version >= VERSION:
+            if count <= _ASSUMED_PACKETS_MAX and member.profile.can.allows_early_datagrams:
                 self.streams.notify(member, Held(delivery.first, digest, count))
                 member.inventory.add_holds(Ranges.span(*delivery.span))
             else:
@@ -158,7 +158,7 @@ class PayloadRouter:
         """Tell the recipients to drop it, unless they have taken it. It still travels, and they still count it."""
         if delivery := self._ticketed.get((sender, ticket)):
             for member, place in delivery.pending.items():
-                if member.profile.version >= VERSION:
+                if member.profile.can.withdraws_payloads:
                     self.streams.notify(member, Withdrawn(place, item))
             self.streams.hurry()
 

@@ -30,7 +30,8 @@ class Sizer:
         """What datagrams should be cut to, once that is known."""
 
     def handle_report(self, member: Member, largest_size: int, now_ns: int) -> None:
-        if member.profile.version < 2 or not (member.profile.needs_unicast or member.feedback.recent_loss > _LOSS_MIN):
+        is_cut_off = member.profile.needs_unicast or member.feedback.recent_loss > _LOSS_MIN
+        if not (is_cut_off and member.profile.can.reports_datagram_size):
             return
         if now_ns - self._probed_ns.get(member, -_REST_NS) >= _REST_NS:
             self._probed_ns = {other: at_ns for other, at_ns in self._probed_ns.items() if now_ns - at_ns < _REST_NS}

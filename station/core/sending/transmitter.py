@@ -34,7 +34,7 @@ from ....content.formats.legacy import View
 from ....transport.crypto.sealing import DatagramCipher
 from ....transport.pacing import Pacer
 from ....transport.wire import datagram
-from ....transport.wire.control import VERSION, Report
+from ....transport.wire.control import Report
 from ...selector.groups import Limits
 from ...selector.loops import FRAME_KINDS
 from ...selector.planning import Plan
@@ -349,8 +349,7 @@ class Transmitter:
 
     @property
     def _allows_mds(self) -> bool:
-        """A client of version 1 would take such datagrams for damaged ones, even if they were meant for others."""
-        return all(member.profile.version >= VERSION for member in self._served)
+        return all(member.profile.can.decodes_mds for member in self._served)
 
     def _is_build_due(self, now_ns: int) -> bool:
         queues, age_ns = self._queues, now_ns - self._built_ns
