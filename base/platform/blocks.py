@@ -10,6 +10,8 @@ import subprocess
 import time
 from pathlib import Path
 
+from .processes import read_system_file
+
 _BLKRRPART = 0x125F
 _BLKFLSBUF = 0x1261
 _BLKSSZGET = 0x1268
@@ -35,6 +37,14 @@ def disk_of(descriptor: int) -> str | None:
     """The path of the whole disk, if this device is a partition."""
     folder = _sysfs_folder(descriptor)
     return f"/dev/{folder.resolve().parent.name}" if (folder / "partition").exists() else None
+
+
+def device_activity(device: int) -> bytes:
+    """Changes whenever a block device is written to, is resized, or gets another medium."""
+    folder = f"/sys/dev/block/{os.major(device)}:{os.minor(device)}"
+    counters = read_system_file(f"{folder}/stat").split()
+    written_and_discarded = counters[6:7] + counters[13:14]
+    return b" ".join([*written_and_discarded, read_system_file(f"{folder}/size"), read_system_file(f"{folder}/diskseq")])
 
 
 def reread_partitions(descriptor: int, path: bytes) -> None:

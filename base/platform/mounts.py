@@ -4,19 +4,29 @@ All of it comes from Linux's /proc and /sys. Elsewhere nothing seems to be mount
 """
 
 import contextlib
+import ctypes
 import fcntl
 import os
 import re
 import stat
+import struct
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from .linux import boot_id, mount_number
+from .processes import boot_id, libc, read_system_file
 
 _FSTAB = Path("/etc/fstab")
 _SYS = Path("/sys")
+_MOUNTINFO = Path("/proc/self/mountinfo")
+
+# From Linux's headers.
+AT_FDCWD = -100
+_AT_SYMLINK_NOFOLLOW = 0x100
 _FS_IOC_GETFSUUID = 0x80111500
+_STATX = struct.Struct("=I140xQ104x")  # The mask of the fields that were filled, and the mount's number.
+_STATX_MNT_ID = 0x1000
+_STATX_MNT_ID_UNIQUE = 0x4000
 _UUID_REPLY_SIZE = 17
 
 Storage = int | tuple[int, int]
@@ -35,7 +45,7 @@ class Mount(NamedTuple):
 def read_mounts() -> list[Mount]:
     """The mounts in their order, so one that covers another comes after it. An automounter's trigger is no mount."""
     mounts = []
-    for line in _read(Path("/proc/self/mountinfo")).split(b"\n"):
+    for line in read_system_file(_MOUNTINFO).split(b"\n"):
         before, _, after = line.partition(b" - ")
         if after and not after.startswith(b"autofs "):
             number, _, device, _, point, *_ = before.split(b" ")
@@ -45,10 +55,43 @@ def read_mounts() -> list[Mount]:
     return mounts
 
 
+def read_only_devices() -> set[int]:
+    """The file systems that are read-only as a whole, not just through one of their mounts."""
+    mounts = [line.split() for line in read_system_file(_MOUNTINFO).splitlines()]
+    return {os.makedev(*map(int, fields[2].split(b":"))) for fields in mounts if fields[-1].startswith(b"ro")}
+
+
+def is_remote(device: int) -> bool:
+    """Whether a file system is served by NFS or SMB."""
+    name = b"%d:%d" % (os.major(device), os.minor(device))
+    for fields in map(bytes.split, read_system_file(_MOUNTINFO).splitlines()):
+        if fields[2] == name and fields[fields.index(b"-") + 1].startswith((b"nfs", b"cifs", b"smb")):
+            return True
+    return False
+
+
+def mount_number(path: bytes, folder: int = AT_FDCWD) -> tuple[int, bool]:
+    """The number of the mount that a path is on, or 0; and whether no later mount can get the same."""
+    result = ctypes.create_string_buffer(_STATX.size)
+    statx = getattr(libc, "statx", None)
+    if not statx or statx(folder, path, _AT_SYMLINK_NOFOLLOW, _STATX_MNT_ID | _STATX_MNT_ID_UNIQUE, result):
+        return 0, False
+    mask, number = _STATX.unpack(result.raw)
+    return number if mask & (_STATX_MNT_ID | _STATX_MNT_ID_UNIQUE) else 0, bool(mask & _STATX_MNT_ID_UNIQUE)
+
+
+def mount_of_folder(descriptor: int) -> int:
+    """The number of an open folder's mount, or 0. Before Linux 5.8, only /proc tells it."""
+    if number := mount_number(b".", descriptor)[0]:
+        return number
+    match = re.search(rb"^mnt_id:\s*(\d+)", read_system_file(f"/proc/self/fdinfo/{descriptor}"), re.MULTILINE)
+    return int(match[1]) if match else 0
+
+
 def expected_points() -> set[bytes]:
     """The folders at which /etc/fstab has a disk mounted without anyone's asking."""
     points = set()
-    for fields in map(bytes.split, _read(_FSTAB).splitlines()):
+    for fields in map(bytes.split, read_system_file(_FSTAB).splitlines()):
         if len(fields) >= 3 and not fields[0].startswith(b"#") and fields[1].startswith(b"/"):
             options = fields[3].split(b",") if len(fields) > 3 else []
             if b"noauto" not in options or b"x-systemd.automount" in options:
@@ -59,7 +102,8 @@ def expected_points() -> set[bytes]:
 def mount_name(mount: Mount) -> str:
     """A name that lasts until this mount ends. Before Linux 6.8, the next mount may get the same."""
     number = mount_number(mount.point)[0] or mount.number
-    return f"{boot_id().strip().decode(errors='replace')} {number} {mount.device}"
+    boot = boot_id() or os.urandom(16)
+    return f"{boot.strip().decode(errors='replace')} {number} {mount.device}"
 
 
 def disk_name(point: bytes) -> str:
@@ -117,10 +161,10 @@ def _mounted_storage(mount: Mount) -> Iterator[Storage]:
 def _storage_under(device: int) -> Iterator[Storage]:
     """A partition's disk, the members of a mapped device or an array, and a loop device's file."""
     folder = _SYS / f"dev/block/{os.major(device)}:{os.minor(device)}"
-    if _read(folder / "partition") and (disk := _read(folder / "../dev")):
+    if read_system_file(folder / "partition") and (disk := read_system_file(folder / "../dev")):
         yield _device(disk)
     yield from _devices_in(folder / "slaves")
-    if backing := _read(folder / "loop/backing_file"):
+    if backing := read_system_file(folder / "loop/backing_file"):
         yield from _storage_at(backing.removesuffix(b"\n"))
 
 
@@ -146,9 +190,3 @@ def _device(text: bytes) -> int:
 
 def _unescaped(field: bytes) -> bytes:
     return re.sub(rb"\\([0-3][0-7]{2})", lambda match: bytes([int(match[1], 8)]), field)
-
-
-def _read(path: Path) -> bytes:
-    with contextlib.suppress(OSError):
-        return path.read_bytes()
-    return b""

@@ -1,59 +1,33 @@
 """Reads and clears ranges of a file or device. Holes on the disk are never read or written."""
 
-import contextlib
-import ctypes
-import errno
 import os
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
 
-from ...base.platform.linux import libc
+from ...base.arrays import ceil_div
+from ...base.platform.files import next_data, punch_hole, read_at, write_at
 from ..formats.chunks import HOLE_SIZE_MIN
 from ..formats.runs import RUN_SIZE, ZEROS, Run
 
-_PUNCH_HOLE_KEEP_SIZE = 3
+# Reading a range this short is quicker than asking where its holes are.
+_SHORT_SIZE = 4 * HOLE_SIZE_MIN
 
 
 def read_runs(descriptor: int, start: int, stop: int) -> Iterator[Run]:
     """Yield what lies between two offsets, or less if the file ends sooner. The data may still have zeros in it."""
     while start < stop:
-        data_start, data_stop = _next_data(descriptor, start, stop)
+        is_long = stop - start > _SHORT_SIZE
+        data_start, data_stop = next_data(descriptor, start, stop) if is_long else (start, stop)
         if data_start > start:
             yield data_start - start
         for start in range(data_start, data_stop, RUN_SIZE):
             size = min(RUN_SIZE, data_stop - start)
-            data = os.pread(descriptor, size, start)
-            while len(data) < size and (more := os.pread(descriptor, size - len(data), start + len(data))):
+            data = read_at(descriptor, size, start)
+            while len(data) < size and (more := read_at(descriptor, size - len(data), start + len(data))):
                 data += more
             yield data
             if len(data) < size:
                 return
         start = data_stop
-
-
-def _next_data(descriptor: int, start: int, stop: int) -> tuple[int, int]:
-    if stop - start <= 4 * HOLE_SIZE_MIN:  # Reading is quicker than asking.
-        return start, stop
-    try:
-        data_start = os.lseek(descriptor, start, os.SEEK_DATA)
-        data_stop = os.lseek(descriptor, data_start, os.SEEK_HOLE)
-    except OSError as error:  # Devices, and some file systems, cannot tell.
-        return (stop, stop) if error.errno == errno.ENXIO else (start, stop)
-    return (min(data_start, stop), min(data_stop, stop)) if start <= data_start < data_stop else (start, stop)
-
-
-def memory_file() -> int:
-    """Open an empty file that has no name, in memory where the system can do that."""
-    if hasattr(os, "memfd_create"):  # Some builds of Python for Linux lack it too, such as conda's.
-        return os.memfd_create("xorcast")
-    with tempfile.TemporaryFile() as file:
-        return os.dup(file.fileno())
-
-
-def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
-    while data:
-        written = os.pwrite(descriptor, data, offset)
-        data, offset = data[written:], offset + written
 
 
 def write_runs(descriptor: int, runs: Iterable[Run], offset: int) -> None:
@@ -80,11 +54,10 @@ def clear(descriptor: int, start: int, stop: int, advance: Callable[[int], None]
 
 def _punch(descriptor: int, start: int, stop: int) -> None:
     """Give whole blocks back where the disk can, so that a file or a thin device stays sparse."""
-    first, last = start + -start % HOLE_SIZE_MIN, stop - stop % HOLE_SIZE_MIN
-    is_punched = False
-    if libc and first < last:
-        with contextlib.suppress(AttributeError):
-            offset, size = ctypes.c_int64(first), ctypes.c_int64(last - first)
-            is_punched = not libc.fallocate64(descriptor, _PUNCH_HOLE_KEEP_SIZE, offset, size)
-    for edge, end in [(start, first), (last, stop)] if is_punched else [(start, stop)]:
-        write_at(descriptor, ZEROS[: end - edge], edge)
+    block_start = ceil_div(start, HOLE_SIZE_MIN) * HOLE_SIZE_MIN
+    block_stop = stop - stop % HOLE_SIZE_MIN
+    if block_start < block_stop and punch_hole(descriptor, block_start, block_stop):
+        write_at(descriptor, ZEROS[: block_start - start], start)
+        write_at(descriptor, ZEROS[: stop - block_stop], block_stop)
+    else:
+        write_at(descriptor, ZEROS[: stop - start], start)

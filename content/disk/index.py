@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from ...base.platform.linux import has_writer
+from ...base.platform.files import has_writer, open_to_read
 from ..formats import cutting, legacy
 from ..formats.chunks import sizes_of
 from ..formats.entries import Entry, joined
@@ -16,7 +16,7 @@ from ..formats.runs import Run
 from .holes import read_runs
 from .memo import Memo, Stamp, Stamper
 from .meter import Meter
-from .walk import Listing, check_folder, open_to_read, unreadable
+from .walk import Listing, check_folder, unreadable
 
 BUSY = "it is still being written"
 

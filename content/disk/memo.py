@@ -15,7 +15,8 @@ from typing import TypeVar
 import msgspec
 from blake3 import blake3
 
-from ...base.platform.linux import boot_id, mount_number, read_only_devices
+from ...base.platform.mounts import mount_number, read_only_devices
+from ...base.platform.processes import boot_id
 from ..formats import legacy
 from ..formats.entries import clamped
 from .history import History
@@ -52,7 +53,7 @@ class Stamper:
         if status.st_dev in self._read_only or not status.st_ctime_ns % _SECOND_NS:
             if status.st_dev not in self._mounts:
                 number, is_unique = mount_number(location)
-                name = b"%s %d %d" % (boot_id() if is_unique else _THIS_RUN, number, status.st_dev)
+                name = b"%s %d %d" % ((is_unique and boot_id()) or _THIS_RUN, number, status.st_dev)
                 self._mounts[status.st_dev] = int.from_bytes(blake3(name).digest(7))
             mount = self._mounts[status.st_dev]
         return status.st_size, clamped(status.st_mtime_ns), clamped(status.st_ctime_ns), status.st_ino, mount

@@ -11,10 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ...base.arrays import Bytes, Ints
+from ...base.platform.files import open_to_read, write_at
 from ..formats.layout import Layout
 from . import loops
-from .holes import write_at
-from .walk import open_to_read
 
 _OPEN_FILES_MAX = 64
 # For sockets, the event loop and the folders being walked. The rest is shared by the two threads of two stores.

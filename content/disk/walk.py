@@ -7,7 +7,7 @@ from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 
 from ...base.errors import InputError
-from ...base.platform.linux import read_xattrs
+from ...base.platform.files import read_xattrs
 from ..formats.entries import STAGING, Entry, clamped, is_safe, joined, name_of, shown
 from ..formats.patterns import Excludes
 from .memo import user_cache_folder
@@ -102,19 +102,6 @@ class Describer:
 def unreadable(error: OSError) -> str:
     advice = "; check its disk or mount" if error.errno in FAILING_MOUNT else ""
     return f"it cannot be read ({error.strerror}){advice}"
-
-
-def open_to_read(path: bytes) -> int:
-    """Open a file by its resolved path, never through a link that has since taken its or a folder's place."""
-    descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-    try:
-        real = os.readlink(b"/proc/self/fd/%d" % descriptor)
-    except OSError:
-        real = os.path.realpath(path)
-    if real != path and real != os.path.normpath(path).replace(b"//", b"/"):
-        os.close(descriptor)
-        raise OSError(errno.ELOOP, "a link leads elsewhere")
-    return descriptor
 
 
 def own_outputs(*others: str | os.PathLike[str] | None) -> set[bytes]:

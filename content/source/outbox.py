@@ -8,10 +8,11 @@ from pathlib import Path
 import msgspec
 
 from ...base.errors import InputError
+from ...base.platform.files import open_to_read
 from ..disk.holes import read_runs
 from ..disk.index import version_of
 from ..disk.meter import Meter
-from ..disk.walk import Describer, Listing, open_to_read, own_name, unreadable
+from ..disk.walk import Describer, Listing, own_name, unreadable
 from ..formats import legacy
 from ..formats.entries import Entry, ancestors_of, is_safe, joined, shown
 from ..formats.parts import VERSION, Part, sparse_runs

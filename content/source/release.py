@@ -11,10 +11,11 @@ import msgspec
 from blake3 import blake3
 
 from ...base.errors import InputError
-from ...base.platform.linux import device_activity, has_writer
+from ...base.platform.blocks import device_activity
+from ...base.platform.files import has_writer, open_to_read
 from ..disk.index import BUSY, Indexer, Tap
 from ..disk.memo import Stamper
-from ..disk.walk import FAILING_MOUNT, Describer, Listing, open_to_read, own_name, unreadable
+from ..disk.walk import FAILING_MOUNT, Describer, Listing, own_name, unreadable
 from ..formats.chunks import split_records
 from ..formats.entries import Entry, ancestors_of, clamped, joined, shown
 from ..formats.manifest import Manifest, Shape

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ...base.errors import MalformedError
-from ..disk.holes import write_at
+from ...base.platform.files import write_at
 from ..formats.chunks import matches
 from ..formats.compression import compress, inflate
 from ..formats.layout import Uses

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ...base.platform.linux import read_xattrs
+from ...base.platform.files import read_xattrs
 from ..disk.history import Limits
 from ..formats.entries import Entry, clamped
 from .destination import Spot

@@ -14,13 +14,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...base.errors import InputError, JobError
-from ...base.platform.linux import (
-    flush_file_system,
-    flush_reports_errors,
-    mount_of_folder,
-    open_beneath,
-    rename_if_absent,
-)
+from ...base.platform.files import flush_file_system, flush_reports_errors, open_beneath, rename_if_absent
+from ...base.platform.mounts import mount_of_folder
 from ..formats.entries import name_of, parent_of, shown
 from .shortfall import lacks_inodes
 

@@ -22,8 +22,9 @@ from blake3 import blake3
 from ...base.arrays import Ints, starts_of
 from ...base.errors import InputError, JobError
 from ...base.platform.blocks import DirectReader, drop_cache, reread_partitions
+from ...base.platform.files import memory_file, write_at
 from ...base.text import size_text
-from ..disk.holes import clear, memory_file, write_at
+from ..disk.holes import clear
 from ..disk.index import Index
 from ..disk.meter import Meter
 from ..formats.chunks import RECORD, record_of_hole

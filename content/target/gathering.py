@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Bytes, Ints
+from ...base.platform.files import write_at
 from ...base.ranges import Ranges
-from ..disk.holes import write_at
 from ..disk.packets import Disk, Places
 from ..formats.chunks import record_of
 

@@ -13,7 +13,8 @@ import msgspec
 import numpy as np
 
 from ...base.errors import InputError, JobError
-from ..disk.holes import memory_file, read_runs
+from ...base.platform.files import memory_file
+from ..disk.holes import read_runs
 from ..disk.index import Index
 from ..disk.meter import Meter
 from ..formats.chunks import RECORD

@@ -10,7 +10,7 @@ import stat
 
 import msgspec
 
-from ...base.platform.linux import read_xattrs
+from ...base.platform.files import read_xattrs
 from ...base.text import counted
 from ..disk.history import History
 from ..disk.index import Index

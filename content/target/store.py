@@ -22,9 +22,8 @@ import numpy as np
 
 from ...base.arrays import Bools, Bytes, Ints, spans, starts_of
 from ...base.errors import MalformedError
-from ...base.platform.linux import write_behind
+from ...base.platform.files import write_at, write_behind
 from ...base.ranges import Ranges
-from ..disk.holes import write_at
 from ..disk.index import Index
 from ..disk.loops import count_off
 from ..disk.meter import Meter

@@ -9,7 +9,7 @@ import time
 
 import pytest
 from xorcast.base.errors import JobError
-from xorcast.base.platform import linux
+from xorcast.base.platform import mounts
 from xorcast.content.disk.history import History
 from xorcast.content.disk.index import Indexer
 from xorcast.content.target.choice import select
@@ -173,7 +173,7 @@ def test_a_wanted_part_may_be_replaced_but_gives_no_right_to_the_rest(tmp_path):
 
 @needs_root
 def test_a_bind_mount_is_spared_where_statx_does_not_name_mounts(tmp_path, monkeypatch):
-    monkeypatch.setattr(linux, "mount_number", lambda *_: (0, False))
+    monkeypatch.setattr(mounts, "mount_number", lambda *_: (0, False))
     source, mine = make_tree(tmp_path / "source", {"a": b"1"}), make_tree(tmp_path / "mine", {"data": b"2"})
     with mounted(tmp_path / "into/old/bound", "--bind", mine):
         assert deliver(source, tmp_path / "into", delete=True)[0] is None

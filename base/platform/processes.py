@@ -1,0 +1,50 @@
+"""The running process: its user, its cores, its signals, and its ways of asking the kernel."""
+
+import contextlib
+import ctypes
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+libc = ctypes.CDLL(None, use_errno=True) if sys.platform == "linux" else None
+"""Linux's C library, for the system calls that Python lacks. It is for use inside this folder only."""
+
+
+def read_system_file(path: str | Path) -> bytes:
+    """Read a file such as those in /proc and /sys. The result is empty where the system does not have it."""
+    with contextlib.suppress(OSError):
+        return Path(path).read_bytes()
+    return b""
+
+
+def boot_id() -> bytes:
+    """A name that this machine keeps until it restarts, or nothing if the system has none."""
+    return read_system_file("/proc/sys/kernel/random/boot_id")
+
+
+def user_id() -> int:
+    """The user who owns the files that this process creates."""
+    return os.geteuid()
+
+
+def group_id() -> int:
+    """The group that owns the files that this process creates."""
+    return os.getegid()
+
+
+def is_root() -> bool:
+    return os.geteuid() == 0
+
+
+def core_count() -> int:
+    """How many of the machine's cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def terminate_group(leader_id: int) -> None:
+    """Ask a child that leads a process group to end, with all that it started. Raises ProcessLookupError."""
+    os.killpg(leader_id, signal.SIGTERM)
