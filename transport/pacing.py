@@ -1,16 +1,22 @@
 """Spreads datagrams evenly over time."""
 
+from ..base.arrays import ceil_div
 from ..base.clock import MILLISECOND_NS, SECOND_NS
 
 # A burst is long enough to hide the cost of a pass through Python, and short enough for a switch's queue. It has the
 # size that TCP's offloads send at once, within these times. Loss may mean that a queue is shallower than that.
-_BURST_SIZE, _BURST_SIZE_LOSSY, _BURST_SIZE_MAX = 64 << 10, 16 << 10, 1 << 20
-_BURST_NS_MIN, _BURST_NS_MAX = 2 * MILLISECOND_NS, 20 * MILLISECOND_NS
+_BURST_SIZE = 64 << 10
+_BURST_SIZE_LOSSY = 16 << 10
+_BURST_SIZE_MAX = 1 << 20
+_BURST_NS_MIN = 2 * MILLISECOND_NS
+_BURST_NS_MAX = 20 * MILLISECOND_NS
 # Timers fire late on a busy machine. This much lost time is made up for.
 _CATCH_UP_NS = 10 * MILLISECOND_NS
 
 
 class Pacer:
+    """Says when the next burst may go, and how large it may be."""
+
     def __init__(self, slot_ns: int = 1) -> None:
         """After a rest, sending starts again at a multiple of `slot_ns`."""
         self.due_ns, self._slot_ns = 0, slot_ns
@@ -36,7 +42,7 @@ class Pacer:
 
     def rest(self, now_ns: int) -> None:
         """Note that there is nothing to send: idle time earns no burst."""
-        self.due_ns = max(self.due_ns, -(-now_ns // self._slot_ns) * self._slot_ns)
+        self.due_ns = max(self.due_ns, ceil_div(now_ns, self._slot_ns) * self._slot_ns)
 
 
 class Allowance:
@@ -48,6 +54,7 @@ class Allowance:
         self._due_ns = 0
 
     def permits(self, now_ns: int) -> bool:
-        if is_permitted := self._due_ns < now_ns + self._burst * self._step_ns:
+        is_permitted = self._due_ns < now_ns + self._burst * self._step_ns
+        if is_permitted:
             self._due_ns = max(self._due_ns, now_ns) + self._step_ns
         return is_permitted

@@ -9,17 +9,19 @@ _ASSUMED_MAX = 8
 
 
 class Feedback:
+    """How far one client has read the datagrams, and how many of them it has lost."""
+
     def __init__(self, now_ns: int) -> None:
         self.seen = 0
-        """It has received or lost every datagram below this sequence number."""
+        """The client has received or lost every datagram below this sequence number."""
         self.advanced_ns = now_ns
         """When `seen` last rose."""
         self.recent_loss = 0.0
         self._received: int | None = None
-        """Its own count of datagrams at `seen`, or None if that is not known."""
+        """The client's own count of datagrams at `seen`, or None if that is not known."""
         self._sent = self._lost = 0
         self._deficit = 0.0
-        """By how many packets it has fallen short of a minimal share of recent slots."""
+        """By how many packets the client has fallen short of a minimal share of recent slots."""
 
     @property
     def has_samples(self) -> bool:
@@ -27,7 +29,7 @@ class Feedback:
 
     @property
     def loss(self) -> float:
-        """The share of datagrams that it has lost in all. Duplicates can make the count negative."""
+        """The share of datagrams that the client has lost in all. Duplicates can make the count negative."""
         return max(self._lost, 0) / max(self._sent, 1)
 
     @property
@@ -35,13 +37,13 @@ class Feedback:
         return self._deficit > 0
 
     def skip_to(self, sequence: int, now_ns: int) -> None:
-        """The datagrams before this one were not meant for it, so it owes no report on them."""
+        """The datagrams before this one were not meant for the client, so it owes no report on them."""
         skipped = sequence - self.seen
         self._received = self._received + skipped if self._received is not None and skipped <= _ASSUMED_MAX else None
         self.seen, self.advanced_ns = sequence, now_ns
 
     def handle_report(self, report: Report, share_min: float, now_ns: int) -> None:
-        """It is starved if it gains packets in less than `share_min` of the slots."""
+        """Count a report. The client is starved if it gains packets in less than `share_min` of the slots."""
         sent = report.seen - self.seen
         if sent <= 0:
             return

@@ -10,21 +10,21 @@ class Inventory:
     def __init__(self) -> None:
         self.wants = self.holds = Ranges()
         self.lacks = Ranges()
-        """What must be sent to it: its wants, less what it overheard before it knew that it wanted them."""
+        """What must be sent to the client: its wants, less what it overheard before it knew that it wanted them."""
         self.bases = Ranges()
-        """Those of the manifest's bases that it has."""
+        """The bases for deltas that the client has, by their numbers in the manifest."""
 
         # The rest is only for the summary.
         self.asked = Ranges()
-        """The packets of all the files that it has asked for, whether or not it held them already."""
+        """The packets of all the files that the client has asked for, whether or not it held them already."""
         self.needed = Ranges()
-        """All of the files' packets that it has needed."""
+        """All of the files' packets that the client has needed."""
         self._deferred = Ranges()
-        """Those of them that it will want only when it has room."""
+        """The needed packets that the client will want only when it has room on its disk."""
 
     @property
     def still_needed(self) -> Ranges:
-        """The files' packets that it needs and has yet to get."""
+        """The files' packets that the client needs and has yet to get."""
         return (self.wants & self.needed) | self._deferred
 
     @property

@@ -25,15 +25,18 @@ from .cache import Pack
 
 _ANSWER_NS = SECOND_NS
 # Notices gather for this long for each client that is told, so that a large room does not flood the broker.
-_GATHER_NS_EACH, _GATHER_SIZE_MAX = 4 * MILLISECOND_NS, 4 << 20
+_GATHER_NS_EACH = 4 * MILLISECOND_NS
+_GATHER_SIZE_MAX = 4 << 20
 # A client that fails to rebuild this many convoys in a row has another zstd, or no time to spare.
 _MISSES_MAX = 2
 
 
 class Convoy:
+    """Packs that are released to the transmitter together."""
+
     def __init__(self, job_count: int, exchangers: list[Member] | None = None) -> None:
         self.exchangers = exchangers or []
-        """Those who may be asked to rebuild its packs."""
+        """The clients that may be asked to rebuild its packs."""
         self.job_count = job_count
         """How many of its packs are yet to be made."""
         self.packets = Ranges()
@@ -60,10 +63,10 @@ class Convoy:
 
 
 class _Account(msgspec.Struct):
-    """One client's part."""
+    """What one client has been told about the packs on their way."""
 
     told_ns: dict[Pack, int] = {}
-    """The packs that it is to receive."""
+    """The packs that the client is to receive, each with when it was last told."""
     rebuilt: set[Pack] = set()
     """The packs on their way to others that it was asked to rebuild."""
     unsent: list[control.Pack] = []
@@ -71,7 +74,7 @@ class _Account(msgspec.Struct):
     progress_ns: int = 0
 
     def take_unsent(self) -> list[control.Pack]:
-        """As many as one message holds."""
+        """Take as many notices as one message holds."""
         taken, self.unsent = self.unsent[: control.LIST_SIZE_MAX], self.unsent[control.LIST_SIZE_MAX :]
         return taken
 
@@ -91,13 +94,15 @@ class _Account(msgspec.Struct):
 
 
 class PackDeliveries:
+    """Tells clients of their packs, and follows each pack until its recipients have unpacked it."""
+
     def __init__(self, session: int, numbers: Ranges) -> None:
         self._session, self._numbers = session, numbers
         self._accounts: dict[Member, _Account] = defaultdict(_Account)
         self._recipients: dict[Pack, set[Member]] = {}
         self._convoys: list[Convoy] = []
         self._misses = Counter[Member]()
-        self._unpaid: set[Pack] = set()
+        self._unopened: set[Pack] = set()
         """The packs on their way that no recipient has unpacked yet."""
         self._strays: dict[Member, Ranges] = {}
         self._unsent_size = self._flush_ns = 0
@@ -112,7 +117,7 @@ class PackDeliveries:
         return self._recipients.get(pack, set())
 
     def covered(self, member: Member) -> Ranges:
-        """The plain packets that it will get in packs."""
+        """The plain packets that the member will get in packs."""
         return self._accounts[member].covered
 
     def load(self, member: Member) -> int:
@@ -121,7 +126,7 @@ class PackDeliveries:
         return sum(pack.cost for pack in (*account.told_ns, *account.rebuilt))
 
     def progress_ns(self, member: Member) -> int:
-        """When it last received or unpacked any of a pack, or was given its first."""
+        """When the member last received or unpacked any of a pack, or was given its first."""
         return self._accounts[member].progress_ns
 
     def can_rebuild(self, member: Member) -> bool:
@@ -130,7 +135,7 @@ class PackDeliveries:
     def begin(self, pack: Pack, recipients: list[Member], holders: list[Member], convoy: Convoy, now_ns: int) -> None:
         if pack not in self._recipients:
             self._recipients[pack] = set()
-            self._unpaid.add(pack)
+            self._unopened.add(pack)
         self._recipients[pack].update(recipients)
         for member in recipients:
             self._accounts[member].tell(pack, now_ns)
@@ -160,8 +165,8 @@ class PackDeliveries:
         account, wants = self._accounts[member], member.inventory.wants
         ended = [pack for pack in account.told_ns if pack.plain & among and not pack.plain & wants]
         for pack in ended:
-            if pack in self._unpaid and pack.plain & member.inventory.holds:
-                self._unpaid.remove(pack)
+            if pack in self._unopened and pack.plain & member.inventory.holds:
+                self._unopened.remove(pack)
                 self.saved_size += pack.saved_size
             account.note_progress(now_ns)
             self._end(member, pack)
@@ -190,7 +195,7 @@ class PackDeliveries:
             convoy.awaited.discard((member, pack))
         if not self._recipients[pack]:
             del self._recipients[pack]
-            self._unpaid.discard(pack)
+            self._unopened.discard(pack)
             self.sendable -= pack.packets
             for account in self._accounts.values():
                 account.rebuilt.discard(pack)
@@ -213,8 +218,8 @@ class PackDeliveries:
         ready = [convoy for convoy in self._convoys if convoy.is_ready(now_ns)]
         for convoy in ready:
             self._convoys.remove(convoy)
-            for member in convoy.exchangers if convoy.awaited else ():
-                if member in self._accounts:
+            for member in convoy.exchangers:
+                if convoy.awaited and member in self._accounts:
                     self._give_up_on(member, convoy)
             self.sendable |= convoy.packets & self._all_packets()
         return bool(ready)
@@ -225,8 +230,8 @@ class PackDeliveries:
     def _all_packets(self) -> Ranges:
         return Ranges.of_pairs((pack.first, pack.packets.stop) for pack in self._recipients)
 
-    def mend(self, members: Iterable[Member], now_ns: int) -> None:
-        """Make up for lost messages."""
+    def repeat_lost_messages(self, members: Iterable[Member], now_ns: int) -> None:
+        """Tell again whoever has not asked for its pack, and whoever wants one that is no longer on its way."""
         unknown = self._numbers - self._all_packets()
         for member in members:
             wants = member.inventory.wants

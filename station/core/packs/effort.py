@@ -17,12 +17,15 @@ _CORE_SHARE = 0.6
 # what the link does alone.
 _SPEED_UP_MIN = 3
 # A job this short may end before the link's rate is known. A higher level costs it a third of a second at most.
-_SHORT_SIZE, _SHORT_LEVEL = 48 << 20, 5
+_SHORT_SIZE = 48 << 20
+_SHORT_LEVEL = 5
 # The estimates follow about this many recent bytes.
 _MEMORY_SIZE = 16 << 20
 
 
 class Link(msgspec.Struct, frozen=True):
+    """What is known of the link's rate, to choose a level by."""
+
     rate: float
     """In bits a second."""
     is_known: bool
@@ -32,6 +35,8 @@ class Link(msgspec.Struct, frozen=True):
 
 
 class Effort:
+    """Estimates what compression costs, and chooses zstd's level from that."""
+
     def __init__(self, level: int | None, workers: int) -> None:
         """A given `level` is kept. `workers` threads compress."""
         self._level, self.workers = level, workers
@@ -56,7 +61,7 @@ class Effort:
         return self._level is None and self._cores(1, link.carried_rate) > self.workers
 
     def level(self, link: Link, job_size: int | None = None, packs_per_slot: int = 1) -> int:
-        """`job_size` is all that a client needs. Coding sends several packs at once, and so takes them faster."""
+        """The level to use. `job_size` is all that a client needs. Coding sends several packs in a slot."""
         if self._level is not None:
             return self._level
         if _SPEED_UP_MIN * self._cores(LEVEL_USUAL, link.carried_rate) > self.workers:
@@ -66,5 +71,5 @@ class Effort:
         return max([least, *(level for level in _COSTS if self._cores(level, link.rate) <= cores)])
 
     def _cores(self, level: int, rate: float) -> float:
-        """How many it takes to compress plain bytes at this rate."""
+        """How many cores it takes to compress plain bytes at this rate."""
         return _COSTS[level] * self._ns_per_byte * rate / (8 * SECOND_NS)

@@ -5,9 +5,9 @@ each wanted chunk takes these steps:
 
 1. A survey samples it. If it does not shrink, it is released.
 2. If a cached pack has it, and little else that the client does not want, the client gets that pack.
-3. Otherwise it is grouped with chunks that the same clients want and hold (pack_groups.py), and compressed at the level
+3. Otherwise it is grouped with chunks that the same clients want and hold (cache.py), and compressed at the level
    that effort.py chooses. The pack may refer to the bases that all those clients have, which makes it a delta.
-4. pack_deliveries.py sees the pack to its recipients.
+4. deliveries.py sees the pack to its recipients.
 
 Plain packets are the fallback for everything. A chunk is also released if a client that reads no packs wants it, if the
 link outruns compression, or if a client refuses its pack. After a refused delta, its bases are not used for that
@@ -31,18 +31,22 @@ from ....content.formats.packs import Job, Packed, Packing, Result, Survey, Surv
 from ....transport.wire.control import Report
 from ..members.member import Member
 from ..sending.window import window_size
-from .cache import CACHE_SIZE_MAX, Pack, PackCache
+from .cache import CACHE_SIZE_MAX, Pack, PackCache, cut_evenly, find_exchangers, group_chunks
 from .deliveries import Convoy, PackDeliveries
 from .effort import Effort, Link
-from .groups import cut_evenly, find_exchangers, group_chunks
 
 # Packs of 4 MiB are 5% smaller than those of 1 MiB, and larger ones gain little more. An interrupted client loses its
 # unfinished packs, so on a narrow link a pack takes only this long.
-_PACK_SIZE_MIN, _PACK_SIZE_MAX, _PACK_S = 512 << 10, 4 << 20, 0.5
+_PACK_SIZE_MIN = 512 << 10
+_PACK_SIZE_MAX = 4 << 20
+_PACK_S = 0.5
 # A batch is planned at once. One for an exchange is larger, as only packs that wait together can be XORed.
-_BATCH_PACKS, _EXCHANGE_SIZE = 4, 32 << 20
+_BATCH_PACKS = 4
+_EXCHANGE_SIZE = 32 << 20
 # How far packs are made ahead of a client's unpacking: enough to cover the wait for repairs.
-_LOAD_MIN, _LOAD_MAX, _LOAD_S = 1 << 20, 32 << 20, 4
+_LOAD_MIN = 1 << 20
+_LOAD_MAX = 32 << 20
+_LOAD_S = 4
 # A client that has all its packs and unpacks none for this long no longer holds the others up.
 _CLOGGED_NS = 5 * SECOND_NS
 # A pack that was made for others serves a client that wants this share of it.
@@ -60,6 +64,8 @@ class _Order(msgspec.Struct, frozen=True):
 
 
 class PackRouter:
+    """Plans which packs to make, and bars the plain packets that they stand for."""
+
     def __init__(self, layout: Layout, numbers: Ranges, session: int, effort: Effort) -> None:
         """Packs get their packets' numbers from `numbers`."""
         self._layout, self._numbers, self._effort = layout, numbers, effort
@@ -87,9 +93,12 @@ class PackRouter:
 
     def poll_has_news(self, now_ns: int) -> bool:
         """Whether any packets have ceased to be barred since the last call."""
-        has_news, self._has_news = self.deliveries.release(now_ns) or self._has_news, False
+        has_news = self.deliveries.release(now_ns) or self._has_news
+        self._has_news = False
         if self._exchange and not self.deliveries.is_waiting(self._exchange):
-            self._exchange, self._withheld, has_news = None, Ranges(), True
+            self._exchange = None
+            self._withheld = Ranges()
+            has_news = True
             self._plan_soon(now_ns)
         return has_news
 
@@ -103,8 +112,9 @@ class PackRouter:
             self.deliveries.end_unwanted(member, self._chunk_packets, now_ns)
         self._released &= Ranges.union(member.inventory.wants for member in present)
         self._release(Ranges.union(m.inventory.wants & self._chunk_packets for m in served if m not in self._readers))
-        for pack in self.deliveries.packs if newcomers else ():
-            self._deliver(pack, self._takers(pack, now_ns), Convoy(1), 0, now_ns)
+        if newcomers:
+            for pack in self.deliveries.packs:
+                self._deliver(pack, self._takers(pack, now_ns), Convoy(1), 0, now_ns)
         self._plan_ns = now_ns
 
     def handle_report(self, member: Member, report: Report, now_ns: int) -> None:
@@ -124,7 +134,7 @@ class PackRouter:
             self._plan_soon(now_ns)
 
     def handle_timer(self, now_ns: int) -> None:
-        self.deliveries.mend(self._readers, now_ns)
+        self.deliveries.repeat_lost_messages(self._readers, now_ns)
         self._plan_soon(now_ns)
 
     def _release(self, packets: Ranges) -> None:
@@ -167,7 +177,8 @@ class PackRouter:
         return Packing(Ranges.of(order.chunks), bases, level)
 
     def handle_result(self, ticket: int, result: Result, now_ns: int) -> None:
-        job, self._plan_ns = self._running.pop(ticket), now_ns
+        job = self._running.pop(ticket)
+        self._plan_ns = now_ns
         if isinstance(job, Survey) and isinstance(result, Surveyed):
             unshrinkable = self._layout.packets_of(result.unshrinkable.numbers())
             self._shrinking |= self._layout.packets_of((job.chunks - result.unshrinkable).numbers())
@@ -176,7 +187,8 @@ class PackRouter:
         elif isinstance(job, _Order) and isinstance(result, Packed):
             size = self._layout.size_of(job.plain)
             self._effort.note(result.recipe.level, size, len(result.data) if result.data else size, result.cpu_ns)
-            if pack := self.cache.add(result.recipe, result.data) if result.data else None:
+            pack = self.cache.add(result.recipe, result.data) if result.data else None
+            if pack:
                 self._deliver(pack, self._takers(pack, now_ns, job.wanters), job.convoy, result.cpu_ns, now_ns)
                 for evicted in self.cache.evict(self._is_needed):
                     self.deliveries.cancel(evicted)
@@ -237,14 +249,17 @@ class PackRouter:
                 if have_room(takers):
                     self._deliver(pack, takers, exchange.expect() if exchangers else Convoy(1), 0, now_ns)
                     self._plan_soon(now_ns)
-        for group in group_chunks(layout, layout.chunks_in(batch), needs, exchangers) if batch else ():
-            for chunks in cut_evenly(layout, group.chunks, pack_size) if have_room(group.wanters) else ():
+        groups = group_chunks(layout, layout.chunks_in(batch), needs, exchangers) if batch else []
+        for group in groups:
+            if not have_room(group.wanters):
+                continue
+            for chunks in cut_evenly(layout, group.chunks, pack_size):
                 convoy = exchange.expect() if group.is_held else Convoy(1)
                 self._orders.append(_Order(chunks, layout.packets_of(chunks), group.wanters, convoy))
         self._exchange = exchange if self.deliveries.is_waiting(exchange) else None
 
     def _deliver(self, pack: Pack, takers: list[Member], convoy: Convoy, cpu_ns: int, now_ns: int) -> None:
-        """This ends one of the convoy's jobs."""
+        """Start a pack on its way, which ends one of the convoy's jobs."""
         if takers:
             holders = [
                 member
@@ -257,7 +272,7 @@ class PackRouter:
         convoy.end_job(cpu_ns, now_ns)
 
     def _takers(self, pack: Pack, now_ns: int, wanters: Container[Member] = ()) -> list[Member]:
-        """Those who can use a pack. The `wanters`, for whom it was made, take it however little of it they need."""
+        """The clients that can use a pack. The `wanters`, for whom it was made, take it even if they need little."""
         unreleased, takers = pack.plain - self._released, []
         for member in self._readers:
             needed = (unreleased & member.inventory.wants) - self.deliveries.covered(member)
@@ -267,7 +282,7 @@ class PackRouter:
         return takers
 
     def _needs(self, member: Member) -> Ranges:
-        """The plain packets that it wants, and that are not provided for yet."""
+        """The plain packets that the member wants, and that are not provided for yet."""
         ordered = [job.plain for job in self._running.values() if isinstance(job, _Order)]
         provided = Ranges.union([self._released, self.deliveries.covered(member), *ordered])
         return (member.inventory.wants & self._chunk_packets) - provided
@@ -283,7 +298,7 @@ class PackRouter:
         return member.inventory.bases - self._refused_bases.get(member, Ranges())
 
     def _common_bases(self, members: list[Member]) -> Ranges:
-        """If one of them needs the ordinary pack, the others get that too: a delta beside it would only add bytes."""
+        """The bases that all have. If one needs the ordinary pack, a delta for the others would only add bytes."""
         common = self._bases(members[0])
         for member in members[1:]:
             common &= self._bases(member)

@@ -18,18 +18,22 @@ from .router import PayloadRouter
 CLIENT_SIZE_MAX = 64 << 20
 """Past this much that a client has not confirmed, sends to it wait. Four payloads of the largest size fit."""
 _TOTAL_SIZE_MAX = 512 << 20
-_BUNDLED_SIZE_MAX, _BUNDLE_SIZE_MAX = 32 << 10, 256 << 10
+_BUNDLED_SIZE_MAX = 32 << 10
+_BUNDLE_SIZE_MAX = 256 << 10
 # What one payload of a bundle adds to the limits on memory.
 _ITEM_COST = 256
 # Sends to a client also wait while what it lacks would take this long, or is this much if that is more.
-_BACKLOG_S_MAX, _BACKLOG_SIZE_MIN = 0.1, 256 << 10
+_BACKLOG_S_MAX = 0.1
+_BACKLOG_SIZE_MIN = 256 << 10
 
 
 class _Bundle:
+    """Small payloads that wait for the same recipients."""
+
     def __init__(self, names: list[str]) -> None:
         self.names = names
         self.items: dict[int, bytes] = {}
-        """By ticket."""
+        """The payloads, by their tickets."""
         self.size = 0
 
     def add(self, ticket: int, data: bytes) -> None:
@@ -38,10 +42,12 @@ class _Bundle:
 
 
 class Outbox:
+    """The program's payloads, from when they are submitted until they end."""
+
     def __init__(self, roster: Roster, payloads: PayloadRouter, packet_size: int, *, bundles: bool) -> None:
         self._roster, self._payloads, self._packet_size, self._bundles = roster, payloads, packet_size, bundles
         self._open: dict[str, _Bundle] = {}
-        """By each of its recipients."""
+        """The bundles that are still being filled, by each of their recipients."""
         self._closed: dict[int, list[int]] = {}
         """The tickets in each bundle that is on its way, under the first of them."""
         self._places: dict[int, tuple[int, int]] = {}
@@ -52,7 +58,7 @@ class Outbox:
         return bool(self._open)
 
     def has_room(self, names: list[str], rate: float | None) -> bool:
-        """With the `rate` in bits a second, delay is bounded as well as memory."""
+        """Whether a payload for these clients may be submitted. A `rate` in bits a second bounds the delay too."""
         payloads = self._payloads
         if (bundle := self._open.get(names[0])) and bundle.names == names:  # There was room when it was begun.
             return True
@@ -99,7 +105,7 @@ class Outbox:
         self._payloads.submit(bundle.names, data, tickets[0], now_ns, bundle_cost=_ITEM_COST * len(tickets))
 
     def withdraw(self, ticket: int) -> None:
-        """Keep it from the recipients that have not taken it yet."""
+        """Keep a payload from the recipients that have not taken it yet."""
         if all(bundle.items.pop(ticket, None) is None for bundle in self._open.values()):
             self._payloads.withdraw(None, *self._places.get(ticket, (ticket, 0)))
 

@@ -1,4 +1,4 @@
-"""Who gets a station's pipe. It cannot be read twice, so they are those who have joined when it begins."""
+"""Who gets a station's pipe. It cannot be read twice, so it goes to the clients that have joined when it begins."""
 
 from ....base.clock import SECOND_NS
 from ..members.member import Member, State
@@ -6,7 +6,8 @@ from .router import PayloadRouter
 
 # How far the pipe may be ahead of its slowest reader. Clients keep more than this of what they have decoded, so
 # that one coded repair can serve several.
-_AHEAD_SIZE_MAX, _AHEAD_COUNT_MAX = 16 << 20, 256
+_AHEAD_SIZE_MAX = 16 << 20
+_AHEAD_COUNT_MAX = 256
 # Clients that were started together need not finish joining in the same instant.
 _JOINING_NS_MAX = 5 * SECOND_NS
 
@@ -14,6 +15,8 @@ TOO_LATE = "the station's pipe began before this client joined; start again, wit
 
 
 class PipeGroup:
+    """The clients that get the pipe, and how much of it has been sent to them."""
+
     def __init__(self, payloads: PayloadRouter) -> None:
         self._payloads = payloads
         self._due_ns: int | None = None
@@ -49,7 +52,7 @@ class PipeGroup:
         return self._payloads.own_size < _AHEAD_SIZE_MAX and self._payloads.count < _AHEAD_COUNT_MAX
 
     def submit(self, part: bytes, size: int, saved_size: int, now_ns: int) -> None:
-        """`size` is the pipe's, up to the end of this part."""
+        """Send the pipe's next part. `size` is how much of the pipe has been read, up to this part's end."""
         self.size = size
         self.saved_size += saved_size
         self._payloads.submit([member.name for member in self.remaining], part, None, now_ns, is_file=True)

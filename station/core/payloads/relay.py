@@ -10,10 +10,13 @@ from .router import PayloadRouter
 GRACE_NS = 5 * SECOND_NS
 """How long a payload waits for a recipient that has not joined."""
 # Uploads wait past these, for one client and for all. The first has room for two payloads of the largest size.
-_CLIENT_SIZE_MAX, _TOTAL_SIZE_MAX = 32 << 20, 512 << 20
+_CLIENT_SIZE_MAX = 32 << 20
+_TOTAL_SIZE_MAX = 512 << 20
 
 
 class Relay:
+    """Reads each client's notes in order, and stops at an upload that must wait."""
+
     def __init__(self, roster: Roster, payloads: PayloadRouter) -> None:
         self._roster, self._payloads, self._streams = roster, payloads, payloads.streams
 

@@ -6,7 +6,7 @@ A payload goes through four steps.
 2. Each recipient gets a `Coming` notice, and the packets join its wants. Each other client that holds the same bytes
    gets a `Held` notice, so that it can XOR those packets out of datagrams.
 3. The transmitter queues, codes and repairs the packets like any others. It may hold them back for a moment to code
-   them better (holders.py).
+   them better (`HoldTimers`).
 4. The payload ends when each recipient has confirmed it or has gone. Its holders then get a `Settled` notice, and its
    sender gets the result: a client in a `Receipt`, and the program in a `PayloadEnded`.
 
@@ -32,8 +32,7 @@ from ....transport.wire.datagram import PACKET_COUNT_MAX
 from ....transport.wire.payload_buffer import PayloadBuffer
 from ..members.member import Member
 from ..members.roster import Roster
-from .deliveries import Delivery
-from .holders import HolderIndex, HoldTimers
+from .deliveries import Delivery, HolderIndex, HoldTimers
 from .streams import StreamTable
 
 # A client keeps some messages that overtake their notices. So a payload of up to this many packets need
@@ -48,11 +47,15 @@ _FILE_HOLD_NS = SECOND_NS
 
 
 class PayloadEnded(msgspec.Struct, frozen=True):
+    """A payload from the station's program has been confirmed by all, or has failed with `error`."""
+
     ticket: int
     error: str | None
 
 
 class PayloadRouter:
+    """Numbers a session's payloads, and follows each until it has been confirmed or has failed."""
+
     def __init__(self, roster: Roster, session: int, packet_size: int, first_packet: int, hold_ns: int) -> None:
         self._roster, self._packet_size, self._hold_ns = roster, packet_size, hold_ns
         self.buffer = PayloadBuffer()
@@ -84,7 +87,7 @@ class PayloadRouter:
         return streams.queue.cost if (streams := self.streams.find(member)) else 0
 
     def size_for(self, member: Member) -> int:
-        """The bytes of the payloads that it has yet to confirm."""
+        """The bytes of the payloads that the member has yet to confirm."""
         streams = self.streams.find(member)
         return sum(delivery.size for delivery in streams.queue.deliveries) if streams else 0
 
@@ -108,9 +111,9 @@ class PayloadRouter:
         errors |= {name: f"'{name}' missed the start: it restarted" for name in restarted}
         recipients = [member for name in names if name not in errors and (member := self._roster.named(name))]
         digest = digest_of(data)
-        all_holders = dict.fromkeys(
-            filter(None, [*self.holders.of(digest), sender]) if data and not bundle_cost else ()
-        )
+        all_holders: dict[Member, None] = {}
+        if data and not bundle_cost:
+            all_holders = dict.fromkeys(filter(None, [*self.holders.of(digest), sender]))
         holders = [member for member in all_holders if recipients and member not in recipients]
 
         first, self.next_packet = span = self.buffer.add(self.next_packet, MemoryPackets.of(data, self._packet_size))
@@ -144,7 +147,7 @@ class PayloadRouter:
             self._end(delivery)
 
     def _tell_holders(self, delivery: Delivery, digest: bytes) -> list[tuple[Member, int]]:
-        """Return those that must confirm it before they are counted on, each with the number of its notice."""
+        """Tell the holders the payload's numbers. Return those who must confirm that, each with its notice's number."""
         awaited, count = [], delivery.stop - delivery.first
         for member in delivery.holders:
             if count <= _ASSUMED_PACKETS_MAX and member.profile.can.allows_early_datagrams:
@@ -155,7 +158,7 @@ class PayloadRouter:
         return awaited
 
     def withdraw(self, sender: Member | None, ticket: int, item: int = 0) -> None:
-        """Tell the recipients to drop it, unless they have taken it. It still travels, and they still count it."""
+        """Tell the recipients to drop a payload that they have not taken. It still travels, and they still count it."""
         if delivery := self._ticketed.get((sender, ticket)):
             for member, place in delivery.pending.items():
                 if member.profile.can.withdraws_payloads:
@@ -180,10 +183,10 @@ class PayloadRouter:
 
     def handle_gone(self, member: Member, cause: str, *, has_restarted: bool = False) -> None:
         self.holders.forget(member)
-        streams = self.streams.remove(member)
-        for delivery in streams.queue.deliveries if streams else ():
-            delivery.note_error(f"'{member.name}' did not confirm it: {cause}", has_restarted=has_restarted)
-            self._remove_recipient(delivery, member)
+        if streams := self.streams.remove(member):
+            for delivery in streams.queue.deliveries:
+                delivery.note_error(f"'{member.name}' did not confirm it: {cause}", has_restarted=has_restarted)
+                self._remove_recipient(delivery, member)
         member.inventory.remove_wants(self.all_packets)
 
     def _remove_recipient(self, delivery: Delivery, member: Member) -> None:

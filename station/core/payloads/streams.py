@@ -19,7 +19,9 @@ from ..members.member import Member
 from .deliveries import DeliveryQueue
 
 # A message and its report take about a millisecond of processor time, at the two ends together.
-_PAUSE_NS_MIN, _PAUSE_NS_EACH, _PAUSE_NS_MAX = MILLISECOND_NS // 2, MILLISECOND_NS // 2, 100 * MILLISECOND_NS
+_PAUSE_NS_MIN = MILLISECOND_NS // 2
+_PAUSE_NS_EACH = MILLISECOND_NS // 2
+_PAUSE_NS_MAX = 100 * MILLISECOND_NS
 # A station that is sending files is always busy.
 _STRETCH_MAX = 8
 # A client that is slower than this to confirm a notice does not hold up the others' repairs.
@@ -31,7 +33,7 @@ class NoteReader:
 
     def __init__(self) -> None:
         self.count = 0
-        """How many have been read."""
+        """How many notes have been read."""
         self.blocked: Notes | None = None
         """The message that has the waiting upload."""
         self._pieces: list[bytes] = []
@@ -49,7 +51,7 @@ class NoteReader:
         return message
 
     def receive(self, message: Notes) -> Sequence[Note]:
-        """Return its unread notes. Even if it has none, the client is told the count, which it may have missed."""
+        """Return a message's unread notes. Even with none, the client is told the count, which it may have missed."""
         self._owes_count = True
         return fresh(self.count, message.first, message.notes)
 
@@ -155,23 +157,24 @@ class StreamTable:
         """Add the new payloads to their recipients' wants, before this datagram. Return whether there were any."""
         has_any = False
         while self._unmarked:
-            if streams := self._streams.get(member := self._unmarked.pop()):
-                self.heeded(member, now_ns)
+            member = self._unmarked.pop()
+            if streams := self._streams.get(member):
+                self.judged_up_to(member, now_ns)
                 streams.marks.append((member.notices.count, sequence, now_ns))
                 if spans := streams.queue.poll_new_wants():
                     member.inventory.add_wants(Ranges.of_pairs(spans))
                     has_any = True
         return has_any
 
-    def heeded(self, member: Member, now_ns: int) -> int:
-        """Up to which datagram its reports tell what it has lost. It may yet decode those that overtook a notice."""
+    def judged_up_to(self, member: Member, now_ns: int) -> int:
+        """The datagram up to which a client's losses are known. It may yet decode those that overtook a notice."""
         marks = streams.marks if (streams := self._streams.get(member)) else None
         while marks and (marks[0][0] <= member.notices.confirmed or now_ns - marks[0][2] > _CONFIRM_NS_MAX):
             marks.popleft()
         return min(member.feedback.seen, marks[0][1]) if marks else member.feedback.seen
 
     def poll_notices(self, now_ns: int) -> list[Notices]:
-        """Call `apply_wants` first."""
+        """The messages of the next round. Call `apply_wants` first."""
         dirty, self._dirty = self._dirty, set()
         messages = []
         for member in sorted((member for member in dirty if member.is_connected), key=lambda m: m.client):
@@ -184,9 +187,10 @@ class StreamTable:
                 first, notices = member.notices.poll(now_ns)
         if messages:
             pause_ns = _PAUSE_NS_MIN + _PAUSE_NS_EACH * len(dirty)
-            self.due_ns, self._latest_ns = (now_ns + min(n * pause_ns, _PAUSE_NS_MAX) for n in (1, _STRETCH_MAX))
+            self.due_ns = now_ns + min(pause_ns, _PAUSE_NS_MAX)
+            self._latest_ns = now_ns + min(_STRETCH_MAX * pause_ns, _PAUSE_NS_MAX)
         return messages
 
     def empty_notices(self, member: Member) -> Notices:
-        """What tells a client that has finished to go on waiting."""
+        """The message that tells a client that has finished to go on waiting."""
         return Notices(member.client, self._session, 0, self.of(member).notes.count, [])

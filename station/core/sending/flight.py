@@ -1,10 +1,36 @@
-"""The bursts that have been sent but that some client has yet to report on."""
+"""What has been sent but not yet reported on, and when the station asks for reports.
+
+A burst is in flight until every client that it was for has reported past it. Each datagram carries a poll number, and
+clients report when that changes, so the station alone sets the cost of control. A round is one poll, until every
+followed client has reported past its first datagram.
+
+A beacon is a datagram with no packets. It carries a poll when there is no data to do so, which reveals the loss of the
+last datagrams, and it shows that the station is alive.
+"""
 
 from bisect import bisect_left, bisect_right
 
 import msgspec
 
+from ....base.clock import MILLISECOND_NS, SECOND_NS
 from ....base.ranges import Ranges
+
+# With a report taking about this much on the wire, polls are spaced so that reports cost this share of the rate.
+_REPORT_BITS = 8 * 250
+_CONTROL_SHARE = 0.004
+# A report costs the station about a third of a millisecond, and a slow one much more. In a crowd, polls come as rarely
+# as the reports that clients send unasked.
+_NS_PER_REPORT = 5 * MILLISECOND_NS
+_POLL_NS_CROWD = SECOND_NS
+# The rate finder takes one step a round, so it polls more often than repairs alone need.
+_POLL_NS_MIN = 20 * MILLISECOND_NS
+_POLL_NS_FIXED_RATE = 50 * MILLISECOND_NS
+# This is half of the lag at which a client counts as stalled.
+_POLL_NS_MAX = 500 * MILLISECOND_NS
+# The first repeat of a beacon comes soon, as a lost one holds up the last repairs. The maximum gives the two datagrams
+# a second that clients count on.
+_BEACON_NS_MIN = 5 * MILLISECOND_NS
+_BEACON_NS_MAX = 500 * MILLISECOND_NS
 
 
 class Burst(msgspec.Struct):
@@ -23,6 +49,8 @@ class Burst(msgspec.Struct):
 
 
 class Flight:
+    """The bursts that some client has yet to report on, oldest first."""
+
     def __init__(self) -> None:
         self._bursts: list[Burst] = []
         self.sequence = 0
@@ -47,11 +75,11 @@ class Flight:
         count = bisect_right(self._bursts, seen, key=lambda burst: burst.stop)
         if not count:
             return Ranges()
-        landed = Ranges.union(burst.packets for burst in self._bursts[:count])
-        self.packets -= landed
+        packets = Ranges.union(burst.packets for burst in self._bursts[:count])
+        self.packets -= packets
         self.settled = self._bursts[count - 1].stop
         del self._bursts[:count]
-        return landed
+        return packets
 
     def burst_of(self, sequence: int) -> Burst | None:
         if not self.settled <= sequence < self.sequence:
@@ -61,3 +89,66 @@ class Flight:
     @property
     def size(self) -> int:
         return self.sent_size - self._bursts[0].size_before if self._bursts else 0
+
+
+def poll_interval_ns(client_count: int, rate: float | None, *, is_finding_rate: bool) -> int:
+    """The usual time between polls. With a `rate` in bits a second, reports are kept to a small share of it."""
+    interval_ns = _POLL_NS_MIN if is_finding_rate else _POLL_NS_FIXED_RATE
+    if rate is not None:
+        interval_ns = max(interval_ns, int(client_count * _REPORT_BITS * SECOND_NS / (_CONTROL_SHARE * rate)))
+    return max(min(interval_ns, _POLL_NS_MAX), min(client_count * _NS_PER_REPORT, _POLL_NS_CROWD))
+
+
+class Poller:
+    """Decides which bursts ask for reports, and when a beacon is due."""
+
+    def __init__(self, flight: Flight) -> None:
+        self._flight = flight
+        self.number = 0
+        self._polled_ns = self._polled_size = 0
+        """The time, and the bytes sent in all, at the last poll."""
+        self._rounds: list[int] = []
+        """The first datagrams of the polls that are not yet answered by all."""
+        self._ends_in_data = False
+        """Whether the last datagram was data, so that no poll has followed it."""
+        self._sent_ns = 0
+        self._beacon_gap_ns = _BEACON_NS_MAX
+
+    def note_data(self, interval_ns: int, flight_size_max: int, now_ns: int) -> None:
+        """A burst of data is about to go. It polls if it is time, or if a quarter of the flight limit has gone."""
+        # Polls slow down while answers are outstanding, so that they never pile up in a busy broker.
+        doublings = min(max(len(self._rounds) - 2, 0), 3)
+        interval_ns *= 2**doublings
+        unpolled_size = self._flight.sent_size - self._polled_size
+        if now_ns - self._polled_ns >= interval_ns or 4 * unpolled_size >= flight_size_max:
+            self._poll(now_ns)
+        self._ends_in_data = True
+        self._sent_ns = now_ns
+        self._beacon_gap_ns = _BEACON_NS_MIN
+
+    def note_beacon(self, now_ns: int) -> None:
+        """A beacon is about to go. It starts a poll, or repeats the last one."""
+        if self._ends_in_data or now_ns - self._polled_ns >= _POLL_NS_MAX:
+            self._poll(now_ns)
+        else:
+            self._beacon_gap_ns = min(self._beacon_gap_ns * 3 // 2, _BEACON_NS_MAX // 4)
+        self._ends_in_data = False
+        self._sent_ns = now_ns
+
+    def beacon_due_ns(self, interval_ns: int) -> int:
+        """A beacon follows the last data, and is repeated ever more slowly in case it is lost."""
+        if not self._flight.packets:
+            return self._sent_ns + _BEACON_NS_MAX
+        return self._polled_ns + interval_ns // 4 if self._ends_in_data else self._sent_ns + self._beacon_gap_ns
+
+    def end_rounds(self, seen: int) -> bool:
+        """Every followed client has reported up to `seen`. Return whether that ends any round."""
+        has_ended = bool(self._rounds) and seen > self._rounds[0]
+        if has_ended:
+            self._rounds = [start for start in self._rounds if start >= seen]
+        return has_ended
+
+    def _poll(self, now_ns: int) -> None:
+        self.number += 1
+        self._polled_ns, self._polled_size = now_ns, self._flight.sent_size
+        self._rounds.append(self._flight.sequence)

@@ -19,8 +19,8 @@ from ....codec.actions import Kind
 from ....codec.batch import Messages
 from ...selector.backlogs import Arrivals, Backlogs, FlowMatcher
 from ...selector.loops import FRAME_KINDS
-from ...selector.own_policy import FrameAction, OwnPolicy, PolicyCaller
 from ...selector.planning import KnownTraffic
+from ...selector.policies import FrameAction, OwnPolicy, PolicyCaller
 from ...selector.queues import SMALL_SIZE, Demand, Taken
 from ...selector.recipes import Message, Part, Recipes
 from ..members.member import Member
@@ -32,7 +32,7 @@ _WAITS_MAX = 16
 
 
 class OwnPlan:
-    """A user's policy with its traffic. It serves all the sessions of a station."""
+    """A user's policy with its traffic. One object serves all the sessions of a station."""
 
     def __init__(self, policy: OwnPolicy, traffic: KnownTraffic, max_cycle: int, max_clique: int) -> None:
         self.caller = PolicyCaller(policy, len(traffic.flows))
@@ -107,7 +107,7 @@ class OwnFrames:
         self._is_continuing = False
 
     def note_wanted(self, packets: Ranges, now_ns: int) -> None:
-        # One that comes on the stroke of a slot can be sent in it, unless the policy has been asked about that slot.
+        # A packet that comes on the stroke of a slot can be sent in it, unless the policy was asked about that slot.
         self._arrivals.add(packets, max(self._clock.slot_at(now_ns - 1), self._asked_slot))
 
     def build_queues(self, members: Sequence[Member], barred: Ranges, all_payloads: Ranges, now_ns: int) -> Ranges:

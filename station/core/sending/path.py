@@ -20,11 +20,14 @@ _LOSSES_EXPECTED = 8
 # the standing queue of a TCP flow from pushing us off the link altogether.
 _DELAY_MEMORY_NS = SECOND_NS
 # A path's usual loss is learnt afresh after both this time and this many datagrams, as a slow link gives few samples.
-_LOSS_MEMORY_NS, _LOSS_MEMORY_MIN = 5 * SECOND_NS, 5000
+_LOSS_MEMORY_NS = 5 * SECOND_NS
+_LOSS_MEMORY_MIN = 5000
 # Loss beyond this share is never accepted as random. It is also where scheduling.py calls a client slow.
 _RANDOM_LOSS_MAX = 0.6
 # What is on its way through the broker to one client grows while reports come back within this time.
-_UNICAST_WINDOW_MIN, _UNICAST_WINDOW_MAX, _UNICAST_DELAY_NS = 32 << 10, 4 << 20, 3 * SECOND_NS // 10
+_UNICAST_WINDOW_MIN = 32 << 10
+_UNICAST_WINDOW_MAX = 4 << 20
+_UNICAST_DELAY_NS = 3 * SECOND_NS // 10
 
 
 class _Mark(msgspec.Struct, frozen=True):
@@ -45,7 +48,7 @@ class Sample(msgspec.Struct, frozen=True):
     lost: int
     send_rate: float
     send_ns: int
-    """How long they took to leave."""
+    """How long the datagrams took to leave."""
     receive_ns: int
     """How long they took to arrive."""
     queue_ns: float
@@ -55,6 +58,8 @@ class Sample(msgspec.Struct, frozen=True):
 
 
 class PathState:
+    """What has been measured of the path to one client."""
+
     def __init__(self) -> None:
         self.is_congested = False
         self.suspect: Sample | None = None
@@ -67,11 +72,11 @@ class PathState:
         self._last_queue_ns = 0.0
         self.unicast_window = 4 * _UNICAST_WINDOW_MIN
         self._least_delays_ns = [math.inf, math.inf]
-        """Of the previous epoch and of this one."""
+        """The least delay in the previous second or so, and in this one."""
 
     @property
     def usual_loss(self) -> float:
-        """The share that it loses at any rate. This never exceeds what an experiment has shown to be random."""
+        """The share that the path loses at any rate. This never exceeds what an experiment has shown to be random."""
         return min(self._loss_limit, self._lost / max(self._sent, 1))
 
     @property
@@ -81,7 +86,7 @@ class PathState:
 
     @property
     def unicast_rate(self) -> float:
-        """It is so high that the window alone holds the sending back."""
+        """A rate so high that only the window holds the sending back."""
         return 8 * 100.0 * self.unicast_window
 
     def adapt_unicast_window(self, delay_ns: int) -> None:
@@ -107,7 +112,9 @@ class PathState:
         old, new = self._mark, _Mark(report.seen, report.received, size, burst.started_ns, report.arrival_ns)
         if old and (new.seen - old.seen < self._sample_min or new.sent_ns <= old.sent_ns):
             return None
-        self._mark, standing_ns, self._last_queue_ns = new, min(queue_ns, self._last_queue_ns), queue_ns
+        standing_ns = min(queue_ns, self._last_queue_ns)
+        self._mark = new
+        self._last_queue_ns = queue_ns
         if old is None:
             return None
         if (epoch := new.sent_ns // _LOSS_MEMORY_NS) != self._loss_epoch and new.seen >= self._relearn_at:
@@ -126,7 +133,7 @@ class PathState:
         )
 
     def is_lossy(self, sample: Sample) -> bool:
-        """Whether it lost more than usual: by three standard deviations, two datagrams and 1% together."""
+        """Whether the sample lost more than usual: by three standard deviations, two datagrams and 1% together."""
         expected = sample.sent * self.usual_loss
         return sample.lost > expected + 3 * math.sqrt(expected) + 2 + 0.01 * sample.sent
 

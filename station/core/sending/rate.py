@@ -33,22 +33,28 @@ from .path import PathState, Sample
 
 # Bits a second. Five doublings take the start past a gigabit. At the minimum, some twenty full datagrams a second still
 # give samples.
-_RATE_MIN, _RATE_START = 250e3, 40e6
+_RATE_MIN = 250e3
+_RATE_START = 40e6
 # As in TCP's slow start, no more is in flight than this and what has been delivered. So a narrow link is not flooded
 # before its first report. A large room starts with more, as each of its rounds is costly.
-_WINDOW_START, _CLIENTS_PER_WINDOW = 64 << 10, 8
+_WINDOW_START = 64 << 10
+_CLIENTS_PER_WINDOW = 8
 # The pacer's own bursts last up to this long, so a shorter wait does not show that a queue is building.
 _QUEUE_NS_MAX = 4 * MILLISECOND_NS
 # A cut goes below what got through: for a queue, by enough to drain it in this time, up to a limit; for loss, which
 # does not tell the queue's length, by a fixed share.
-_DRAIN_NS, _QUEUE_RELIEF_MAX, _LOSS_RELIEF = 100 * MILLISECOND_NS, 0.25, 0.1
+_DRAIN_NS = 100 * MILLISECOND_NS
+_QUEUE_RELIEF_MAX = 0.25
+_LOSS_RELIEF = 0.1
 # The measured sending rate is inexact, so a rate this far above it still counts as tried.
 _HEADROOM = 1.15
 # A shorter sample may only have filled a switch's queue, and does not show what the link carries.
 _SUSTAINED_BITS = 8 * (512 << 10)
 # Growth is gentle near the rate that has just failed, and bold once that is long past. With these, the step reaches
 # 100% after 18 clear rounds, where the count stops.
-_GROWTH_MIN, _GROWTH_FACTOR, _CLEAR_ROUNDS_MAX = 0.02, 1.25, 18
+_GROWTH_MIN = 0.02
+_GROWTH_FACTOR = 1.25
+_CLEAR_ROUNDS_MAX = 18
 
 
 class _Experiment(msgspec.Struct, frozen=True):
@@ -67,6 +73,8 @@ def _has_loss_stayed(suspect: Sample, sample: Sample, usual_loss: float) -> bool
 
 
 class RateFinder:
+    """Holds the rate, in bits a second, and changes it as reports come."""
+
     def __init__(self, datagram_size: int, pacer: Pacer) -> None:
         self._pacer = pacer
         self.rate = _RATE_START

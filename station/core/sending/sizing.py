@@ -13,16 +13,21 @@ from ..members.member import Member
 # Jumbo frames, Ethernet, PPPoE, GRE, VXLAN, WireGuard and other tunnels, and the least of IPv6 and of IPv4.
 _MTUS = (8192, 4000, 2000, 1500, 1492, 1476, 1450, 1420, 1400, 1360, 1280, 1024, 576)
 # Enough rounds that random loss cannot hide a size.
-_ROUNDS, _ROUND_NS = 5, 30 * MILLISECOND_NS
-_ANSWER_NS, _REST_NS = 200 * MILLISECOND_NS, 10 * SECOND_NS
+_ROUNDS = 5
+_ROUND_NS = 30 * MILLISECOND_NS
+_ANSWER_NS = 200 * MILLISECOND_NS
+_REST_NS = 10 * SECOND_NS
 # A link that is merely narrow or noisy still passes some full datagrams.
 _LOSS_MIN = 0.9
 
 
 class Sizer:
+    """Sends the probes, and concludes from the reports how large a datagram may be."""
+
     def __init__(self, full_size: int, *, is_ipv6: bool) -> None:
         self._full_size = full_size
-        sizes = [mtu - datagram.IP_OVERHEAD - is_ipv6 * datagram.IPV6_EXTRA for mtu in _MTUS]
+        overhead = datagram.IP_OVERHEAD + (datagram.IPV6_EXTRA if is_ipv6 else 0)
+        sizes = [mtu - overhead for mtu in _MTUS]
         self._sizes = [full_size, *(size for size in sizes if size < full_size)]
         self._rounds_left = self._due_ns = 0
         self._probed_ns: dict[Member, int] = {}
@@ -35,14 +40,16 @@ class Sizer:
             return
         if now_ns - self._probed_ns.get(member, -_REST_NS) >= _REST_NS:
             self._probed_ns = {other: at_ns for other, at_ns in self._probed_ns.items() if now_ns - at_ns < _REST_NS}
-            self._probed_ns[member], self._rounds_left = now_ns, _ROUNDS
+            self._probed_ns[member] = now_ns
+            self._rounds_left = _ROUNDS
         elif not self._rounds_left and now_ns >= self._due_ns + _ANSWER_NS and largest_size in self._sizes[1:]:
             self.smaller_size = min(largest_size, self.smaller_size or largest_size)
 
     def poll_probes(self, now_ns: int) -> Slices | None:
         if not self._rounds_left or now_ns < self._due_ns:
             return None
-        self._rounds_left, self._due_ns = self._rounds_left - 1, now_ns + _ROUND_NS
+        self._rounds_left -= 1
+        self._due_ns = now_ns + _ROUND_NS
         # The smallest first: the kernel batches a datagram only with larger ones before it, and refuses a batch whole.
         return Slices.of([datagram.PROBE.ljust(size, b"\0") for size in reversed(self._sizes)])
 

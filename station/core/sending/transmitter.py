@@ -6,7 +6,7 @@ which packets of the window to XOR, and the poller says whether to ask for repor
 
 These always hold:
 
-- A packet is queued only if a followed client lacks it, it is not in flight, and packs.py does not bar it.
+- A packet is queued only if a followed client lacks it, it is not in flight, and the pack router does not bar it.
 - It stays in flight until every followed client has reported past its datagram. Whoever still lacks it then has lost
   it, so it is queued again. There is no other mechanism for repair, and repairs are coded like all else.
 - No burst begins while the bytes in flight are at their limit, so a client with a slow disk slows the station.
@@ -25,7 +25,7 @@ from typing import Protocol
 import msgspec
 import numpy as np
 
-from ....base.arrays import Bytes, Ints, Slices
+from ....base.arrays import Bytes, Ints, Slices, ceil_div
 from ....base.clock import MILLISECOND_NS, SECOND_NS
 from ....base.ranges import Ranges
 from ....codec.batch import Messages, PacketReader
@@ -37,18 +37,16 @@ from ....transport.wire import datagram
 from ....transport.wire.control import Report
 from ...selector.groups import Limits
 from ...selector.loops import FRAME_KINDS
-from ...selector.planning import Plan
+from ...selector.planning import TrafficPolicy
 from ...selector.queues import Queues, Taken
 from ..members.member import Member
 from ..packs.effort import Link
 from ..packs.router import PackRouter
 from ..payloads.router import PayloadRouter
-from .flight import Flight
-from .overdue import Overdue
+from .flight import Flight, Poller, poll_interval_ns
 from .own_frames import OwnFrames, OwnPlan
-from .polling import Poller, poll_interval_ns
 from .rate import RateFinder
-from .window import Window
+from .window import Overdue, Window
 
 # A small socket buffer need not hold all that is in flight, as a client empties it all the time.
 _FLIGHT_SIZE_MIN = 4 << 20
@@ -64,7 +62,7 @@ NO_MESSAGES = Messages.none()
 
 
 class Source(PacketReader, Protocol):
-    """Numbered packets. `manifest` takes the first of them; or the last, if `legacy` has one for the first."""
+    """What a session serves, as numbered packets. The manifest takes the first, or the last if `legacy` is set."""
 
     manifest: bytes
     packet_size: int
@@ -95,7 +93,7 @@ class Schedule(msgspec.Struct, frozen=True):
     wait: int = 1
     slot_rate: float | None = None
     hold_ns: int = 0
-    plan: Plan | None = None
+    plan: TrafficPolicy | None = None
     compresses: bool = True
     level: int | None = None
     """zstd's, or None to choose it from the rate."""
@@ -106,11 +104,13 @@ class Schedule(msgspec.Struct, frozen=True):
     own_plan: OwnPlan | None = None
 
     def datagram_size(self, packet_size: int) -> int:
-        """The largest that it sends."""
+        """The size of the largest datagram that the station sends."""
         return datagram.size_for(packet_size, max(self.max_clique, 2))
 
 
 class Transmitter:
+    """Turns what the served clients lack into paced bursts of datagrams."""
+
     def __init__(
         self,
         source: Source,
@@ -122,9 +122,8 @@ class Transmitter:
     ) -> None:
         self._source, self._payloads, self._packs, self._schedule = source, payloads, packs, schedule
         self._session, self._cipher = session, cipher
-        self._overhead = (
-            datagram.LINK_OVERHEAD + datagram.HEADER_SIZE + datagram.TERM_SIZE + bool(cipher) * datagram.SEAL_SIZE
-        )
+        seal_size = datagram.SEAL_SIZE if cipher else 0
+        self._overhead = datagram.LINK_OVERHEAD + datagram.HEADER_SIZE + datagram.TERM_SIZE + seal_size
         self._slot_size = source.packet_size + self._overhead
         self._given_rate = 8 * self._slot_size * schedule.slot_rate if schedule.slot_rate else schedule.rate
         self._pacer = Pacer(round(SECOND_NS / schedule.slot_rate) if schedule.slot_rate else 1)
@@ -234,7 +233,8 @@ class Transmitter:
     def _outdate(self, now_ns: int) -> None:
         if self._is_idle:
             self._pacer.rest(now_ns)
-        self._is_outdated, self._is_idle = True, False
+        self._is_outdated = True
+        self._is_idle = False
 
     def handle_report(self, member: Member, report: Report, now_ns: int) -> None:
         is_followed = member in self.followed
@@ -262,10 +262,10 @@ class Transmitter:
     def _settle(self, now_ns: int) -> None:
         """Take out of flight what every followed client has reported past."""
         seen = min((member.feedback.seen for member in self.followed), default=self.flight.sequence)
-        heeded = min((self._payloads.streams.heeded(member, now_ns) for member in self.followed), default=seen)
+        judged = min((self._payloads.streams.judged_up_to(member, now_ns) for member in self.followed), default=seen)
         size = self.flight.size
-        if landed := self.flight.settle(heeded):
-            self._overdue.note_landed(landed)
+        if settled := self.flight.settle(judged):
+            self._overdue.note_settled(settled)
             if self._finder and self.followed:
                 loss = max(member.feedback.recent_loss for member in self.followed)
                 self._finder.note_delivered(round((size - self.flight.size) * (1 - loss)))
@@ -291,7 +291,8 @@ class Transmitter:
         if not self._is_idle:
             if not (size := self._pacer.burst_size(self.rate, now_ns)):
                 return None
-            if len(messages := self._take(-(-min(size, self._flight_size_max // 4) // self._slot_size), now_ns)):
+            slots = ceil_div(min(size, self._flight_size_max // 4), self._slot_size)
+            if len(messages := self._take(slots, now_ns)):
                 return self._send(messages, now_ns)
             self._is_idle = True
         return self._beacon(now_ns) if now_ns >= self._beacon_due_ns() else None
@@ -357,10 +358,11 @@ class Transmitter:
             return True
         if self._own and not self._own.is_cheap_to_build:
             return queues is not None and not queues.remaining
-        return not queues or queues.is_worn
+        return not queues or queues.is_due_for_rebuild
 
     def _build_queues(self, now_ns: int) -> Queues | None:
-        self._is_outdated, self._has_new_wants, self._built_ns = False, False, now_ns
+        self._is_outdated = self._has_new_wants = False
+        self._built_ns = now_ns
         self._payloads.sweep()
         unconfirmed, self._wake_ns = self._payloads.timers.unconfirmed(now_ns)
         barred = self.flight.packets | unconfirmed
