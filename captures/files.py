@@ -1,11 +1,14 @@
-"""The records of one pcap or pcapng file, which may be compressed or come down a pipe.
+"""Reads a capture's records from pcap and pcapng files, which may be compressed or come down a pipe.
 
-scapy's readers cut long frames, and end a cut-off file without a word, so the containers are read here.
+scapy's readers cut long frames, and end a cut-off file without a word, so the formats are read here.
 """
 
 import contextlib
 import gzip
+import heapq
 import io
+import itertools
+import logging
 import os
 import struct
 import sys
@@ -19,6 +22,7 @@ from ..base.errors import InputError
 from ..base.text import printable
 from ..content.formats.compression import MAGIC, ZstdError, open_compressed
 
+log = logging.getLogger("xorcast.captures")
 RECORD_SIZE_MAX = 1 << 20
 _BLOCK_SIZE_MAX = 16 << 20
 _INTERFACES_MAX = 65536
@@ -167,3 +171,48 @@ def _read_block(kind: int, block: bytes, order: str, interfaces: list[tuple[int,
             at += 4 + size + -size % 4
         interfaces.append((link_type, snap_size, ticks_a_second, offset_ns))
     return None
+
+
+class Capture:
+    """Iterate once. The parts may be given in any order, and may overlap in time."""
+
+    def __init__(self, *paths: str | os.PathLike[str]) -> None:
+        if paths.count("-") > 1:
+            raise InputError("standard input can be read only once")
+        self._parts = [CaptureFile(path) for path in paths]
+        self.name = self._parts[0].name if len(paths) == 1 else "the capture"
+        self._warnings: list[str] = []
+
+    @property
+    def warning(self) -> str | None:
+        """All warnings, a line each."""
+        return "\n".join(self._warnings) or None
+
+    def warn(self, text: str) -> None:
+        self._warnings.append(text)
+        log.warning("%s", text)
+
+    def __iter__(self) -> Iterator[Record]:
+        yield from self._parts[0].records() if len(self._parts) == 1 else _merged(self._parts)
+        for part in self._parts:
+            if part.warning:
+                self.warn(part.warning)
+
+
+def _merged(parts: list[CaptureFile]) -> Iterator[Record]:
+    """In the order of time. A file is open only while its records are due, as there may be thousands."""
+    heap: list[tuple[int, int, Record, Iterator[Record]]] = []
+    for place, part in enumerate(parts):
+        records = part.records()
+        if first := next(records, None):
+            if not part.is_pipe:
+                records.close()
+            rest: Iterator[Record] = records if part.is_pipe else itertools.islice(part.records(), 1, None)
+            heapq.heappush(heap, (first.time_ns or 0, place, first, rest))
+    while heap:
+        time_ns, place, record, rest = heap[0]
+        yield record
+        if following := next(rest, None):
+            heapq.heapreplace(heap, (following.time_ns or time_ns, place, following, rest))
+        else:
+            heapq.heappop(heap)

@@ -22,12 +22,10 @@ from ..transport.wire.control import (
 )
 from ..transport.wire.datagram import HEADER_SIZE, SEALED, TERM_SIZE
 from .connections import Control
-from .container import Capture
+from .files import Capture
 from .layers import address_text, find_ip
-from .messages import MessageReader
-from .sessions import Session
-from .sifting import Datagram, Sifter, is_plausible
-from .tally import CYCLE, KINDS, MDS_ROW
+from .sessions import CYCLE, KINDS, MDS_ROW, Session
+from .sifting import Datagram, MessageReader, Sifter, is_plausible
 
 _HOSTS_MAX, _SESSIONS_MAX = 100_000, 1000
 # How many datagrams may wait for earlier ones, in all sessions together.

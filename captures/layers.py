@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from ..base.errors import InputError
 from ..base.extras import require
-from .container import log
-from .files import Record
+from .files import Record, log
 
 _FRAGMENT_HEADER, _NO_NEXT_HEADER = 44, 59
 _EXTENSION_HEADERS = (0, 43, _FRAGMENT_HEADER, 60)

@@ -30,8 +30,8 @@ from ..transport.wire.control import (
     Withdrawn,
 )
 from ..transport.wire.stream import fresh
-from .messages import Message
 from .rebuilding import Rebuilder
+from .sifting import Message
 
 BATCH = 512
 _EARLY_MAX = 16384

@@ -15,12 +15,11 @@ from ..content.target.prefetch import prefetch_folder
 from ..transport.crypto.sealing import Seal
 from ..transport.wire.control import Announcement, Named, Offer, Refusal, Report
 from .connections import Control
-from .container import Capture
-from .listening import Listener
-from .messages import MessageReader
+from .files import Capture
+from .live import Listener
 from .playback import BATCH, Playback
 from .rebuilding import Rebuilder, Replayed
-from .sifting import Datagram, Sifter, own_traffic
+from .sifting import Datagram, MessageReader, Sifter, own_traffic
 
 _PATHS_SHOWN, _NAMES_SHOWN = 5, 20
 _RECENT_MAX = _REMEMBERED_MAX = 16384

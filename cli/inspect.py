@@ -28,7 +28,7 @@ def inspect(
     Example:
       xorcast inspect session.pcapng --plot session.png
     """
-    from ..captures.container import Capture
+    from ..captures.files import Capture
     from ..captures.inspection import Inspection
     from ..transport.crypto.keys import given_key
     from ..transport.crypto.sealing import Seal

@@ -32,14 +32,15 @@ def replay(
     Example:
       xorcast replay session.pcapng --as alice --into copy --cache old-images
     """
-    from ..captures import emit as emitting
-    from ..captures.container import Capture
-    from ..captures.listening import Listener
+    from ..base.platform.interfaces import LOOPBACK, find_interface
+    from ..captures import live
+    from ..captures.files import Capture
+    from ..captures.live import Listener
     from ..captures.replay import Replay
     from ..client.shell.access import check_timeout
     from ..transport.crypto.keys import given_key
     from ..transport.crypto.sealing import Seal
-    from ..transport.net.network import DEFAULT_PORT, LOOPBACK, find_interface, parse_group
+    from ..transport.net.network import DEFAULT_PORT, parse_group
 
     if emit == (name is not None) or (name is None) != (into is None):
         raise InputError("give either --as NAME and --into DIR, or --emit")
@@ -48,7 +49,7 @@ def replay(
     destination = parse_group(group, DEFAULT_PORT) if group else None
     capture = Capture(*files)
     if name is None or into is None:
-        count, address, port = emitting.emit(capture, network, destination, speed)
+        count, address, port = live.emit(capture, network, destination, speed)
         text = f"Sent {counted(count, 'datagram')} to {address} port {port}."
         print(
             json.dumps({"datagrams": count, "group": address, "port": port, "warning": capture.warning})

@@ -23,7 +23,7 @@ from ..base.arrays import Bytes, Ints
 from ..base.clock import MILLISECOND_NS, SECOND_NS
 from ..base.errors import InputError
 from ..base.ranges import Ranges
-from ..captures.container import Capture
+from ..captures.files import Capture
 from ..captures.layers import address_text, find_ip
 from ..codec.batch import Messages
 from ..station.core.members.roster import CLIENTS_MAX

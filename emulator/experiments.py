@@ -7,15 +7,14 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
-from ..analysis.dynamic.draws import Mix
+from ..analysis.dynamic.arrivals import Mix
 from ..analysis.dynamic.traffic import Traffic
 from ..analysis.sweeping import Note, run_all
 from ..base.arguments import naming_arguments
 from ..base.build import warn_if_slow
 from ..base.errors import InputError, check_range
 from ..station.core.members.roster import CLIENTS_MAX
-from ..station.selector.own_policy import OwnPolicy
-from ..station.selector.policies import Policy
+from ..station.selector.policies import OwnPolicy, Policy
 from ..transport.channel.assignment import Channels
 from .cell import Radio
 from .engine import quietly

@@ -21,15 +21,16 @@ from ..analysis.sweeping import Note, policy_name
 from ..base.arrays import Bytes, Ints
 from ..base.clock import MILLISECOND_NS, SECOND_NS
 from ..base.errors import JobError
+from ..base.platform.interfaces import LOOPBACK
 from ..base.text import printable
 from ..codec.actions import Kind
 from ..codec.batch import Messages
 from ..codec.mds import MDS
 from ..station.core.sending.transmitter import Source
 from ..station.core.settings import Settings
-from ..station.selector.own_policy import OwnPolicy
-from ..transport.net.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
-from ..transport.recording import Recorder
+from ..station.selector.policies import OwnPolicy
+from ..transport.net.network import DEFAULT_GROUP, DEFAULT_PORT
+from ..transport.net.recording import Recorder
 from .engine import BROKER, Engine, Host
 from .ledger import ArrivalLedger, BatchLedger, Ledger, Waiting
 from .network import Medium

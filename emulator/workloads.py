@@ -9,8 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.dynamic.arrivals import Arrivals
-from ..analysis.dynamic.draws import Draws, Mix
+from ..analysis.dynamic.arrivals import Arrivals, Draws, Mix
 from ..analysis.sweeping import BATCHES, Note, interval, is_growing
 from ..base.clock import SECOND_NS
 from ..base.errors import InputError, check_range

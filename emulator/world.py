@@ -19,9 +19,10 @@ from ..client.core.protocol import ClientCore
 from ..content.source.library import Library
 from ..station.core.members.roster import CLIENTS_MAX
 from ..station.core.payloads.relay import GRACE_NS
+from ..station.core.sending.transmitter import Source
 from ..station.core.settings import Settings
 from ..station.core.summary import StationSummary
-from ..station.selector.own_policy import OwnPolicy
+from ..station.selector.policies import OwnPolicy
 from ..transport.channel.assignment import Channels, assign
 from ..transport.channel.words import Conditions
 from ..transport.wire import control
@@ -85,7 +86,8 @@ class WorldClient:
     @property
     def has_files(self) -> bool:
         """Whether it has joined, and has got all of the world's source, if there is one."""
-        return self._host.store is not None and self._host.store.complete
+        store = self._host.store
+        return isinstance(store, CheckedStore) and store.source is self._world._source and store.complete
 
     @property
     def error(self) -> str | None:
@@ -170,16 +172,20 @@ class World:
         check_range("wait", wait, 1, CLIENTS_MAX)
         settings = Settings(rate, slot_rate, policy, traffic, max_cycle, max_clique, wait, hold_ms)
         schedule, packet_size = settings.resolve(ETHERNET_MTU, seed=seed)
-        self._library = None if source is None else Library(Folder.of(source).release, packet_size)
-        self._packs = SharedPacks(self._library) if self._library else None
-        self._source = self._library or MemorySource(0, packet_size, np.random.default_rng(seed))
+        self._packet_size = packet_size
+        self._packs: dict[Source, SharedPacks] = {}
+        """The packs of each library that has been served."""
+        self._source: Source
+        if source is None:
+            self._source = MemorySource(0, packet_size, np.random.default_rng(seed))
+        else:
+            self._source = self._index(source)
         radio = None if cell is None else Radio.parse(cell)
         slot_ns = round(SECOND_NS / slot_rate) if slot_rate else 0
         medium = Medium(radio, slot_ns, None if slot_rate else max(PORT_RATE, rate or 0))
         # Any channel may come to flip bits, and only a key lets clients tell.
         self._engine = Engine(self._source, schedule, seed, key=bytes(32), medium=medium)
-        if self._packs:
-            self._engine.on_packed = self._packs.note_made
+        self._engine.on_packed = lambda packed: self._packs[self._engine.succession.source].note_made(packed)
         self._clients: list[WorldClient] = []
         self._sends = deque[_Send]()
         self._receipts: dict[int, Receipt] = {}
@@ -194,11 +200,10 @@ class World:
         """Start a client. It joins as time passes. One that has the name of an ended client is its restart."""
         control.check_name(name)
         down, up = _conditions(name, channel, "channel"), _conditions(name, uplink, "uplink")
-        store = CheckedStore(self._source)
-        if self._library:
-            store = CheckedStore(self._library, self._library.layout.chunk_packets, packs=self._packs)
         client = WorldClient()
-        client._attach(self, self._engine.add_client(name, store.plan, down, up, stays=True))
+        client._attach(
+            self, self._engine.add_client(name, lambda _: self._store_for(client._host), down, up, stays=True)
+        )
         self._clients.append(client)
         return client
 
@@ -232,6 +237,27 @@ class World:
         """The clients and the traffic so far, as the station sees them."""
         return self._engine.station.summary(self._engine.now_ns)
 
+    def _index(self, path: str | os.PathLike[str]) -> Library:
+        library = Library(Folder.of(path).release, self._packet_size)
+        self._packs[library] = SharedPacks(library)
+        return library
+
+    def _change_source(self, path: str | os.PathLike[str]) -> None:
+        """Serve this file or folder as the next release, once that interrupts nobody."""
+        self._source = self._index(path)
+        with quietly():
+            self._engine.change_source(self._source)
+
+    def _store_for(self, host: Host) -> CheckedStore:
+        """A client keeps its store from session to session while the source stays the same. A new store is empty."""
+        assert host.core.offer
+        source = self._engine.sources[host.core.offer.session]
+        if isinstance(host.store, CheckedStore) and host.store.source is source:
+            return host.store
+        if packs := self._packs.get(source):
+            return CheckedStore(source, packs.library.layout.chunk_packets, packs=packs)
+        return CheckedStore(source)
+
     def _queue(self, sends: deque[_Send], names: list[str], payload: control.Data) -> Receipt:
         sends.append(_Send(names, control.checked_payload(payload), Receipt(), self._engine.now_ns + GRACE_NS))
         return sends[-1].receipt
@@ -256,8 +282,8 @@ class World:
                     agenda.run_to(min(due_ns, end_ns))
         finally:
             self._is_running = False
-            if self._library:
-                self._library.close()
+            for packs in self._packs.values():
+                packs.library.close()
 
     def _pump(self) -> None:
         """Submit the payloads that can go, and take the receipts that have come."""

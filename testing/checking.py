@@ -10,7 +10,7 @@ from hypothesis.strategies import SearchStrategy
 
 from ..analysis.static.batch import union
 from ..analysis.static.problem import Problem
-from ..analysis.static.trial import SPLIT_MAX, verify
+from ..analysis.static.solution import SPLIT_MAX, verify
 from ..base.errors import InputError, check_range
 from .strategies import problem_of, problems
 

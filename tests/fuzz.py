@@ -18,7 +18,7 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.base.errors import InputError, JobError, MalformedError
     from xorcast.base.ranges import Ranges
     from xorcast.captures.connections import Control
-    from xorcast.captures.container import Capture
+    from xorcast.captures.files import Capture
     from xorcast.captures.inspection import Inspection
     from xorcast.captures.replay import Replay
     from xorcast.captures.sifting import own_traffic

@@ -16,10 +16,10 @@ import numpy as np
 
 from ...base.arrays import Floats, Ints, Words
 from ...base.text import printable
+from ...station.selector.policies import FrameAction
 from ..program import Deadline
 from ..static.acyclic import largest_acyclic
 from ..static.batch import Batch, Code
-from .flows import FrameAction
 from .system import System
 
 log = logging.getLogger("xorcast")

@@ -1,4 +1,4 @@
-"""How much of some traffic can be carried."""
+"""How much of some traffic can be carried: at the ratio of its own rates, or along a slice of the region."""
 
 import logging
 import time
@@ -7,18 +7,17 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from ...base.arguments import naming_arguments
+from ...base.arrays import Floats
 from ...base.errors import InputError
+from ...station.selector.policies import FrameAction
 from ...transport.channel.assignment import Channels
 from ..program import Deadline
 from .bounds import user_sets, warn_if_impossible
-from .flows import Flow, FrameAction
-from .losses import LOSS_NOT_GIVEN, losses_of
 from .lossless import Effort, LosslessRegion
-from .lossy import LossyRegion, Queues
-from .region import Capacity, Plan, Region, rounded
-from .slices import edge_of
-from .system import System
-from .traffic import Traffic
+from .lossy import LossyQueues, LossyRegion
+from .region import ActionMix, Capacity, Region, rounded
+from .system import Flow, System
+from .traffic import LOSS_NOT_GIVEN, Traffic, losses_of
 
 log = logging.getLogger("xorcast")
 TIME_LIMIT_S = 10
@@ -104,7 +103,7 @@ def region_of(
     return LossyRegion(system, lossless.plan(), deadline, tick) if system.is_lossy else lossless
 
 
-def _actions_and_repairs(system: System, plan: Plan) -> tuple[dict[FrameAction, float], tuple[Flow, ...]]:
+def _actions_and_repairs(system: System, plan: ActionMix) -> tuple[dict[FrameAction, float], tuple[Flow, ...]]:
     """Number only those queues of repairs that the plan uses."""
     if not system.is_lossy:
         return {send.action: share for send, share in plan.odds.items()}, ()
@@ -115,4 +114,38 @@ def _actions_and_repairs(system: System, plan: Plan) -> tuple[dict[FrameAction, 
         counts = {numbers.get(queue, queue): count for queue, count in action.counts.items()}
         renumbered = FrameAction(action.slots, counts, action.kind if circle else f"repeated {action.kind}")
         actions[renumbered] = actions.get(renumbered, 0) + share
-    return dict(sorted(actions.items(), key=lambda item: -item[1])), tuple(map(Queues(system).flow, used))
+    return dict(sorted(actions.items(), key=lambda item: -item[1])), tuple(map(LossyQueues(system).flow, used))
+
+
+def edge_of(region: Region, first: list[int], second: list[int], others: float) -> list[tuple[float, float]]:
+    system = region.system
+    rates, flows = system.rates, [*first, *second]
+    if not first or not second or len(set(flows)) < len(flows) or not set(flows) <= set(range(len(rates))):
+        raise InputError(f"a slice needs two different flows, of the {len(rates)} that there are")
+    base, axes = rates * others, np.zeros((2, len(rates)))
+    base[flows] = 0
+    if not others >= 0 or region.clear(base)[0] > 1 + 1e-7:
+        raise InputError(f"the other flows alone cannot be carried at {others:g} times their rates")
+    for axis, part in zip(axes, (first, second), strict=True):
+        axis[part] = rates[part] if rates[part].any() else 1
+        axis /= axis.sum()
+
+    most = max([len(system.users), *(sum(action.counts.values()) for action in system.actions)])
+
+    def edge(direction: Floats) -> Floats:
+        """Newton's method, from outside, on the convex number of slots."""
+        ray, distance = direction @ axes, 1.0 + most
+        while True:
+            slots, prices = region.clear(base + distance * ray)
+            if slots <= 1 + 1e-7 or prices @ ray <= 0:
+                return distance * direction
+            distance = max(distance - (slots - 1) / float(prices @ ray), 0)
+
+    def between(a: Floats, b: Floats, depth: int) -> list[Floats]:
+        middle = (a + b) / 2
+        if not depth or not middle.any() or np.allclose(point := edge(middle / middle.sum()), middle, 1e-5, 1e-7):
+            return []
+        return [*between(a, point, depth - 1), point, *between(point, b, depth - 1)]
+
+    ends = edge(np.array([1.0, 0.0])), edge(np.array([0.0, 1.0]))
+    return [(float(x), float(y)) for x, y in (ends[0], *between(*ends, 7), ends[1])]

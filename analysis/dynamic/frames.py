@@ -9,11 +9,11 @@ from ...base.arrays import Floats, Ints, starts_of
 from ...codec.actions import Kind
 from ...station.selector.groups import Groups, Limits
 from ...station.selector.max_weight import Search
+from ...station.selector.policies import ACTION_SIZE_MAX
 from .arrivals import Arrivals
 from .circles import CircleSearch
-from .flows import ACTION_SIZE_MAX
 from .loops import EXACT_DELAY_BITS, FrameLoop
-from .lossy import Queues
+from .lossy import LossyQueues
 from .lossy_loop import LossyLoop
 from .system import Send, System
 
@@ -36,7 +36,7 @@ class Table:
         self.flows = np.array([flow for row in flows for flow in row], np.int64)
         self.odds = np.cumsum(odds, dtype=float)
         if system.is_lossy:
-            queues = Queues(system)
+            queues = LossyQueues(system)
             self.wanters = np.array([queues.wanters(action) for action in self.actions], np.int64)
             self.circles = np.array([send.circle for send in sends], np.int64)
             self.lengths = np.array([queues.mean_slots(send) for send in sends], float)
@@ -82,7 +82,7 @@ class Totals(NamedTuple):
 class Frames:
     def __init__(self, system: System, arrivals: Arrivals, *, knows_rates: bool) -> None:
         count, users, self._arrivals = len(system.rates), len(system.users), arrivals
-        queues = Queues(system) if system.is_lossy else None
+        queues = LossyQueues(system) if system.is_lossy else None
         arrived, delivered, timed = np.zeros((3, count), np.int64)
         delays, kinds = np.zeros(64 << EXACT_DELAY_BITS - 1, np.int64), np.zeros(Kind.CLIQUE + 1, np.int64)
         backlogs = np.zeros(len(queues.wanted) if queues else count)

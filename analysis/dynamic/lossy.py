@@ -19,16 +19,16 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from ...base.arrays import Floats, Ints
+from ...station.selector.policies import FrameAction
 from ..program import Deadline
 from ..static.batch import bits, union
 from .bounds import lossy_prices
 from .circles import CircleSearch
-from .flows import Flow, FrameAction, clique_of
-from .region import GAIN_MIN, OutOfTimeError, Plan, Region
-from .system import Send, System
+from .region import GAIN_MIN, ActionMix, OutOfTimeError, Region
+from .system import Flow, Send, System, clique_of
 
 
-class Queues:
+class LossyQueues:
     """Who wants the packets of each flow and the repairs of each queue, and their circles."""
 
     def __init__(self, system: System) -> None:
@@ -60,8 +60,8 @@ class Queues:
 class LossyRegion(Region):
     """Its actions are one message for a circle, the user's own, and those of the `lossless` plan."""
 
-    def __init__(self, system: System, lossless: Plan, deadline: Deadline, tick: Callable[[], None]) -> None:
-        self._queues = queues = Queues(system)
+    def __init__(self, system: System, lossless: ActionMix, deadline: Deadline, tick: Callable[[], None]) -> None:
+        self._queues = queues = LossyQueues(system)
         super().__init__(system, len(queues.wanted), deadline, tick)
         self._search = queues.search()
         self._everyone = np.arange(1 << len(system.users))

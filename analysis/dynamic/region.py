@@ -15,9 +15,9 @@ import numpy as np
 
 from ...base.arrays import Floats
 from ...base.errors import JobError
+from ...station.selector.policies import FrameAction
 from ..program import Deadline, Program
-from .flows import Flow, FrameAction
-from .system import Send, System
+from .system import Flow, Send, System
 
 GAIN_MIN = 1e-8
 _UNSOLVED = "the linear program could not be solved; are the rates of very different sizes?"
@@ -49,7 +49,7 @@ class Capacity:
 
 
 @dataclass(frozen=True)
-class Plan:
+class ActionMix:
     """The best mix of actions that was found for the traffic's own rates."""
 
     scale: float
@@ -87,14 +87,14 @@ class Region(ABC):
 
     @abstractmethod
     def _listed(self, odds: dict[Send, float]) -> list[Send]:
-        """See `Plan`."""
+        """See `ActionMix`."""
 
-    def plan(self) -> Plan:
+    def plan(self) -> ActionMix:
         slots, _ = self.clear(self.system.rates)
         frames = np.where(self._frames > 1e-9, self._frames, 0)
         shares = {send: float(n / frames.sum()) for send, n in zip(self._sends, frames, strict=False) if n}
         odds = dict(sorted(shares.items(), key=lambda item: -round(item[1], 12)))
-        return Plan(rounded(1 / slots), odds, self._listed(odds), self.exact)
+        return ActionMix(rounded(1 / slots), odds, self._listed(odds), self.exact)
 
     def _add(self, sends: Iterable[Send]) -> bool:
         new = [send for send in dict.fromkeys(sends) if send not in self._sends]

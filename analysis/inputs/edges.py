@@ -4,10 +4,8 @@ import re
 
 from ...base.errors import InputError
 from ..static.problem import MATRIX_USERS_MAX, check_limit
-from .numbers import is_number
-from .table import NOTHING, Amounts, Matrix, Row
-from .text import log, quoted
-from .totals import is_total
+from .table import NOTHING, Amounts, Matrix, Row, is_total
+from .values import is_number, log, quoted
 
 _HEADINGS = (
     {"from", "source", "src", "sender"},

@@ -2,10 +2,8 @@
 
 from ...base.errors import InputError
 from ..static.problem import MATRIX_USERS_MAX, check_limit
-from .numbers import is_number
-from .table import NOTHING, Amounts, Matrix, Row
-from .text import quoted
-from .totals import is_total, without_totals
+from .table import NOTHING, Amounts, Matrix, Row, is_total, without_totals
+from .values import is_number, quoted
 
 _ROWS_MAX = 4 * MATRIX_USERS_MAX
 

@@ -1,4 +1,4 @@
-"""Reads problems and traffic. The content decides between JSON, TOML and CSV, not the file's name."""
+"""Reads problems and traffic. The content decides between JSON, TOML, CSV and papers' notation, not the file's name."""
 
 import contextlib
 import os
@@ -10,24 +10,24 @@ from pathlib import Path
 
 from ...base.decoding import decode, refuse_other_kinds
 from ...base.errors import InputError
-from ...base.text import printable
+from ...base.text import listed, printable
+from ...station.selector.policies import FrameAction
 from ...transport.channel.assignment import OTHERS
-from ..dynamic.flows import Flow, FrameAction
+from ..dynamic.system import Flow
 from ..dynamic.traffic import FLOWS_MAX, Traffic
 from ..static.problem import PACKETS_MAX, USERS_MAX, Problem, RelayProblem, check_limit
-from .arrays import has_matrix, read_arrays
-from .document import Node, with_plain_spaces
+from .document import Node, has_matrix, read_arrays, with_plain_spaces
 from .edges import read_edges
 from .matrix import read_matrix
-from .near_names import warn_of_near_names
-from .notation import is_notation, read_notation
 from .table import Matrix, split_rows
-from .text import quoted
+from .values import clean_name, log, quoted, warn_of_near_names
 
 VERSION = 1
 SIZE_MAX = 32 << 20
 _FOR_SOLVE = "this is a static problem, for solve"
 _TOML_START = re.compile(r"""\[\[?[ \t]*["']?[^\W\d][^\n]*\]|(?!sep=)["']?\w[\w."' -]*=[ \t]*["'\[{\d]""")
+_USER = re.compile(r"[\s,;]*\(([^()|]*)(?:\|([^()|]*))?\)")
+_NO_PACKET = ("", "-", "\u2013", "\u2205", "\u00f8", r"\emptyset", r"\varnothing")
 
 
 def read_problem(path: str | os.PathLike[str], *, encoding: str | None = None) -> Problem | RelayProblem:
@@ -155,3 +155,35 @@ def _reading(path: str | os.PathLike[str], encoding: str | None) -> Iterator[Nod
             yield text
     except InputError as error:
         raise InputError(f"{'standard input' if path == '-' else printable(os.fspath(path))}: {error}") from None
+
+
+def _plain(text: str) -> str:
+    """Without comments, and the marks that come along from LaTeX or a PDF."""
+    return re.sub(r"\\mid|\u2223", "|", re.sub(r"#.*|[${}]|\\[,; ]|\\q?quad", " ", text)).rstrip().rstrip(".,;")
+
+
+def is_notation(text: str) -> bool:
+    return re.match(r"\s*+(\([^()|]*+\)[\s,;]*+)*+\([^()|\n]*+\|", _plain(text[:20_000])) is not None
+
+
+def read_notation(text: str) -> Problem:
+    """The users are u1, u2, ... in the order written."""
+    text, position = _plain(text), 0
+    wants: dict[str, list[str]] = {}
+    has: dict[str, list[str]] = {}
+    while position < len(text):
+        if not (match := _USER.match(text, position)):
+            rest = text[position:].lstrip(",; \t\n")
+            line = text.count("\n", 0, len(text) - len(rest)) + 1
+            raise InputError(f"line {line}: write each user as (wants|has), not as {quoted(rest[:20])}")
+        user, position = f"u{len(wants) + 1}", match.end()
+        wants[user], has[user] = (
+            [name for name in re.split("[ ,;]+", clean_name(side)) if name not in _NO_PACKET]
+            for side in match.groups("")
+        )
+        check_limit(len(wants), USERS_MAX, "users")
+    problem = Problem(wants=wants, has=has)
+    warn_of_near_names("packets", problem.packets)
+    if idle := sorted({name for names in has.values() for name in names}.difference(problem.packets)):
+        log.warning("Nobody wants %s, so holding that changes nothing.", listed(map(quoted, idle), 5))
+    return problem

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from ...base.arrays import Floats
-from ...station.selector.bitsets import words_of
+from ...station.selector.groups import words_of
 from ..program import TOLERANCE, Deadline, Program, whole_ceiling
 from .batch import Batch, Code, bits, union
 

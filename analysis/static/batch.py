@@ -7,10 +7,10 @@ from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
+from ...base.arrays import Floats
 from ...codec.actions import Action
-from ...station.selector.bitsets import words_of
-from ...station.selector.groups import Groups
-from ..cheap_cycles import CycleFinder
+from ...station.selector.groups import Groups, words_of
+from ..loops import CycleSearch
 
 
 def bits(users: int) -> Iterator[int]:
@@ -67,6 +67,21 @@ def renumbered(code: Code, flows: Sequence[int]) -> Code:
     for pattern, repeats in code.items():
         result[pattern._replace(flows=tuple(flows[flow] for flow in pattern.flows))] += repeats
     return result
+
+
+class CycleFinder:
+    """In a cycle, all who want each flow hold the next."""
+
+    def __init__(self, groups: Groups) -> None:
+        self._groups = groups
+
+    def cheaper_than(self, limit: float, costs: Floats, size_max: int = 1 << 30) -> list[tuple[int, ...]]:
+        """Cycles that share no flow. There is at least one, if any costs less than `limit`."""
+        search, cycles = CycleSearch(self._groups, costs.clip(0), min(size_max, self._groups.size)), []
+        for group in range(self._groups.size):
+            while cycle := search.take(group, limit):
+                cycles.append(tuple(cycle))
+        return cycles
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,7 @@ from ..program import Deadline
 from . import minrank
 from .acyclic import largest_acyclic, size_of
 from .batch import Batch, Code, Pattern, bits, renumbered, repeated, saving_of, union
-from .cliques import list_cliques, search_cliques
-from .cyclic import best_cycles, list_cycles, shortest_first
-from .packing import Packing, take
+from .packing import Packing, best_cycles, list_cliques, list_cycles, search_cliques, shortest_first, take
 
 _SEARCHED_PACKETS_MAX = 10_000
 _QUICK_PACKETS_MAX = 2000

@@ -14,8 +14,7 @@ from .acyclic import size_of
 from .batch import Batch, Pattern, bits, saving_of
 from .problem import Problem, RelayProblem
 from .search import Result, search, search_cyclic, search_linear
-from .solution import Solution, Step
-from .trial import SPLIT_MAX, parts_of, tried
+from .solution import SPLIT_MAX, Solution, Step, parts_of, tried
 from .vector import VectorSearch
 
 _NAMED_PARTS_MAX = 40_000

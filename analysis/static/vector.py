@@ -1,25 +1,23 @@
-"""Vector codes: binary linear codes for packets that are cut into equal parts.
+"""x"""
 
-The best code of whole packets comes first, then the polymatroid bound. While the two differ, patterns share the parts
-of packets, as a linear program says. Last, the exhaustive search looks for a code at the bound, split by split.
-"""
-
+import itertools
 import math
 from collections.abc import Iterator
 from fractions import Fraction
+from functools import cache
 from itertools import combinations
 
 from ..program import TOLERANCE, Deadline
 from . import minrank, polymatroid
 from .acyclic import size_of
-from .batch import Batch, Code, Pattern, repeated, saving_of
-from .mds import mds_pattern
+from .batch import Batch, Code, Pattern, bits, repeated, saving_of
 from .packing import Packing
 from .problem import PACKETS_MAX
 from .search import Result, codes_for, list_patterns, search_linear
 
 _SUBSET_FLOWS_MAX = 12
 _BRIEF_SECONDS_PER_FLOW = 0.04
+_PARTS_MAX = 512
 
 
 def _search_briefly(batch: Batch, deadline: Deadline) -> Result:
@@ -154,3 +152,35 @@ class _Part:
                 if self._try(split, slots, Deadline(min(turn_seconds, deadline.seconds_left))):
                     splits.remove(split)
             turn_seconds *= 3
+
+
+def mds_pattern(batch: Batch, packets: list[int]) -> Pattern | None:
+    """A pattern for these packets, each given by its flow, if one saves anything and is not too large."""
+    part = batch.only(packets)
+    slots = max(sum(not users >> user & 1 for users in part.held) for user in part.users)
+    split = max((len(packets) - 2).bit_length(), 1)  # The code has a column for each element, and one more.
+    if slots >= len(packets) or len(packets) * split > _PARTS_MAX:
+        return None
+    powers = _powers(split)
+    messages: list[list[int]] = [[] for _ in range(slots * split)]
+    for place, row in itertools.product(range(len(packets)), range(slots)):
+        if place < 2 and row != (0, slots - 1)[place]:  # The columns of zero and of infinity have a single one.
+            continue
+        exponent = 0 if place < 2 else (place - 2) * row
+        for source in range(split):
+            for target in bits(powers[(exponent + source) % len(powers)]):
+                messages[row * split + target].append(place * split + source)
+    return Pattern("linear", tuple(flow for flow in packets for _ in range(split)), tuple(map(tuple, messages)))
+
+
+@cache
+def _powers(degree: int) -> list[int]:
+    """1, x, x^2, ... modulo the first polynomial for which they run through all elements but zero."""
+    polynomial = 1 << degree | 1
+    while True:
+        powers = [1]
+        while (power := min(powers[-1] << 1, powers[-1] << 1 ^ polynomial)) != 1:
+            powers.append(power)
+        if len(powers) == (1 << degree) - 1:
+            return powers
+        polynomial += 2

@@ -8,15 +8,14 @@ from ...base.text import printable
 from ...codec.peeling import CYCLE_MAX
 from ...content.formats.compression import LEVEL_MAX
 from ...transport.wire import datagram
-from ..selector.own_policy import OwnPolicy
-from ..selector.planning import KnownTraffic, Plan
-from ..selector.policies import Policy
+from ..selector.planning import KnownTraffic, TrafficPolicy
+from ..selector.policies import OwnPolicy, Policy
 from .sending.own_frames import OwnPlan
 from .sending.transmitter import Schedule
 
 # Room for each further packet number in a datagram costs about 0.017% of airtime.
 _TERMS_MIN, _TERMS_USUAL_MAX = 16, 64
-_PACKET_SIZE_MIN = 128
+PACKET_SIZE_MIN = 128
 _RATE_MIN, _RATE_MAX = 50e3, 1e12
 
 
@@ -41,7 +40,7 @@ class Settings:
             raise InputError("--rate is in bits a second, from 50k to 1T: 200 Mbit/s is 200e6, or in a command 200M")
         if self.rate and self.slot_rate:
             raise InputError("give either rate or slot_rate, not both")
-        room = datagram.packet_size_for(mtu, 0) - _PACKET_SIZE_MIN
+        room = datagram.packet_size_for(mtu, 0) - PACKET_SIZE_MIN
         terms_that_fit = min(room // datagram.TERM_SIZE, datagram.TERMS_MAX)
         check_range("slot_rate", self.slot_rate, 1, 1_000_000)
         check_range("--hold", self.hold_ms, 0, 60_000)
@@ -53,7 +52,7 @@ class Settings:
         if policy in (Policy.KNOWN_RATES, Policy.RANDOMIZED):
             if self.traffic is None:
                 raise InputError(f"the policy {policy} needs the flows' rates: give --traffic FILE")
-            plan = Plan(policy, self.traffic, *limits, traffic_scale, seed)
+            plan = TrafficPolicy(policy, self.traffic, *limits, traffic_scale, seed)
         own_plan = self._own_plan(self.policy, *limits) if callable(self.policy) else None
         hold_ns = 0 if policy is Policy.UNCODED else round(self.hold_ms * MILLISECOND_NS)
         schedule = Schedule(

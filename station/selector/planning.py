@@ -30,7 +30,7 @@ class KnownTraffic(Protocol):
     def action_odds(self, max_cycle: int, max_clique: int) -> dict[Action[int], float]: ...
 
 
-class Plan:
+class TrafficPolicy:
     """Queues that the traffic does not name, such as repairs, are served by Algorithm 2."""
 
     def __init__(

@@ -18,8 +18,7 @@ from ...base.arrays import Bools, Ints, Words
 from ...base.ranges import Ranges
 from ...codec.batch import Messages
 from .best_fit import Fitter
-from .bitsets import masks, word_count
-from .groups import Groups, Limits
+from .groups import Groups, Limits, masks, word_count
 from .loops import FRAME_KINDS, Framer, enqueue, number_flows, toggle
 from .max_weight import Search
 from .partial import Gatherer
@@ -119,7 +118,7 @@ class Queues:
         """With each flow's arrival rate here, the policy is Algorithm 1."""
 
     @property
-    def is_worn(self) -> bool:
+    def is_due_for_rebuild(self) -> bool:
         """Building costs time in proportion to the size, so a part is sent first: more if there is little to choose."""
         return self.size < SMALL_SIZE or 8 * self.remaining <= (7 if len(self._flows.lengths) > 1 else 4) * self.size
 

@@ -21,8 +21,8 @@ from ...base.errors import InputError
 from ...base.text import printable
 from ...codec import mds
 from ...codec.actions import Action, Kind
-from .own_policy import FrameAction
 from .planning import KnownFlow
+from .policies import FrameAction
 
 _XOR_STEPS = 2_000
 _STEPS = 30_000

@@ -14,6 +14,8 @@ from ...base.arguments import naming_arguments
 from ...base.arrays import keep_freed_memory
 from ...base.build import warn_if_slow
 from ...base.errors import InputError, JobError, check_range
+from ...base.platform.interfaces import LOOPBACK, Interface, find_interface
+from ...base.tasks import Tasks
 from ...base.text import awaited_text, time_text
 from ...content.disk.walk import own_outputs
 from ...content.formats.patterns import checked_excludes
@@ -31,15 +33,11 @@ from ...transport.net.network import (
     DEFAULT_GROUP,
     DEFAULT_GROUP_6,
     DEFAULT_PORT,
-    LOOPBACK,
-    Interface,
-    find_interface,
     is_local,
     is_source_specific,
     parse_group,
 )
-from ...transport.recording import Recorder
-from ...transport.tasks import Tasks
+from ...transport.net.recording import Recorder
 from ...transport.wire import control
 from ...transport.wire.datagram import IPV6_EXTRA
 from ..core.log import log
@@ -50,11 +48,10 @@ from ..core.members.roster import CLIENTS_MAX
 from ..core.protocol import StationCore
 from ..core.settings import Settings
 from ..core.summary import StationSummary
-from ..selector.own_policy import OwnPolicy
 from ..selector.planning import KnownTraffic
+from ..selector.policies import OwnPolicy
 from .credentials import Credentials
 from .driver import Driver, Network
-from .head_start import HeadStart
 from .packing import worker_count
 from .pipe import Pipe, pump
 from .presence import Presence
@@ -230,8 +227,8 @@ class Station:
         await driver.connect(embedded)
         driver.start_sending()
         self._tasks.start("presence", Presence(self._interface, network.broker.port, self._listing, self._move).run())
-        if publisher and self._watcher:
-            await HeadStart(driver, drafts, publisher.meter).run(indexing)
+        if self._watcher:
+            await self._watcher.serve_drafts(drafts, indexing)
             await self._tasks.until(lambda: found)
             self._watcher.publish_first(found[0])
         else:
@@ -259,14 +256,16 @@ class Station:
             self.address = self.address and self._reached_at.address
         self._network.sender.move(interface)
         if is_source_specific(self._network.group):  # Clients have joined it for the old address.
-            self._driver.begin_session(self._driver.library, is_draft=self._core.is_draft)
+            self._driver.succession.renew(time.monotonic_ns())
+            self._driver.flush_now()
 
     def start_now(self) -> None:
         """Start without the clients that `wait` or `expect` still wait for."""
         self._check_entered()
         if self._is_open and not self._core.has_started and (summary := self.summary()).awaited_count:
             log.info("Starting without %s", awaited_text(summary.awaited_count, summary.awaited, None))
-            self._driver.start_now()
+            self._core.start_now(time.monotonic_ns())
+            self._driver.flush_now()
 
     async def __aexit__(self, _: object = None, error: BaseException | None = None, *__: object) -> None:
         async with self._stack:
@@ -318,19 +317,15 @@ class Station:
         return self.summary()
 
     async def _wait(self) -> None:
-        def is_over() -> bool:
-            return self._is_finished or self._driver.has_closed
-
-        watcher = self._tasks.start("watcher", self._watch(lambda: self._core.has_started))
+        succession, tasks = self._driver.succession, self._tasks
+        watcher = tasks.start("watcher", self._watch(lambda: self._core.has_started))
         try:
-            await self._tasks.until(is_over)
-            while self._linger_s and not self._pipe and not self._driver.has_closed:
+            await tasks.until(lambda: succession.is_over)
+            while self._linger_s and succession.takes_latecomers:
                 log.info("Staying open for latecomers, for %s", time_text(self._linger_s))
-                if not await self._tasks.until_within(
-                    self._linger_s, lambda: self._core.is_busy or self._driver.has_closed
-                ):
+                if not await tasks.until_within(self._linger_s, lambda: self._core.is_busy or succession.has_closed):
                     break
-                await self._tasks.until(is_over)
+                await tasks.until(lambda: succession.is_over)
         finally:
             watcher.cancel()
 
@@ -340,7 +335,7 @@ class Station:
         self._core.room.register.list_all()
         with self._noting_failure():
             await self._watch(lambda: False, stays=True)
-            await self._tasks.until(lambda: self._pipe and self._is_finished)
+            await self._tasks.until(lambda: self._pipe and self._driver.succession.is_finished)
 
     def summary(self) -> StationSummary:
         """The clients and the traffic so far."""
@@ -360,12 +355,6 @@ class Station:
     @property
     def _core(self) -> StationCore:
         return self._driver.core
-
-    @property
-    def _is_finished(self) -> bool:
-        if self._pipe and not self._pipe.is_submitted:  # Only failures can end a pipe early.
-            return self._core.is_finished and not self._core.summary().succeeded
-        return self._core.is_finished
 
     def _check_entered(self) -> None:
         if not self.address:

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from xorcast.analysis import Flow, Traffic, capacity, capacity_slice, simulate, sweep
-from xorcast.analysis.dynamic import frames, partials
+from xorcast.analysis.dynamic import frames, lossless
 from xorcast.analysis.program import Program
 from xorcast.codec import InputError
 
@@ -70,7 +70,7 @@ def test_generated_actions_reach_what_all_actions_do(has_greedy, case, max_cycle
     assert program.solve()
     traffic = Traffic(Flow(wanted, held, rate) for (wanted, held), rate in zip(flows, rates, strict=True))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(partials, "_SEEDS", partials._SEEDS * has_greedy)
+        patch.setattr(lossless, "_SEEDS", lossless._SEEDS * has_greedy)
         result = capacity(traffic, relay=relay, max_cycle=max_cycle, max_clique=max_clique, time_limit=math.inf)
     assert (result.scale, result.exact) == (pytest.approx(-1 / program.value), True)
     allowed = {(frozenset(members), slots) for members, slots in actions}

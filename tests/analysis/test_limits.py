@@ -52,7 +52,7 @@ def test_the_simulator_is_stable_with_partial_cliques(policy, traffic, relay):
 
 def test_a_large_simulation_gets_the_integer_program_when_its_rate_needs_it(monkeypatch):
     monkeypatch.setattr(simulation, "_SMALL_FLOWS_MAX", 0)
-    monkeypatch.setattr("xorcast.analysis.dynamic.partials._SEEDS", 0)
+    monkeypatch.setattr("xorcast.analysis.dynamic.lossless._SEEDS", 0)
     assert [simulate(THIRDS, rate, frames=10).capacity for rate in (0.3, 0.4)] == pytest.approx([1 / 3, 1 / 2])
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from xorcast.analysis import Flow, FrameAction, Traffic, capacity, capacity_slice, simulate, sweep
 from xorcast.analysis.dynamic import frames
-from xorcast.analysis.dynamic.lossy import Queues
+from xorcast.analysis.dynamic.lossy import LossyQueues
 from xorcast.analysis.dynamic.system import System
 from xorcast.analysis.static.batch import bits
 
@@ -102,7 +102,7 @@ def rank(rows):
 def test_the_rules_for_repairs_let_every_user_decode(traffic, seed):
     """Send real combinations over a large field, by the capacity's actions and the search's, until all is sent."""
     system, coin, each = System(traffic.flows, losses=dict.fromkeys(traffic.users, 0.5)), random.Random(seed), 12
-    queues, count, users = Queues(system), len(traffic.flows), len(system.users)
+    queues, count, users = LossyQueues(system), len(traffic.flows), len(system.users)
     packets = np.eye(count * each, dtype=np.int64).reshape(count, each, -1)
     waiting = [[*packets[queue]] if queue < count else [] for queue in range(len(queues.wanted))]
     held, wanted = (

@@ -14,7 +14,7 @@ from xorcast.analysis import Problem, RelayProblem, family, read_problem, solve,
 from xorcast.analysis.program import NEVER, Deadline
 from xorcast.analysis.static import acyclic, minrank
 from xorcast.analysis.static.batch import Batch, saving_of
-from xorcast.analysis.static.trial import tried
+from xorcast.analysis.static.solution import tried
 from xorcast.codec import InputError, JobError
 from xorcast.testing import check_code, problems
 

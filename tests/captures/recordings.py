@@ -4,13 +4,14 @@ import contextlib
 import struct
 from itertools import combinations
 
-from xorcast.captures.container import Capture
+from xorcast.base.platform.interfaces import LOOPBACK
+from xorcast.captures.files import Capture
 from xorcast.captures.inspection import Inspection
 from xorcast.captures.replay import Replay
 from xorcast.emulator.engine import BROKER
 from xorcast.transport.crypto.sealing import Seal
-from xorcast.transport.net.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
-from xorcast.transport.recording import TCP, Recorder
+from xorcast.transport.net.network import DEFAULT_GROUP, DEFAULT_PORT
+from xorcast.transport.net.recording import TCP, Recorder
 
 from tests.support.sites import Site
 from tests.support.trees import edited, make_tree, noise, prose, snapshot

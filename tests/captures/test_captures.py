@@ -21,7 +21,7 @@ from scapy.layers.l2 import LLC, SNAP, CookedLinux, CookedLinuxV2, Dot1Q, Ether,
 from scapy.layers.ppp import PPP
 from scapy.utils import rdpcap
 from xorcast.base.arrays import Slices
-from xorcast.captures.container import Capture
+from xorcast.captures.files import Capture
 from xorcast.captures.sifting import Datagram, own_traffic
 from xorcast.codec import InputError
 from xorcast.emulator import emulate_capture

@@ -12,8 +12,7 @@ import pytest
 from scapy.layers.inet import IP, TCP, UDP, fragment
 from scapy.layers.l2 import Ether
 from xorcast.base.errors import InputError, JobError
-from xorcast.captures.container import Capture
-from xorcast.captures.files import Record
+from xorcast.captures.files import Capture, Record
 from xorcast.captures.sifting import own_traffic
 from xorcast.content.formats.compression import compress
 from xorcast.transport.crypto.sealing import Seal

@@ -11,7 +11,7 @@ from xorcast.base.ranges import Ranges
 from xorcast.codec import Action
 from xorcast.station.selector import queues as queues_module
 from xorcast.station.selector.groups import Limits
-from xorcast.station.selector.planning import Plan
+from xorcast.station.selector.planning import TrafficPolicy
 from xorcast.station.selector.policies import Policy
 from xorcast.station.selector.queues import SMALL_SIZE, Demand, Queues
 
@@ -101,17 +101,17 @@ def test_while_the_longest_queue_waits_the_longest_other_one_goes():
 
 
 def test_small_queues_are_always_worth_building_again_and_large_ones_once_partly_sent():
-    assert queues_of([({0}, set())] * (SMALL_SIZE - 1), 1).is_worn
+    assert queues_of([({0}, set())] * (SMALL_SIZE - 1), 1).is_due_for_rebuild
     queues = queues_of([({0}, set()), ({1}, set())] * SMALL_SIZE, 2)
-    assert not queues.is_worn
+    assert not queues.is_due_for_rebuild
     queues.take(SMALL_SIZE // 4)
-    assert queues.is_worn
+    assert queues.is_due_for_rebuild
 
 
 def test_the_randomized_plan_draws_by_its_odds_and_still_serves_queues_that_it_does_not_know():
     flows = [SimpleNamespace(wanted_by=[name], cached_at=[], rate=0.1) for name in "abd"]
     odds = {Action.direct(0): 0.1, Action.direct(1): 0.3, Action.direct(2): 0.6}
-    plan = Plan(Policy.RANDOMIZED, SimpleNamespace(flows=flows, action_odds=lambda *_: odds), 3, 3)
+    plan = TrafficPolicy(Policy.RANDOMIZED, SimpleNamespace(flows=flows, action_odds=lambda *_: odds), 3, 3)
     queues = queues_of([({user}, set()) for user in (0, 1, *[2] * 2) for _ in range(1000)], 3)
     plan.adopt(queues, "abc")
     sent = [int(packet) for _ in range(4000) for packet in plan.take(queues, 1, 1 << 62)[0].packets]

@@ -10,8 +10,7 @@ from xorcast.base.ranges import Ranges
 from xorcast.codec import Kind
 from xorcast.codec.mds import MDS, MdsDecoder
 from xorcast.codec.peeling import BatchDecoder
-from xorcast.station.selector.bitsets import masks
-from xorcast.station.selector.groups import Groups, Limits
+from xorcast.station.selector.groups import Groups, Limits, masks
 from xorcast.station.selector.max_weight import RATIO, Search
 from xorcast.station.selector.queues import Demand, Queues
 
