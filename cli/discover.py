@@ -26,8 +26,8 @@ def discover(
     Example:
       xorcast discover --interface eth0
     """
+    from ..base.platform.interfaces import all_interfaces, find_interface
     from ..transport.net.discovery import BLOCKED_ADVICE, browsing
-    from ..transport.net.network import all_interfaces, find_interface
 
     check_range("--timeout", timeout, 0, 3600)
     interfaces = all_interfaces() if interface is None else [find_interface(interface)]

@@ -27,8 +27,8 @@ def doctor(
     Example:
       xorcast doctor 192.168.1.10 --key-file key
     """
+    from ..client.shell.access import Inquiry
     from ..client.shell.diagnosis import Check, diagnose
-    from ..client.shell.inquiry import Inquiry
     from ..client.shell.search import find_within, search_for
 
     search = search_for(address, key_file, interface, timeout, is_open=open_)

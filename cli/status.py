@@ -39,7 +39,7 @@ def status(
     Example:
       xorcast status 192.168.1.10 --key-file key
     """
-    from ..client.shell.inquiry import Inquiry
+    from ..client.shell.access import Inquiry
     from ..client.shell.search import find_within, search_for
 
     search = search_for(address, key_file, interface, timeout, is_open=open_)

@@ -15,6 +15,7 @@ from itertools import count
 import numpy as np
 
 from ..base.errors import JobError, XorcastError
+from ..base.platform.interfaces import LOOPBACK
 from ..client.core.events import (
     ManifestReceived,
     MulticastStopped,
@@ -36,12 +37,13 @@ from ..station.core.members.gate import Gate
 from ..station.core.members.room import Room
 from ..station.core.protocol import StationCore
 from ..station.core.sending.transmitter import Schedule, Source
+from ..station.core.succession import Succession
 from ..transport.channel.words import Conditions
 from ..transport.crypto.sealing import Seal
 from ..transport.mqtt.broker import Broker
 from ..transport.net.multicast import RECEIVE_BUFFER_SIZE
-from ..transport.net.network import DEFAULT_GROUP, DEFAULT_PORT, LOOPBACK
-from ..transport.recording import Recorder
+from ..transport.net.network import DEFAULT_GROUP, DEFAULT_PORT
+from ..transport.net.recording import Recorder
 from ..transport.wire import control
 from .network import Agenda, Arrival, Event, Medium, Network, Port
 from .stores import CheckedStore
@@ -98,9 +100,22 @@ class Host:
 
 
 class Engine:
+    """A station, its clients and the network between them. `station` is the station's current session."""
+
     def __init__(
-        self, source: Source, schedule: Schedule, seed: int, *, key: bytes | None = None, medium: Medium | None = None
+        self,
+        source: Source,
+        schedule: Schedule,
+        seed: int,
+        *,
+        key: bytes | None = None,
+        medium: Medium | None = None,
+        resize: Callable[[Source, int], Source] | None = None,
     ) -> None:
+        """With `resize`, the station may go on with smaller packets, so the clients' stores must allow for that."""
+        self._resize = resize
+        self.sources: dict[int, Source] = {}
+        """What each session has served, by the session's number."""
         self.agenda = Agenda()
         self.network = Network(self.agenda, medium or Medium(), seed)
         self.recorder = Recorder(None, BROKER, is_station=True)
@@ -124,12 +139,19 @@ class Engine:
 
     def start_station(self, source: Source) -> None:
         """Replace the station by a new one, as a restart does."""
-        identity = Identity(
-            int(self._random.integers(1 << 32)), self._random.bytes(16), LOOPBACK.address, DEFAULT_GROUP, DEFAULT_PORT
+        room = Room(Gate(self._schedule.wait))
+        self.succession = Succession(
+            source, self._schedule, self._seal, room, identify=self._identify, resize=self._resize
         )
-        self._source = source
-        self.station = StationCore(source, self._schedule, identity, self._seal, Room(Gate(self._schedule.wait)))
+        self.station = self.succession.core
         self._station_timer_ns: int | None = None
+
+    def change_source(self, source: Source) -> None:
+        """Have the station find that its source has changed. It serves the new one once that interrupts nobody."""
+        self.succession.admission.restrict(lambda: ("", 0, 0))
+        self.succession.begin_look()
+        self.succession.handle_changed(source)
+        self._drain_station()
 
     def add_client(
         self,
@@ -203,30 +225,46 @@ class Engine:
 
     # The station's shell.
 
+    def _identify(self, source: Source) -> Identity:
+        session = int(self._random.integers(1 << 32))
+        self.sources[session] = source
+        return Identity(session, self._random.bytes(16), LOOPBACK.address, DEFAULT_GROUP, DEFAULT_PORT)
+
     def _tell_station(self, data: bytes) -> None:
         self.recorder.control(data)
         self.station.handle_control(data, self.now_ns)
         self._drain_station()
 
     def _drain_station(self) -> None:
-        station, now_ns = self.station, self.now_ns
+        """Begin the next session if one is due, and pass on all of the station's output except datagrams."""
+        succession, now_ns = self.succession, self.now_ns
         self._is_drain_due = False
+        if succession.is_change_due:
+            succession.serve_change(now_ns)
+            succession.stop_watching(now_ns)
+        for ended, _ in succession.poll_ended():
+            self._pass_on(ended)
+        station = self.station = succession.core
         for ticket, job in station.poll_jobs(now_ns):
-            assert isinstance(self._source, Library)
-            if isinstance(result := self._source.packer.run(job), Packed):
+            assert isinstance(succession.source, Library)
+            if isinstance(result := succession.source.packer.run(job), Packed):
                 result = result._replace(cpu_ns=_JOB_NS)
                 self.on_packed(result)
             self.later(_JOB_NS, partial(self._end_job, station, ticket, result))
-        for client, data in station.poll_control(now_ns):
+        self._pass_on(station)
+        deadline_ns = station.poll_deadline_ns()
+        if deadline_ns is not None and (self._station_timer_ns is None or deadline_ns < self._station_timer_ns):
+            self._station_timer_ns = deadline_ns
+            self.agenda.at(deadline_ns, partial(self._wake_station, deadline_ns))
+
+    def _pass_on(self, station: StationCore) -> None:
+        """Deliver a session's control messages, and take its receipts."""
+        for client, data in station.poll_control(self.now_ns):
             self.recorder.control(data, client)
             if (host := self.hosts[client]).connected:
                 deliver = partial(self._feed, host, partial(host.core.handle_control, data))
                 self.network.to_client(host.port, len(data), deliver)
         self.receipts.update(station.outbox.poll_ended())
-        deadline_ns = station.poll_deadline_ns()
-        if deadline_ns is not None and (self._station_timer_ns is None or deadline_ns < self._station_timer_ns):
-            self._station_timer_ns = deadline_ns
-            self.agenda.at(deadline_ns, partial(self._wake_station, deadline_ns))
 
     def _end_job(self, station: StationCore, ticket: int, result: Result) -> None:
         station.handle_result(ticket, result, self.now_ns)
@@ -241,6 +279,7 @@ class Engine:
             for watcher in self.watchers:
                 watcher(self.station.last_messages)
             self.network.multicast(datagrams, self.station.last_messages)
+        self.succession.resize_if_due(self.now_ns)
         self._drain_station()
 
     # A client's shell.

@@ -30,10 +30,45 @@ from ...codec.mds import MDS, MdsDecoder
 from ...codec.peeling import BatchDecoder
 from ...transport.wire.datagram import PACKET_COUNT_MAX
 from ...transport.wire.payload_buffer import PayloadBuffer
-from .overheard import Overheard
 
 Watcher = Callable[[Ints, Bytes], None]
 """It is shown wanted packets and their bits, at the moment when they are decoded."""
+
+
+class Overheard:
+    def __init__(self, size: int, packet_size: int) -> None:
+        self._capacity = size // packet_size
+        self._rows = np.empty((self._capacity, packet_size), np.uint8)
+        self._numbers = np.full(self._capacity, -1, np.int64)
+        self._places: dict[int, int] = {}
+        self._cursor = 0
+        self.present = self.offered = Ranges()
+
+    def add(self, packets: Ints, rows: Bytes) -> None:
+        """Keep these packets, which are in order and not yet here."""
+        room = self._capacity - self._capacity // 4
+        if not (count := min(len(packets), room)):
+            return
+        packets = packets[-count:]
+        places = (self._cursor + np.arange(count)) % self._capacity
+        withdrawn = Ranges.of(self._numbers[(places + self._capacity // 4) % self._capacity])
+        evicted = self._numbers[places]
+        for packet in evicted[evicted >= 0].tolist():
+            del self._places[packet]
+        self._places.update(zip(packets.tolist(), places.tolist(), strict=True))
+        self._numbers[places], self._rows[places] = packets, rows[-count:]
+        self._cursor = (self._cursor + count) % self._capacity
+        added = Ranges.of_ordered(packets)
+        self.present = (self.present - Ranges.of(evicted)) | added
+        self.offered = (self.offered - withdrawn) | added
+
+    def rows_of(self, packets: Ints) -> Bytes:
+        return self._rows[list(map(self._places.__getitem__, packets.tolist()))]
+
+    def clear(self) -> None:
+        self._numbers[:] = -1
+        self._places.clear()
+        self.present = self.offered = Ranges()
 
 
 class Packets(PacketReader, Protocol):

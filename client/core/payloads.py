@@ -1,4 +1,9 @@
-"""A client's payloads in one session: those coming to it, those it sends, and those it holds."""
+"""A client's payloads in one session: those coming to it, those it sends, and those it holds.
+
+The two ends keep a numbered stream in each direction. The station's notices say which packets are which payload, and
+the client's notes say what it holds and uploads. A payload is handed over once its packets are all here and match its
+digest, in the order of the notices. It counts as delivered only when the core's owner has taken it.
+"""
 
 from collections import deque
 from collections.abc import Mapping
@@ -26,13 +31,36 @@ from ...transport.wire.control import (
     parse_bundle,
 )
 from ...transport.wire.stream import Outgoing, fresh
-from .early import EarlyMessages
 from .events import Payload, PayloadArrived, UploadEnded
 from .holdings import Holdings
 from .uploads import Uploads
 
+# The station counts on this only for small payloads, whose notices follow within a tenth of a second.
+_COUNT_MAX = 512
 # No honest station announces this much: it is more than the station keeps for itself and all its clients.
 _COMING_SIZE_MAX = 1 << 30
+
+
+class EarlyMessages:
+    def __init__(self) -> None:
+        self._batches: list[tuple[Messages, list[bytes]]] = []
+        self._count = 0
+
+    def add(self, messages: Messages, payloads: Slices, unnoticed: int) -> None:
+        """Keep those that combine a packet numbered from `unnoticed` with another. The oldest give way."""
+        is_early = np.maximum.reduceat(messages.packets, messages.starts[:-1]) >= unnoticed
+        if len(chosen := np.flatnonzero(is_early & (messages.term_counts > 1))[-_COUNT_MAX:]):
+            self._batches.append((messages.take(chosen), [payloads[index] for index in chosen.tolist()]))
+            self._count += len(chosen)
+        while self._count > _COUNT_MAX:
+            self._count -= len(self._batches.pop(0)[1])
+
+    def poll(self) -> tuple[Messages, Slices] | None:
+        batches, self._batches, self._count = self._batches, [], 0
+        if not batches:
+            return None
+        messages = sum((messages for messages, _ in batches[1:]), batches[0][0])
+        return messages, Slices.of([payload for _, payloads in batches for payload in payloads])
 
 
 class PayloadEndpoint:

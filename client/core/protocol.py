@@ -47,17 +47,15 @@ from ...transport.wire.control import (
     Waiting,
 )
 from ...transport.wire.header import DROP_REASONS
-from .completion import Completion
+from . import log
+from .contact import QUIET_NS, Liveness, RetryTimer, Trust
 from .control_queue import ControlQueue, Place
 from .download import Download, NoFiles, Plan
 from .events import Event, ManifestReceived, MulticastStopped, SessionOffered, UploadEnded
 from .holdings import Watcher
-from .lifecycle import Phase
-from .log import log
+from .lifecycle import Completion, Phase
 from .payloads import PayloadEndpoint
 from .request import Request
-from .timers import QUIET_NS, Liveness, RetryTimer
-from .trust import Trust
 
 _RECENT_NS = 6 * SECOND_NS // 10
 _STALL_NS = SECOND_NS // 2

@@ -14,6 +14,7 @@ from ...base.arguments import naming_arguments
 from ...base.arrays import keep_freed_memory
 from ...base.build import warn_if_slow
 from ...base.errors import InputError, JobError, XorcastError, check_range
+from ...base.platform.interfaces import find_interface
 from ...base.text import counted, printable
 from ...content.disk.walk import check_folder
 from ...content.source.outbox import check_sendable
@@ -21,12 +22,11 @@ from ...content.target.relay_rules import RelayRules
 from ...transport.channel.channel import Channel
 from ...transport.crypto import keys
 from ...transport.crypto.sealing import Seal
-from ...transport.net.network import find_interface
-from ...transport.recording import Recorder
+from ...transport.net.recording import Recorder
 from ...transport.wire import control
+from ..core import log
 from ..core.events import Event, Payload, SessionOffered
 from ..core.lifecycle import Phase
-from ..core.log import log
 from ..core.protocol import ClientCore
 from ..core.request import OVERHEAR_SIZE, Request
 from .access import check_timeout

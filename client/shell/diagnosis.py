@@ -6,12 +6,13 @@ import time
 from dataclasses import dataclass
 
 from ...base.errors import JobError
+from ...base.platform.interfaces import Interface
 from ...base.text import printable
 from ...transport.net.multicast import BUFFER_ADVICE, Receiver
-from ...transport.net.network import Interface, interface_towards
+from ...transport.net.network import interface_towards
 from ...transport.wire.control import Offer
 from ...transport.wire.datagram import PROBE, PROBE_COUNT
-from .inquiry import Inquiry
+from .access import Inquiry
 
 _ROUNDS, _ROUND_S = 3, 0.6
 _LOSS_MAX = 0.03

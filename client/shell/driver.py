@@ -1,4 +1,8 @@
-"""Runs a client's core on the event loop: feeds it control messages and the time, and publishes what it says."""
+"""Runs a client's core on the event loop: feeds it control messages, datagrams and the time, and publishes its output.
+
+A pass through Python costs as much as some hundred datagrams do. So datagrams are left to gather in the socket, for as
+long as that holds nobody up: a client's cost then follows the bytes, and not the time that they take.
+"""
 
 import asyncio
 import contextlib
@@ -10,19 +14,19 @@ from typing import Self
 from ...base.arrays import Slices
 from ...base.clock import SECOND_NS
 from ...base.errors import JobError, XorcastError
+from ...base.futures import Futures
+from ...base.platform.interfaces import Interface
+from ...base.tasks import Tasks, sleep_until
 from ...base.text import printable
-from ...transport.futures import Futures
-from ...transport.mqtt.doorbell import Doorbell
-from ...transport.mqtt.link import ControlLink
-from ...transport.net.network import Interface
-from ...transport.recording import Recorder
-from ...transport.tasks import Tasks, sleep_until
+from ...transport.mqtt.link import ControlLink, Doorbell
+from ...transport.net.multicast import Receiver, readable
+from ...transport.net.recording import Recorder
 from ...transport.wire import control
+from ..core import log
+from ..core.contact import Trust
 from ..core.events import Event, SessionOffered, UploadEnded
 from ..core.lifecycle import Phase
-from ..core.log import log
 from ..core.protocol import ClientCore
-from ..core.trust import Trust
 from .access import Access, advice_for
 from .radio import Radio
 from .search import Search
@@ -32,6 +36,12 @@ PATIENCE_S = 5
 # A station counts as gone after this much silence: if its port is closed, and if it uses a broker that still answers.
 # The first leaves time for a restart.
 _GONE_NS, _GONE_BEHIND_BROKER_NS = 3 * SECOND_NS, 8 * SECOND_NS
+_GATHER_SIZE = 2 << 20
+_DRAINED_BATCHES_MAX = 16
+# For payloads, each datagram of a batch earns this much of a pause. So sparse traffic is not held back.
+_GATHER_S_EACH, _GATHER_S_USUAL = 0.0009, 0.025
+# For files, the pause settles at a part of the time between the station's polls.
+_GATHER_S_MIN, _GATHER_S_MAX, _GROWTH, _SHRINKAGE = 0.002, 0.6, 2, 0.5
 
 
 class RestartedError(JobError):
@@ -243,3 +253,47 @@ class Driver:
         while True:
             self.flush()
             await sleep_until(self.core.poll_deadline_ns(), self._wake)
+
+
+async def listen(receiver: Receiver, driver: Driver) -> None:
+    """Pass each batch to the driver, with the time at which its last datagram arrived, until cancelled."""
+
+    def unread() -> Iterator[tuple[Slices, int]]:
+        for _ in range(_DRAINED_BATCHES_MAX):
+            datagrams, arrival_ns, more = receiver.receive()
+            if datagrams:
+                yield datagrams, arrival_ns
+            if not more:
+                return
+
+    driver.unread = unread
+    try:
+        await _gather(receiver, driver)
+    finally:
+        if driver.unread is unread:
+            driver.unread = tuple
+
+
+async def _gather(receiver: Receiver, driver: Driver) -> None:
+    loop, core = asyncio.get_running_loop(), driver.core
+    gather_size = min(receiver.buffer_size // 4, _GATHER_SIZE)
+    paused_s, bulk_s = 0.0, _GATHER_S_MIN
+    count, size, poll = 0, 0, core.poll
+    while True:
+        datagrams, arrival_ns, more = receiver.receive()
+        if datagrams:
+            count, size = count + len(datagrams), size + int(datagrams.sizes.sum())
+            driver.handle_datagrams(datagrams, arrival_ns)
+        if more:
+            await asyncio.sleep(0)
+        elif not count or driver.radio:  # A batch has one time, so gathering would show a channel false bursts.
+            await readable(receiver.socket)
+        else:
+            passed_s, paused_s = loop.time() - paused_s, loop.time()
+            bulk_s = min(max(bulk_s * (_GROWTH if poll == core.poll else _SHRINKAGE), _GATHER_S_MIN), _GATHER_S_MAX)
+            if size < 100 * count:  # Beacons: the station waits for reports, or has nothing to send.
+                bulk_s = max(bulk_s / 2, _GATHER_S_MIN)
+            gather_s = max(min(count * _GATHER_S_EACH, _GATHER_S_USUAL), bulk_s * (core.missing_file_count > count))
+            gather_s = min(gather_s, passed_s * gather_size / (size + 1))
+            count, size, poll = 0, 0, core.poll
+            await asyncio.sleep(0 if gather_s < 0.001 else gather_s)

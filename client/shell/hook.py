@@ -1,4 +1,11 @@
-"""Runs the user's command after a delivery. What came from the station reaches it only as data."""
+"""Runs the user's --exec command after a delivery, and keeps the journal of changed paths that the command is given.
+
+What came from the station reaches the command only as data, in its environment and in a file.
+
+The journal lists the paths of a target that have changed since the command last succeeded, from one run to the next.
+A path is written down before it is changed, so the list is whole even if the client is killed. After such an end it may
+also name paths that were only about to change. Once a target has a journal, runs without --exec keep it too.
+"""
 
 import asyncio
 import contextlib
@@ -6,15 +13,103 @@ import os
 import signal
 import subprocess
 import tempfile
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterable
 from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+
+from blake3 import blake3
 
 from ...base.errors import InputError
-from ..core.log import log
-from .journal import Journal, journal_path
+from ...base.replacing import write_in_one_step
+from ...content.disk.memo import user_cache_folder
+from ...content.formats.entries import shown
+from ..core import log
 from .target import Kind, Target
 
+_HEADER = b"xorcast changed 1\n"
 _STOP_S = 2
+
+
+def journal_path(target: Path) -> Path:
+    return user_cache_folder() / "changed" / blake3(os.fsencode(os.path.realpath(target))).hexdigest(16)
+
+
+class Journal:
+    """Its methods block on the disk, and may be called from any thread. With no `path`, it is kept in memory alone."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._path = path
+        self._lock = threading.Lock()
+        self._planned: set[bytes] = set()
+        """What the current delivery may change."""
+        self._changed: set[bytes] = set()
+        self._listed: set[bytes] = set()
+        """What the running command has been told of."""
+        self._saved: set[bytes] | None = None
+        self._is_loaded = False
+
+    def note_planned(self, paths: Iterable[bytes]) -> None:
+        """A delivery is about to change these. If the one before it never ended, all that it planned counts."""
+        with self._lock:
+            self._changed |= self._planned
+            self._planned = set(paths)
+            self._save()
+
+    def note_delivered(self, changed: Iterable[bytes]) -> None:
+        """The delivery has ended, and has changed just these."""
+        with self._lock:
+            self._changed.update(changed)
+            self._planned = set()
+            self._save()
+
+    def begin_command(self) -> list[bytes]:
+        """Return the paths to tell the command. One that changes again while it runs is listed the next time too."""
+        with self._lock:
+            self._load()
+            self._listed |= self._changed
+            self._changed = set()
+            return sorted(self._listed)
+
+    def note_success(self) -> None:
+        with self._lock:
+            self._listed = set()
+            self._save()
+
+    def _load(self) -> None:
+        """This waits until the journal is needed, as the client then has the target to itself."""
+        if self._is_loaded or not self._path:
+            return
+        self._is_loaded = True
+        try:
+            data = self._path.read_bytes()
+        except FileNotFoundError:
+            return
+        except OSError as error:
+            self._give_up(self._path, error.strerror)
+            return
+        if data.startswith(_HEADER):
+            self._saved = set(data.removeprefix(_HEADER).split(b"\0")[:-1])
+            self._changed |= self._saved
+        else:
+            self._give_up(self._path, "it is damaged, or from a newer xorcast")
+
+    def _save(self) -> None:
+        self._load()
+        paths = self._planned | self._changed | self._listed
+        if not self._path or paths == self._saved:
+            return
+        try:
+            self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
+            data = _HEADER + b"".join(path + b"\0" for path in sorted(paths))
+            write_in_one_step(self._path, data, 0o600, is_durable=True)
+            self._saved = paths
+        except OSError as error:
+            self._give_up(self._path, error.strerror)
+
+    def _give_up(self, path: Path, cause: str | None) -> None:
+        self._path = None
+        log.warning("Cannot use '%s' (%s), so XORCAST_CHANGED will list only this run's changes", shown(path), cause)
 
 
 def journal_for(target: Target, *, has_command: bool) -> Journal | None:

@@ -1,19 +1,43 @@
 """What a client keeps from one session to the next."""
 
 import os
+from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
 from blake3 import blake3
 
+from ...base.platform.interfaces import Interface
 from ...content.target.relay_rules import RelayRules
 from ...content.target.shortfall import Shortfall
-from ...transport.net.network import Interface
+from ..core.events import Payload
 from .files import Files
-from .hook import Hook
-from .journal import Journal
-from .unread import Unread
+from .hook import Hook, Journal
+
+_UNREAD_SIZE_MAX, _UNREAD_COUNT_MAX = 64 << 20, 1 << 16
+
+
+class Unread:
+    def __init__(self) -> None:
+        self._payloads: deque[Payload] = deque()
+        self._size = 0
+
+    def __len__(self) -> int:
+        return len(self._payloads)
+
+    @property
+    def has_room(self) -> bool:
+        return self._size < _UNREAD_SIZE_MAX and len(self) < _UNREAD_COUNT_MAX
+
+    def extend(self, payloads: list[Payload]) -> None:
+        self._payloads += payloads
+        self._size += sum(len(payload.data) for payload in payloads)
+
+    def pop(self) -> Payload:
+        payload = self._payloads.popleft()
+        self._size -= len(payload.data)
+        return payload
 
 
 class Job(msgspec.Struct, frozen=True):

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 
 from ...content.formats.skipped import Skipped, skipped_of
-from ...content.target.folder import FolderStore
 from ...content.target.shortfall import Shortfall
 from ..core.events import release_of
 from ..core.lifecycle import Phase
@@ -78,7 +77,7 @@ def progress_of(core: ClientCore, job: Job, session: Session | None, radio: Radi
         bytes_relayed=inbox.size if inbox else 0,
         dropped=dict(core.drops),
         skipped=skipped_of(shortfall.failed) + skipped_of(shortfall.passed_over),
-        paths_removed=store.removed_count if isinstance(store, FolderStore) else 0,
+        paths_removed=store.target.removed_count if store else 0,
         changes=[Change(action=action, path=path.decode(errors="backslashreplace")) for action, path in changes],
         release=release_of(core.offer) if core.offer and not core.is_in_draft else None,
         channel=radio.link.conditions.words if radio else None,

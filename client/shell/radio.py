@@ -12,11 +12,11 @@ from blake3 import blake3
 from ...base.arrays import Slices
 from ...base.clock import SECOND_NS
 from ...base.errors import InputError, check_range
+from ...base.tasks import sleep_until
 from ...base.text import printable, size_text
 from ...transport.channel.channel import Channel, Link, conditions_of
-from ...transport.tasks import sleep_until
 from ...transport.wire.datagram import LINK_OVERHEAD
-from ..core.log import log
+from ..core import log
 
 HELD_SIZE_MAX = 128_000_000
 """The memory for datagrams that are on their way. Those that do not fit are lost."""

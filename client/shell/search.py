@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 import msgspec
 
 from ...base.errors import InputError, JobError
+from ...base.platform.interfaces import Interface, all_interfaces, find_interface
+from ...base.tasks import Tasks
 from ...base.text import listed
 from ...transport.crypto import keys, pairing
 from ...transport.crypto.keys import Key
@@ -15,12 +17,9 @@ from ...transport.crypto.signing import UNSIGNED
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.link import ControlLink
 from ...transport.net.discovery import BLOCKED_ADVICE, Listing, browsing
-from ...transport.net.network import Interface, all_interfaces, find_interface, is_group, is_local
-from ...transport.tasks import Tasks
-from ..core.log import log
-from .access import Access, advice_for, check_timeout
-from .inquiry import Inquiry
-from .pairing import ClosedError, Pairing
+from ...transport.net.network import is_group, is_local
+from ..core import log
+from .access import Access, ClosedError, Inquiry, Pairing, advice_for, check_timeout
 from .pins import Evidence, OldPinError, decide, pins_at
 
 # Responders delay their answers, and answer a repeated question at most once a second.

@@ -17,16 +17,14 @@ from ...content.target.stream import Stream
 from ...transport.net.multicast import BUFFER_ADVICE, Receiver
 from ...transport.net.network import interface_towards
 from ...transport.wire.control import Offer
+from ..core import log
 from ..core.events import Event, ManifestReceived, MulticastStopped, PayloadArrived, release_of
 from ..core.lifecycle import Phase
-from ..core.log import log
-from .driver import PATIENCE_S, Driver
+from .driver import PATIENCE_S, Driver, listen
 from .files import Files
 from .filling import fill
 from .job import Job
-from .listener import listen
-from .payload_sink import PayloadSink
-from .relaying import relay
+from .payloads import PayloadSink, relay
 
 _SMALL_BUFFER_SIZE = 1 << 20
 

@@ -6,8 +6,8 @@ import socket
 from collections.abc import Callable
 
 from ...base.errors import InputError, JobError
+from ...base.platform.interfaces import Interface, find_interface
 from ...transport.net.discovery import Listing, announcing
-from ...transport.net.network import Interface, find_interface
 from ..core.log import log
 
 # Loading the library takes CPU time from the start of a delivery, for which some clients may be there already.

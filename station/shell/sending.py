@@ -5,7 +5,7 @@ import itertools
 import time
 
 from ...base.errors import InputError, JobError
-from ...transport.futures import Futures
+from ...base.futures import Futures
 from ..core.payloads.relay import GRACE_NS
 from .driver import Driver
 

@@ -9,7 +9,7 @@ import sys
 
 import pytest
 from xorcast.client import Client
-from xorcast.client.shell import unread
+from xorcast.client.shell import job
 from xorcast.codec import InputError, JobError
 from xorcast.station import Station
 from xorcast.station.core.payloads import outbox
@@ -69,7 +69,7 @@ def test_a_driver_that_refuses_segmentation_gets_single_datagrams(tmp_path, monk
 
 def test_the_station_pushes_back_until_the_client_reads(monkeypatch):
     monkeypatch.setattr(outbox, "CLIENT_SIZE_MAX", 100_000)
-    monkeypatch.setattr(unread, "_SIZE_MAX", 100_000)
+    monkeypatch.setattr(job, "_UNREAD_SIZE_MAX", 100_000)
     payloads, deliveries = [noise(40_000, seed) for seed in range(30)], []
 
     async def main():

@@ -8,7 +8,7 @@ import sys
 import pytest
 from xorcast.analysis import Traffic, capacity
 from xorcast.client import Client
-from xorcast.client.shell import driver, unread
+from xorcast.client.shell import driver, job
 from xorcast.codec import InputError, JobError
 from xorcast.station import Station
 from xorcast.station.core.payloads import outbox
@@ -50,7 +50,7 @@ def test_a_burst_to_all_arrives_in_order_and_raises_no_alarm(caplog):
 @live
 async def test_a_client_that_stops_reading_holds_up_only_itself_and_cancelling_withdraws(tmp_path, monkeypatch):
     monkeypatch.setattr(outbox, "CLIENT_SIZE_MAX", 100_000)
-    monkeypatch.setattr(unread, "_COUNT_MAX", 1)
+    monkeypatch.setattr(job, "_UNREAD_COUNT_MAX", 1)
     async with room("ann", "bob") as (station, ann, bob):
         await (await station.send("ann", b"first"))
         small = [await station.send("ann", b"%d" % n) for n in range(4)]

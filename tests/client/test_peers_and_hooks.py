@@ -8,7 +8,7 @@ import shutil
 import pytest
 from xorcast.base.errors import JobError
 from xorcast.client import Client
-from xorcast.client.shell.journal import Journal
+from xorcast.client.shell.hook import Journal
 from xorcast.station import Station
 
 from tests.support.paths import FORMATS

@@ -14,7 +14,7 @@ from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
-from ..tasks import Tasks
+from ...base.tasks import Tasks
 from .broker import Broker
 
 # Connecting blocks a thread that cannot be cancelled, so where a firewall is silent it holds up Ctrl-C.

@@ -21,9 +21,9 @@ from collections.abc import Callable, Iterator
 from typing import Protocol
 
 from ...base.errors import JobError
+from ...base.platform.interfaces import Interface
 from ..crypto.pairing import is_pairing
 from ..crypto.sealing import ENVELOPE
-from ..net.network import Interface
 from . import packets
 from .broker import GUEST_PASSWORD
 from .connection import Connection

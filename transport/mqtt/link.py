@@ -1,4 +1,4 @@
-"""A connection to the broker that mends itself. Messages may be lost while it is down."""
+"""A connection to the broker that reconnects by itself. Messages may be lost while it is down."""
 
 import asyncio
 import contextlib
@@ -8,11 +8,17 @@ import time
 from collections.abc import Callable
 
 from ...base.errors import JobError
+from ...base.platform.interfaces import Interface
 from ...base.text import printable
+from ..net.multicast import Receiver, readable
+from ..net.network import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_PORT, interface_towards
+from ..wire.datagram import PROBE
 from .broker import PASSWORD_VARIABLE, Broker
 from .client import MqttClient, MqttError
-from .doorbell import Doorbell
 
+_BUFFER_SIZE = 16 << 10
+# Another station's data may be on the group, and is not worth reading more often than this.
+_PAUSE_S = 0.1
 # The pause before the next try is this share of the time for which the broker has been away, within these limits.
 _RETRY_SHARE, _RETRY_S_MIN, _RETRY_S_MAX = 0.25, 0.05, 2
 # While a doorbell listens, tries are only a fallback. A waiting room's would otherwise outweigh a small delivery.
@@ -20,6 +26,35 @@ _DOORBELL_FACTOR = 3
 _LOST_S = 1
 _LOGIN_REFUSED = (134, 135)
 _IDENTIFIER_REFUSED = 133
+
+
+class Doorbell:
+    def __init__(self, broker: Broker, interface: Interface | None) -> None:
+        self._broker, self._interface = broker, interface
+        self._receiver: Receiver | None = None
+
+    async def wait(self) -> None:
+        """Return when a station may have started. It may never."""
+        if not self._receiver:
+            with contextlib.suppress(JobError):
+                interface = self._interface or await asyncio.to_thread(interface_towards, self._broker.host)
+                group = DEFAULT_GROUP_6 if ":" in interface.address else DEFAULT_GROUP
+                port = self._broker.port if self._broker.is_embedded else DEFAULT_PORT
+                self._receiver = Receiver(interface, group, port, "", _BUFFER_SIZE)
+        if not (receiver := self._receiver):
+            await asyncio.Event().wait()
+            return
+        while True:
+            await readable(receiver.socket)
+            datagrams = receiver.receive()[0]
+            if any(datagrams[index].startswith(PROBE) for index in range(len(datagrams))):
+                return
+            await asyncio.sleep(_PAUSE_S)
+
+    def close(self) -> None:
+        if self._receiver:
+            self._receiver.close()
+            self._receiver = None
 
 
 class ControlLink:

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from ...base.errors import InputError, JobError
+from ...base.platform.interfaces import Interface, index_of
 from ...base.text import printable
 from ..mqtt.broker import Broker
-from .network import Interface, index_of
 
 if TYPE_CHECKING:
     from zeroconf import ServiceStateChange

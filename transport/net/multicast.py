@@ -12,9 +12,10 @@ from collections.abc import Callable
 from ...base.arrays import Slices
 from ...base.build import IS_COMPILED
 from ...base.errors import InputError, JobError
+from ...base.platform.interfaces import Interface, find_interface, index_of
 from ...base.platform.sockets import UDP_GRO, UDP_SEGMENT
 from ...base.text import printable
-from .network import Interface, family_of, find_interface, index_of, is_group, is_source_specific
+from .network import family_of, is_group, is_source_specific
 
 HAS_BATCHES = IS_COMPILED and sys.platform == "linux"
 if HAS_BATCHES:

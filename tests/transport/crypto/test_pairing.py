@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from xorcast.base.clock import SECOND_NS
 from xorcast.base.errors import InputError, MalformedError
+from xorcast.client.core.contact import Trust
 from xorcast.client.core.protocol import ClientCore
 from xorcast.client.core.request import Request
-from xorcast.client.core.trust import Trust
 from xorcast.content.source.library import Library
 from xorcast.content.source.release import Release
 from xorcast.emulator.stores import MemorySource

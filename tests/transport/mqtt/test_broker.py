@@ -8,12 +8,12 @@ import struct
 import aiomqtt
 import psutil
 import pytest
+from xorcast.base.platform.interfaces import LOOPBACK
 from xorcast.codec import InputError, JobError
 from xorcast.transport.mqtt import embedded
 from xorcast.transport.mqtt.broker import Broker
 from xorcast.transport.mqtt.embedded import EmbeddedBroker
 from xorcast.transport.mqtt.link import ControlLink
-from xorcast.transport.net.network import LOOPBACK
 
 from tests.support.live import in_background, live, until
 

@@ -8,13 +8,13 @@ import socket
 import psutil
 import pytest
 from xorcast.base.clock import SECOND_NS
+from xorcast.base.platform.interfaces import LOOPBACK
 from xorcast.station.core.members.pairing import PairingDesk
 from xorcast.transport.crypto import pairing
 from xorcast.transport.crypto.pairing import Exchange, Start
 from xorcast.transport.mqtt import connection, embedded, packets
 from xorcast.transport.mqtt.embedded import EmbeddedBroker
 from xorcast.transport.mqtt.packets import Answer, Kind
-from xorcast.transport.net.network import LOOPBACK
 
 from tests.support.live import fetch, in_background, live, until
 from tests.support.programs import free_port, started

@@ -8,8 +8,8 @@ import time
 
 import pytest
 from xorcast.base.arrays import Slices
+from xorcast.base.platform.interfaces import LOOPBACK
 from xorcast.transport.net.multicast import Receiver, Sender
-from xorcast.transport.net.network import LOOPBACK
 
 
 def test_a_refused_group_address_is_bound_the_portable_way(monkeypatch):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from xorcast.analysis import Traffic, simulate
 from xorcast.base.clock import MILLISECOND_NS, SECOND_NS
 from xorcast.base.ranges import Ranges
-from xorcast.client.core.overheard import Overheard
+from xorcast.client.core.holdings import Overheard
 from xorcast.emulator import emulate
 
 from tests.station.core.test_sessions import conditions

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from ..base.errors import JobError
+from .errors import JobError
 
 # A sender that never has to wait would keep the event loop from sending. So it yields after this many bytes.
 _YIELD_SIZE, _ITEM_SIZE = 256 << 10, 256

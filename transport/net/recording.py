@@ -14,12 +14,13 @@ from typing import Self
 
 import numpy as np
 
-from ..base.arrays import Bytes, Slices
-from ..base.errors import InputError, JobError
-from ..base.text import printable
-from .mqtt.broker import Broker
-from .net.network import LOOPBACK, route_to
-from .wire.loops import fill_blocks
+from ...base.arrays import Bytes, Slices
+from ...base.errors import InputError, JobError
+from ...base.platform.interfaces import LOOPBACK
+from ...base.text import printable
+from ..mqtt.broker import Broker
+from ..wire.loops import fill_blocks
+from .network import route_to
 
 TCP, UDP = 6, 17
 _BLOCK_SIZE = 32

@@ -1,19 +1,28 @@
-"""Puts one session's payloads where they belong: with the program, in a relayed file, or in the pipe's target."""
+"""The shell's side of one session's payloads: putting those that arrive in their place, and relaying own files.
 
+A payload that arrives goes to the program, into a relayed file, or to the pipe's target. A file that the client relays
+to others is cut into parts, and each part is uploaded to the station as a payload.
+"""
+
+import asyncio
 import time
 from collections import deque
 from collections.abc import Callable
+from pathlib import Path
 
 from ...base.errors import JobError, MalformedError
 from ...base.text import printable
-from ...content.formats.entries import shown
+from ...content.formats import legacy, parts
+from ...content.formats.entries import joined, shown
 from ...content.formats.manifest import Manifest
+from ...content.source.outbox import Outbox
 from ...content.target.stream import Stream
 from ...transport.pacing import Allowance
-from ...transport.wire.control import REASON_SIZE_MAX
+from ...transport.wire.control import REASON_SIZE_MAX, Upload
+from ..core import log
 from ..core.events import Payload, PayloadArrived
-from ..core.log import log
-from .driver import Driver
+from ..core.lifecycle import Phase
+from .driver import Driver, OldRecipientError, RestartedError
 from .files import Files
 from .job import Job
 
@@ -117,3 +126,47 @@ class PayloadSink:
         number = core.payloads.decline(place, printable(failure)[: REASON_SIZE_MAX // 2])
         self._driver.flush()
         await self._driver.tasks.until(lambda: core.payloads.notes.confirmed > number)
+
+
+async def relay(
+    driver: Driver, files: Files, path: Path, recipients: list[str], *, is_legacy: bool
+) -> dict[bytes, str]:
+    """Return what of it was not delivered, with the reasons. `is_legacy` says that the station speaks version 1."""
+    while True:
+        outbox = Outbox(path, is_legacy=is_legacy)
+        try:
+            await _upload(driver, files, outbox, recipients, legacy.VERSION if is_legacy else parts.VERSION)
+        except RestartedError:
+            continue
+        except OldRecipientError:
+            log.warning(
+                "A recipient of '%s' runs xorcast 0.1, so it travels without links, modes or holes", shown(path)
+            )
+            is_legacy = True
+            continue
+        except JobError as error:
+            if driver.core.phase is Phase.ENDED:
+                raise
+            outbox.failures[b""] = str(error)
+        if not outbox.failures:
+            log.info("Delivered '%s' to %s", shown(path), ", ".join(recipients))
+        return {joined(bytes(path), inner): reason for inner, reason in outbox.failures.items()}
+
+
+async def _upload(driver: Driver, files: Files, outbox: Outbox, recipients: list[str], version: int) -> None:
+    """Keep many parts on their way, and raise the first one's error."""
+    deliveries: deque[asyncio.Future[None]] = deque()
+    compresses = version == parts.VERSION and bool(driver.core.offer and driver.core.offer.first_payload)
+    unread, continues = map(parts.shrunk, outbox) if compresses else iter(outbox), False
+    try:
+        while (part := await files.run(lambda: next(unread, None))) is not None:
+            deliveries.append(await driver.upload(Upload(recipients, True, part, continues, version)))
+            continues = True
+            while deliveries and deliveries[0].done():
+                deliveries.popleft().result()
+        while deliveries:
+            await deliveries.popleft()
+    finally:
+        for delivery in deliveries:
+            if not delivery.cancel():
+                delivery.exception()

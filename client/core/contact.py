@@ -1,13 +1,55 @@
-"""A client's two clocks: when it next speaks, and when it last heard the station."""
+"""A client's contact with the station: which messages it believes, which offer it takes, and when it last heard any.
+
+An offer counts only if it repeats the nonce of the client's hello. That nonce changes with each session that the client
+takes, so a recorded offer cannot lead it back to an old one.
+"""
+
+import msgspec
+from blake3 import blake3
 
 from ...base.clock import MILLISECOND_NS, SECOND_NS
+from ...transport.crypto.sealing import Seal
+from ...transport.crypto.signing import UnsignedError, read_downlink
+from ...transport.mqtt.broker import Broker
+from ...transport.wire import control
 from ...transport.wire.control import Preparing
+from ...transport.wire.fragments import Joiner
 
 QUIET_NS = 2 * SECOND_NS
 """A station sends at least two datagrams a second, so this much silence means trouble."""
 # Messages are seldom lost, and quick retries would only add to a busy station's load. It counts on hearing a client
 # once a second.
 _RETRY_NS_MIN, _HEARTBEAT_NS = 250 * MILLISECOND_NS, SECOND_NS
+
+
+class Trust(msgspec.Struct, frozen=True):
+    seal: Seal
+    station_key: bytes | None = None
+    """If it is given, only what the station has signed counts."""
+    channel: str = Broker.channel
+    entropy: bytes = b""
+    """Random bytes, which keep even those who have the key from knowing the next nonce."""
+    joiner: Joiner = msgspec.field(default_factory=Joiner)
+
+    @property
+    def is_pinned(self) -> bool:
+        return self.station_key is not None
+
+    def read(self, data: bytes) -> control.Downlink | None:
+        """Return None for a fragment that is not a message's last."""
+        try:
+            return read_downlink(self.seal.open_downlink(data), self.station_key, self.channel, self.joiner)
+        except UnsignedError as error:
+            raise UnsignedError(self.seal.refusal(str(error)), is_bare_offer=error.is_bare_offer) from None
+
+    def nonce(self, session_count: int) -> bytes:
+        return blake3(self.entropy + session_count.to_bytes(8)).digest(8)
+
+    def accepts(self, offer: control.Offer, session_count: int) -> bool:
+        """Whether the offer was made for this client since it took its last. Those of version 1 do not say."""
+        if offer.second_manifest is None:
+            return self.station_key is None
+        return offer.nonce == self.nonce(session_count) and offer.channel == self.channel
 
 
 class RetryTimer:

@@ -1,5 +1,0 @@
-"""The client's logger."""
-
-import logging
-
-log = logging.getLogger("xorcast.client")
