@@ -14,8 +14,8 @@ from ..content.formats.chunks import sizes_of
 from ..content.formats.manifest import Shape
 from ..content.target.choice import select
 from ..content.target.destination import Destination
-from ..content.target.drafts import Drafted, DraftStore
-from ..content.target.folder import FolderStore, Options
+from ..content.target.drafts import Drafted, DraftTarget
+from ..content.target.folder import FolderTarget, Options
 from ..content.target.inbox import Inbox
 from ..content.target.staging import OLD, PART, RELAYED, Staging
 from ..content.target.store import Store
@@ -58,10 +58,10 @@ class Rebuilder:
             if manifest.shape is Shape.STREAM and choice.wanted:
                 self._stream, choice = Stream(self._inbox, meter), select(None, manifest)
             if event.offer.is_draft:
-                self.store = DraftStore(choice, event.numbering, *place, indexes, self._drafted)
+                self.store = Store(DraftTarget(choice, event.numbering, *place, indexes, self._drafted))
             else:
                 drafted, self._drafted = self._drafted, Drafted()
-                self.store = FolderStore(choice, event.numbering, *place, indexes, meter, Options(), drafted)
+                self.store = Store(FolderTarget(choice, event.numbering, *place, indexes, meter, Options(), drafted))
                 files = (choice.files[file] for file in choice.wanted)
                 self._wanted = {file.path: sum(sizes_of(file.content)) for file in files}
         except MalformedError as error:

@@ -21,11 +21,11 @@ from ...content.formats.entries import STAGING
 from ...content.formats.manifest import Manifest
 from ...content.target.choice import Choice, only_file
 from ...content.target.destination import Destination
-from ...content.target.device import Device, DeviceStore
-from ...content.target.drafts import Drafted, DraftStore
-from ...content.target.folder import FolderStore, Options
+from ...content.target.device import Device, DeviceTarget
+from ...content.target.drafts import Drafted, DraftTarget
+from ...content.target.folder import FolderTarget, Options
 from ...content.target.inbox import Inbox
-from ...content.target.output import Output, OutputStore
+from ...content.target.output import Output, OutputTarget
 from ...content.target.plan import WRITE
 from ...content.target.prefetch import prefetch_folder, select_share
 from ...content.target.rehearsal import rehearse
@@ -131,24 +131,26 @@ class Files:
         self._check_station(event)
         if event.offer.is_draft:
             place, indexes = (self._destination, self._staging), self._early_index.result()[0]
-            return DraftStore(choice, event.numbering, *place, indexes, self._drafted)
+            return Store(DraftTarget(choice, event.numbering, *place, indexes, self._drafted))
         indexes = self._indexes(event, self.target.path if self.inbox else None)
         if isinstance(self.outlet, Device):
             self.on_planned([self.outlet.path])
-            return DeviceStore(choice, event.numbering, self.outlet, indexes, self.meter)
+            return Store(DeviceTarget(choice, event.numbering, self.outlet, indexes, self.meter))
         if self.outlet:
-            return OutputStore(choice, event.numbering, self.outlet, indexes, self.meter)
+            return Store(OutputTarget(choice, event.numbering, self.outlet, indexes, self.meter))
         place, drafted, self._drafted = (self._destination, self._staging), self._drafted, Drafted()
-        return FolderStore(
-            choice,
-            event.numbering,
-            *place,
-            indexes,
-            self.meter,
-            self.target.options,
-            drafted,
-            history=self._history,
-            on_planned=self.on_planned,
+        return Store(
+            FolderTarget(
+                choice,
+                event.numbering,
+                *place,
+                indexes,
+                self.meter,
+                self.target.options,
+                drafted,
+                history=self._history,
+                on_planned=self.on_planned,
+            )
         )
 
     def rehearse(self, event: ManifestReceived, choice: Choice) -> tuple[list[tuple[str, bytes]], Shortfall]:
@@ -167,7 +169,9 @@ class Files:
 
         def plan() -> Store:
             place, choice = _open_folder(stack, folder), select_share(self._name, fraction, manifest)
-            return FolderStore(choice, event.numbering, *place, self._indexes(event, folder), self.meter, Options())
+            return Store(
+                FolderTarget(choice, event.numbering, *place, self._indexes(event, folder), self.meter, Options())
+            )
 
         try:
             async with self.store(plan) as store:
@@ -191,8 +195,9 @@ class Files:
         if not planned.cancelled() and not planned.exception():
             store = planned.result()
             store.close()
-            for root in {root for root, _ in store.disproved}:
-                self._indexer.forget(root, {path for other, path in store.disproved if other == root})
+            disproved = store.target.assembly.disproved
+            for root in {root for root, _ in disproved}:
+                self._indexer.forget(root, {path for other, path in disproved if other == root})
 
 
 def _open_folder(stack: contextlib.ExitStack, path: Path, *, is_dry: bool = False) -> tuple[Destination, Staging]:

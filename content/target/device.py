@@ -19,7 +19,7 @@ import msgspec
 import numpy as np
 from blake3 import blake3
 
-from ...base.arrays import Ints, starts_of
+from ...base.arrays import starts_of
 from ...base.errors import InputError, JobError
 from ...base.platform.blocks import DirectReader, drop_cache, reread_partitions
 from ...base.platform.files import memory_file, write_at
@@ -32,17 +32,13 @@ from ..formats.entries import Entry, shown
 from ..formats.images import FOOTER_SIZE, wrapping_by_footer
 from ..formats.layout import Numbering
 from ..formats.outlines import HEAD_SIZE, Survey
-from ..formats.packs import News
 from ..formats.runs import RUN_SIZE, ZEROS, Run, zeros_of
+from .assembly import Assembly, Target
 from .choice import Choice, only_file
-from .gathering import GatheringDisk
 from .imaging import check_end, check_start, log
 from .shortfall import Shortfall, reason_of
-from .store import Store
 
 _RELEASE_CHECK_S = 0.05
-# This is a second's traffic at a gigabit, and a repair is seldom later than that.
-_INCOMPLETE_SIZE_MAX = 128 << 20
 # A pipe is remembered for the read-back as one hash for each span of this size.
 _SPAN_SIZE = 4 << 20
 
@@ -243,79 +239,41 @@ class DevicePipe:
             )
 
 
-class DeviceStore(Store):
-    """The image's two ends are fetched first, as a file in memory. The device is admitted once they are judged.
-
-    Incomplete chunks wait in memory. While they are too many, the chunks that have not begun to come are not wanted.
-    """
+class DeviceTarget(Target):
+    """Fetches the image's two ends first, as a file in memory. Admits the device itself once they have passed."""
 
     def __init__(
         self, choice: Choice, numbering: Numbering, device: Device, caches: Sequence[Index], meter: Meter
     ) -> None:
-        self._image, self._ends = only_file(choice, "a device"), len(choice.files)
-        files = [*choice.files, _ends_of(choice.files[self._image])]
-        super().__init__(msgspec.structs.replace(choice, files=files), numbering, meter, Shortfall(device.path))
-        self._device = device
-        self._network_disk = self._gathering = GatheringDisk(self._places)
-        self._deferred: Ints | None = None
+        self._image = only_file(choice, "a device")
+        self._entry = choice.files[self._image]
+        self._ends = len(choice.files)
+        choice = msgspec.structs.replace(choice, files=[*choice.files, _ends_of(self._entry)])
+        self.assembly = Assembly(self, choice, numbering, meter, in_place=self._image)
+        self.shortfall = Shortfall(device.path)
+        self._device, self._meter = device, meter
+        self._size = int(self.assembly.layout.uses.file_sizes[self._image])
         self._memory: int | None = None
         device.take(meter)
-        device.on_release = self._let_go
-        device.check_size(self.total_size)
-        self._find_local(caches)
-        self._expect([self._image, self._ends], {self._image: device.duplicate})
-        self._differs = not self._is_right[self._layout.uses.in_file(self._image)].all()
+        device.on_release = functools.partial(self.assembly.release, self._image)
+        device.check_size(self._size)
+        self.assembly.find_local(caches)
+        self.assembly.expect([self._image, self._ends], {self._image: device.duplicate})
+        self._differs = not self.assembly.is_right[self.assembly.layout.uses.in_file(self._image)].all()
         if device.force:
-            self._admit({self._image: device.duplicate})
+            self.assembly.admit({self._image: device.duplicate})
         else:
             self._memory = memory_file()
-            os.ftruncate(self._memory, self.total_size)
-            self._admit({self._ends: functools.partial(os.dup, self._memory)})
-        self._start()
+            os.ftruncate(self._memory, self._size)
+            self.assembly.admit({self._ends: functools.partial(os.dup, self._memory)})
 
-    def _let_go(self) -> None:
-        with self._places.lock:
-            self._network_disk.release(self._image)
-            self._work_disk.release(self._image)
-
-    @property
-    def _is_due_to_turn(self) -> bool:
-        """Whether it is time to defer the chunks that have not begun to come, or to want them again."""
-        if self._deferred is None:
-            return self._gathering.incomplete_size > _INCOMPLETE_SIZE_MAX and self._image in self._building
-        return self._gathering.incomplete_size <= _INCOMPLETE_SIZE_MAX // 2
-
-    @property
-    def has_work(self) -> bool:
-        return super().has_work or (not self.complete and self._is_due_to_turn)
-
-    @property
-    def has_news(self) -> bool:
-        return super().has_news or self._is_due_to_turn
-
-    @property
-    def is_revised(self) -> bool:
-        return super().is_revised or self._is_due_to_turn
-
-    def poll_news(self) -> News:
-        if self._is_due_to_turn:
-            if self._deferred is None:
-                self._deferred = self._defer_unbegun(self._image)
-            else:
-                self._want_again(self._deferred)
-                self._deferred = None
-        news = super().poll_news()
-        with self._places.lock:
-            self._gathering.forget(news.gained | news.withdrawn)
-        return news
-
-    def _fail(self, file: int, error: OSError) -> None:
-        self.shortfall.failed[self._files[file].path] = reason_of(error)
+    def fail(self, file: int, error: OSError) -> None:
+        self.shortfall.failed[self._entry.path] = reason_of(error)
         with self._device.explaining():
             raise error
 
-    def _deliver(self, files: list[int]) -> None:
-        for file in self._assemble(files):
+    def deliver(self, files: list[int]) -> None:
+        for file in self.assembly.assemble(files):
             if file == self._ends:
                 self._judge_ends()
             else:
@@ -323,27 +281,27 @@ class DeviceStore(Store):
 
     def _judge_ends(self) -> None:
         assert self._memory is not None
-        size, name = self.total_size, shown(self._files[self._image].path)
+        size, name = self._size, shown(self._entry.path)
         footer = os.pread(self._memory, FOOTER_SIZE, max(size - FOOTER_SIZE, 0))
         check_start(self._device.path, name, os.pread(self._memory, HEAD_SIZE, 0), footer, size)
-        self._admit({self._image: self._device.duplicate})
-        self._drop(self._ends)
+        self.assembly.admit({self._image: self._device.duplicate})
+        self.assembly.drop(self._ends)
 
     def _finish(self) -> None:
-        holes = self._layout.uses.holes_in(self._image)
+        holes = self.assembly.layout.uses.holes_in(self._image)
         with self._meter.measuring("zeroing", sum(stop - start for start, stop in holes)), self._device.explaining():
             for start, stop in holes:
                 self._differs |= clear(self._device.descriptor, start, stop, self._meter.advance)
-        image = self._files[self._image]
-        self._device.finish(self.total_size, _spans_of(image) if self._differs else None, self._meter)
-        self._building.remove(self._image)
-        self.changed += [image.path] if self._differs else []
+        self._device.finish(self._size, _spans_of(self._entry) if self._differs else None, self._meter)
+        self.assembly.finish([self._image])
+        if self._differs:
+            self.changed = [self._entry.path]
 
-    def _go_on(self) -> None:
-        self.complete = not self._building
+    def advance(self) -> bool:
+        return not self.assembly.building
 
     def close(self) -> None:
-        super().close()
+        self.assembly.close()
         if self._memory is not None:
             os.close(self._memory)
             self._memory = None

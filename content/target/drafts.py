@@ -1,7 +1,7 @@
 """Receives drafts: the pieces of a manifest that a station sends while it is still indexing.
 
 A draft changes nothing but the staging folder. Its chunks are verified, and written where they will lie in their
-files. The store of the whole manifest then takes these files over as its stages.
+files. The `FolderTarget` of the whole manifest then takes these files over as its stages.
 """
 
 import functools
@@ -17,11 +17,11 @@ from ..disk.meter import Meter
 from ..formats.chunks import record_of_hole, sizes_of
 from ..formats.entries import Entry
 from ..formats.layout import Numbering, Uses
+from .assembly import Assembly, Target
 from .choice import Choice
 from .destination import Destination
 from .shortfall import Shortfall
 from .staging import Staging
-from .store import Store
 
 
 class Drafted:
@@ -74,7 +74,9 @@ class Drafted:
         return set(files[is_pure].tolist()), found[is_pure[own.files]]
 
 
-class DraftStore(Store):
+class DraftTarget(Target):
+    """Writes one draft's chunks into stages, and leaves them there."""
+
     def __init__(
         self,
         choice: Choice,
@@ -85,44 +87,47 @@ class DraftStore(Store):
         drafted: Drafted,
     ) -> None:
         # The session's meter would stop the work when the draft ends, and what is not verified by then is sent again.
-        super().__init__(choice, numbering, Meter(), Shortfall())
-        self._drafted, uses = drafted, self._layout.uses
-        self._find_local([*indexes, Index(destination.root, dict(drafted.records))])
+        self.assembly = Assembly(self, choice, numbering, Meter())
+        self.shortfall = Shortfall(failed=choice.failures)
+        self._drafted = drafted
+        uses = self.assembly.layout.uses
+        self.assembly.find_local([*indexes, Index(destination.root, dict(drafted.records))])
         free_size = destination.free_size(b"")
         has_room = free_size is None or 2 * int(uses.data_sizes.sum()) <= free_size  # If not, the manifest will decide.
         self._stages: dict[int, bytes] = {}
         for file in choice.wanted if has_room else ():
-            stage = drafted.stage_for(self._files[file], staging)
+            stage = drafted.stage_for(choice.files[file], staging)
             # Only a station that has started again goes back in a file.
             if uses.counts[file] and uses.offsets[uses.starts[file]] >= drafted.end_of(stage):
                 self._stages[file] = stage
-        self._expect(list(self._stages), {})
+        self.assembly.expect(list(self._stages), {})
         flags = os.O_RDWR | os.O_CREAT
-        self._admit({file: functools.partial(destination.open, stage, flags) for file, stage in self._stages.items()})
-        self._start()
+        self.assembly.admit(
+            {file: functools.partial(destination.open, stage, flags) for file, stage in self._stages.items()}
+        )
 
-    def _deliver(self, files: list[int]) -> None:
-        self._building.difference_update(files)
+    def deliver(self, files: list[int]) -> None:
+        self.assembly.finish(files)
 
-    def _fail(self, file: int, error: OSError) -> None:
-        """The whole manifest's store will meet the same error, and name it."""
-        self._drop(file)
+    def fail(self, file: int, error: OSError) -> None:
+        """Drop the file quietly. The delivery of the whole manifest will meet the same error, and name it."""
+        self.assembly.drop(file)
 
-    def _go_on(self) -> None:
-        self.complete = not self._building
+    def advance(self) -> bool:
+        return not self.assembly.building
 
     def close(self) -> None:
-        """Note what has come."""
-        layout, uses = self._layout, self._layout.uses
-        self._verify([chunk for batch in self._completed for chunk in batch])
+        """Record in `Drafted` which chunks have come."""
+        layout, uses = self.assembly.layout, self.assembly.layout.uses
+        self.assembly.verify_arrivals()
         chunks = layout.chunk_of_use
-        came = np.flatnonzero(self._is_home(np.arange(len(chunks))) & self._verified[chunks])
+        came = np.flatnonzero(self.assembly.is_home(np.arange(len(chunks))) & self.assembly.verified[chunks])
         by_file: dict[int, list[tuple[int, int, bytes]]] = {}
         columns = uses.files[came], uses.offsets[came], uses.sizes[came], chunks[came]
         for file, offset, size, chunk in zip(*(column.tolist() for column in columns), strict=True):
             by_file.setdefault(file, []).append((offset, size, layout.record(chunk)))
         for file, own in by_file.items():
             if file in self._stages:
-                self._drafted.add(self._stages.pop(file), own, is_whole=not self._waiting[file])
-        self._drafted.note_untidy(stage for file, stage in self._stages.items() if self._waiting[file])
-        super().close()
+                self._drafted.add(self._stages.pop(file), own, is_whole=not self.assembly.waiting[file])
+        self._drafted.note_untidy(stage for file, stage in self._stages.items() if self.assembly.waiting[file])
+        self.assembly.close()

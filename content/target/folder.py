@@ -24,6 +24,7 @@ from ..formats.chunks import HOLE_SIZE_MIN, RECORD, split_records
 from ..formats.entries import Entry, joined, parent_of, shown
 from ..formats.layout import Numbering
 from ..formats.manifest import Shape
+from .assembly import Assembly, Target
 from .choice import Choice
 from .destination import Destination
 from .drafts import Drafted
@@ -34,13 +35,14 @@ from .plan import Plan
 from .shortfall import ObstacleError, Shortfall
 from .space import Need, Space
 from .staging import OLD, PART, Staging
-from .store import Store
 
 # Network file systems give the size of a transfer as that of their blocks.
 _BLOCK_SIZE_MAX = 256 << 10
 
 
-class FolderStore(Store):
+class FolderTarget(Target):
+    """Builds each file in a staging folder, and renames it into place once it is whole and flushed."""
+
     def __init__(
         self,
         choice: Choice,
@@ -59,21 +61,25 @@ class FolderStore(Store):
 
         `on_planned` gets the paths that may change, before any does. It is called again if more are found to remove.
         """
-        super().__init__(choice, numbering, meter, Shortfall(destination.root))
+        self.assembly = Assembly(self, choice, numbering, meter)
+        self.shortfall = Shortfall(destination.root, choice.failures)
+        self.changed: list[bytes] = []
+        self._files, self._uses, self._meter = choice.files, self.assembly.layout.uses, meter
         self._destination, self._staging, self._choice = destination, staging, choice
-        self._on_planned, history = on_planned, history or History()
-        self.removed_count = 0
+        self._on_planned = on_planned
+        history = history or History()
+        drafted = drafted or Drafted()
         staging.survey(indexes[0].stagings)
         staging.clear(OLD)
         try:
             self._plan = plan = Plan(choice, destination, staging, indexes[0], self.shortfall, meter, options, history)
         except WrongFolderError:
-            for stage in (drafted or Drafted()).stages.values():
+            for stage in drafted.stages.values():
                 staging.discard(stage)
             raise
-        self.planned = list(dict.fromkeys(path.rstrip(b"/") for _, path in plan.changes()))
+        self._planned = list(dict.fromkeys(path.rstrip(b"/") for _, path in plan.changes()))
         """Every path that it may make, replace, retouch or remove."""
-        on_planned(list(self.planned))
+        on_planned(list(self._planned))
         if choice.wants is not None:
             note_delivery(history, choice, plan.index, deletes=options.delete)
         way = self._make_way if plan.pruner else refuse
@@ -81,19 +87,18 @@ class FolderStore(Store):
             staging, destination, self.shortfall, is_exact=options.archive, make_way=way, disks=plan.disks
         )
         self._respell()
-        self._find_local([self._make_room(), *indexes[1:]])
-        self._olds = {path: file for file, (root, path) in self._locals.items() if root == destination.root}
-        held = np.flatnonzero(self._verified)
-        self._held = held[self._places.files[held].argsort()]
-        self._holders = self._places.files[self._held]
+        self.assembly.find_local([self._make_room(), *indexes[1:]])
+        self._olds = {
+            path: file for file, (root, path) in self.assembly.local_files.items() if root == destination.root
+        }
+        held = np.flatnonzero(self.assembly.verified)
+        self._held = held[self.assembly.places.files[held].argsort()]
+        self._holders = self.assembly.places.files[self._held]
         self._spares: dict[int, bytes] = {}
         self._empty: set[bytes] = set()
-        self._prepared: set[int] = set()
-        """The staged files that are whole, and have their attributes."""
         self._folders = self._make_folders()
-        self._prepare(drafted or Drafted())
+        self._find_stages(drafted)
         self._admit_fitting()
-        self._start()
 
     def _respell(self) -> None:
         for path in self._plan.renames:
@@ -154,7 +159,7 @@ class FolderStore(Store):
         self._plan.leave_out_failed()
         return made
 
-    def _prepare(self, drafted: Drafted) -> None:
+    def _find_stages(self, drafted: Drafted) -> None:
         """Find each file's stage, what earlier runs have left, and the room."""
         self._stages: dict[int, bytes] = {}
         self._postponed: set[bytes] = set()
@@ -180,13 +185,12 @@ class FolderStore(Store):
             self._postponed.add(self._stages.pop(file))
         self._resumed &= self._stages.keys()
         # What was staged for another version of a file is likely to have much of this one.
-        self._find_local([Indexer(None, self._meter).index(self._destination.root, left)])
+        self.assembly.find_local([Indexer(None, self._meter).index(self._destination.root, left)])
         self._pending = sorted(self._stages, key=lambda file: file not in self._resumed)
-        self._places.openers |= {file: functools.partial(self._open, file) for file in self._resumed & adopted}
-        self._note_right(right[np.isin(self._layout.uses.files[right], list(self._resumed))])
+        right = right[np.isin(self._uses.files[right], list(self._resumed))]
+        self.assembly.adopt(self._openers(self._resumed & adopted), right, drafted.size)
         self._resumed -= adopted
-        self._expect(self._pending, {file: functools.partial(self._open, file) for file in self._resumed})
-        self.needed_size, self.received_size = self.needed_size + drafted.size, drafted.size
+        self.assembly.expect(self._pending, self._openers(self._resumed))
 
     def _adopt(self, drafted: Drafted, left: dict[bytes, os.stat_result]) -> tuple[set[int], Ints]:
         """Make drafts the stages of their files. Return the files that need no checking, and their finished uses."""
@@ -198,10 +202,10 @@ class FolderStore(Store):
                         self._destination.rename(draft, stage)
                         left[stage] = left.pop(draft)
                     drafts |= {file: draft} if draft == stage or draft not in left else {}
-        return drafted.match(drafts, self._layout.uses)
+        return drafted.match(drafts, self._uses)
 
     def _need_of(self, file: int, folder: bytes, block_size: int, staged: os.stat_result | None = None) -> Need:
-        uses, entry = self._layout.uses, self._files[file]
+        uses, entry = self._uses, self._files[file]
         hole_count = len(entry.content) // RECORD.itemsize - uses.counts[file]
         size = int(math.ceil(uses.data_sizes[file] / block_size) + hole_count * bool(uses.counts[file])) * block_size
         old = self._plan.present.get(entry.path)
@@ -214,8 +218,9 @@ class FolderStore(Store):
             freed_inodes=int(is_freed),
         )
 
-    def _open(self, file: int) -> int:
-        return self._destination.open(self._stages[file], os.O_RDWR | os.O_CREAT)
+    def _openers(self, files: Iterable[int]) -> dict[int, Callable[[], int]]:
+        flags = os.O_RDWR | os.O_CREAT
+        return {file: functools.partial(self._destination.open, self._stages[file], flags) for file in files}
 
     def _admit_fitting(self) -> None:
         fitting = self._space.fitting(self._pending)
@@ -227,63 +232,62 @@ class FolderStore(Store):
             file = self._pending.pop()
             self.shortfall.failed[self._files[file].path] = self._space.complaint(file)
             self._postponed.add(self._stages[file])
-        self._admit({file: functools.partial(self._open, file) for file in fitting})
+        self.assembly.admit(self._openers(fitting))
 
-    def _fail(self, file: int, error: OSError) -> None:
+    def fail(self, file: int, error: OSError) -> None:
         self.shortfall.note(self._files[file].path, error)
-        self._drop(file)
+        self.assembly.drop(file)
         self._staging.discard(self._stages[file])
 
-    def _note_filled(self, file: int) -> None:
+    def prepare(self, file: int) -> bool:
         """A file in a new folder replaces nothing, so its attributes are known, and cost least while it is open."""
         entry = self._files[file]
         is_simple = file not in self._resumed and parent_of(entry.path) in self._empty
-        if is_simple and self._placer.prepare_new(entry, self._work_disk.descriptor(file)):
-            self._prepared.add(file)
+        return is_simple and self._placer.prepare_new(entry, self.assembly.descriptor(file))
 
-    def _deliver(self, files: list[int]) -> None:
-        for file in (whole := self._assemble(files)):
+    def deliver(self, files: list[int]) -> None:
+        whole = self.assembly.assemble(files)
+        for file in whole:
             try:
-                if file not in self._prepared:
+                if file not in self.assembly.prepared:
                     self._close_holes(file)
-                    self._note_filled(file)
+                    self.assembly.prepare(file)
             except OSError as error:
-                self._fail(file, error)
-        self._flush([self._stages[file] for file in whole if file in self._building])
-        whole = [file for file in whole if file in self._building and not self._waiting[file]]
-        simple = [file for file in whole if file in self._prepared and self._files[file].path not in self._olds]
+                self.fail(file, error)
+        self._flush([self._stages[file] for file in whole if file in self.assembly.building])
+        whole = [file for file in whole if self.assembly.is_whole(file)]
+        simple = [file for file in whole if file in self.assembly.prepared and self._files[file].path not in self._olds]
         for _, group in itertools.groupby(simple, lambda file: parent_of(self._files[file].path)):
             self._place_new(list(group))
         for file in whole:
-            if file not in self._building or self._waiting[file]:
+            if not self.assembly.is_whole(file):
                 continue
             entry = self._files[file]
             try:
-                with self._places.lock:
+                with self.assembly.places.lock:
                     self._keep_old(entry.path, beside=entry.path, but_for=file)
                     self._placer.place(entry, self._stages[file])
-                    self._settle({file: joined(self._destination.root, entry.path)})
+                    self._settle([file])
             except OSError as error:
-                self._fail(file, error)
+                self.fail(file, error)
         self._release_spares()
 
     def _place_new(self, files: list[int]) -> None:
         """Rename prepared files into one folder. Any that cannot be are left to the careful way."""
         paths = [self._files[file].path for file in files]
-        with self._places.lock:
+        with self.assembly.places.lock:
             count = self._destination.rename_to_new([self._stages[file] for file in files], paths)
-            root = self._destination.root
-            self._settle({file: joined(root, path) for file, path in zip(files[:count], paths, strict=False)})
+            self._settle(files[:count])
 
-    def _evict(self, chunks: Ints, *, is_wrong: bool = False) -> None:
-        self._prepared.difference_update(self._layout.uses.files[self._uses_of(chunks)].tolist())
-        super()._evict(chunks, is_wrong=is_wrong)
+    def _settle(self, files: list[int]) -> None:
+        self.assembly.settle({file: joined(self._destination.root, self._files[file].path) for file in files})
+        self.changed += [self._files[file].path for file in files]
 
     def _close_holes(self, file: int) -> None:
-        descriptor = self._work_disk.descriptor(file)
-        os.ftruncate(descriptor, self._layout.uses.file_sizes[file])
+        descriptor = self.assembly.descriptor(file)
+        os.ftruncate(descriptor, self._uses.file_sizes[file])
         if file in self._resumed:
-            for start, stop in self._layout.uses.holes_in(file):
+            for start, stop in self._uses.holes_in(file):
                 clear(descriptor, start, stop, lambda _: self._meter.advance())
 
     def _flush(self, paths: list[bytes]) -> None:
@@ -296,34 +300,34 @@ class FolderStore(Store):
 
     def _chunks_in(self, old: int) -> Ints:
         chunks: Ints = self._held[slice(*self._holders.searchsorted([old, old + 1]))]
-        return chunks[np.flatnonzero(self._places.files[chunks] == old)]
+        return chunks[np.flatnonzero(self.assembly.places.files[chunks] == old)]
 
     def _keep_old(self, path: bytes, *, beside: bytes, but_for: int | None = None) -> None:
         """Give a file that is about to go a second name, if it has bases, or chunks that `but_for` will not have."""
         if (old := self._olds.pop(path, None)) is None:
             return
-        self._close(old)  # An open file would keep its room.
+        self.assembly.close_file(old)  # An open file would keep its room.
         chunks = self._chunks_in(old)
         if len(chunks) and but_for is not None:
-            chunks = np.setdiff1d(chunks, self._layout.chunk_of_use[self._layout.uses.in_file(but_for)])
-        if not len(chunks) and not (self.packs.has_bases_in(old) and self._waiting.any()):
-            self.packs.forget_bases_in(old)
+            chunks = np.setdiff1d(chunks, self.assembly.layout.chunk_of_use[self._uses.in_file(but_for)])
+        if not len(chunks) and not (self.assembly.packs.has_bases_in(old) and self.assembly.waiting.any()):
+            self.assembly.packs.forget_bases_in(old)
             return
         try:
             self._destination.link(path, spare := self._staging.spare_for(beside))
         except OSError:  # Without hard links, those chunks are fetched instead.
-            self._evict(chunks)
-            self.packs.forget_bases_in(old)
+            self.assembly.evict(chunks)
+            self.assembly.packs.forget_bases_in(old)
         else:
             self._spares[old] = spare
-            self._places.paths[old] = joined(self._destination.root, spare)
+            self.assembly.move_local(old, joined(self._destination.root, spare))
 
     def _release_spares(self, *, is_forced: bool = False) -> None:
         for old in list(self._spares):
-            if is_forced or not (self.packs.has_bases_in(old) or len(self._chunks_in(old))):
-                self.packs.forget_bases_in(old)
-                self._evict(self._chunks_in(old))
-                self._close(old)
+            if is_forced or not (self.assembly.packs.has_bases_in(old) or len(self._chunks_in(old))):
+                self.assembly.packs.forget_bases_in(old)
+                self.assembly.evict(self._chunks_in(old))
+                self.assembly.close_file(old)
                 self._staging.discard(self._spares.pop(old))
 
     def _make_way(self, path: bytes, status: os.stat_result) -> None:
@@ -334,15 +338,16 @@ class FolderStore(Store):
             self.changed.append(doomed)
             self.removed_count += 1
 
-    def _go_on(self) -> None:
-        if not self._building and self._pending:
+    def advance(self) -> bool:
+        if not self.assembly.building and self._pending:
             self._admit_fitting()
-        if not self._building:
-            self._release_spares(is_forced=True)
-            self._olds.clear()
-            with self._meter.measuring("finishing", 0):
-                self._finish()
-            self.complete = True
+        if self.assembly.building:
+            return False
+        self._release_spares(is_forced=True)
+        self._olds.clear()
+        with self._meter.measuring("finishing", 0):
+            self._finish()
+        return True
 
     def _finish(self) -> None:
         plan, placer, shortfall = self._plan, self._placer, self.shortfall
@@ -378,7 +383,11 @@ class FolderStore(Store):
     def _confirm(self, entry: Entry) -> None:
         """What was found to be right when the delivery began must still be."""
         before, now = self._plan.present[entry.path], self._destination.status(entry.path)
-        if not now or version_of(now) != version_of(before) or (self._destination.root, entry.path) in self.disproved:
+        if (
+            not now
+            or version_of(now) != version_of(before)
+            or (self._destination.root, entry.path) in self.assembly.disproved
+        ):
             raise ObstacleError("it was changed here during the delivery; run again")
         if not self._plan.has_attributes(entry) or self._plan.falls_short(entry):
             self._placer.retouch(entry)
@@ -393,8 +402,8 @@ class FolderStore(Store):
             self.shortfall.passed_over[b""] = "--delete has removed nothing more, as not all has arrived"
             return
         extras = pruner.extras() if self._choice.manifest.entries else self._plan.extras
-        if unplanned := sorted(set(extras).difference(self.planned)):
-            self.planned += unplanned
+        if unplanned := sorted(set(extras).difference(self._planned)):
+            self._planned += unplanned
             self._on_planned(unplanned)
         self._remove(extras)
 

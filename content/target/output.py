@@ -21,9 +21,9 @@ from ..formats.chunks import RECORD
 from ..formats.entries import Entry, shown
 from ..formats.layout import Numbering
 from ..formats.runs import RUN_SIZE, Run, zeros_of
+from .assembly import Assembly, Target
 from .choice import Choice, only_file
 from .shortfall import Shortfall, reason_of
-from .store import Store
 
 # The window moves a segment at a time, and each move costs an announcement.
 _SEGMENT_SIZE, _SEGMENTS_MAX = 16 << 20, 4
@@ -77,34 +77,36 @@ class Output:
             os.set_blocking(self._descriptor, self._was_blocking)
 
 
-class OutputStore(Store):
-    """The file is built as a row of segments, a few at a time and in memory."""
+class OutputTarget(Target):
+    """Builds the file as a row of segments, a few at a time and in memory."""
 
     def __init__(
         self, choice: Choice, numbering: Numbering, output: Output, caches: Sequence[Index], meter: Meter
     ) -> None:
         segments = _segments_of(choice.files[only_file(choice, "standard output")])
         output.check_unused()
-        super().__init__(msgspec.structs.replace(choice, files=choice.files + segments), numbering, meter, Shortfall())
-        self._output = output
+        self._files = choice.files + segments
+        self.assembly = Assembly(self, msgspec.structs.replace(choice, files=self._files), numbering, meter)
+        self.shortfall = Shortfall()
+        self._output, self._meter = output, meter
         self._next = self._admitted = len(choice.files)
         self._memory: dict[int, int] = {}
-        self._find_local(caches)
-        self._expect(list(range(self._next, len(self._files))), {})
+        self.assembly.find_local(caches)
+        self.assembly.expect(list(range(self._next, len(self._files))), {})
         for _ in range(_SEGMENTS_MAX):
             self._admit_next()
-        self._start()
 
-    def _fail(self, file: int, error: OSError) -> None:
+    def fail(self, file: int, error: OSError) -> None:
         path, reason = self._files[file].path, reason_of(error, "buffered")
         self.shortfall.failed[path] = reason
         raise JobError(f"'{shown(path)}' was not delivered: {reason}")
 
-    def _deliver(self, files: list[int]) -> None:
+    def deliver(self, files: list[int]) -> None:
         file = self._next
-        if file not in self._building or self._waiting[file] or not self._assemble([file]):
+        if not self.assembly.is_whole(file) or not self.assembly.assemble([file]):
             return
-        uses, position = self._layout.uses, 0
+        uses = self.assembly.layout.uses
+        position = 0
         size = int(uses.file_sizes[file])
         for start, stop in [*uses.holes_in(file), (size, size)]:
             for run in read_runs(self._memory[file], position, start):
@@ -112,25 +114,25 @@ class OutputStore(Store):
             self._output.put([stop - start], self._output.size, self._meter)
             position = stop
         self._admit_next()  # First, so that it can take over the chunks that it repeats.
-        self._drop(file)
+        self.assembly.drop(file)
         os.close(self._memory.pop(file))
         self._next += 1
-        if self._next in self._building and not self._waiting[self._next]:
-            self._ready.add(self._next)
+        self.assembly.offer_again(self._next)
 
     def _admit_next(self) -> None:
         if self._admitted < len(self._files):
-            file, self._admitted = self._admitted, self._admitted + 1
+            file = self._admitted
+            self._admitted += 1
             self._memory[file] = memory_file()
-            self._admit({file: functools.partial(os.dup, self._memory[file])})
+            self.assembly.admit({file: functools.partial(os.dup, self._memory[file])})
 
-    def _go_on(self) -> None:
-        if not self._building:
+    def advance(self) -> bool:
+        if not self.assembly.building:
             self._output.finish()
-            self.complete = True
+        return not self.assembly.building
 
     def close(self) -> None:
-        super().close()
+        self.assembly.close()
         while self._memory:
             os.close(self._memory.popitem()[1])
 

@@ -9,7 +9,8 @@ import pytest
 from xorcast.base.clock import MILLISECOND_NS
 from xorcast.content.disk.meter import Meter
 from xorcast.content.target.choice import select
-from xorcast.content.target.device import Device, DeviceStore
+from xorcast.content.target.device import Device, DeviceTarget
+from xorcast.content.target.store import Store
 
 from tests.support.privileges import loop_device, mounted, needs_loops, sectors_written, sh
 from tests.support.programs import address_of, assert_refused, ended, run, started
@@ -36,7 +37,7 @@ def restore(image, device, duration_ns=None):
     with contextlib.ExitStack() as stack:
         site, target = Site(stack, image), stack.enter_context(contextlib.closing(Device(Path(device))))
         host = site.join_with(
-            "a", lambda event: DeviceStore(select((), event.parse()), event.numbering, target, [], Meter())
+            "a", lambda event: Store(DeviceTarget(select((), event.parse()), event.numbering, target, [], Meter()))
         )
         site.run_for(duration_ns) if duration_ns else site.run_until_ended()
         assert host.core.error is None

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from xorcast.content.disk.meter import Meter
 from xorcast.content.target import output
 from xorcast.content.target.choice import select
-from xorcast.content.target.output import Output, OutputStore
+from xorcast.content.target.output import Output, OutputTarget
+from xorcast.content.target.store import Store
 
 from tests.content.disk.test_index import spelt_out
 from tests.support.programs import TIMEOUT_S, address_of, assert_refused, await_line, await_true, ended, run, started
@@ -133,7 +134,9 @@ def test_any_file_passes_through_a_small_window_under_loss(tmp_path_factory, mon
             outlet = Output(stack.enter_context(file).fileno())
             site.join_with(
                 name,
-                lambda event, to=outlet: OutputStore(select((), event.parse()), event.numbering, to, [], Meter()),
+                lambda event, to=outlet: Store(
+                    OutputTarget(select((), event.parse()), event.numbering, to, [], Meter())
+                ),
                 channel(loss=0.2),
             )
         site.run_until_ended()
@@ -149,7 +152,7 @@ def test_no_unverified_byte_reaches_standard_output(tmp_path):
         (tmp_path / "image").write_bytes(data[:20_000_000] + b"changed" + data[20_000_007:])
         outlet = Output(stack.enter_context(open(tmp_path / "out", "wb")).fileno())
         host = site.join_with(
-            "a", lambda event: OutputStore(select((), event.parse()), event.numbering, outlet, [], Meter())
+            "a", lambda event: Store(OutputTarget(select((), event.parse()), event.numbering, outlet, [], Meter()))
         )
         site.run_until_ended()
     assert "checksum" in host.core.error

@@ -1,11 +1,14 @@
 """Real folders follow a station from release to release, by packs and deltas, beside clients of wire version 1.
 
+Sessions succeed each other as the source changes, the station restarts or moves, or a path drops large datagrams.
 After every step, no file has content that was never served, and what the station says of a client is true of its disk.
 """
 
 import contextlib
 import os
 import random
+from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
@@ -17,8 +20,9 @@ from xorcast.client.core.protocol import ClientCore
 from xorcast.content.disk.index import Indexer
 from xorcast.content.target.choice import select
 from xorcast.content.target.destination import Destination
-from xorcast.content.target.folder import FolderStore, Options
+from xorcast.content.target.folder import FolderTarget, Options
 from xorcast.content.target.staging import OLD, Staging
+from xorcast.content.target.store import Store
 from xorcast.emulator import world as emulation
 from xorcast.transport.wire import control
 
@@ -52,6 +56,26 @@ class OldCore(ClientCore):
         return super().poll_control()
 
 
+class Tunnelled(Site):
+    """A station that names its releases, and whose paths to some hosts drop the datagrams above a size."""
+
+    def __init__(self, *arguments, **options):
+        self.size_limits = {}
+        super().__init__(*arguments, resize=self.resized, **options)
+
+    def resized(self, library, packet_size):
+        return self.stack.enter_context(contextlib.closing(library.resized(packet_size)))
+
+    def _identify(self, source):
+        return msgspec.structs.replace(super()._identify(source), release=source.release_name)
+
+    def _receive(self, host, arrival):
+        if host not in self.size_limits:
+            super()._receive(host, arrival)
+        elif len(small := (arrival.datagrams.sizes <= self.size_limits[host]).nonzero()[0]):
+            self._feed(host, partial(host.core.handle_datagrams, arrival.datagrams.take(small), self.now_ns))
+
+
 def state_of(root):
     """Each path's bytes, or a link's text."""
     paths = (path for path in root.rglob("*") if ".xorcast-partial" not in path.parts)
@@ -66,6 +90,11 @@ class TreeStorm:
         self.seed, self.coin = seed, random.Random(seed)
         self.releases, self.runs, self.served = [], {}, {}
 
+    @property
+    def wanted(self):
+        """The state of the release that the station serves now."""
+        return state_of(Path(os.fsdecode(self.site.succession.source.release.root)))
+
     def next_release(self):
         coin, earlier = self.coin, state_of(self.releases[-1]) if self.releases else {}
         files = {}
@@ -79,8 +108,7 @@ class TreeStorm:
         if coin.random() < 0.6:
             os.link(root / coin.choice(sorted(files)), root / "hard link")
         self.releases.append(root)
-        self.wanted = state_of(root)
-        for name, data in self.wanted.items():
+        for name, data in state_of(root).items():
             self.served.setdefault(name, set()).add(data)
         return root
 
@@ -102,7 +130,9 @@ class TreeStorm:
             if is_old:
                 indexer.recut_for_legacy(index)
             choice, options = select([], event.parse()), Options(delete=deletes)
-            run.store = FolderStore(choice, event.numbering, destination, staging, [index], indexer.meter, options)
+            run.store = Store(
+                FolderTarget(choice, event.numbering, destination, staging, [index], indexer.meter, options)
+            )
             return run.store
 
         with mock.patch.object(emulation, "ClientCore", OldCore if is_old else ClientCore):
@@ -119,12 +149,10 @@ class TreeStorm:
         self.start(name, is_old=run.is_old, deletes=run.deletes)
 
     def differences(self, run):
-        disk = state_of(run.into)
+        disk, wanted = state_of(run.into), self.wanted
         assert all(data in self.served[name] for name, data in disk.items() if name != f"{BLOCKED}/own"), run.into
-        names = {name for name, data in self.wanted.items() if not (run.is_old and isinstance(data, str))}
-        wrong = {
-            name for name in names | (disk.keys() if run.deletes else set()) if disk.get(name) != self.wanted.get(name)
-        }
+        names = {name for name, data in wanted.items() if not (run.is_old and isinstance(data, str))}
+        wrong = {name for name in names | (disk.keys() if run.deletes else set()) if disk.get(name) != wanted.get(name)}
         if "hard link" in names - wrong and not run.is_old and (run.into / "hard link").stat().st_nlink < 2:
             wrong.add("hard link")
         return wrong
@@ -133,33 +161,43 @@ class TreeStorm:
         summary = self.site.station.summary()
         assert summary.bytes_sent <= summary.uncoded_bytes
         for client in summary.clients:
+            if not self.site.station.roster.named(client.name):
+                continue  # The register tells only what it had in an earlier session.
             wrong = self.differences(self.runs[client.name])
             assert client.outcome != "done" or not wrong, (client, wrong)
         return summary
 
     def strike(self):
         coin, site = self.coin, self.site
-        name, fault = coin.choice(sorted(self.runs)), coin.randrange(8)
+        name, fault = coin.choice(sorted(self.runs)), coin.randrange(12)
         if fault == 0:
             self.restart(name)
         elif fault == 1:
             source = self.next_release() if coin.random() < 0.8 else self.releases[-1]
             site.start_station(site.library(source, bases=self.releases[-2:-1]))
+        elif fault in (2, 3):
+            site.change_source(site.library(self.next_release(), bases=self.releases[-2:-1]))
+        elif fault == 4:
+            site.succession.renew(site.now_ns)
+            site._drain_station()
+        elif fault == 5:
+            site.size_limits[self.runs[name].host] = coin.choice([600, 1100])
         else:
             disturb(site, self.runs[name].host, coin)
 
     def is_settled(self, run):
         core = run.host.core
         is_current = core.offer and core.offer.session == self.site.station._session
-        return is_current and core.phase in (Phase.STAYING, Phase.ENDED)
+        is_last = self.site.succession._change is None
+        return is_current and is_last and core.phase in (Phase.STAYING, Phase.ENDED)
 
     def run(self):
         coin = self.coin
         with contextlib.ExitStack() as self.stack:
             self.folder = scratch_folder(self.stack)
             first = self.next_release()
-            held = {name: data for name, data in self.wanted.items() if isinstance(data, bytes)}
-            self.site = site = Site(self.stack, self.next_release(), bases=[first], rate=5e6, seed=self.seed)
+            held = {name: data for name, data in state_of(first).items() if isinstance(data, bytes)}
+            self.site = site = Tunnelled(self.stack, self.next_release(), bases=[first], rate=5e6, seed=self.seed)
             for name in "abc"[: coin.randint(2, 3)]:
                 # A folder that is not empty stands where a file may come.
                 make_tree(self.folder / name, coin.choice([{}, held, held, {f"{BLOCKED}/own": b""}]))
@@ -173,10 +211,12 @@ class TreeStorm:
                 if self.runs[name].host.core.phase in (Phase.FAILING, Phase.ENDED):
                     self.restart(name)
                 heal(site, self.runs[name].host)
-            end_ns = site.now_ns + 25 * SECOND_NS
+            # A change waits for a client that has died in mid-delivery, until its silence has lasted for 30 s.
+            end_ns = site.now_ns + 60 * SECOND_NS
             site.run_until(lambda: site.now_ns > end_ns or all(map(self.is_settled, self.runs.values())))
             site.run_for(2 * SECOND_NS)
             outcomes = {client.name: client.outcome for client in self.check().clients}
+            assert self.wanted == state_of(self.releases[-1])
             for name, run in self.runs.items():
                 core, wrong = run.host.core, self.differences(run)
                 assert self.is_settled(run), (name, core.phase, core.error)

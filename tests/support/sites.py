@@ -8,8 +8,9 @@ from xorcast.content.source.library import Library
 from xorcast.content.source.release import Source
 from xorcast.content.target.choice import select
 from xorcast.content.target.destination import Destination
-from xorcast.content.target.folder import FolderStore, Options
+from xorcast.content.target.folder import FolderTarget, Options
 from xorcast.content.target.staging import OLD, Staging
+from xorcast.content.target.store import Store
 from xorcast.emulator.engine import Engine
 from xorcast.station.core.sending.transmitter import Schedule
 
@@ -24,9 +25,11 @@ def release_of(path, exclude=(), indexer=None):
 
 
 class Site(Engine):
-    def __init__(self, stack, source, wait=1, exclude=(), bases=(), rate=50e6, seed=0, **schedule):
+    def __init__(self, stack, source, wait=1, exclude=(), bases=(), rate=50e6, seed=0, resize=None, **schedule):
         self.stack = stack
-        super().__init__(self.library(source, exclude, bases), Schedule(rate, 256, 16, wait, **schedule), seed)
+        super().__init__(
+            self.library(source, exclude, bases), Schedule(rate, 256, 16, wait, **schedule), seed, resize=resize
+        )
 
     def library(self, source, exclude=(), bases=()):
         library = Library(release_of(source, exclude), PACKET_SIZE, [Old(release_of(base)) for base in bases])
@@ -46,8 +49,8 @@ class Site(Engine):
         def plan(event):
             indexer, choice = Indexer(), select(want, event.parse())
             indexes = [indexer.index_folder(folder) for folder in (into, *cache)]
-            return FolderStore(
-                choice, event.numbering, destination, staging, indexes, indexer.meter, Options(**options)
+            return Store(
+                FolderTarget(choice, event.numbering, destination, staging, indexes, indexer.meter, Options(**options))
             )
 
         return self.join_with(into.name, plan, conditions)

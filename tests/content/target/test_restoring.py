@@ -18,7 +18,8 @@ from xorcast.content.source.release import stream_release
 from xorcast.content.target import device as device_module
 from xorcast.content.target import gathering
 from xorcast.content.target.choice import select
-from xorcast.content.target.device import Device, DeviceStore
+from xorcast.content.target.device import Device, DeviceTarget
+from xorcast.content.target.store import Store
 from xorcast.content.target.stream import Stream
 
 from tests.support.images import MIB, ext4, needs, partition, partitioned
@@ -57,7 +58,7 @@ def attach(tmp_path, stack):
 
 def join(site, device, name="a", conditions=CLEAN):
     def plan(event):
-        return DeviceStore(select((), event.parse()), event.numbering, device, [], Meter())
+        return Store(DeviceTarget(select((), event.parse()), event.numbering, device, [], Meter()))
 
     return site.join_with(name, plan, conditions)
 
@@ -97,7 +98,7 @@ def restore(request, tmp_path):
 def test_no_wrong_byte_is_ever_written(tmp_path, stack, attach, monkeypatch):
     (tmp_path / "image").write_bytes(DATA)
     path, site = attach(), Site(stack, tmp_path / "image")
-    write, spoilt = DeviceStore.write, []
+    write, spoilt = Store.write, []
 
     def write_some_spoilt(store, packets, rows):
         rows = rows.copy()
@@ -111,7 +112,7 @@ def test_no_wrong_byte_is_ever_written(tmp_path, stack, attach, monkeypatch):
             snapshots.append(np.frombuffer(now[: len(DATA)], np.uint8))
 
     snapshots = []
-    monkeypatch.setattr(DeviceStore, "write", write_some_spoilt)
+    monkeypatch.setattr(Store, "write", write_some_spoilt)
     join(site, stack.enter_context(contextlib.closing(Device(Path(path)))), conditions=channel(loss=0.1))
     site.finish()
     old, new = (np.frombuffer(data[: len(DATA)], np.uint8) for data in (USED, DATA))
@@ -124,7 +125,7 @@ def test_no_wrong_byte_is_ever_written(tmp_path, stack, attach, monkeypatch):
 def test_incomplete_chunks_serve_repairs_within_a_bound(tmp_path, stack, attach, monkeypatch, size_max):
     data = noise(SIZE)
     (tmp_path / "image").write_bytes(data)
-    monkeypatch.setattr(device_module, "_INCOMPLETE_SIZE_MAX", size_max)
+    monkeypatch.setattr("xorcast.content.target.store._INCOMPLETE_SIZE_MAX", size_max)
     monkeypatch.setattr(device_module, "HEAD_SIZE", 1)
     sizes, write = [], gathering.GatheringDisk.write
 

@@ -15,9 +15,10 @@ from xorcast.content.disk.index import Indexer
 from xorcast.content.target.choice import select
 from xorcast.content.target.destination import Destination
 from xorcast.content.target.drafts import Drafted
-from xorcast.content.target.folder import FolderStore, Options
+from xorcast.content.target.folder import FolderTarget, Options
 from xorcast.content.target.rehearsal import rehearse
 from xorcast.content.target.staging import OLD, Staging
+from xorcast.content.target.store import Store
 
 from tests.support.privileges import loop_device, mounted, needs_loops, needs_root, sh, tmpfs
 from tests.support.random_trees import exact_state
@@ -63,7 +64,7 @@ class Client:
             def plan(event):
                 history, index, meter = self._survey()
                 arguments = select(want, event.parse()), event.numbering, destination, staging, [index], meter
-                return FolderStore(*arguments, Options(**options), history=history, on_planned=on_planned)
+                return Store(FolderTarget(*arguments, Options(**options), history=history, on_planned=on_planned))
 
             host = site.join_with("client", plan)
             site.run_until_ended()
@@ -113,7 +114,7 @@ def test_a_refusal_takes_back_what_drafts_have_staged(tmp_path, stack):
         choice, indexes = select((), event.parse()), [indexer.index_folder(into)]
         (into / os.fsdecode(drafted.stage_for(choice.files[0], staging))).write_bytes(b"draft")
         place, options = (destination, staging), Options(delete=True)
-        return FolderStore(choice, event.numbering, *place, indexes, indexer.meter, options, drafted)
+        return Store(FolderTarget(choice, event.numbering, *place, indexes, indexer.meter, options, drafted))
 
     host = site.join_with("client", plan)
     site.run_until_ended()

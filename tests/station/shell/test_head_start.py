@@ -9,7 +9,8 @@ import time
 from xorcast.client import Client
 from xorcast.content.disk import index
 from xorcast.content.target import store
-from xorcast.content.target.drafts import DraftStore
+from xorcast.content.target.assembly import Assembly
+from xorcast.content.target.drafts import DraftTarget
 from xorcast.station import Station
 
 from tests.support.live import fetch, live, until
@@ -88,8 +89,14 @@ async def test_data_arrives_before_the_index_is_whole_and_is_not_sent_again(tmp_
 
 @live
 async def test_what_a_slow_disk_has_yet_to_verify_at_a_drafts_end_is_not_sent_again(tmp_path, monkeypatch):
-    source, verify = make_tree(tmp_path / "source", {"image": noise(30 * MB)}), DraftStore._verify
-    monkeypatch.setattr(DraftStore, "_verify", lambda self, chunks: time.sleep(0.7) or verify(self, chunks))
+    source, verify = make_tree(tmp_path / "source", {"image": noise(30 * MB)}), Assembly.verify_arrivals
+
+    def verify_slowly(assembly):
+        if isinstance(assembly._target, DraftTarget):
+            time.sleep(0.7)
+        verify(assembly)
+
+    monkeypatch.setattr(Assembly, "verify_arrivals", verify_slowly)
     monkeypatch.setattr(store, "_UNHASHED_SIZE_MAX", 0)
     async with (
         indexing(source, monkeypatch) as (address, disk, serving),

@@ -14,7 +14,8 @@ from xorcast.content.formats.compression import compress
 from xorcast.content.source import packing
 from xorcast.content.target import output, packs
 from xorcast.content.target.choice import select
-from xorcast.content.target.folder import FolderStore
+from xorcast.content.target.folder import FolderTarget
+from xorcast.content.target.store import Store
 from xorcast.station.core.packs import cache as pack_cache
 from xorcast.transport.wire import control
 
@@ -239,7 +240,7 @@ def test_standard_output_gets_packs_within_its_window(tmp_path, stack, monkeypat
     outlet = output.Output(stack.enter_context((tmp_path / "out").open("wb")).fileno())
 
     def plan(event):
-        return output.OutputStore(select((), event.parse()), event.numbering, outlet, [], Meter())
+        return Store(output.OutputTarget(select((), event.parse()), event.numbering, outlet, [], Meter()))
 
     site.join_with("out", plan)
     assert site.finish().bytes_sent < 0.4 * len(data)
@@ -307,6 +308,6 @@ def test_any_mix_of_versions_wants_and_faults_ends_with_the_right_bytes(tmp_path
 def test_the_station_hears_that_all_has_come_before_the_slow_last_steps(tmp_path, stack, monkeypatch):
     site, missing = Site(stack, make_tree(tmp_path / "source", {"text": prose(MB)})), []
     host = site.join(tmp_path / "into")
-    monkeypatch.setattr(FolderStore, "_prune", lambda store: missing.append(len(host.core.missing)))
+    monkeypatch.setattr(FolderTarget, "_prune", lambda store: missing.append(len(host.core.missing)))
     site.finish()
     assert missing == [0]
