@@ -7,7 +7,6 @@ must agree; the tests run on both.
 Compiled, an index is not checked and may not be negative, and `//` and `%` round towards zero.
 """
 
-import os
 from typing import TypeAlias
 
 import numpy as np
@@ -107,8 +106,10 @@ def move_rows(
     descriptor: int, offset: int, rows: Bytes, width: int, sizes: Ints, start: int, stop: int, is_writing: bool
 ) -> int:
     """Move the starts of up to 1,024 rows to or from one stretch of a file. Return how many bytes were moved, or -1."""
+    from .platform.files import move_buffers  # Of all the loops, only the disk's need it.
+
     vectors = [rows.data[row * width : row * width + sizes[row]] for row in range(start, stop)]
     try:
-        return os.pwritev(descriptor, vectors, offset) if is_writing else os.preadv(descriptor, vectors, offset)
+        return move_buffers(descriptor, vectors, offset, is_writing=is_writing)
     except OSError:
         return -1

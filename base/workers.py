@@ -11,7 +11,6 @@ import contextlib
 import logging
 import logging.handlers
 import math
-import multiprocessing.resource_tracker
 import os
 import pickle
 import signal
@@ -25,6 +24,7 @@ from typing import Any, TypeVar
 import loky
 
 from .errors import InputError, JobError
+from .platform.processes import interrupts_blocked
 
 Note = Callable[[float], None]
 T = TypeVar("T")
@@ -64,7 +64,7 @@ def in_processes(jobs: Sequence[Callable[[Note], T]]) -> Iterator[tuple[list[Fut
     )
     with lifeline, held_end, contextlib.closing(news):
         try:
-            with _interrupts_blocked():
+            with interrupts_blocked():  # Workers inherit that, so Ctrl-C prints no traceback while they start.
                 futures = [pool.submit(_run_job, job, number) for number, job in enumerate(jobs)]
             yield futures, read_shares
         except pickle.PicklingError as error:
@@ -76,20 +76,6 @@ def in_processes(jobs: Sequence[Callable[[Note], T]]) -> Iterator[tuple[list[Fut
             raise JobError("a worker process died; it may have run out of memory") from error
         finally:
             pool.shutdown(kill_workers=True)
-
-
-@contextlib.contextmanager
-def _interrupts_blocked() -> Iterator[None]:
-    """Workers inherit the block, so Ctrl-C prints no traceback even while they are starting."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    multiprocessing.resource_tracker.ensure_running()  # Starting it later would lift the block.
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 class _ParentHandler(logging.handlers.QueueHandler):

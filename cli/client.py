@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Context, Option
 
 from ..base.errors import InputError, JobError
+from ..base.platform.terminals import outlive_terminal
 from ..base.text import counted, printable, size_text
 from . import options
-from .display import showing
+from .display import Row, showing
 from .logs import log, show_log
-from .rows import Row
+from .parsing import parse_count
 from .running import check_output_path, run_until_signal, write_report
-from .streams import outlive_terminal
 from .text import skipped_lines
-from .units import parse_count
 
 if TYPE_CHECKING:
     from ..client import ClientProgress

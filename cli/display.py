@@ -1,4 +1,8 @@
-"""Progress on standard error: a live table on a terminal, and plain log lines elsewhere."""
+"""Progress on standard error: a live table on a terminal of any size, and plain log lines elsewhere.
+
+A command gives `showing` a view, which is a function that returns the table's rows. rich is imported only where it is
+used, as loading it would delay every start.
+"""
 
 import asyncio
 import contextlib
@@ -8,15 +12,41 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from ..base.text import rate_text, size_text, time_text
 from .logs import is_live, log
-from .rows import Row, View
 
-_REFRESH_S, _PLAIN_S, _SPEED_S = 0.2, 5, 3
+if TYPE_CHECKING:
+    from rich.text import Text
+
+_REFRESH_S = 0.2
+# A log gets a line of progress this often.
+_PLAIN_S = 5
+# A speed is the mean over this long.
+_SPEED_S = 3
 _ASCII = str.maketrans("━·…", "#.~")
 # In a log, more clients than this get one line together.
 _PLAIN_ROWS_MAX = 8
+_COLOURS = {"done": "green", "failed": "red"} | dict.fromkeys(("stalled", "slow", "absent", "out of date"), "yellow")
+_NAME_WIDTH_MAX = 20
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    state: str
+    done: int
+    total: int
+    """0 if it is not known."""
+    loss: float | None = None
+    is_work: bool = False
+    """Whether its state is local work, which is worth a log line even if it has no size."""
+
+
+View = Callable[[], tuple[list[Row], str]]
+"""Returns the rows to show and a line to put under them."""
 
 
 class _Speedometer:
@@ -97,8 +127,6 @@ async def _draw(view: View) -> None:
     from rich.console import Console
     from rich.live import Live
 
-    from .screen import frame
-
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
     speedometer = _Speedometer()
 
@@ -121,3 +149,77 @@ async def _draw(view: View) -> None:
             rows, caption = view()
             await asyncio.get_running_loop().run_in_executor(painter, draw, rows, caption)
             await asyncio.sleep(_REFRESH_S * (1 + len(rows) // 24))
+
+
+def shortened(names: list[str], width: int) -> list[str]:
+    """Long names first lose what they all share, as machines' names differ in a small part."""
+    from rich.cells import cell_len
+
+    if len(names) > 1 and max(map(cell_len, names)) > width:
+        head = _shared_start(names).rstrip("0123456789")
+        tail = _shared_start([name[len(head) :][::-1] for name in names]).rstrip("0123456789")
+        marks = "…" * bool(head), "…" * bool(tail)
+        names = [marks[0] + name[len(head) : len(name) - len(tail)] + marks[1] for name in names]
+    return [_elided(name, width) for name in names]
+
+
+def _shared_start(texts: list[str]) -> str:
+    first, last = min(texts), max(texts)
+    return first[: next((at for at, (a, b) in enumerate(zip(first, last, strict=False)) if a != b), len(first))]
+
+
+def _elided(name: str, width: int) -> str:
+    from rich.cells import cell_len, set_cell_size
+
+    if cell_len(name) <= width:
+        return name
+    return set_cell_size(name, (width - 1) // 2) + "…" + set_cell_size(name[::-1], width // 2)[::-1]
+
+
+def _share(row: Row) -> float:
+    return min(max(row.done / row.total, 0), 1) if row.total else float(row.state == "done")
+
+
+def _percent(row: Row) -> str:
+    return f"{_share(row):.0%}" if row.total or row.state == "done" else ""
+
+
+def frame(rows: list[Row], caption: str, speeds: Callable[[Row], tuple[str, str]], width: int, height: int) -> "Text":
+    """A line for each row where there is room, and else as many short cells as fit. The first rows matter most."""
+    from rich.cells import cell_len, set_cell_size
+    from rich.text import Text
+
+    captions = caption.splitlines()
+    room = max(height - len(captions) - 2, 1)
+    names = shortened([row.name for row in rows], _NAME_WIDTH_MAX)
+    widths = max(map(cell_len, names), default=0), max((len(row.state) for row in rows), default=0)
+    cells = [
+        Text.assemble(
+            (set_cell_size(name, widths[0]), "bold"), " ", (row.state.ljust(widths[1]), _COLOURS.get(row.state, ""))
+        )
+        for name, row in zip(names, rows[: room * (width // 12 + 1)], strict=False)
+    ]
+    if len(rows) <= room:
+        lines = [
+            cell + _details(row, speeds(row), width - cell.cell_len) for cell, row in zip(cells, rows, strict=True)
+        ]
+    else:
+        columns = max((width + 2) // (sum(widths) + 8), 1)
+        cells = [cell + f" {_percent(row):>4}" for cell, row in zip(cells[: room * columns], rows, strict=False)]
+        lines = [Text("  ").join(cells[at : at + columns]) for at in range(0, len(cells), columns)]
+        if hidden := len(rows) - len(cells):
+            captions.insert(0, f"{hidden:,} more are not shown")
+    lines += [Text(line, "dim") for line in captions]
+    for line in lines:
+        line.truncate(width, overflow="ellipsis")
+    return Text("\n").join(lines)
+
+
+def _details(row: Row, speeds: tuple[str, str], width: int) -> str:
+    size = size_text(row.total or row.done) if row.total or row.done else ""
+    text = f" {_percent(row):>4} {size:>8} {speeds[0]:>12} {speeds[1]:>10}"
+    text += "" if row.loss is None else f" {f'{row.loss:.0%} lost' if row.loss >= 0.005 else '':>8}"
+    if (bar_width := width - len(text) - 1) < 4:
+        return text
+    filled = round(_share(row) * bar_width)
+    return f" {'━' * filled}{'·' * (bar_width - filled)}{text}"

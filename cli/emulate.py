@@ -16,8 +16,8 @@ from ..base.text import printable
 from . import options, sweeping
 from .display import progress_bar
 from .emulate_text import describe
+from .parsing import parse_count, parse_rates
 from .running import check_output_path, writing
-from .units import parse_count
 
 if TYPE_CHECKING:
     from ..emulator import CaptureEmulation, Emulation
@@ -119,7 +119,7 @@ def emulate(
         else:
             runs = run_sweep(
                 traffic=None if file is None else read_traffic(file, encoding=encoding),
-                rates=None if rate is None else sweeping.parse_rates(rate),
+                rates=None if rate is None else parse_rates(rate),
                 slots=None if slots is None else parse_count(slots, "--slots"),
                 packets=None if packets is None else parse_count(packets, "--packets"),
                 source=source,

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 from ..base.errors import JobError
 from ..base.text import printable
+from .parsing import parse_listener
 from .room import OUTCOMES
-from .units import parse_listener
 
 if TYPE_CHECKING:
     from prometheus_client import Metric

@@ -5,7 +5,7 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from ..base.text import awaited_text, counted, printable, rate_text, size_text
-from .rows import Row
+from .display import Row
 from .text import skipped_lines
 
 if TYPE_CHECKING:

@@ -5,7 +5,6 @@ import contextlib
 import dataclasses
 import json
 import os
-import signal
 import stat
 from collections.abc import Coroutine, Iterator
 from pathlib import Path
@@ -22,11 +21,11 @@ _T = TypeVar("_T")
 
 def run_until_signal(work: Coroutine[Any, Any, _T]) -> _T | None:
     """Run `work`, cancelling it on Ctrl-C or SIGTERM. Return its result, or None if cancelled."""
+    from ..base.platform.terminals import on_end_request  # The analysis commands run without it.
 
     async def main() -> _T | None:
         task = asyncio.create_task(work)
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        on_end_request(task.cancel)
         try:
             return await task
         except asyncio.CancelledError:
@@ -36,13 +35,14 @@ def run_until_signal(work: Coroutine[Any, Any, _T]) -> _T | None:
 
 
 def check_output_path(path: Path | None, what: str) -> None:
-    """Refuse before the job, not after it."""
+    """Refuse a path that cannot be written now, so that a long job does not end in that error."""
     if path and (path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK)):
         raise InputError(f"cannot write the {what} '{printable(str(path))}'; name a file in a writable folder")
 
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write this file into a JobError that names it."""
     try:
         yield
     except OSError as error:
@@ -50,6 +50,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def report_of(record: Any) -> dict[str, Any]:
+    """A dataclass as the JSON object of `--report`."""
     return {"version": _REPORT_VERSION, **dataclasses.asdict(record)}
 
 
@@ -61,9 +62,11 @@ def write_report(path: Path | None, record: Any) -> None:
 
 def _replace_text(path: Path, text: str) -> None:
     """A staying client's report is read while it runs, so a plain file is replaced in one step if it can be."""
+    from ..base.platform.processes import user_id
+
     with contextlib.suppress(OSError):
         status = path.lstat() if os.path.lexists(path) else None
-        if not status or (stat.S_ISREG(status.st_mode) and status.st_nlink == 1 and status.st_uid == os.geteuid()):
+        if not status or (stat.S_ISREG(status.st_mode) and status.st_nlink == 1 and status.st_uid == user_id()):
             write_in_one_step(path, text.encode(), stat.S_IMODE(status.st_mode) if status else None)
             return
     path.write_text(text)

@@ -9,9 +9,9 @@ from typer import Option
 
 from . import options, sweeping
 from .display import progress_bar
+from .parsing import parse_count, parse_rates
 from .running import check_output_path, writing
 from .text import number, paragraph, table
-from .units import parse_count
 
 if TYPE_CHECKING:
     from ..analysis import Run
@@ -51,7 +51,7 @@ def simulate(
 
     options.check_plot_path(plot)
     check_output_path(csv_path, "table")
-    rates = sweeping.parse_rates(rate)
+    rates = parse_rates(rate)
     traffic = options.traffic_of(file, users, cache_probability, encoding)
     with sweeping.executor(scheduler) as executor, progress_bar("Simulating") as progress:
         runs = sweep(

@@ -10,19 +10,16 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from ..base.errors import InputError, JobError
+from ..base.platform.terminals import has_keyboard, on_key_press, outlive_terminal
 from ..base.text import listed, printable, rate_text
 from ..content.formats.skipped import headline
 from . import options
-from .display import showing
-from .keyboard import has_keyboard, on_key_press
+from .display import Row, View, showing
 from .logs import log, show_log
 from .metrics import serving_metrics
-from .names import parse_names
+from .parsing import parse_names, parse_rate
 from .room import describe, in_order, table_of
-from .rows import Row, View
 from .running import check_output_path, run_until_signal, write_report
-from .streams import outlive_terminal
-from .units import parse_rate
 
 if TYPE_CHECKING:
     from ..station import Station, StationSummary

@@ -11,11 +11,10 @@ from typer import Option
 from ..base.errors import JobError
 from ..base.text import printable
 from . import options
-from .display import showing
+from .display import shortened, showing
 from .logs import log
 from .room import in_order, seen_text, state_of, table_of
 from .running import report_of, run_until_signal
-from .screen import shortened
 from .text import paragraph, table
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-from ..base.errors import InputError, JobError
+from ..base.errors import JobError
 from ..base.extras import require
 from ..base.text import printable
 from .running import writing
@@ -32,13 +32,6 @@ def executor(scheduler: str | None) -> Iterator[Executor | None]:
         raise JobError(f"cannot reach the Dask scheduler at {printable(scheduler)}: {printable(str(error))}") from None
     with client:
         yield client.get_executor(pure=False)
-
-
-def parse_rates(text: str) -> list[float]:
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise InputError(f"--rate takes numbers, such as 0.4,0.5, not '{printable(text)}'") from None
 
 
 def with_margin(mean: float, interval: tuple[float, float] | None) -> str:

@@ -22,7 +22,7 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.captures.inspection import Inspection
     from xorcast.captures.replay import Replay
     from xorcast.captures.sifting import own_traffic
-    from xorcast.cli.names import parse_names
+    from xorcast.cli.parsing import parse_names
     from xorcast.client.core.holdings import Holdings
     from xorcast.codec.batch import MemoryPackets
     from xorcast.content.disk.index import Indexer

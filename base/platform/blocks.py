@@ -28,23 +28,25 @@ def sector_size(descriptor: int) -> int:
     return 512
 
 
-def _sysfs_folder(descriptor: int) -> Path:
-    number = os.fstat(descriptor).st_rdev
+def _sysfs_folder(status: os.stat_result) -> Path:
+    number = status.st_rdev
     return Path(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}")
 
 
 def disk_of(descriptor: int) -> str | None:
     """The path of the whole disk, if this device is a partition."""
-    folder = _sysfs_folder(descriptor)
+    folder = _sysfs_folder(os.fstat(descriptor))
     return f"/dev/{folder.resolve().parent.name}" if (folder / "partition").exists() else None
 
 
-def device_activity(device: int) -> bytes:
+def device_activity(status: os.stat_result) -> bytes:
     """Changes whenever a block device is written to, is resized, or gets another medium."""
-    folder = f"/sys/dev/block/{os.major(device)}:{os.minor(device)}"
+    folder = _sysfs_folder(status)
     counters = read_system_file(f"{folder}/stat").split()
     written_and_discarded = counters[6:7] + counters[13:14]
-    return b" ".join([*written_and_discarded, read_system_file(f"{folder}/size"), read_system_file(f"{folder}/diskseq")])
+    size = read_system_file(f"{folder}/size")
+    medium = read_system_file(f"{folder}/diskseq")
+    return b" ".join([*written_and_discarded, size, medium])
 
 
 def reread_partitions(descriptor: int, path: bytes) -> None:
@@ -59,7 +61,7 @@ def reread_partitions(descriptor: int, path: bytes) -> None:
             if error.errno != errno.EBUSY or not tries_left:
                 raise
         time.sleep(_BUSY_PAUSE_S)
-    if not any(_sysfs_folder(descriptor).glob("*/partition")):
+    if not any(_sysfs_folder(os.fstat(descriptor)).glob("*/partition")):
         # A kernel that was built without this kind of table has only dropped the old partitions, and must be told.
         with contextlib.suppress(OSError):
             subprocess.run(["partx", "--update", "--", path], stdin=subprocess.DEVNULL, capture_output=True)

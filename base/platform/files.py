@@ -54,6 +54,11 @@ def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
         offset += written
 
 
+def move_buffers(descriptor: int, buffers: list[memoryview], offset: int, *, is_writing: bool) -> int:
+    """Write several buffers to one stretch of a file, or fill them from it. Return how many bytes were moved."""
+    return os.pwritev(descriptor, buffers, offset) if is_writing else os.preadv(descriptor, buffers, offset)
+
+
 def next_data(descriptor: int, start: int, stop: int) -> tuple[int, int]:
     """The first range between two offsets that is not a hole. It is empty, and at `stop`, if there is none."""
     try:

@@ -48,3 +48,19 @@ def core_count() -> int:
 def terminate_group(leader_id: int) -> None:
     """Ask a child that leads a process group to end, with all that it started. Raises ProcessLookupError."""
     os.killpg(leader_id, signal.SIGTERM)
+
+
+@contextlib.contextmanager
+def interrupts_blocked() -> Iterator[None]:
+    """Hold Ctrl-C back within this block. Processes that are started in it never get one."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # Starting it later would lift the block.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

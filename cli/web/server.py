@@ -20,7 +20,7 @@ from ...base.errors import JobError
 from ...base.text import printable, rate_text, size_text
 from .. import room
 from ..logs import log
-from ..units import parse_listener
+from ..parsing import parse_listener
 
 if TYPE_CHECKING:
     from ...station import ClientSummary, Station

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from ...base.platform.files import has_writer, open_to_read
+from ...base.platform.files import allocated_size, has_writer, open_to_read
 from ..formats import cutting, legacy
 from ..formats.chunks import sizes_of
 from ..formats.entries import Entry, joined
@@ -162,4 +162,5 @@ def version_of(status: os.stat_result) -> tuple[int, int, int]:
 
 
 def _stored_size(status: os.stat_result) -> int:
-    return min(status.st_size, 512 * status.st_blocks)
+    """A file's size without its holes."""
+    return min(status.st_size, allocated_size(status))

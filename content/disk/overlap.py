@@ -11,6 +11,8 @@ from pathlib import Path
 
 from blake3 import blake3
 
+from ...base.platform.processes import boot_id
+
 MARK_SIZE = 8
 MARKS_MAX = 64
 
@@ -19,7 +21,9 @@ def marks_of(folder: bytes) -> list[bytes]:
     """The mark of a folder, and then of each one above it. There are none for anything else."""
     if not os.path.isdir(folder):
         return []
-    path, machine, marks = Path(os.fsdecode(os.path.realpath(folder))), _machine(), []
+    path = Path(os.fsdecode(os.path.realpath(folder)))
+    machine = boot_id() or socket.gethostname().encode()
+    marks = []
     with contextlib.suppress(OSError):
         for status in map(os.stat, (path, *path.parents)):
             marks.append(blake3(b"%s %d %d" % (machine, status.st_dev, status.st_ino)).digest(MARK_SIZE))
@@ -32,10 +36,3 @@ def path_within(folder: bytes, outer_mark: bytes) -> bytes | None:
     if outer_mark not in marks[1:]:
         return None
     return b"/".join(os.path.realpath(folder).split(b"/")[-marks.index(outer_mark, 1) :])
-
-
-def _machine() -> bytes:
-    try:
-        return Path("/proc/sys/kernel/random/boot_id").read_bytes()
-    except OSError:
-        return socket.gethostname().encode()

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import os
-import resource
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
@@ -11,13 +10,15 @@ from collections.abc import Callable
 import numpy as np
 
 from ...base.arrays import Bytes, Ints
-from ...base.platform.files import open_to_read, write_at
+from ...base.platform.files import descriptor_limit, open_to_read, read_at, write_at
 from ..formats.layout import Layout
 from . import loops
 
 _OPEN_FILES_MAX = 64
-# For sockets, the event loop and the folders being walked. The rest is shared by the two threads of two stores.
-_DESCRIPTORS_RESERVED, _DISKS_MAX = 32, 4
+# For sockets, the event loop and the folders being walked.
+_DESCRIPTORS_RESERVED = 32
+# The other descriptors are shared by the two threads of two stores.
+_DISKS_MAX = 4
 
 
 class Places:
@@ -48,8 +49,8 @@ class Disk:
     def __init__(self, places: Places, open_max: int = _OPEN_FILES_MAX) -> None:
         self._places = places
         self._open: OrderedDict[int, int] = OrderedDict()
-        limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        share = _OPEN_FILES_MAX if limit == resource.RLIM_INFINITY else (limit - _DESCRIPTORS_RESERVED) // _DISKS_MAX
+        limit = descriptor_limit()
+        share = _OPEN_FILES_MAX if limit is None else (limit - _DESCRIPTORS_RESERVED) // _DISKS_MAX
         self._open_max = min(max(share, 1), open_max)
         self.failures: dict[int, OSError] = {}
         """The files in which packets could not be read or written."""
@@ -76,7 +77,7 @@ class Disk:
 
     def read_at(self, file: int, size: int, offset: int) -> bytes:
         with contextlib.suppress(OSError):
-            return os.pread(self.descriptor(file), size, offset) if file >= 0 else b""
+            return read_at(self.descriptor(file), size, offset) if file >= 0 else b""
         return b""
 
     def read_chunks(self, chunks: Ints) -> bytes:

@@ -7,7 +7,7 @@ from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 
 from ...base.errors import InputError
-from ...base.platform.files import read_xattrs
+from ...base.platform.files import device_numbers, read_xattrs, standard_output_paths
 from ..formats.entries import STAGING, Entry, clamped, is_safe, joined, name_of, shown
 from ..formats.patterns import Excludes
 from .memo import user_cache_folder
@@ -95,7 +95,7 @@ class Describer:
             (status.st_uid, status.st_gid),
             self._inodes.get((status.st_dev, status.st_ino), 0),
             read_xattrs(location) or None,
-            (os.major(status.st_rdev), os.minor(status.st_rdev)) if is_device else None,
+            device_numbers(status) if is_device else None,
         )
 
 
@@ -106,7 +106,7 @@ def unreadable(error: OSError) -> str:
 
 def own_outputs(*others: str | os.PathLike[str] | None) -> set[bytes]:
     """Where this process writes: its standard streams, such as `nohup.out`, its cache, and these others."""
-    paths = ["/proc/self/fd/1", "/proc/self/fd/2", user_cache_folder(), *others]
+    paths = [*standard_output_paths(), user_cache_folder(), *others]
     return {os.fsencode(os.path.realpath(path)) for path in paths if path is not None}
 
 

@@ -12,7 +12,7 @@ from blake3 import blake3
 
 from ...base.errors import InputError
 from ...base.platform.blocks import device_activity
-from ...base.platform.files import has_writer, open_to_read
+from ...base.platform.files import has_writer, open_to_read, read_at
 from ..disk.index import BUSY, Indexer, Tap
 from ..disk.memo import Stamper
 from ..disk.walk import FAILING_MOUNT, Describer, Listing, own_name, unreadable
@@ -83,7 +83,7 @@ class Release(msgspec.Struct, frozen=True):
         """What lies there now. It is empty if the file cannot be read."""
         try:
             with open(open_to_read(self.location(path)), "rb", buffering=0) as file:
-                return os.pread(file.fileno(), size, offset)
+                return read_at(file.fileno(), size, offset)
         except OSError:
             return b""
 
@@ -149,7 +149,7 @@ class Source:
         look = self._list_with_disks(root, self._disks) if self._disks else self._list(root)
         stamper = Stamper()
         for path, status in look.found.items():
-            activity = device_activity(status.st_rdev) if stat.S_ISBLK(status.st_mode) and not path else b""
+            activity = device_activity(status) if stat.S_ISBLK(status.st_mode) and not path else b""
             look.states[path] = hash((stamper.stamp(joined(root, path), status), activity, look.mounted.get(path)))
         look.states |= {path: hash(reason) for path, reason in look.unreadable.items()}
         return look
@@ -216,12 +216,12 @@ class Source:
     def _index_device(self, root: bytes, status: os.stat_result, tap: Tap | None, *, is_busy: bool) -> Release:
         if is_busy:
             return self._single(root, [], {b"": BUSY})
-        activity = device_activity(status.st_rdev)
+        activity = device_activity(status)
         try:
             records = self._indexer.index_device(root, tap)
         except OSError as error:
             return self._single(root, [], {b"": unreadable(error)})
-        if device_activity(status.st_rdev) != activity:
+        if device_activity(status) != activity:
             return self._single(root, [], {b"": BUSY})
         owner = status.st_uid, status.st_gid
         entry = Entry(own_name(self._path), _PRIVATE_FILE, clamped(status.st_mtime_ns), records, owner)

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ...base.errors import MalformedError
-from ...base.platform.files import write_at
+from ...base.platform.files import read_at, write_at
 from ..formats.chunks import matches
 from ..formats.compression import compress, inflate
 from ..formats.layout import Uses
@@ -68,5 +68,5 @@ class Snapshot:
         """Empty if it is not here."""
         with contextlib.suppress(KeyError, OSError, MalformedError):
             if self._descriptor is not None:
-                return inflate(os.pread(self._descriptor, *self._places[key]), SEGMENT_SIZE_MAX)
+                return inflate(read_at(self._descriptor, *self._places[key]), SEGMENT_SIZE_MAX)
         return b""

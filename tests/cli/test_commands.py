@@ -8,7 +8,7 @@ import signal
 import socket
 
 import pytest
-from xorcast.cli.units import parse_count, parse_rate
+from xorcast.cli.parsing import parse_count, parse_rate
 
 from tests.support.programs import address_of, assert_refused, ended, free_port, run, started
 from tests.support.trees import make_awkward_tree, make_tree, noise, snapshot

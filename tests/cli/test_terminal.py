@@ -8,9 +8,9 @@ import signal
 import subprocess
 
 import pytest
-from xorcast.cli.names import parse_names
+from xorcast.cli.display import frame
+from xorcast.cli.parsing import parse_names
 from xorcast.cli.room import table_of
-from xorcast.cli.screen import frame
 from xorcast.station import ClientSummary, StationSummary
 from xorcast.station.selector.policies import Policy
 
