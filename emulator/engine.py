@@ -11,11 +11,11 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from ..base.errors import JobError, XorcastError
-from ..base.platform.interfaces import LOOPBACK
 from ..client.core.events import (
     ManifestReceived,
     MulticastStopped,
@@ -30,8 +30,6 @@ from ..client.core.protocol import ClientCore
 from ..client.core.request import OVERHEAR_SIZE, Request
 from ..codec.batch import Messages
 from ..content.formats.packs import Packed, Result
-from ..content.source.library import Library
-from ..content.target.store import Store
 from ..station.core.members.admission import Identity
 from ..station.core.members.gate import Gate
 from ..station.core.members.room import Room
@@ -40,19 +38,23 @@ from ..station.core.sending.transmitter import Schedule, Source
 from ..station.core.succession import Succession
 from ..transport.channel.words import Conditions
 from ..transport.crypto.sealing import Seal
-from ..transport.mqtt.broker import Broker
-from ..transport.net.multicast import RECEIVE_BUFFER_SIZE
-from ..transport.net.network import DEFAULT_GROUP, DEFAULT_PORT
-from ..transport.net.recording import Recorder
+from ..transport.defaults import DEFAULT_GROUP, DEFAULT_PORT, RECEIVE_BUFFER_SIZE
 from ..transport.wire import control
 from .network import Agenda, Arrival, Event, Medium, Network, Port
 from .stores import CheckedStore
 
+if TYPE_CHECKING:
+    from ..content.source.library import Library
+    from ..content.target.store import Store
+    from ..transport.net.recording import Recorder
+
+
 # How long a survey or a pack takes. Real time would keep a seed from deciding everything.
 _JOB_NS = 5_000_000
 
-BROKER = Broker(LOOPBACK.address, DEFAULT_PORT)
-Planner = Callable[[ManifestReceived], Store | CheckedStore]
+ADDRESS = "127.0.0.1"
+"""The emulated station's address, in its offers and in a recording."""
+Planner = Callable[[ManifestReceived], "Store | CheckedStore"]
 
 
 _is_quiet = ContextVar("is_quiet", default=False)
@@ -79,7 +81,7 @@ class Host:
     stays: bool
     """Whether it goes on taking payloads once it has its files."""
     port: Port = field(init=False)
-    store: Store | CheckedStore | None = None
+    store: "Store | CheckedStore | None" = None
     running: bool = True
     """A host that is not running neither hears nor says anything."""
     connected: bool = True
@@ -118,7 +120,7 @@ class Engine:
         """What each session has served, by the session's number."""
         self.agenda = Agenda()
         self.network = Network(self.agenda, medium or Medium(), seed)
-        self.recorder = Recorder(None, BROKER, is_station=True)
+        self.recorder: Recorder | None = None
         self.watchers: list[Callable[[Messages], None]] = []
         """Each is told what every burst carries."""
         self.on_packed: Callable[[Packed], None] = lambda packed: None
@@ -228,10 +230,11 @@ class Engine:
     def _identify(self, source: Source) -> Identity:
         session = int(self._random.integers(1 << 32))
         self.sources[session] = source
-        return Identity(session, self._random.bytes(16), LOOPBACK.address, DEFAULT_GROUP, DEFAULT_PORT)
+        return Identity(session, self._random.bytes(16), ADDRESS, DEFAULT_GROUP, DEFAULT_PORT)
 
     def _tell_station(self, data: bytes) -> None:
-        self.recorder.control(data)
+        if self.recorder:
+            self.recorder.control(data)
         self.station.handle_control(data, self.now_ns)
         self._drain_station()
 
@@ -246,8 +249,8 @@ class Engine:
             self._pass_on(ended)
         station = self.station = succession.core
         for ticket, job in station.poll_jobs(now_ns):
-            assert isinstance(succession.source, Library)
-            if isinstance(result := succession.source.packer.run(job), Packed):
+            library = cast("Library", succession.source)  # Only real files are packed.
+            if isinstance(result := library.packer.run(job), Packed):
                 result = result._replace(cpu_ns=_JOB_NS)
                 self.on_packed(result)
             self.later(_JOB_NS, partial(self._end_job, station, ticket, result))
@@ -260,7 +263,8 @@ class Engine:
     def _pass_on(self, station: StationCore) -> None:
         """Deliver a session's control messages, and take its receipts."""
         for client, data in station.poll_control(self.now_ns):
-            self.recorder.control(data, client)
+            if self.recorder:
+                self.recorder.control(data, client)
             if (host := self.hosts[client]).connected:
                 deliver = partial(self._feed, host, partial(host.core.handle_control, data))
                 self.network.to_client(host.port, len(data), deliver)
@@ -275,7 +279,8 @@ class Engine:
             return
         self._station_timer_ns = None
         if datagrams := self.station.poll_datagrams(self.now_ns):
-            self.recorder.datagrams(datagrams)
+            if self.recorder:
+                self.recorder.datagrams(datagrams)
             for watcher in self.watchers:
                 watcher(self.station.last_messages)
             self.network.multicast(datagrams, self.station.last_messages)
@@ -351,5 +356,5 @@ class Engine:
             if store.has_news:
                 core.handle_news(store.poll_news(), self.now_ns)
         if store.complete:
-            core.note_failures(store.shortfall.failed)
+            core.note_failures({} if isinstance(store, CheckedStore) else store.shortfall.failed)
             core.finish(None, self.now_ns)

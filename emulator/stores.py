@@ -6,6 +6,7 @@ So a thousand clients take little more memory than one. The source is either ran
 import weakref
 from collections import deque
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,9 +17,11 @@ from ..codec.batch import MemoryPackets
 from ..content.formats.chunks import matches
 from ..content.formats.compression import inflate
 from ..content.formats.packs import News, Packed, Packing, PackResult, Recipe
-from ..content.source.library import Library
-from ..content.target.shortfall import Shortfall
 from ..station.core.sending.transmitter import Source
+
+if TYPE_CHECKING:
+    from ..content.source.library import Library
+
 
 WRONG = "it decoded a packet wrongly"
 _CHANGED = "the source has changed since it was indexed"
@@ -58,7 +61,7 @@ class _CheckedPack(MemoryPackets):
 class SharedPacks:
     """The station's packs, each in memory once for all clients, and only for as long as any of them has it."""
 
-    def __init__(self, library: Library) -> None:
+    def __init__(self, library: "Library") -> None:
         self.library = library
         self._recipes: dict[tuple[bytes, int], Recipe] = {}
         """By a pack's chunks and size, which is all that a client is told of one that is coming."""
@@ -122,10 +125,9 @@ class CheckedStore:
     def __init__(
         self, source: Source, wants: Ranges = _NONE, holds: Ranges = _NONE, packs: SharedPacks | None = None
     ) -> None:
-        self._source = source
+        self.source = source
         self.asked, self.wants, self.holds = wants, wants, holds
         self.packs = _PackStore(packs) if packs else None
-        self.shortfall = Shortfall()
         self.on_gain: Callable[[Ints, bool], None] = lambda packets, in_pack: None
 
     def plan(self, manifest: object) -> "CheckedStore":
@@ -139,11 +141,11 @@ class CheckedStore:
     def read(self, packets: Ints, rows: Bytes) -> Ints:
         if not self.holds.contains(packets).all():
             raise JobError("it used side information that it does not have")
-        return self._source.read(packets, rows)
+        return self.source.read(packets, rows)
 
     def write(self, packets: Ints, rows: Bytes) -> None:
         expected = np.empty_like(rows)
-        self._source.read(packets, expected)
+        self.source.read(packets, expected)
         if not self.wants.contains(packets).all() or not np.array_equal(rows, expected):
             raise JobError(WRONG)
         self._gain(Ranges.of_ordered(packets))

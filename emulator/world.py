@@ -4,7 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from ..base.text import printable
 from ..client.core.events import Payload
 from ..client.core.lifecycle import Phase
 from ..client.core.protocol import ClientCore
-from ..content.source.library import Library
 from ..station.core.members.roster import CLIENTS_MAX
 from ..station.core.payloads.relay import GRACE_NS
 from ..station.core.sending.transmitter import Source
@@ -33,6 +32,10 @@ from .setting import DELAY_MS, with_delay
 from .stores import CheckedStore, MemorySource, SharedPacks
 from .trial import PORT_RATE
 from .workloads import ETHERNET_MTU, Folder
+
+if TYPE_CHECKING:
+    from ..content.source.library import Library
+
 
 _SECONDS_MAX = 10**8
 
@@ -237,7 +240,9 @@ class World:
         """The clients and the traffic so far, as the station sees them."""
         return self._engine.station.summary(self._engine.now_ns)
 
-    def _index(self, path: str | os.PathLike[str]) -> Library:
+    def _index(self, path: str | os.PathLike[str]) -> "Library":
+        from ..content.source.library import Library
+
         library = Library(Folder.of(path).release, self._packet_size)
         self._packs[library] = SharedPacks(library)
         return library

@@ -46,7 +46,20 @@ _CHECK_NS = 250 * MILLISECOND_NS
 _PACK_NUMBERS = 1 << 36
 
 
+class Carryover(msgspec.Struct, frozen=True):
+    """What a session takes over from the sessions before it. succession.py decides what that is."""
+
+    gate: Gate
+    effort: Effort
+    totals: StationSummary | None = None
+    drafted: DraftCounts = DraftCounts()
+    transmitter: Transmitter | None = None
+    """The transmitter whose rate the session starts from."""
+
+
 class StationCore:
+    """One session of a station: its members, and all that is sent to them."""
+
     def __init__(
         self,
         source: Source,
@@ -54,18 +67,16 @@ class StationCore:
         identity: Identity,
         seal: Seal,
         room: Room,
-        previous: "StationCore | None" = None,
+        carryover: Carryover | None = None,
     ) -> None:
-        """A session that follows a `previous` one carries its counts on."""
+        carryover = carryover or Carryover(room.gate, Effort(schedule.level, schedule.workers))
         self._source, self._session, self._seal = source, identity.session, seal
         self.room = room
         self.admission, self.is_draft, self._release = self.room.admission, identity.is_draft, identity.release
         first_payload = source.packet_count + (_PACK_NUMBERS if schedule.compresses and source.layout else 0)
         self._offer = offer_of(source, identity, first_payload, self.room.channel)
-        self._before = previous.summary() if previous else None
-        self._drafted = previous._all_drafted() if previous and previous.is_draft else DraftCounts()
-        if self._before and previous and previous.is_draft:
-            self._before = replace(self._before, bytes_already_held=0)
+        self.gate, self.effort = carryover.gate, carryover.effort
+        self._earlier_totals, self._drafted = carryover.totals, carryover.drafted
 
         # Anyone who reaches the broker can cause these, so each is limited.
         self._strangers = Allowance(rate=1000, burst=5000)
@@ -76,24 +87,20 @@ class StationCore:
 
         self._control = ControlQueue(self._session, seal, self.room)
         self.roster = Roster()
-        gate = previous._scheduler.gate if previous else self.room.gate
-        if previous and previous.has_started and not previous.is_draft:
-            gate = Gate()
-        self._scheduler: Scheduler = Scheduler(self.roster, gate, source.packet_count, is_quiet=self.is_draft)
+        self._scheduler = Scheduler(self.roster, self.gate, source.packet_count, is_quiet=self.is_draft)
         self.payloads = PayloadRouter(self.roster, self._session, source.packet_size, first_payload, schedule.hold_ns)
         # A rate in slots is for experiments, in which each payload is to be a packet of its own.
         bundles = schedule.bundles and not schedule.slot_rate
         self.outbox = Outbox(self.roster, self.payloads, source.packet_size, bundles=bundles)
         self._bounds_delay = not schedule.slot_rate and not schedule.hold_ns
         self._joiner = Joiner()
-        self.effort: Effort = previous.effort if previous else Effort(schedule.level, schedule.workers)
         self._packs = None
         if source.layout and (pack_numbers := Ranges.span(source.packet_count, first_payload)):
             self._packs = PackRouter(source.layout, pack_numbers, self._session, self.effort)
         cipher = seal.for_datagrams(identity.salt)
-        self._transmitter = Transmitter(source, self.payloads, self._packs, schedule, self._session, cipher)
-        if previous and previous.is_draft:
-            self._transmitter.continue_from(previous._transmitter)
+        self.transmitter = Transmitter(source, self.payloads, self._packs, schedule, self._session, cipher)
+        if carryover.transmitter:
+            self.transmitter.continue_from(carryover.transmitter)
         self.pipe_group = PipeGroup(self.payloads) if source.is_stream else None
         self._membership = Membership(
             source,
@@ -102,7 +109,7 @@ class StationCore:
             scheduler=self._scheduler,
             payloads=self.payloads,
             packs=self._packs,
-            transmitter=self._transmitter,
+            transmitter=self.transmitter,
             pipe_group=self.pipe_group,
             control_queue=self._control,
             strangers=self._strangers,
@@ -133,7 +140,7 @@ class StationCore:
 
     def has_room_for(self, names: list[str]) -> bool:
         """Whether the program may send one more payload to these."""
-        return self.outbox.has_room(names, self._transmitter.rate if self._bounds_delay else None)
+        return self.outbox.has_room(names, self.transmitter.rate if self._bounds_delay else None)
 
     @property
     def is_busy(self) -> bool:
@@ -149,17 +156,11 @@ class StationCore:
     @property
     def keeps_waiting(self) -> bool:
         """Whether a user's policy has waited for many frames in a row. It does no harm then to poll a little late."""
-        return self._transmitter.keeps_waiting
-
-    @property
-    def next_clients(self) -> set[int]:
-        """Those who wait for the session after this one."""
-        own = [member.client for member in self.roster if self.is_draft and member.is_connected]
-        return self.admission.waiting.union(own)
+        return self.transmitter.keeps_waiting
 
     @property
     def link(self) -> Link:
-        return self._transmitter.link
+        return self.transmitter.link
 
     def handle_control(self, data: bytes, now_ns: int) -> None:
         try:
@@ -255,7 +256,7 @@ class StationCore:
     def start_slots(self, now_ns: int) -> None:
         """Slot 0 of a user's policy begins now. Without this call, it begins when the session starts."""
         self._counts_slots = True
-        self._transmitter.start_slots(now_ns)
+        self.transmitter.start_slots(now_ns)
 
     def close(self, now_ns: int, *, is_final: bool = True, cause: str = "the station has closed") -> None:
         """Tell the clients, and fail the payloads that are still on their way."""
@@ -274,8 +275,8 @@ class StationCore:
     def _take_up_payloads(self, now_ns: int) -> None:
         if now_ns >= self.payloads.streams.due_ns:
             self.outbox.close_bundles(now_ns)
-        if self.payloads.streams.apply_wants(self._transmitter.flight.sequence, now_ns):
-            self._transmitter.note_wants(now_ns)
+        if self.payloads.streams.apply_wants(self.transmitter.flight.sequence, now_ns):
+            self.transmitter.note_wants(now_ns)
 
     def poll_control(self, now_ns: int) -> list[tuple[int, bytes]]:
         """The messages to publish, each with the client that it is for. Call this after every other input."""
@@ -316,22 +317,22 @@ class StationCore:
             return datagram.probes(self._probe_size)
         if probes := self.sizer.poll_probes(now_ns):
             return probes
-        if not self._scheduler.present or not (datagrams := self._transmitter.poll_datagrams(now_ns)):
+        if not self._scheduler.present or not (datagrams := self.transmitter.poll_datagrams(now_ns)):
             return None
         for member in self._scheduler.present:
             # One that is not served gets only the lone datagrams, which show that the station is alive.
-            if member.profile.needs_unicast and (member in self._transmitter.followed or len(datagrams) == 1):
+            if member.profile.needs_unicast and (member in self.transmitter.followed or len(datagrams) == 1):
                 self._control.send_datagrams(member.client, datagrams)
-        if self._transmitter.is_unicast_only and len(datagrams) > 1:  # A few go by multicast, in case it works again.
+        if self.transmitter.is_unicast_only and len(datagrams) > 1:  # A few go by multicast, in case it works again.
             if not self._samples.permits(now_ns):
                 return None
-            self.last_messages = self._transmitter.last_messages.take(np.arange(1))
+            self.last_messages = self.transmitter.last_messages.take(np.arange(1))
             return datagrams.take(slice(1))
-        self.last_messages = self._transmitter.last_messages
+        self.last_messages = self.transmitter.last_messages
         return datagrams
 
     def handle_sent(self, now_ns: int) -> None:
-        self._transmitter.flight.note_sent(now_ns)
+        self.transmitter.flight.note_sent(now_ns)
 
     def poll_deadline_ns(self) -> int | None:
         """When a `poll_` method next has something to do, unless another input comes first."""
@@ -339,7 +340,7 @@ class StationCore:
         if self.outbox.is_waiting or self.payloads.streams.is_waiting:  # Even with nobody left, a bundle must end.
             deadlines_ns.append(self.payloads.streams.due_ns)
         if self._scheduler.present:
-            deadlines_ns += self._check_ns, self._transmitter.poll_deadline_ns(), *self.sizer.poll_deadlines_ns()
+            deadlines_ns += self._check_ns, self.transmitter.poll_deadline_ns(), *self.sizer.poll_deadlines_ns()
             deadlines_ns += self._packs.poll_deadlines_ns() if self._packs else []
         return min(deadlines_ns, default=None)
 
@@ -351,15 +352,15 @@ class StationCore:
             summary,
             clients=summary.clients + others,
             release=self._release or None,
-            awaited_count=count if self._scheduler.gate is self.room.gate else 0,
+            awaited_count=count if self.gate is self.room.gate else 0,
             awaited=names,
-            starts_in_s=self._scheduler.gate.left_s(now_ns) if count else None,
+            starts_in_s=self.gate.left_s(now_ns) if count else None,
         )
-        return continued(self._before, summary) if self._before else summary
+        return continued(self._earlier_totals, summary) if self._earlier_totals else summary
 
     def _own_summary(self, now_ns: int) -> StationSummary:
         """Of this session and its drafts, with its own clients."""
-        members, parts = self.roster.clients, (self._source, self._transmitter, self.pipe_group)
+        members, parts = self.roster.clients, (self._source, self.transmitter, self.pipe_group)
         summary = summarise(members, *parts, self._malformed, now_ns, has_started=self.has_started)
         saved_size = sum(part.saved_size for part in (self._packs and self._packs.deliveries, self.pipe_group) if part)
         clients = self.room.register.with_releases(summary.clients, self._release)
@@ -371,5 +372,6 @@ class StationCore:
         clients = [client for client in self._own_summary(now_ns).clients if client.name in wanting]
         self.room.register.note(clients, self._release, now_ns)
 
-    def _all_drafted(self) -> DraftCounts:
+    def count_drafted(self) -> DraftCounts:
+        """What this draft and the drafts before it have delivered."""
         return self._drafted.after(self.roster.clients, self._source)

@@ -11,6 +11,7 @@ import msgspec
 from ...base.arrays import Slices
 from ...base.clock import MILLISECOND_NS
 from ...base.errors import JobError
+from ...base.platform.datagrams import writable
 from ...base.tasks import Tasks, sleep_until
 from ...base.text import printable
 from ...content.disk.overlap import marks_of
@@ -21,7 +22,7 @@ from ...transport.crypto.pairing import is_pairing, pause_after
 from ...transport.crypto.sealing import Seal
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.embedded import EmbeddedBroker
-from ...transport.net.multicast import Sender, writable
+from ...transport.net.multicast import Sender
 from ...transport.net.recording import Recorder
 from ...transport.pacing import Allowance
 from ...transport.wire import datagram

@@ -35,8 +35,6 @@ class Pipe:
         self._path, self.release = path, stream_release(path)
         self._stop, self._lock = threading.Event(), threading.Lock()
         self.size, self.has_ended = 0, False
-        self.is_submitted = False
-        """Whether the core has been given all of it."""
 
     def open(self) -> None:
         try:
@@ -114,7 +112,8 @@ async def pump(pipe: Pipe, driver: Driver, *, compresses: bool) -> None:
             await sends.popleft()
         await driver.tasks.until(lambda: group.has_room)
     await asyncio.gather(*sends)
-    pipe.is_submitted = pipe.has_ended
+    if pipe.has_ended:
+        driver.succession.note_pipe_submitted()
     driver.tasks.notify()
 
 

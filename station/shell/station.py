@@ -25,18 +25,12 @@ from ...content.source.release import Release, is_stream
 from ...transport.crypto import keys, pairing
 from ...transport.crypto.sealing import Seal
 from ...transport.crypto.signing import Signer
+from ...transport.defaults import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_PORT
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.embedded import EmbeddedBroker
 from ...transport.net.discovery import Listing
 from ...transport.net.multicast import Sender
-from ...transport.net.network import (
-    DEFAULT_GROUP,
-    DEFAULT_GROUP_6,
-    DEFAULT_PORT,
-    is_local,
-    is_source_specific,
-    parse_group,
-)
+from ...transport.net.network import is_local, is_source_specific, parse_group
 from ...transport.net.recording import Recorder
 from ...transport.wire import control
 from ...transport.wire.datagram import IPV6_EXTRA

@@ -86,7 +86,7 @@ def test_multicast_that_stops_midway_and_returns(caplog):
 
 def test_sequence_numbers_pass_32_bits():
     world = same_file(2, 3000, channel(loss=0.1))
-    flight = world.station._transmitter.flight
+    flight = world.station.transmitter.flight
     flight.sequence = flight.settled = (1 << 32) - 1000
     world.finish()
     assert flight.sequence > 1 << 32
