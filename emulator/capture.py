@@ -36,6 +36,7 @@ from .trial import SERIAL_SIZE, Choice, Counts, Feeder, Trial, deliver_batch, us
 
 _SLOT_NS = 1000
 _SIZE_MAX = 2 << 30
+# The bytes of memory that a packet takes beside its data.
 _PACKET_COST = 200
 # Of a longer packet, which an offload has merged, only this much is carried. It still counts with its whole size.
 _CARRIED_SIZE_MAX = 1500
@@ -46,8 +47,10 @@ _SAMPLES = 400
 
 
 class _Packet(NamedTuple):
+    """One unicast IP packet of the capture."""
+
     time_ns: int
-    """From the first packet's."""
+    """The time since the first packet."""
     sender: int
     recipient: int
     data: bytes
@@ -68,7 +71,9 @@ class Relayed:
         numbers: dict[bytes, int] = {}
         packets: list[_Packet] = []
         skipped = Counter[str]()
-        first_ns, now_ns, size = None, 0, 0
+        first_ns = None
+        now_ns = 0
+        size = 0
         for record in Capture(path):
             packet = find_ip(record)
             if isinstance(packet, str):
@@ -103,7 +108,7 @@ class _ByteCounter:
 
     def __init__(self) -> None:
         self.sizes: dict[int, int] = {}
-        """By the station's number for the packet."""
+        """Each packet's IP size, by the station's number for it."""
         self.coded = 0
         self.uncoded = 0
         self.manifest_count = 0
@@ -114,11 +119,14 @@ class _ByteCounter:
             packets = plan.packets.tolist()
             sizes = [self.sizes.get(packet, 0) for packet in packets]
             self.coded += int(np.maximum.reduceat(sizes, plan.starts[:-1]).sum())
-            self.manifest_count += 0 in packets
+            if 0 in packets:
+                self.manifest_count += 1
             self.uncoded += sum(dict(zip(packets, sizes, strict=True)).values())
 
 
 class _CapturedSource(MemorySource):
+    """A capture's packets, as a station's source."""
+
     def __init__(self, packets: Sequence[_Packet]) -> None:
         self._sizes = np.array([1, *(len(packet.data) for packet in packets)])
         super().__init__(len(packets), int(self._sizes.max()), np.random.default_rng(0))
@@ -132,6 +140,8 @@ class _CapturedSource(MemorySource):
 
 
 class _BatchRun:
+    """Relays a capture's packets as one batch."""
+
     def __init__(self, relayed: Relayed, setting: Setting, choice: Choice) -> None:
         self._relayed = relayed
         self._trial = Trial(setting, choice, _CapturedSource(relayed.packets), _SLOT_NS, None)
@@ -179,6 +189,8 @@ def _fewest_slots(relayed: Relayed) -> int:
 
 
 class _TimedRun:
+    """Relays a capture's packets at their recorded times."""
+
     def __init__(self, relayed: Relayed, setting: Setting, choice: Choice) -> None:
         self._relayed, self._setting = relayed, setting
         size = SERIAL_SIZE + max((len(packet.data) for packet in relayed.packets), default=0)
@@ -197,7 +209,7 @@ class _TimedRun:
         self._loads = Counter[int]()
         """How many packets each host has on their way, as their sender or their recipient."""
         self._datagrams = np.zeros((len(setting.users), 2), np.int64)
-        """For each host, those sent and lost while it had a client."""
+        """For each host, the datagrams sent and lost while it had a client."""
         self._backlogs: list[tuple[float, float]] = []
         self._stride = max(len(relayed.packets) // (4 * _SAMPLES), 1)
 
@@ -227,7 +239,7 @@ class _TimedRun:
         engine, lead_ns = trial.engine, feeder.lead_ns
         for user in range(len(trial.setting.users)):
             self._add_client(user)
-        trial.await_joined(lambda: engine.station.has_started)
+        trial.run_until_joined(lambda: engine.station.has_started)
         trial.start()
         trial.skip(-lead_ns)
         engine.watchers.append(self._counter.note_sent)
@@ -237,7 +249,7 @@ class _TimedRun:
                 return
             note(number / len(packets))
             for user in (packet.sender, packet.recipient):
-                self._occupy(user)
+                self._add_load(user)
             feeder.offer(packet.time_ns, [packet.recipient], [packet.sender], packet.data)
         engine.run_until(lambda: not self._loads or engine.has_failure)
 
@@ -252,28 +264,28 @@ class _TimedRun:
 
     def _add_client(self, user: int) -> Host:
         host = self._feeder.add_client(f"client {len(self._trial.engine.hosts) + 1}", self._setting.ways[user])
-        self._feeder.seat(user, host)
+        self._feeder.assign(user, host)
         self._spare[host] = None
         return host
 
-    def _occupy(self, user: int) -> None:
+    def _add_load(self, user: int) -> None:
         """Note one more packet for a host, and give it a client if it has none."""
         feeder, trial = self._feeder, self._trial
         if user not in feeder.hosts and self._spare:
-            self._pass_on(next(iter(self._spare)), user)
+            self._reassign(next(iter(self._spare)), user)
         elif user not in feeder.hosts:
             name = self._add_client(user).core.name
-            trial.await_joined(lambda: not trial.engine.station.roster.why_unreachable(name))
+            trial.run_until_joined(lambda: not trial.engine.station.roster.why_unreachable(name))
         self._spare.pop(feeder.hosts[user], None)
         self._loads[user] += 1
 
-    def _pass_on(self, host: Host, user: int) -> None:
+    def _reassign(self, host: Host, user: int) -> None:
         feeder, ways = self._feeder, self._setting.ways[user]
         earlier, datagrams = feeder.user_of[host], self._trial.datagrams_of(host)
         self._datagrams[earlier] += datagrams
         self._datagrams[user] -= datagrams
         del feeder.hosts[earlier]
-        feeder.seat(user, host)
+        feeder.assign(user, host)
         if ways != self._setting.ways[earlier]:
             host.port.down.change(ways.down)
             host.port.up.change(ways.up)

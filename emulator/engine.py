@@ -30,9 +30,7 @@ from ..client.core.protocol import ClientCore
 from ..client.core.request import OVERHEAR_SIZE, Request
 from ..codec.batch import Messages
 from ..content.formats.packs import Packed, Result
-from ..station.core.members.admission import Identity
-from ..station.core.members.gate import Gate
-from ..station.core.members.room import Room
+from ..station.core.members.admission import Gate, Identity, Room
 from ..station.core.protocol import StationCore
 from ..station.core.sending.transmitter import Schedule, Source
 from ..station.core.succession import Succession
@@ -79,7 +77,7 @@ class Host:
     core: ClientCore
     plan: Planner
     stays: bool
-    """Whether it goes on taking payloads once it has its files."""
+    """Whether the client goes on taking payloads once it has its files."""
     port: Port = field(init=False)
     store: "Store | CheckedStore | None" = None
     running: bool = True
@@ -115,22 +113,23 @@ class Engine:
         resize: Callable[[Source, int], Source] | None = None,
     ) -> None:
         """With `resize`, the station may go on with smaller packets, so the clients' stores must allow for that."""
-        self._resize = resize
         self.sources: dict[int, Source] = {}
         """What each session has served, by the session's number."""
         self.agenda = Agenda()
         self.network = Network(self.agenda, medium or Medium(), seed)
         self.recorder: Recorder | None = None
         self.watchers: list[Callable[[Messages], None]] = []
-        """Each is told what every burst carries."""
+        """Functions that are told what every burst carries."""
         self.on_packed: Callable[[Packed], None] = lambda packed: None
         self.receipts: dict[int, str | None] = {}
         self.hosts: list[Host] = []
-        """By the client's number."""
+        """Every run of a client, by its number."""
         self.has_failure = False
         """Whether any client's core has met an error."""
-        self._seal, self._schedule = Seal(key), schedule
-        self._seed, self._random = seed, np.random.default_rng(seed)
+        self._seal = Seal(key)
+        self._schedule, self._resize = schedule, resize
+        self._seed = seed
+        self._random = np.random.default_rng(seed)
         self._tickets = count()
         self._is_drain_due = False
         self.start_station(source)
@@ -200,7 +199,7 @@ class Engine:
         return ticket
 
     def upload(self, host: Host, names: list[str], data: bytes) -> int:
-        """Return the ticket under which the outcome will be in the host's `receipts`."""
+        """Relay a payload from a client. Return the ticket under which the outcome will be in the host's `receipts`."""
         self._set_timer(host, self.now_ns)
         return host.core.upload(control.Upload(names, False, data))
 
@@ -219,7 +218,7 @@ class Engine:
         self.run_until(lambda: all(host.is_at_rest for host in self.hosts) and self.station.is_finished, steps_max)
 
     def run_until(self, condition: Callable[[], object], steps_max: int = 1_000_000_000) -> None:
-        """It also returns once nothing is left to happen."""
+        """Run until the condition holds, or nothing is left to happen."""
         for _ in range(steps_max):
             if condition() or not self.agenda.step():
                 return
@@ -312,23 +311,24 @@ class Engine:
         try:
             if handle:
                 handle(now_ns)
-            self._serve(host)
+            self._handle_events(host)
         except XorcastError as error:
             core.finish(str(error), now_ns)
         core.handle_timer(now_ns)
         if core.poll_deadline_ns() is None:
-            self._serve(host)
+            self._handle_events(host)
         for data in core.poll_control():
             if host.connected:
                 self.network.to_station(host.port, len(data), partial(self._tell_station, data))
         self.has_failure |= core.error is not None
         deadline_ns = core.poll_deadline_ns()
         if deadline_ns is None:
-            host.ended_ns, host.port.is_open = now_ns, False
+            host.ended_ns = now_ns
+            host.port.is_open = False
         else:
             self._set_timer(host, deadline_ns)
 
-    def _serve(self, host: Host) -> None:
+    def _handle_events(self, host: Host) -> None:
         core = host.core
         for event in core.poll_events():
             match event:

@@ -32,6 +32,8 @@ _Path = str | os.PathLike[str]
 
 
 class _Workload(Protocol[_Run]):
+    """What is delivered in each run of a sweep."""
+
     def check(self, setting: Setting, choice: Choice) -> None:
         """Refuse bad values before the long work."""
 
@@ -158,7 +160,7 @@ class _Options:
         )
 
     def choices(self, rates: Sequence[float | None], *, has_flows: bool) -> list[Choice]:
-        """One for each run: by policy, then by rate, then by seed."""
+        """A choice for each run, ordered by policy, then by rate, then by seed."""
         check_range("--seeds", self.seeds, 1, _SEEDS_MAX)
         check_range("--seed", self.seed, 0, 1 << 63)
         is_single = isinstance(self.policies, str) or callable(self.policies)
@@ -214,8 +216,9 @@ def run_sweep(
             "--cache-probability": cache_probability,
             "--hold": options.hold_ms or None,
         }
-        for name in (name for name, value in given.items() if value is not None):
-            raise InputError(f"--source brings its own packets, for clients that hold nothing: leave out {name}")
+        for name, value in given.items():
+            if value is not None:
+                raise InputError(f"--source brings its own packets, for clients that hold nothing: leave out {name}")
         if users is None:
             raise InputError("--source needs --users N, the number of clients")
         check_range("--users", users, 1, CLIENTS_MAX)

@@ -51,7 +51,7 @@ class Log:
         self._cells.extend((packet, user, arrived_ns, delivered_ns, way, sends))
 
     def add_many(self, packets: Ints, *others: Ints | int) -> None:
-        """The arguments of `add`, each as one value for all packets or as one for each."""
+        """Add many rows. Each argument of `add` is one value for all packets, or an array with one for each."""
         self._cells.frombytes(np.column_stack(np.broadcast_arrays(packets, *others)).astype(np.int64).tobytes())
 
     def columns(self, users: Sequence[str]) -> Columns:
@@ -70,10 +70,12 @@ class Log:
 
 @dataclass(slots=True)
 class UserTally:
+    """The packets that one user has got, and their delays."""
+
     delivered: int = 0
     delay_sum_ns: int = 0
     done_ns: int | None = None
-    """When it got its latest packet."""
+    """When the user got its latest packet."""
 
     def add(self, count: int, delay_sum_ns: int, latest_ns: int) -> None:
         self.delivered += count
@@ -82,7 +84,7 @@ class UserTally:
 
 
 class Ledger:
-    """All times count from the start of the run."""
+    """The totals of an emulation. All times count from the start of the run."""
 
     def __init__(self, user_count: int, *, has_log: bool) -> None:
         self.users = [UserTally() for _ in range(user_count)]
@@ -120,29 +122,31 @@ class Ledger:
 
 
 class BatchLedger(Ledger):
-    def __init__(self, user_count: int, owed: Ints, *, has_log: bool) -> None:
-        """`owed` says how many users want each packet, by the station's numbers. The log numbers the wanted from 0."""
+    """The books of packets that are all there from the start."""
+
+    def __init__(self, user_count: int, wanter_counts: Ints, *, has_log: bool) -> None:
+        """`wanter_counts` is by the station's packet numbers. The log numbers only the wanted packets, from 0."""
         super().__init__(user_count, has_log=has_log)
         if has_log:
-            check_log_size(int(owed.sum()))
-        self._owed, self._is_wanted = owed, owed > 0
+            check_log_size(int(wanter_counts.sum()))
+        self._wanter_counts, self._is_wanted = wanter_counts, wanter_counts > 0
         self.arrived = int(self._is_wanted.sum())
-        self._done_ns = np.zeros(len(owed), np.int64)
+        self._done_ns = np.zeros(len(wanter_counts), np.int64)
         if has_log:
             self._serials = self._is_wanted.cumsum() - 1
-            self._ways, self._sends = np.zeros((2, len(owed)), np.int64)
+            self._ways, self._sends = np.zeros((2, len(wanter_counts)), np.int64)
 
     def note_sent(self, plan: Messages) -> None:
         if self.log and len(plan):
-            is_ours = plan.packets < len(self._owed)
+            is_ours = plan.packets < len(self._wanter_counts)
             self._ways[plan.packets[is_ours]] = _ways_of(plan)[is_ours]
             self._sends[plan.packets[is_ours]] += 1  # Once, however many of a frame's messages have the packet.
 
     def note_gained(self, user: int, packets: Ints, times_ns: Ints, *, in_pack: bool) -> None:
         self.users[user].add(len(packets), int(times_ns.sum()), int(times_ns.max()))
-        self._owed[packets] -= 1
+        self._wanter_counts[packets] -= 1
         done_ns = self._done_ns[packets] = np.maximum(self._done_ns[packets], times_ns)
-        done_ns = done_ns[self._owed[packets] == 0]
+        done_ns = done_ns[self._wanter_counts[packets] == 0]
         self.delivered += len(done_ns)
         self.delay_sum_ns += int(done_ns.sum())
         if self.log:
@@ -164,7 +168,7 @@ class BatchLedger(Ledger):
         return list(zip((times_ns / SECOND_NS).tolist(), (self.arrived - delivered).tolist(), strict=True))
 
     def _delays(self) -> tuple[Ints, Ints]:
-        delays_ns, counts = np.unique(self._done_ns[self._is_wanted & (self._owed == 0)], return_counts=True)
+        delays_ns, counts = np.unique(self._done_ns[self._is_wanted & (self._wanter_counts == 0)], return_counts=True)
         return delays_ns, counts.astype(np.int64)
 
 
@@ -183,10 +187,12 @@ class Waiting:
 
 
 class ArrivalLedger(Ledger):
+    """The books of packets that arrive one by one."""
+
     def __init__(self, user_count: int, *, has_log: bool) -> None:
         super().__init__(user_count, has_log=has_log)
         self.waiting: dict[int, Waiting] = {}
-        """By the station's number for the packet."""
+        """The packets that some user lacks, by the station's numbers."""
         self._buckets = Counter[int]()
 
     def note_arrived(

@@ -18,14 +18,14 @@ class UserFigures:
 
     name: str
     delivered: int
-    """The packets that it wanted and got."""
+    """The packets that the user wanted and got."""
     sent: int
     """The datagrams that were put on its channel, whoever they were for, and beacons too."""
     lost: int
     mean_delay: float | None
-    """In the same unit as the run's. None if it got nothing."""
+    """The mean delay of the user's packets, in the unit of the run's. None if the user got nothing."""
     done_s: float | None
-    """When it got its last packet."""
+    """When the user got its last packet."""
     used_unicast: bool
     """Whether its multicast stopped for so long that it got copies by TCP, which its channel does not lose."""
     error: str | None
@@ -34,9 +34,11 @@ class UserFigures:
 
 @dataclass(frozen=True, kw_only=True)
 class _Figures:
+    """The figures that every kind of emulation has."""
+
     policy: str
     seeds: int = 1
-    """Of how many runs these figures are the means. Counts may then be fractions."""
+    """The number of runs that these figures are the means of. With several, counts may be fractions."""
     verified: bool
     """Whether every packet that was delivered had its source's very bits, and no client failed."""
     delivered: int
@@ -66,17 +68,17 @@ class Emulation(_Figures):
     """
 
     rate: float | None
-    """None for a batch."""
+    """The rate of arrivals, or None for a batch."""
     slot_s: float
     throughput: float
     """Packets delivered in each slot of time, idle or not."""
     idle_share: float | None
     """The part of the time in which the air carried nothing. None where channels with their own rates share no air."""
     bytes_sent: int
-    """Those of the station's datagrams, with their Ethernet, IP and UDP headers."""
+    """The bytes of the station's datagrams, with their Ethernet, IP and UDP headers."""
     mean_delay: float
     delay_percentiles: dict[int, int | None]
-    """For 50, 90 and 99, to the nearest slot."""
+    """The 50th, 90th and 99th percentile of the delay, to the nearest slot."""
     mean_backlog: float
     """The packets that had arrived and were not yet delivered, averaged over time."""
     backlog_interval: tuple[float, float] | None

@@ -12,7 +12,7 @@ from ..transport.channel.words import Conditions, loss_words
 from .cell import Radio
 
 DELAY_MS = 0.2
-"""That of a way which says nothing of its own."""
+"""The delay of a channel or uplink that names none."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class Ways:
 
 @dataclass(frozen=True, kw_only=True)
 class Setting:
+    """The users, their channels and the station's limits, for every run of one emulation."""
+
     users: Sequence[str]
     ways: Sequence[Ways]
     radio: Radio | None
@@ -41,7 +43,7 @@ class Setting:
 
     @property
     def key(self) -> bytes | None:
-        """Where bits may flip, the session is encrypted, so that clients can tell a damaged datagram."""
+        """The session's key. There is one only where bits may flip, so that clients can tell a damaged datagram."""
         return bytes(32) if any(ways.down.corrupts for ways in self.ways) else None
 
 
@@ -87,6 +89,7 @@ def _with_loss(users: Sequence[str], table: dict[str, Any], words: str) -> dict[
     named = assign(users, {name: channel for name, channel in table.items() if name != OTHERS}, "--channel")
     if users and all(named):
         raise InputError("--loss applies to nobody, as --channel names every user")
-    if (conditions := assign([""], {OTHERS: others}, "--channel")[0]) and conditions.has_loss:
+    conditions = assign([""], {OTHERS: others}, "--channel")[0]
+    if conditions and conditions.has_loss:
         raise InputError("give the loss either as --loss or in --channel, not both")
     return table | {OTHERS: f"{conditions.words if conditions else ''} {words}"}

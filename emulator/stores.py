@@ -31,13 +31,15 @@ _LATEST_COUNT = 16
 
 
 class MemorySource:
-    """Packet 0 is a token manifest; the content is numbered from 1."""
+    """Random packets in memory. Packet 0 is a token manifest, and the content is numbered from 1."""
 
-    legacy, layout, is_stream = None, None, False
+    legacy = None
+    layout = None
+    is_stream = False
 
     def __init__(self, count: int, packet_size: int, random: np.random.Generator, spare_bits: int = 0) -> None:
         self.rows = random.integers(0, 256, (count + 1, packet_size), np.uint8)
-        self.rows[:, -1] &= 0xFF >> spare_bits << spare_bits
+        self.rows[:, -1] &= 0xFF >> spare_bits << spare_bits  # Zeros, where a packet is not a whole number of bytes.
         self.unserved: dict[bytes, str] = {}
         self.manifest = self.rows[0].tobytes()
         self.packet_size, self.packet_count = packet_size, count + 1
@@ -118,7 +120,7 @@ class _PackStore:
 
 
 class CheckedStore:
-    """Raises JobError if the client reads a packet that it lacks, or decodes one wrongly or twice."""
+    """A store that raises JobError if the client reads a packet that it lacks, or decodes one wrongly or twice."""
 
     has_work = False
 
@@ -131,7 +133,7 @@ class CheckedStore:
         self.on_gain: Callable[[Ints, bool], None] = lambda packets, in_pack: None
 
     def plan(self, manifest: object) -> "CheckedStore":
-        """The store is the same whatever the manifest says."""
+        """Serve as a host's planner, by returning this store whatever the manifest says."""
         return self
 
     @property
@@ -152,7 +154,7 @@ class CheckedStore:
         self.on_gain(packets, False)
 
     def work(self) -> None:
-        """Nothing is left for later, as it is in a store on a disk."""
+        """Do nothing: unlike a store on a disk, this one leaves no work for later."""
 
     @property
     def has_news(self) -> bool:

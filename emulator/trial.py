@@ -21,7 +21,6 @@ from ..analysis.sweeping import Note, policy_name
 from ..base.arrays import Bytes, Ints
 from ..base.clock import MILLISECOND_NS, SECOND_NS
 from ..base.errors import JobError
-from ..base.platform.interfaces import LOOPBACK
 from ..base.text import printable
 from ..codec.actions import Kind
 from ..codec.batch import Messages
@@ -29,9 +28,8 @@ from ..codec.mds import MDS
 from ..station.core.sending.transmitter import Source
 from ..station.core.settings import Settings
 from ..station.selector.policies import OwnPolicy
-from ..transport.net.network import DEFAULT_GROUP, DEFAULT_PORT
-from ..transport.net.recording import Recorder
-from .engine import BROKER, Engine, Host
+from ..transport.defaults import DEFAULT_GROUP, DEFAULT_PORT
+from .engine import ADDRESS, Engine, Host
 from .ledger import ArrivalLedger, BatchLedger, Ledger, Waiting
 from .network import Medium
 from .results import UserFigures
@@ -80,9 +78,10 @@ class Counts(NamedTuple):
 
 
 class Trial:
-    """Use it inside `recording()`. `slot_ns` is 0 for a station that is to find its own rate in any case."""
+    """An engine and the clock of its figures. Run it inside `recording()`."""
 
     def __init__(self, setting: Setting, choice: Choice, source: Source, slot_ns: int, traffic: Traffic | None) -> None:
+        """`slot_ns` is 0 for a station that is to find its own rate in any case."""
         self.setting, self.choice, self.source = setting, choice, source
         self.slot_ns = 0 if setting.limits_rate else slot_ns
         settings = Settings(
@@ -105,17 +104,24 @@ class Trial:
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
+        if self.setting.record is None:
+            yield
+            return
+        from ..transport.mqtt.broker import Broker
+        from ..transport.net.recording import Recorder
+
         engine = self.engine
-        with Recorder(self.setting.record, BROKER, is_station=True, clock_ns=lambda: engine.now_ns) as engine.recorder:
-            engine.recorder.use_group(LOOPBACK.address, DEFAULT_GROUP, DEFAULT_PORT)
+        broker = Broker(ADDRESS, DEFAULT_PORT)
+        with Recorder(self.setting.record, broker, is_station=True, clock_ns=lambda: engine.now_ns) as engine.recorder:
+            engine.recorder.use_group(ADDRESS, DEFAULT_GROUP, DEFAULT_PORT)
             yield
 
     @property
     def now_ns(self) -> int:
-        """By the clock of the figures."""
+        """The time by the clock of the figures."""
         return self.engine.now_ns - self.start_ns
 
-    def await_joined(self, is_done: Callable[[], object]) -> None:
+    def run_until_joined(self, is_done: Callable[[], object]) -> None:
         engine = self.engine
         engine.run_until(lambda: engine.has_failure or is_done())
         for host in engine.hosts:
@@ -149,12 +155,12 @@ class Trial:
         return self._counts().since(self._counts_before)
 
     def datagrams_of(self, host: Host) -> tuple[int, int]:
-        """How many were sent on its channel, and how many of them were lost."""
+        """How many datagrams were sent on a host's channel, and how many of them were lost."""
         sent, lost = self._links_before.get(host, (0, 0))
         return host.port.down.sent - sent, host.port.down.lost - lost
 
     def decoding_times_ns(self, host: Host, packets: Ints) -> Ints:
-        """When a client could have decoded these, had it taken its datagrams one by one: at the end of their frames."""
+        """When a client could have decoded these packets from single datagrams, which is at the end of their frames."""
         times_ns = np.full(len(packets), self.now_ns)
         arrival = host.arrival
         if arrival is None or len(arrival.places) == 1:
@@ -171,7 +177,7 @@ class Trial:
         return times_ns
 
     def common_figures(self, ledger: Ledger, counts: Counts) -> dict[str, Any]:
-        """Those that all kinds of run have."""
+        """The figures that all kinds of run have."""
         return {
             "policy": policy_name(self.choice.policy),
             "verified": not self.engine.has_failure,
@@ -201,12 +207,12 @@ def user_figures(
 
 
 def _frame_numbers(plan: Messages) -> Ints:
-    """For each message, that of its frame. A cycle's messages are a chain, and an MDS frame's kinds count up."""
-    goes_on = plan.kinds > MDS
+    """The number of each message's frame. A cycle's messages are a chain, and an MDS frame's kinds count up."""
+    continues_frame = plan.kinds > MDS
     firsts = plan.starts[1:-1]
     is_cycle = plan.kinds == Kind.CYCLE
-    goes_on[1:] |= is_cycle[1:] & is_cycle[:-1] & (plan.packets[firsts] == plan.packets[firsts - 1])
-    return np.cumsum(~goes_on) - 1
+    continues_frame[1:] |= is_cycle[1:] & is_cycle[:-1] & (plan.packets[firsts] == plan.packets[firsts - 1])
+    return np.cumsum(~continues_frame) - 1
 
 
 def deliver_batch(
@@ -218,9 +224,9 @@ def deliver_batch(
     for store in stores:
         changes[store.wants.edges[::2]] += 1
         changes[store.wants.edges[1::2]] -= 1
-    owed = changes[:-1].cumsum()
-    ledger = BatchLedger(len(stores), owed, has_log=setting.has_log)
-    wanted_count = int(owed.sum())
+    wanter_counts = changes[:-1].cumsum()
+    ledger = BatchLedger(len(stores), wanter_counts, has_log=setting.has_log)
+    wanted_count = int(wanter_counts.sum())
 
     def note_gain(user: int, packets: Ints, in_pack: bool) -> None:
         times_ns = np.full(len(packets), trial.now_ns)
@@ -231,7 +237,7 @@ def deliver_batch(
     for user, (name, store, ways) in enumerate(zip(setting.users, stores, setting.ways, strict=True)):
         store.on_gain = functools.partial(note_gain, user)
         engine.add_client(name, store.plan, ways.down, ways.up, stays=stays)
-    trial.await_joined(lambda: engine.station.has_started)
+    trial.run_until_joined(lambda: engine.station.has_started)
     if not counts_joining:
         trial.start()
     engine.watchers.append(ledger.note_sent)
@@ -275,7 +281,7 @@ class Feeder:
         host.on_decoded = functools.partial(self._note_decoded, host)
         return host
 
-    def seat(self, user: int, host: Host) -> None:
+    def assign(self, user: int, host: Host) -> None:
         self.hosts[user], self.user_of[host] = host, user
 
     def offer(self, at_ns: int, wanters: Sequence[int], holders: Sequence[int], bits: bytes) -> None:
@@ -305,7 +311,7 @@ class Feeder:
                 self.on_delivered(waiting)
 
     def _release_later(self, waiting: Waiting) -> None:
-        """A holder on a slower channel may have yet to get the message in which it needs this packet."""
+        """Let the holders drop a delivered packet after a while. One on a slower channel may still need it."""
         now_ns, held = self._engine.now_ns, self._still_held
         held.extend((now_ns + _RELEASE_NS, self.hosts[holder], waiting.data) for holder in waiting.holders)
         while held and held[0][0] <= now_ns:

@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,16 +16,18 @@ from ..base.clock import SECOND_NS
 from ..base.errors import InputError, check_range
 from ..base.ranges import Ranges
 from ..base.text import counted
-from ..content.disk.index import Indexer
 from ..content.formats.entries import shown
-from ..content.source.library import Library
-from ..content.source.release import Release, Source, is_stream
 from ..station.core.settings import Settings
 from .ledger import Ledger, check_log_size
 from .results import Emulation
 from .setting import Setting
 from .stores import CheckedStore, MemorySource, SharedPacks
 from .trial import SERIAL_SIZE, Choice, Counts, Feeder, Trial, deliver_batch, user_figures
+
+if TYPE_CHECKING:
+    from ..content.source.library import Library
+    from ..content.source.release import Release
+
 
 SLOT_NS = SECOND_NS // 100
 # A batch is to show the code's efficiency. With longer slots, the station's bound on a repair's wait would spoil that.
@@ -69,25 +72,31 @@ class Batch:
 class Folder:
     """A real file or folder, for clients that have none of it."""
 
-    release: Release
+    release: "Release"
 
     @staticmethod
     def of(path: str | os.PathLike[str]) -> "Folder":
+        from ..content.disk.index import Indexer
+        from ..content.source.release import Source, is_stream
+
         if is_stream(path):
             raise InputError("--source takes a file, a folder or a block device; save the pipe to a file first")
         source = Source(Path(path), [], Indexer())
         release = source.index(source.look())
-        for unserved, reason in release.manifest.unserved.items():
+        if release.manifest.unserved:
+            unserved, reason = next(iter(release.manifest.unserved.items()))
             count = counted(len(release.manifest.unserved), "path")
             raise InputError(f"{count} of --source cannot be served, such as '{shown(unserved)}': {reason}")
         return Folder(release)
 
-    def library(self, user_count: int, max_clique: int | None) -> Library:
+    def library(self, user_count: int, max_clique: int | None) -> "Library":
         """In the packets that a station on Ethernet would use."""
+        from ..content.source.library import Library
+
         return Library(self.release, Settings(wait=user_count, max_clique=max_clique).resolve(ETHERNET_MTU)[1])
 
     def check(self, setting: Setting, choice: Choice) -> None:
-        """All has been checked in indexing."""
+        """Do nothing, as indexing has checked the source already."""
 
     def run(self, setting: Setting, choice: Choice, note: Note) -> Emulation:
         with contextlib.closing(self.library(len(setting.users), setting.max_clique)) as library:
@@ -99,7 +108,7 @@ class Folder:
 
 
 def _run_batch(trial: Trial, stores: Sequence[CheckedStore], note: Note, *, is_real: bool) -> Emulation:
-    """For real files, the clock runs from the clients' start, and a client leaves when it has them."""
+    """Deliver a batch. For real files, the clock runs from the clients' start, and each leaves when it has them."""
     with trial.recording():
         ledger = deliver_batch(trial, stores, note, stays=not is_real, counts_joining=is_real)
         counts, datagrams = trial.counts(), [trial.datagrams_of(host) for host in trial.engine.hosts]
@@ -121,7 +130,8 @@ class Arriving:
     def check(self, setting: Setting, choice: Choice) -> None:
         check_range("--bits", self.bits, 1, _BITS_MAX)
         check_range("--slots", self.slots, 1, _SLOTS_MAX)
-        arrivals = Arrivals(traffic := self.mix.drawn_traffic, choice.rate or 0, 1, choice.seed)
+        traffic = self.mix.drawn_traffic
+        arrivals = Arrivals(traffic, choice.rate or 0, 1, choice.seed)
         if setting.has_log:
             check_log_size(self.slots * float(arrivals.rates @ [len(flow.wanted_by) for flow in traffic.flows]))
 
@@ -136,8 +146,8 @@ class Arriving:
         sampler = _Sampler(trial, feeder.ledger, self.slots)
         with trial.recording():
             for user, (name, ways) in enumerate(zip(setting.users, setting.ways, strict=True)):
-                feeder.seat(user, feeder.add_client(name, ways))
-            trial.await_joined(lambda: engine.station.has_started)
+                feeder.assign(user, feeder.add_client(name, ways))
+            trial.run_until_joined(lambda: engine.station.has_started)
             lead_ns = feeder.lead_ns + SECOND_NS
             trial.start(lead_ns)
             sampler.start()
@@ -146,7 +156,7 @@ class Arriving:
                 note(max(trial.now_ns, 0) / SLOT_NS / self.slots)
                 for slot, packets in block:
                     for wanters, holders in packets:
-                        bits = int.from_bytes(random.bytes(size)) >> 8 * size - self.bits
+                        bits = int.from_bytes(random.bytes(size)) >> (8 * size - self.bits)
                         feeder.offer(slot * SLOT_NS, wanters, holders, bits.to_bytes(size))
             if not engine.has_failure:
                 engine.agenda.run_to(trial.start_ns + self.slots * SLOT_NS - 1)
@@ -165,7 +175,7 @@ class _Sampler:
         self._trial, self._ledger, self._slots = trial, ledger, slots
         self.backlogs: list[tuple[float, float]] = []
         self._part_ends: list[tuple[int, int, int]] = [(0, 0, 0)]
-        """Each with its time, its backlog, and the backlog's area until then."""
+        """For each part's end: the time, the backlog, and the backlog's area until then."""
 
     def start(self) -> None:
         agenda, start_ns = self._trial.engine.agenda, self._trial.start_ns
@@ -202,7 +212,7 @@ def _figures(
     backlogs: list[tuple[float, float]],
     sampler: _Sampler | None = None,
 ) -> Emulation:
-    """`length_ns` is the time over which the means are taken."""
+    """Work out a run's figures. `length_ns` is the time over which the means are taken."""
     setting, length_ns = trial.setting, max(length_ns, 1)
     busy_ns = counts.air_ns if setting.radio else counts.slots * trial.slot_ns
     mean_backlog = ledger.backlog_area(length_ns) / length_ns

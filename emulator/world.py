@@ -45,7 +45,7 @@ class Receipt:
     """What has become of a payload so far."""
 
     done: bool = False
-    """Whether it has ended, well or not."""
+    """Whether the delivery has ended, well or not."""
     error: str | None = None
     """Why some recipient has not confirmed it."""
 
@@ -57,7 +57,7 @@ class _Send(NamedTuple):
     data: bytes
     receipt: Receipt
     due_ns: int
-    """When it ceases to wait for its recipients."""
+    """When the payload ceases to wait for its recipients."""
 
 
 class WorldClient:
@@ -67,11 +67,13 @@ class WorldClient:
     received: list[Payload]
     """The payloads that its program has been given, in order."""
     on_payload: Callable[[Payload], object] | None
-    """If set, it is called with each of them. It may send, but not let time pass."""
+    """A function to call with each payload. It may send, but not let time pass."""
 
     def _attach(self, world: "World", host: Host) -> None:
         self._world, self._engine, self._host = world, world._engine, host
-        self.name, self.received, self.on_payload = host.core.name, [], None
+        self.name = host.core.name
+        self.received = []
+        self.on_payload = None
         self._sends = deque[_Send]()
         self._receipts: dict[int, Receipt] = {}
         host.on_payload = self._take
@@ -83,18 +85,18 @@ class WorldClient:
 
     @property
     def is_running(self) -> bool:
-        """False once it has left, died or failed."""
+        """False once the client has left, died or failed."""
         return self._host.running and self._host.core.phase is not Phase.ENDED
 
     @property
     def has_files(self) -> bool:
-        """Whether it has joined, and has got all of the world's source, if there is one."""
+        """Whether the client has joined, and has got all of the world's source, if there is one."""
         store = self._host.store
         return isinstance(store, CheckedStore) and store.source is self._world._source and store.complete
 
     @property
     def error(self) -> str | None:
-        """Why it has failed, if it has."""
+        """Why the client has failed, if it has."""
         return self._host.core.error
 
     def send(self, to: str | Iterable[str], payload: control.Data) -> Receipt:
@@ -112,7 +114,7 @@ class WorldClient:
         self._engine.hold(self._host, control.checked_payload(payload), False)
 
     def change(self, channel: Channels = None, *, uplink: Channels = None) -> None:
-        """Give it another channel, another way back, or both. The empty string is a perfect one."""
+        """Give the client another channel, another way back, or both. The empty string is a perfect one."""
         port = self._host.port
         changes = [(port.down, channel, "channel"), (port.up, uplink, "uplink")]
         parsed = [(link, _conditions(self.name, words, what)) for link, words, what in changes if words is not None]
@@ -120,12 +122,12 @@ class WorldClient:
             link.change(conditions)
 
     def leave(self) -> None:
-        """End it in good order."""
+        """End the client in good order."""
         with quietly():
             self._engine.leave(self._host)
 
     def kill(self) -> None:
-        """End it without warning, as a crash does."""
+        """End the client without warning, as a crash does."""
         if self.is_running:
             self._engine.kill(self._host)
 
@@ -142,7 +144,7 @@ class WorldClient:
                 break
             self._receipts[self._engine.upload(self._host, names, data)] = receipt
             self._sends.popleft()
-        _settle(self._receipts, self._host.receipts)
+        _fill_receipts(self._receipts, self._host.receipts)
         if not self.is_running:
             _abandon(self._receipts, "the client has ended", self._sends)
 
@@ -271,7 +273,8 @@ class World:
         check_range("the time", seconds, 0, _SECONDS_MAX)
         if self._is_running:
             raise InputError("time cannot pass inside on_payload, a policy or a condition")
-        agenda, self._is_running = self._engine.agenda, True
+        self._is_running = True
+        agenda = self._engine.agenda
         end_ns = agenda.now_ns + round(seconds * SECOND_NS)
         try:
             with quietly():
@@ -296,7 +299,7 @@ class World:
         while self._sends and self._can_go(self._sends[0]):
             names, data, receipt, _ = self._sends.popleft()
             self._receipts[engine.send(names, data)] = receipt
-        _settle(self._receipts, engine.receipts)
+        _fill_receipts(self._receipts, engine.receipts)
         for client in self._clients:
             if client._sends or client._receipts:
                 client._pump()
@@ -329,7 +332,7 @@ def _conditions(name: str, words: Channels, what: str) -> Conditions:
     return with_delay(assign([name], words, what)[0], DELAY_MS)
 
 
-def _settle(receipts: dict[int, Receipt], outcomes: dict[int, str | None]) -> None:
+def _fill_receipts(receipts: dict[int, Receipt], outcomes: dict[int, str | None]) -> None:
     while outcomes:
         ticket, error = outcomes.popitem()
         if receipt := receipts.pop(ticket, None):

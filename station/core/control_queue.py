@@ -4,10 +4,12 @@ from ...base.arrays import Slices
 from ...transport.crypto.sealing import Seal
 from ...transport.wire import control, fragments
 from ...transport.wire.capabilities import Capabilities
-from .members.room import Room
+from .members.admission import Room
 
 
 class ControlQueue:
+    """Signs, splits and seals a session's control messages, as each recipient needs them."""
+
     def __init__(self, session: int, seal: Seal, room: Room) -> None:
         self.session, self._seal, self._room = session, seal, room
         self._messages: list[tuple[int, bytes]] = []
@@ -15,7 +17,8 @@ class ControlQueue:
     def send(self, *messages: control.Downlink) -> None:
         signer, admission = self._room.signer, self._room.admission
         for message in messages:
-            hello = admission.hello_of(client := message.client)
+            client = message.client
+            hello = admission.hello_of(client)
             encoded = control.encode(signer.signed(message) if signer and hello.wants_signature else message)
             parts = fragments.split(client, encoded) if Capabilities.of(hello.version).joins_fragments else [encoded]
             for part in parts:

@@ -2,6 +2,7 @@
 
 `StationCore` is one session. It opens each control message and answers those that need no membership: hellos and
 queries. It passes the rest to membership.py, and takes its datagrams from transmitter.py.
+succession.py decides when a session ends, and makes the next.
 """
 
 from collections.abc import Set
@@ -24,11 +25,9 @@ from ...transport.wire.control import Announcement, Fragment, Hello, Left, Notes
 from ...transport.wire.fragments import Joiner
 from .control_queue import ControlQueue
 from .log import log
-from .members.admission import Identity, offer_of
-from .members.gate import Gate
+from .members.admission import Gate, Identity, Room, offer_of
 from .members.member import Member, State
 from .members.membership import Membership
-from .members.room import Room
 from .members.roster import Roster
 from .members.scheduling import Scheduler
 from .packs.effort import Effort, Link
@@ -38,7 +37,7 @@ from .payloads.pipe_group import PipeGroup
 from .payloads.router import PayloadRouter
 from .sending.sizing import Sizer
 from .sending.transmitter import NO_MESSAGES, Schedule, Source, Transmitter
-from .summary import DraftCounts, StationSummary, continued, summarise
+from .summary import DraftCounts, StationSummary, add_totals, summarise
 
 # How often the clients' timeouts are checked. The shortest of them is a second.
 _CHECK_NS = 250 * MILLISECOND_NS
@@ -72,7 +71,8 @@ class StationCore:
         carryover = carryover or Carryover(room.gate, Effort(schedule.level, schedule.workers))
         self._source, self._session, self._seal = source, identity.session, seal
         self.room = room
-        self.admission, self.is_draft, self._release = self.room.admission, identity.is_draft, identity.release
+        self.admission = room.admission
+        self.is_draft, self._release = identity.is_draft, identity.release
         first_payload = source.packet_count + (_PACK_NUMBERS if schedule.compresses and source.layout else 0)
         self._offer = offer_of(source, identity, first_payload, self.room.channel)
         self.gate, self.effort = carryover.gate, carryover.effort
@@ -83,7 +83,7 @@ class StationCore:
         self._queries = Allowance(rate=10, burst=20)
         self._probings = Allowance(rate=1, burst=3)
         self._warnings = Allowance(rate=0.1, burst=1)
-        self._samples = Allowance(rate=10, burst=1)
+        self._multicast_tries = Allowance(rate=10, burst=1)
 
         self._control = ControlQueue(self._session, seal, self.room)
         self.roster = Roster()
@@ -95,7 +95,8 @@ class StationCore:
         self._bounds_delay = not schedule.slot_rate and not schedule.hold_ns
         self._joiner = Joiner()
         self._packs = None
-        if source.layout and (pack_numbers := Ranges.span(source.packet_count, first_payload)):
+        pack_numbers = Ranges.span(source.packet_count, first_payload)
+        if source.layout and pack_numbers:
             self._packs = PackRouter(source.layout, pack_numbers, self._session, self.effort)
         cipher = seal.for_datagrams(identity.salt)
         self.transmitter = Transmitter(source, self.payloads, self._packs, schedule, self._session, cipher)
@@ -115,11 +116,13 @@ class StationCore:
             strangers=self._strangers,
         )
 
-        self._check_ns = self._malformed = 0
+        self._check_ns = 0
+        self._malformed = 0
         self._doubted: set[bytes] = set()
         self._probe_size = schedule.datagram_size(source.packet_size)
-        self._owes_probes = self._was_late = False
-        self._counts_slots = False
+        self._owes_probes = False
+        self._was_late = False
+        self._has_started_slots = False
         self.sizer = Sizer(self._probe_size, is_ipv6=":" in identity.group)
         self.last_messages: Messages = NO_MESSAGES
         """The message in each datagram that `poll_datagrams` has just returned. A beacon and probes have none."""
@@ -139,12 +142,12 @@ class StationCore:
         return bool(self.payloads.count) or self.outbox.is_waiting
 
     def has_room_for(self, names: list[str]) -> bool:
-        """Whether the program may send one more payload to these."""
+        """Whether the program may send one more payload to these clients."""
         return self.outbox.has_room(names, self.transmitter.rate if self._bounds_delay else None)
 
     @property
     def is_busy(self) -> bool:
-        """Whether any client is in the middle of something."""
+        """Whether a payload is on its way, or a client that is present has yet to end."""
         return self.has_payloads or any(not member.has_ended for member in self._scheduler.present)
 
     @property
@@ -183,8 +186,9 @@ class StationCore:
         if isinstance(message, Hello):
             self.admission.note_hello(message)
         elif isinstance(message, Query) and not member:
-            hello, wishes = self.admission.hello_of(message.client), message.wants_signature
-            self.admission.note_hello(msgspec.structs.replace(hello, version=message.version, wants_signature=wishes))
+            hello = self.admission.hello_of(message.client)
+            hello = msgspec.structs.replace(hello, version=message.version, wants_signature=message.wants_signature)
+            self.admission.note_hello(hello)
         self.admission.note_heard(message.client)
         if member and not member.may_send(message, now_ns):
             self._membership.expel(member, "it sends too many messages", now_ns)
@@ -242,7 +246,7 @@ class StationCore:
             self._control.send(self.admission.preparing(client))
 
     def admit(self, clients: Set[int], now_ns: int) -> None:
-        """What is served is known to be current for these, who wait for admission."""
+        """Send the offer to these waiting newcomers, for whom the source is known to be current."""
         self.admission.admit(clients, now_ns)
         self._control.send(*map(self._offer_for, sorted(clients)))
 
@@ -255,11 +259,11 @@ class StationCore:
 
     def start_slots(self, now_ns: int) -> None:
         """Slot 0 of a user's policy begins now. Without this call, it begins when the session starts."""
-        self._counts_slots = True
+        self._has_started_slots = True
         self.transmitter.start_slots(now_ns)
 
     def close(self, now_ns: int, *, is_final: bool = True, cause: str = "the station has closed") -> None:
-        """Tell the clients, and fail the payloads that are still on their way."""
+        """End the session: tell the clients, and fail the payloads that are still on their way."""
         self.note_clients(now_ns)
         self.outbox.close_bundles(now_ns)
         present = self._scheduler.present
@@ -269,10 +273,10 @@ class StationCore:
         self._control.send(*(control.Closed(member.client, self._session, is_final) for member in present))
 
     def _start_slots_if_due(self, now_ns: int) -> None:
-        if not self._counts_slots and self.has_started:
+        if not self._has_started_slots and self.has_started:
             self.start_slots(now_ns)
 
-    def _take_up_payloads(self, now_ns: int) -> None:
+    def _queue_payloads(self, now_ns: int) -> None:
         if now_ns >= self.payloads.streams.due_ns:
             self.outbox.close_bundles(now_ns)
         if self.payloads.streams.apply_wants(self.transmitter.flight.sequence, now_ns):
@@ -281,7 +285,7 @@ class StationCore:
     def poll_control(self, now_ns: int) -> list[tuple[int, bytes]]:
         """The messages to publish, each with the client that it is for. Call this after every other input."""
         self._start_slots_if_due(now_ns)
-        self._take_up_payloads(now_ns)
+        self._queue_payloads(now_ns)
         if now_ns >= self.payloads.streams.due_ns or not self.has_payloads:
             self._control.send(*self.payloads.streams.poll_notices(now_ns))
         if self._packs:
@@ -311,20 +315,21 @@ class StationCore:
             if not self._was_late:
                 self._membership.handle_timer(now_ns)
         self._start_slots_if_due(now_ns)
-        self._take_up_payloads(now_ns)
+        self._queue_payloads(now_ns)
         if self._owes_probes:
             self._owes_probes = False
             return datagram.probes(self._probe_size)
         if probes := self.sizer.poll_probes(now_ns):
             return probes
-        if not self._scheduler.present or not (datagrams := self.transmitter.poll_datagrams(now_ns)):
+        datagrams = self.transmitter.poll_datagrams(now_ns) if self._scheduler.present else None
+        if not datagrams:
             return None
         for member in self._scheduler.present:
-            # One that is not served gets only the lone datagrams, which show that the station is alive.
+            # A client that is not served gets only the lone datagrams, which show that the station is alive.
             if member.profile.needs_unicast and (member in self.transmitter.followed or len(datagrams) == 1):
                 self._control.send_datagrams(member.client, datagrams)
         if self.transmitter.is_unicast_only and len(datagrams) > 1:  # A few go by multicast, in case it works again.
-            if not self._samples.permits(now_ns):
+            if not self._multicast_tries.permits(now_ns):
                 return None
             self.last_messages = self.transmitter.last_messages.take(np.arange(1))
             return datagrams.take(slice(1))
@@ -341,11 +346,14 @@ class StationCore:
             deadlines_ns.append(self.payloads.streams.due_ns)
         if self._scheduler.present:
             deadlines_ns += self._check_ns, self.transmitter.poll_deadline_ns(), *self.sizer.poll_deadlines_ns()
-            deadlines_ns += self._packs.poll_deadlines_ns() if self._packs else []
+            if self._packs:
+                deadlines_ns += self._packs.poll_deadlines_ns()
         return min(deadlines_ns, default=None)
 
     def summary(self, now_ns: int = 0) -> StationSummary:
-        summary, (count, names) = self._own_summary(now_ns), self._scheduler.awaited
+        """The clients and the traffic of all sessions so far."""
+        summary = self._own_summary(now_ns)
+        count, names = self._scheduler.awaited
         present = {client.name for client in summary.clients}
         others = self.room.register.others(present, self.room.gate.names, self._release, now_ns)
         summary = replace(
@@ -356,22 +364,31 @@ class StationCore:
             awaited=names,
             starts_in_s=self.gate.left_s(now_ns) if count else None,
         )
-        return continued(self._earlier_totals, summary) if self._earlier_totals else summary
+        return add_totals(self._earlier_totals, summary) if self._earlier_totals else summary
 
     def _own_summary(self, now_ns: int) -> StationSummary:
-        """Of this session and its drafts, with its own clients."""
-        members, parts = self.roster.clients, (self._source, self.transmitter, self.pipe_group)
-        summary = summarise(members, *parts, self._malformed, now_ns, has_started=self.has_started)
-        saved_size = sum(part.saved_size for part in (self._packs and self._packs.deliveries, self.pipe_group) if part)
+        """The summary of this session and its drafts, without the machines that only the register knows."""
+        summary = summarise(
+            self.roster.clients,
+            self._source,
+            self.transmitter,
+            self.pipe_group,
+            self._malformed,
+            now_ns,
+            has_started=self.has_started,
+        )
+        saved_size = self._packs.deliveries.saved_size if self._packs else 0
+        if self.pipe_group:
+            saved_size += self.pipe_group.saved_size
         clients = self.room.register.with_releases(summary.clients, self._release)
-        return self._drafted.count_in(replace(summary, clients=clients, bytes_saved_by_compression=saved_size))
+        return self._drafted.add_to(replace(summary, clients=clients, bytes_saved_by_compression=saved_size))
 
     def note_clients(self, now_ns: int) -> None:
-        """Bring the register up to date. Those that want no files have no release to remember."""
+        """Bring the register up to date. Clients that want no files have no release to remember."""
         wanting = {member.name for member in self.roster if member.profile.wants_files and not self.is_draft}
         clients = [client for client in self._own_summary(now_ns).clients if client.name in wanting]
         self.room.register.note(clients, self._release, now_ns)
 
     def count_drafted(self) -> DraftCounts:
         """What this draft and the drafts before it have delivered."""
-        return self._drafted.after(self.roster.clients, self._source)
+        return self._drafted.with_draft(self.roster.clients, self._source)

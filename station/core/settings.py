@@ -14,13 +14,18 @@ from .sending.own_frames import OwnPlan
 from .sending.transmitter import Schedule
 
 # Room for each further packet number in a datagram costs about 0.017% of airtime.
-_TERMS_MIN, _TERMS_USUAL_MAX = 16, 64
+_TERMS_MIN = 16
+_TERMS_USUAL_MAX = 64
 PACKET_SIZE_MIN = 128
-_RATE_MIN, _RATE_MAX = 50e3, 1e12
+# In bits a second.
+_RATE_MIN = 50e3
+_RATE_MAX = 1e12
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The arguments that say how a station sends, as a user gave them."""
+
     rate: float | None = None
     slot_rate: float | None = None
     policy: str | OwnPolicy = Policy.RATIO
@@ -70,7 +75,7 @@ class Settings:
         return schedule, datagram.packet_size_for(mtu, max(terms, 2))
 
     def _built_in_policy(self) -> Policy:
-        """Beside a user's own policy, it is the one that serves the packets which fit no flow."""
+        """The named policy. Beside a user's own function, it serves the packets that fit no flow."""
         if callable(self.policy):
             return Policy.RATIO
         if not isinstance(self.policy, str):

@@ -24,9 +24,7 @@ import msgspec
 
 from ...transport.crypto.sealing import Seal
 from .log import log
-from .members.admission import Identity
-from .members.gate import Gate
-from .members.room import Room
+from .members.admission import Gate, Identity, Room
 from .protocol import Carryover, StationCore
 from .sending.transmitter import Schedule, Source
 from .settings import PACKET_SIZE_MIN

@@ -35,18 +35,18 @@ class ClientSummary:
     bytes_missing: int
     loss: float
     release: str | None = None
-    """The last one that it had whole, if the station knows of any."""
+    """The last release that the client had whole, if the station knows of any."""
     is_current: bool = False
-    """Whether that is the one that is served now."""
+    """Whether the client has the release that is served now."""
     is_online: bool = False
     address: str | None = None
     last_seen_s: float | None = None
-    """How long ago it was last heard from."""
+    """How long ago the client was last heard from."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class StationSummary:
-    """Bytes sent are those of whole datagrams, with their Ethernet, IP and UDP headers."""
+    """A station's clients and traffic. Bytes sent count whole datagrams, with their Ethernet, IP and UDP headers."""
 
     clients: list[ClientSummary]
     rate: float
@@ -72,9 +72,9 @@ class StationSummary:
     awaited_count: int = 0
     """For how many more clients the start waits."""
     awaited: list[str] = field(default_factory=list)
-    """Those of them that are expected by name."""
+    """The awaited clients that are expected by name."""
     starts_in_s: float | None = None
-    """When it will start without them, if ever."""
+    """When the station will start without the awaited clients, if ever."""
     searches_cut: int = 0
     """How often the search for the heaviest action ran out of steps, and took the best that it had found."""
 
@@ -94,10 +94,11 @@ def summarise(
     *,
     has_started: bool,
 ) -> StationSummary:
-    size_of, sent_size = source.size_of, transmitter.flight.sent_size
-    never_sent = Ranges.union(member.inventory.asked for member in members) - Ranges.union(
-        m.inventory.needed for m in members
-    )
+    """The figures of one session."""
+    size_of = source.size_of
+    sent_size = transmitter.flight.sent_size
+    asked = Ranges.union(member.inventory.asked for member in members)
+    needed = Ranges.union(member.inventory.needed for member in members)
     streamed = pipe_group.sizes() if pipe_group else {}
     skipped = skipped_of(source.unserved)
     for member in members:
@@ -121,7 +122,7 @@ def summarise(
         backlog=transmitter.backlog,
         bytes_sent=sent_size,
         uncoded_bytes=sent_size + transmitter.saved_size,
-        bytes_already_held=size_of(never_sent),
+        bytes_already_held=size_of(asked - needed),
         slots=transmitter.slots,
         uncoded_slots=transmitter.uncoded_slots,
         frames=dict(zip(FRAME_KINDS, transmitter.frames.tolist(), strict=True)),
@@ -138,19 +139,20 @@ class DraftCounts:
     size: int = 0
     sizes: dict[str, int] = field(default_factory=dict)
 
-    def after(self, members: list[Member], source: Source) -> "DraftCounts":
-        """With one more draft."""
+    def with_draft(self, members: list[Member], source: Source) -> "DraftCounts":
+        """These counts, with what one more draft has brought its members."""
         gained = {member.name: member.inventory.needed - member.inventory.still_needed for member in members}
         sizes = {name: self.sizes.get(name, 0) + source.size_of(packets) for name, packets in gained.items()}
         return DraftCounts(self.size + source.size_of(Ranges.union(gained.values())), self.sizes | sizes)
 
-    def count_in(self, summary: StationSummary) -> StationSummary:
+    def add_to(self, summary: StationSummary) -> StationSummary:
+        """Count the drafted content as needed and sent, not as already held."""
         clients = [replace(c, bytes_needed=c.bytes_needed + self.sizes.get(c.name, 0)) for c in summary.clients]
         return replace(summary, clients=clients, bytes_already_held=max(summary.bytes_already_held - self.size, 0))
 
 
-def continued(before: StationSummary, now: StationSummary) -> StationSummary:
-    """The totals of two sessions."""
+def add_totals(before: StationSummary, now: StationSummary) -> StationSummary:
+    """The summary `now`, with the counters of the sessions `before` it added."""
     totals: dict[str, Any] = {name: getattr(before, name) + getattr(now, name) for name in _COUNTERS}
     frames = {kind: count + before.frames[kind] for kind, count in now.frames.items()}
     return replace(now, frames=frames, **totals)

@@ -4,7 +4,8 @@ import asyncio
 import secrets
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, TypeVar
 
 import msgspec
 
@@ -12,6 +13,7 @@ from ...base.arrays import Slices
 from ...base.clock import MILLISECOND_NS
 from ...base.errors import JobError
 from ...base.platform.datagrams import writable
+from ...base.platform.processes import core_count
 from ...base.tasks import Tasks, sleep_until
 from ...base.text import printable
 from ...content.disk.overlap import marks_of
@@ -27,24 +29,29 @@ from ...transport.net.recording import Recorder
 from ...transport.pacing import Allowance
 from ...transport.wire import datagram
 from ..core.log import log
-from ..core.members.admission import Identity
+from ..core.members.admission import Identity, Room
 from ..core.members.pairing import PairingDesk
-from ..core.members.room import Room
+from ..core.packs.effort import Effort
 from ..core.protocol import StationCore
 from ..core.sending.transmitter import Schedule
 from ..core.succession import Succession
-from .packing import Workers
 from .publisher import Publisher, describe
 
 if TYPE_CHECKING:
     from ...transport.mqtt.link import ControlLink
 
 _BROKER_TIMEOUT_S = 10
-_RING_PAUSES_S = (0, 0.03, 0.03, 0.1)
+_WAKING_PAUSES_S = (0, 0.03, 0.03, 0.1)
 _PATHS_SHOWN = 5
 _CAUSE_LENGTH_MAX = 300
 # On a fast link a slot is shorter than a turn of the event loop, so a policy that waits would leave it no rest.
 _WAIT_NS_MIN = MILLISECOND_NS
+# More compressing threads would outrun the one thread that sends.
+_WORKERS_MAX = 8
+# How often the free cores are counted.
+_SAMPLE_S = 0.25
+
+_T = TypeVar("_T")
 
 
 class Network(msgspec.Struct, frozen=True, kw_only=True):
@@ -122,7 +129,7 @@ class Driver:
             self.tasks.start("control", embedded.run(broker.uplink_topic, self._handle_control, self))
         else:
             self._link = await self._connect_to(broker)
-        self.tasks.start("doorbell", self._ring())
+        self.tasks.start("waking", self._wake_clients())
 
     async def _connect_to(self, broker: Broker) -> "ControlLink":
         from ...transport.mqtt.link import ControlLink
@@ -133,9 +140,9 @@ class Driver:
             raise JobError(f"cannot reach the broker at {broker} ({link.failure}); start it, or leave out --broker")
         return link
 
-    async def _ring(self) -> None:
-        """Wake the clients that wait for this station."""
-        for pause_s in _RING_PAUSES_S:
+    async def _wake_clients(self) -> None:
+        """Multicast a few probes, which make the clients that wait for this station connect at once."""
+        for pause_s in _WAKING_PAUSES_S:
             await asyncio.sleep(pause_s)
             self._network.sender.send(Slices.of([datagram.PROBE]))
 
@@ -176,10 +183,14 @@ class Driver:
 
     def handle_pairing(self, data: bytes, address: str = "") -> None:
         """Answer after a fixed time, which hides how long the arithmetic took."""
+        if self.has_closed:
+            return
         started_s = time.monotonic()
-        if not self.has_closed and (answer := self._network.pairing.handle(data, time.monotonic_ns(), address)):
-            topic, pause_s = self._network.broker.downlink_topic(answer[0]), pause_after(time.monotonic() - started_s)
-            asyncio.get_running_loop().call_later(pause_s, self._link.publish, topic, answer[1])
+        if answer := self._network.pairing.handle(data, time.monotonic_ns(), address):
+            client, message = answer
+            pause_s = pause_after(time.monotonic() - started_s)
+            topic = self._network.broker.downlink_topic(client)
+            asyncio.get_running_loop().call_later(pause_s, self._link.publish, topic, message)
 
     def _handle_control(self, data: bytes) -> None:
         if self.has_closed:
@@ -188,7 +199,8 @@ class Driver:
             self.handle_pairing(data)
             return
         self._network.recorder.control(data)
-        self.core.handle_control(data, now_ns := time.monotonic_ns())
+        now_ns = time.monotonic_ns()
+        self.core.handle_control(data, now_ns)
         self.core.payloads.streams.note_busy(time.monotonic_ns() - now_ns)
         self._wake.set()
 
@@ -221,7 +233,7 @@ class Driver:
         self.tasks.start("sender", self._send_forever()).add_done_callback(self._close_if_failed)
 
     def _close_if_failed(self, sender: asyncio.Task[None]) -> None:
-        """Without a sender, the clients and the program's deliveries would wait in vain."""
+        """Close the station if its sender has crashed, or clients and deliveries would wait in vain."""
         if sender.cancelled() or self.has_closed:
             return
         self.failure = sender.exception()
@@ -267,3 +279,50 @@ def _close(library: Library) -> None:
     for path in library.unreadable[:_PATHS_SHOWN]:
         log.warning("'%s' shrank or vanished while it was served", shown(path))
     library.close()
+
+
+def worker_count() -> int:
+    """How many threads may compress. One core is left for sending."""
+    return min(max(core_count() - 1, 1), _WORKERS_MAX)
+
+
+class Workers:
+    """Runs the core's surveys and compression in threads beside the sending, and tells it how many cores are free."""
+
+    def __init__(self, effort: Effort) -> None:
+        self._effort = effort
+        self._pool = ThreadPoolExecutor(effort.workers, "xorcast packer")
+        self._sampled_s = 0.0
+        self._idle_s = 0.0
+        self._own_s = 0.0
+        """The CPU time that the workers have taken since the last sample."""
+
+    async def run(self, work: Callable[[], _T]) -> _T:
+        def timed() -> tuple[_T, float]:
+            started_s = time.thread_time()
+            return work(), time.thread_time() - started_s
+
+        result, cpu_s = await asyncio.get_running_loop().run_in_executor(self._pool, timed)
+        self._own_s += cpu_s
+        if (passed_s := time.monotonic() - self._sampled_s) >= _SAMPLE_S:
+            idle_s = _idle_s()
+            if self._sampled_s:
+                self._effort.note_free_cores((idle_s - self._idle_s + self._own_s) / passed_s)
+            self._sampled_s = time.monotonic()
+            self._idle_s = idle_s
+            self._own_s = 0.0
+        return result
+
+    def close(self) -> None:
+        """Drop the jobs that wait. Running ones are left to end by themselves, as they only read."""
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _idle_s() -> float:
+    """For how long all the cores together have been idle."""
+    import psutil
+
+    try:
+        return float(psutil.cpu_times().idle)
+    except OSError:
+        return 0.0

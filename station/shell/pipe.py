@@ -2,10 +2,8 @@
 
 import asyncio
 import contextlib
-import fcntl
 import os
 import select
-import sys
 import threading
 import time
 from collections import deque
@@ -13,6 +11,8 @@ from collections import deque
 import msgspec
 
 from ...base.errors import InputError, JobError
+from ...base.platform.files import enlarge_pipe
+from ...base.platform.processes import group_id, user_id
 from ...base.text import counted
 from ...content.formats import parts
 from ...content.formats.entries import shown
@@ -30,11 +30,16 @@ _STOP_CHECK_MS = 50
 
 
 class Pipe:
+    """The reading end of a station's pipe."""
+
     def __init__(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         self._survey = None if force else Survey()
-        self._path, self.release = path, stream_release(path)
-        self._stop, self._lock = threading.Event(), threading.Lock()
-        self.size, self.has_ended = 0, False
+        self._path = path
+        self.release = stream_release(path)
+        self._stop = threading.Event()
+        self._lock = threading.Lock()
+        self.size = 0
+        self.has_ended = False
 
     def open(self) -> None:
         try:
@@ -42,40 +47,44 @@ class Pipe:
             self._descriptor = os.dup(0) if is_stdin else os.open(self._path, os.O_RDONLY | os.O_NONBLOCK)
         except OSError as error:
             raise InputError(f"cannot read '{self._name}': {error.strerror}") from None
-        if sys.platform == "linux":
-            with contextlib.suppress(OSError):
-                fcntl.fcntl(self._descriptor, fcntl.F_SETPIPE_SZ, RUN_SIZE)
+        enlarge_pipe(self._descriptor, RUN_SIZE)
 
     @property
     def _name(self) -> str:
         return shown(self.release.manifest.files[0].path)
 
     def read_part(self) -> bytes:
-        """Blocks until there is data, or the pipe has ended or is closed."""
+        """Return the next part, encoded. This blocks until there is data, or the pipe has ended or is closed."""
         with self._lock:
             try:
                 data = self._gather()
             except OSError as error:
                 raise JobError(f"cannot read '{self._name}' after {self.size:,} bytes: {error.strerror}") from None
-        owner = os.geteuid(), os.getegid()
+        owner = user_id(), group_id()
         entry = msgspec.structs.replace(self.release.manifest.files[0], mtime_ns=time.time_ns(), owner=owner)
         part = parts.Part(parts.VERSION, entry, self.has_ended, self.size, parts.sparse_runs(data))
         self.size += len(data)
         if self._survey:
             self._survey.add(data)
-            if self.has_ended and (outline := self._survey.outline) and (shortage := outline.shortage(self.size)):
+            outline = self._survey.outline if self.has_ended else None
+            if outline and (shortage := outline.shortage(self.size)):
                 log.warning("The pipe's image is cut short, as %s. Check what made it (--force accepts it)", shortage)
         return bytes(part)
 
     def _gather(self) -> bytes:
         # A FIFO that has had no writer yet reads as ended, but does not poll as ready.
-        poll, pieces, size, due_s = select.poll(), list[bytes](), 0, float("inf")
+        poll = select.poll()
         poll.register(self._descriptor, select.POLLIN)
+        pieces: list[bytes] = []
+        size = 0
+        due_s = float("inf")
         while size < _PART_SIZE and not self.has_ended and time.monotonic() < due_s and not self._stop.is_set():
             if poll.poll(_STOP_CHECK_MS):
                 with contextlib.suppress(BlockingIOError):
-                    pieces.append(os.read(self._descriptor, _PART_SIZE - size))
-                    size, self.has_ended = size + len(pieces[-1]), not pieces[-1]
+                    piece = os.read(self._descriptor, _PART_SIZE - size)
+                    pieces.append(piece)
+                    size += len(piece)
+                    self.has_ended = not piece
                     due_s = min(due_s, time.monotonic() + _GATHER_S)
         return b"".join(pieces)
 

@@ -11,10 +11,14 @@ from ...transport.net.discovery import Listing, announcing
 from ..core.log import log
 
 # Loading the library takes CPU time from the start of a delivery, for which some clients may be there already.
-_DELAY_S, _CHECK_S = 0.3, 1
+_DELAY_S = 0.3
+# How often the address and the listing are checked for changes.
+_CHECK_S = 1
 
 
 class Presence:
+    """Keeps the station's announcement true to its address and its pairing."""
+
     def __init__(
         self, interface: Interface, port: int, listing: Callable[[], Listing], move: Callable[[Interface], None]
     ) -> None:
@@ -35,7 +39,7 @@ class Presence:
                     self._follow_address()
 
     def _follow_address(self) -> None:
-        """While the interface has no address, the old one may come back."""
+        """Move to the interface's new address, if it has one. While it has none, the old one may come back."""
         if self._interface.is_loopback or _is_own(self._interface):
             return
         with contextlib.suppress(InputError, JobError):
@@ -47,6 +51,7 @@ class Presence:
 
 
 def _is_own(interface: Interface) -> bool:
+    """Whether this machine still has the interface's address."""
     try:
         family, kind, _, _, address = socket.getaddrinfo(interface.host, 0, type=socket.SOCK_DGRAM)[0]
         with socket.socket(family, kind) as probe:

@@ -39,12 +39,14 @@ _FIRST_WAIT_S_MAX = 15
 
 
 class Candidate(msgspec.Struct, frozen=True):
+    """A state of the source that is ready to be served."""
+
     look: Look
     library: Library
 
 
 class Publisher:
-    """`first`, `poll` and `fill_snapshot` block on the disk, and run in another thread."""
+    """Indexes the source's releases. `first`, `poll` and `fill_snapshot` block on the disk, and need a thread."""
 
     def __init__(
         self,
@@ -69,7 +71,8 @@ class Publisher:
         self._snapshot = Snapshot(user_cache_folder()) if makes_deltas else None
         self._filling: Iterator[None] | None = None
         """What the snapshot still lacks of the current release."""
-        self._look, self._release = Look(), Release()
+        self._look = Look()
+        self._release = Release()
         self._changes: dict[bytes, tuple[int | None, float]] = {}
         """Each changed path's state, and when it was first seen in it."""
         self._doubts: set[bytes] = set()
@@ -120,7 +123,8 @@ class Publisher:
     def poll(self) -> Candidate | None:
         """Look at the source, and return its new state if one is due."""
         with self._lock:
-            is_doubted, started_s = self._drop_doubted(), time.monotonic()
+            is_doubted = self._drop_doubted()
+            started_s = time.monotonic()
             look = self._look_at_source()
             self._look_s = time.monotonic() - started_s
             changed, unsettled = self._compare(look)
@@ -146,10 +150,11 @@ class Publisher:
         return look
 
     def _warn_of_writable_mounts(self, look: Look) -> None:
-        """A copy of a mounted disk lacks what is still in memory. A device node inside a folder is not read."""
+        """Warn of served disks that are mounted for writing, as a copy would lack what is still in memory."""
         points, before = written_storage(), self._written
         has_images = any(not isinstance(storage, int) for storage in points)
         candidates = look.found if has_images else look.found.keys() & {b""}
+        # A device node inside a folder is not read, so only the source itself and regular files count.
         self._written = {
             path: point
             for path in candidates
@@ -186,6 +191,7 @@ class Publisher:
         return Candidate(look, library)
 
     def adopt(self, candidate: Candidate) -> None:
+        """Take note that this candidate is now served, and log what it leaves out."""
         ignored = self._look.ignored
         self._look, self._release = candidate.look, candidate.library.release
         self._filling = self._fill(self._release) if self._snapshot else None
@@ -217,13 +223,15 @@ class Publisher:
             yield from self._snapshot.fill(release)
 
     def doubt(self, paths: Collection[bytes]) -> None:
-        """These files have failed their hashes at a client, so their remembered chunks are wrong."""
+        """Have the next look index these files again. They have failed their hashes at a client."""
         self._doubts.update(paths)
 
     def _drop_doubted(self) -> bool:
+        """Forget the chunks of the doubted files, to which another thread may be adding. Return whether any were."""
         doubts = {self._doubts.pop() for _ in range(len(self._doubts))}
-        for path in self._source.forget(self._release, doubts) if doubts else ():
-            self._look.states.pop(path, None)
+        if doubts:
+            for path in self._source.forget(self._release, doubts):
+                self._look.states.pop(path, None)
         return bool(doubts)
 
     def close(self) -> None:

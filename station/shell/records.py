@@ -14,12 +14,16 @@ from ..core.members.register import Owner, Register, Row
 from .driver import Driver
 
 _VERSION = 1
-_CHECK_S, _REFRESH_S = 0.5, 60
+# How often the clients' states are checked for changes.
+_CHECK_S = 0.5
+# How often the times at which clients were seen are saved.
+_REFRESH_S = 60
+# A machine that has not come for 90 days is forgotten.
 _FORGOTTEN_NS = 90 * 86_400 * 10**9
 
 
 class _Stored(msgspec.Struct):
-    """Its times are since 1970."""
+    """The file's content. Its times count from 1970, where the register's are monotonic."""
 
     version: int
     rows: list[Row] = []
@@ -31,10 +35,10 @@ def _shifted(rows: list[Row], by_ns: int) -> list[Row]:
 
 
 class Records:
-    """The job never depends on them, so a file that cannot be read or written is only warned of."""
+    """The register's file. No job depends on it, so a failure to read or write it is only warned of."""
 
     def __init__(self, station: str) -> None:
-        """`station` tells this one from the user's others."""
+        """`station` is a text that tells this station from the user's others."""
         self._path = user_cache_folder() / "rooms" / f"{blake3(os.fsencode(station)).hexdigest(16)}.json"
         self._has_warned = False
 

@@ -11,6 +11,8 @@ from .driver import Driver
 
 
 class Sending:
+    """Takes a program's payloads to the station's current session."""
+
     def __init__(self, driver: Driver, *, awaits_start: bool) -> None:
         """With `awaits_start`, nothing is sent until the awaited clients have come."""
         self._driver, self._tasks, self._awaits_start = driver, driver.tasks, awaits_start
@@ -30,7 +32,8 @@ class Sending:
         await self._tasks.until(lambda: driver.has_closed or driver.core.has_room_for(names))
         if driver.has_closed:
             raise JobError("the station is closed; send inside its `async with`")
-        driver.core.outbox.submit(names, data, ticket := next(self._tickets), time.monotonic_ns())
+        ticket = next(self._tickets)
+        driver.core.outbox.submit(names, data, ticket, time.monotonic_ns())
         driver.flush_payloads()
         return await self._futures.hand_over(ticket, len(data))
 

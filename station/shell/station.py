@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Self
 
+import msgspec
+
 from ...base.arguments import naming_arguments
 from ...base.arrays import keep_freed_memory
 from ...base.build import warn_if_slow
@@ -23,8 +25,9 @@ from ...content.source.drafts import Drafts
 from ...content.source.library import Library
 from ...content.source.release import Release, is_stream
 from ...transport.crypto import keys, pairing
+from ...transport.crypto.keys import Key
 from ...transport.crypto.sealing import Seal
-from ...transport.crypto.signing import Signer
+from ...transport.crypto.signing import Signer, public_key_of
 from ...transport.defaults import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_PORT
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.embedded import EmbeddedBroker
@@ -35,18 +38,15 @@ from ...transport.net.recording import Recorder
 from ...transport.wire import control
 from ...transport.wire.datagram import IPV6_EXTRA
 from ..core.log import log
-from ..core.members.gate import Gate
+from ..core.members.admission import Gate, Room
 from ..core.members.pairing import PairingDesk
-from ..core.members.room import Room
 from ..core.members.roster import CLIENTS_MAX
 from ..core.protocol import StationCore
 from ..core.settings import Settings
 from ..core.summary import StationSummary
 from ..selector.planning import KnownTraffic
 from ..selector.policies import OwnPolicy
-from .credentials import Credentials
-from .driver import Driver, Network
-from .packing import worker_count
+from .driver import Driver, Network, worker_count
 from .pipe import Pipe, pump
 from .presence import Presence
 from .publisher import Candidate, Publisher
@@ -107,10 +107,12 @@ class Station:
         record: str | os.PathLike[str] | None = None,
     ) -> None:
         self._pipe = Pipe(folder, force=force) if folder is not None and is_stream(folder) else None
-        if (excludes := checked_excludes(exclude)) and (folder is None or not os.path.isdir(folder)):
+        excludes = checked_excludes(exclude)
+        if excludes and (folder is None or not os.path.isdir(folder)):
             raise InputError("--exclude needs a folder to serve")
         self._interface = LOOPBACK if interface is None else find_interface(interface)
-        self._ttl = int(not self._interface.is_loopback) if ttl is None else ttl
+        default_ttl = 0 if self._interface.is_loopback else 1
+        self._ttl = default_ttl if ttl is None else ttl
         check_range("--port", port, 0, 65535)
         check_range("--ttl", self._ttl, 0, 255)
         self._group = group or (DEFAULT_GROUP_6 if ":" in self._interface.address else DEFAULT_GROUP)
@@ -119,7 +121,8 @@ class Station:
         check_range("--wait", wait, 1, CLIENTS_MAX)
         check_range("--max-wait", max_wait, 0, _SECONDS_MAX)
         check_range("--linger", linger, 0, _SECONDS_MAX)
-        self._gate, self._max_wait_s, self._linger_s = Gate(wait, _checked_names(expect)), max_wait, linger
+        self._gate = Gate(wait, _checked_names(expect))
+        self._max_wait_s, self._linger_s = max_wait, linger
         settings = Settings(
             rate, slot_rate, policy, traffic, max_cycle, max_clique, self._gate.count, hold_ms, compress, worker_count()
         )
@@ -130,9 +133,11 @@ class Station:
         self._broker = Broker.parse(broker if "://" in broker else f"mqtt://{broker}") if broker else None
         is_local_only = self._interface.is_loopback and (not self._broker or is_local(self._broker.host))
         self._credentials = Credentials.choose(key_file, is_open=open, is_pairing=pair, is_local=is_local_only)
-        self.key_path, self.code = self._credentials.path, pairing.new_code() if pair else None
+        self.key_path = self._credentials.path
+        self.code = pairing.new_code() if pair else None
         key = self._credentials.key
-        self._seal, self._key_label = Seal(key.secret if key else None), key.label if key else ""
+        self._seal = Seal(key.secret if key else None)
+        self._key_label = key.label if key else ""
         # The same clients would come to another folder on this port, unless the port is only a chance one.
         place = self._broker.url if self._broker else port or os.path.abspath(folder or "")
         self._records = Records(f"{place} {self._interface.name} {self._key_label}")
@@ -192,14 +197,17 @@ class Station:
             self._network, self._embedded, self._reached_at = network, embedded, broker
             await self._start(stack, network, room, embedded)
             self.address = self._reached_at.address
-            self._stack, self._is_open = stack.pop_all(), True
+            self._stack = stack.pop_all()
+            self._is_open = True
         return self
 
     async def _start(
         self, stack: contextlib.AsyncExitStack, network: Network, room: Room, embedded: EmbeddedBroker | None
     ) -> None:
-        """Clients are answered while the source is indexed, so that they wait for it."""
-        publisher, found, drafts = self._publisher, list[Candidate](), Drafts()
+        """Start the tasks, and index the source. Clients are answered meanwhile, so that they wait for it."""
+        publisher = self._publisher
+        drafts = Drafts()
+        found: list[Candidate] = []
 
         async def index(publisher: Publisher) -> None:
             found.append(await asyncio.to_thread(publisher.first, drafts))
@@ -234,7 +242,7 @@ class Station:
             self._tasks.start("gate", self._start_at(self._gate.due_ns))
 
     async def _start_at(self, due_ns: int) -> None:
-        """Those who have waited through a long indexing get a moment to join."""
+        """Stop waiting for clients at this time. Any that have waited through a long indexing get a moment to join."""
         await asyncio.sleep(max((due_ns - time.monotonic_ns()) / 1e9, 1))
         self.start_now()
 
@@ -256,7 +264,10 @@ class Station:
     def start_now(self) -> None:
         """Start without the clients that `wait` or `expect` still wait for."""
         self._check_entered()
-        if self._is_open and not self._core.has_started and (summary := self.summary()).awaited_count:
+        if not self._is_open or self._core.has_started:
+            return
+        summary = self.summary()
+        if summary.awaited_count:
             log.info("Starting without %s", awaited_text(summary.awaited_count, summary.awaited, None))
             self._core.start_now(time.monotonic_ns())
             self._driver.flush_now()
@@ -379,3 +390,31 @@ def _check_base(base: str | os.PathLike[str], *, is_indexed: bool, compresses: b
             raise InputError("it must be a folder, file or block device")
     except InputError as error:
         raise InputError(f"--base cannot be used: {error}") from None
+
+
+class Credentials(msgspec.Struct, frozen=True):
+    """A station's key, the file that it came from, and the secret with which the station signs."""
+
+    key: Key | None = None
+    """The key in the form that pairing hands out."""
+    path: Path | None = None
+    signing_key: bytes | None = None
+
+    def __repr__(self) -> str:
+        return f"Credentials({self.key!r})"
+
+    @staticmethod
+    def choose(
+        key_file: str | os.PathLike[str] | None, *, is_open: bool, is_pairing: bool, is_local: bool
+    ) -> "Credentials":
+        """Choose the keys. Unless it is told to be open, only a station that no other machine reaches has none."""
+        if is_open and is_pairing:
+            raise InputError("give either --pair or --open, not both: pairing hands out a key")
+        key = keys.given_key(key_file, is_open=is_open)
+        path = None if key_file is None else Path(key_file)
+        if key is None and not is_open and (is_pairing or not is_local):
+            key, path = keys.stored_key(), keys.stored_key_path()
+        if key is None:
+            return Credentials()
+        secret = keys.signing_key(key, path, is_pairing=is_pairing)
+        return Credentials(Key(key.secret, secret and public_key_of(secret)), path, secret)

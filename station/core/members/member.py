@@ -9,6 +9,7 @@ from enum import StrEnum
 
 import msgspec
 
+from ....base.clock import SECOND_NS
 from ....base.ranges import Ranges
 from ....base.text import printable
 from ....transport.pacing import Allowance
@@ -19,19 +20,57 @@ from ..log import log
 from ..sending.path import PathState
 from .feedback import Feedback
 from .inventory import Inventory
-from .liveness import Liveness
+
+# A client reports at least once a second, so this is some thirty missed reports in a row.
+SILENCE_S_MAX = 30
+# This is the longer of the two, so that a client that has died is named as silent.
+IDLE_S_MAX = 60
+
+
+class Liveness:
+    """A client's two timeouts: one for silence, and one for lack of progress."""
+
+    def __init__(self, now_ns: int) -> None:
+        self.heard_ns = now_ns
+        """When the client's last announcement or report came."""
+        self._silence_reset_ns = 0
+        self._idle_since_ns = 0
+
+    def note_announcement(self, now_ns: int) -> None:
+        """Start the idle timer with the first announcement. Later ones do not count as progress."""
+        self.heard_ns = now_ns
+        self._idle_since_ns = self._idle_since_ns or now_ns
+
+    def note_report(self, now_ns: int) -> None:
+        self.heard_ns = now_ns
+
+    def reset_silence_timer(self, now_ns: int) -> None:
+        """Forgive the client's silence so far, which may be the station's fault."""
+        self._silence_reset_ns = now_ns
+
+    def reset_idle_timer(self, now_ns: int) -> None:
+        """Restart the wait for progress, as the client has gained a packet or is not being served."""
+        self._idle_since_ns = now_ns
+
+    def is_silent(self, now_ns: int) -> bool:
+        return now_ns - max(self.heard_ns, self._silence_reset_ns) > SILENCE_S_MAX * SECOND_NS
+
+    def is_idle(self, now_ns: int) -> bool:
+        return now_ns - self._idle_since_ns > IDLE_S_MAX * SECOND_NS
 
 
 class State(StrEnum):
+    """Where a member stands with the station."""
+
     JOINING = "joining"
-    """It is fetching the manifest, or planning from it."""
+    """The client is fetching the manifest, or planning from it."""
     RECEIVING = "receiving"
     STALLED = "stalled"
-    """It has stopped reporting progress. The others go on without it until it catches up."""
+    """The client has stopped reporting progress. The others go on without it until it catches up."""
     ABSENT = "absent"
-    """Its connection broke. It may come back, or its name may."""
+    """The client's connection broke. It may come back, or restart under the same name."""
     GONE = "gone"
-    """It has left or failed, or has been silent for too long."""
+    """The client has left or failed, or has been silent for too long."""
 
 
 class Profile(msgspec.Struct, frozen=True):
@@ -68,7 +107,7 @@ class Failures:
     def __init__(self) -> None:
         self.reasons: dict[bytes, str] = {}
         self.shortfall: str | None = None
-        """Why it has not got all its files, though it has come to the end."""
+        """Why the client has not got all its files, though it has come to the end."""
 
     def handle_outcome(self, message: Outcome, unserved: Iterable[bytes]) -> list[bytes]:
         """Return the paths that have newly failed their hash. The station names the `unserved` ones itself."""
@@ -81,6 +120,8 @@ class Failures:
 
 
 class Member:
+    """One run of a client. A client that restarts is a new member with the same name."""
+
     def __init__(self, name: str, client: int, now_ns: int) -> None:
         self.name, self.client = name, client
         self.profile = Profile()
@@ -93,17 +134,18 @@ class Member:
 
         self.state = State.JOINING
         self.number = -1
-        """That of its latest announcement or report."""
+        """The number of the client's latest announcement or report."""
         self.is_slow = False
-        """Its path cannot keep up with the others', so its files are served after theirs."""
+        """Whether the client's path cannot keep up with the others', so that its files are served after theirs."""
         self.sends_to = frozenset[str]()
-        """The names that it has yet to relay files to."""
+        """The names that the client has yet to relay files to."""
         self.has_finished = False
-        """It has said that it has its files, and waits only for what others send it."""
+        """Whether the client has said that it has its files, and waits only for what others send it."""
         self.is_done = False
-        """It has finished, and nothing more is due to it."""
+        """Whether the client has finished, and nothing more is due to it."""
         self.error: str | None = None
-        self._is_expelled = self._has_had_payloads = False
+        self._is_expelled = False
+        self._has_had_payloads = False
         # An announcement makes the station build its queues again, so far fewer are allowed than of other messages.
         self._announcements = Allowance(rate=20, burst=200)
         self._messages = Allowance(rate=5000, burst=50_000)
@@ -128,7 +170,7 @@ class Member:
 
     @property
     def may_return(self) -> bool:
-        """Payloads that were given up on cannot be taken up again, but files can."""
+        """Whether the client may announce itself again. Files can be resumed, but abandoned payloads cannot."""
         return self.state is not State.GONE or not (self._is_expelled or self._has_had_payloads or len(self.notices))
 
     def may_send(self, message: Uplink, now_ns: int) -> bool:
@@ -144,7 +186,7 @@ class Member:
         if message.needs_unicast and not self.profile.needs_unicast:
             log.warning("Multicast does not reach %s, so it gets its own copy by unicast", self.name)
         self.profile = Profile.of(message)
-        self.sends_to = frozenset(() if self.has_finished else message.sends_to)
+        self.sends_to = frozenset() if self.has_finished else frozenset(message.sends_to)
         if self.state is State.GONE:  # Its time away was no lack of progress.
             self.liveness.reset_idle_timer(now_ns)
         if self.state is not State.STALLED or message.needs_unicast:
@@ -186,7 +228,8 @@ class Member:
         self.path.restart_sample()
 
     def mark_finished(self, library: Ranges) -> None:
-        self.has_finished, self.sends_to = True, frozenset()
+        self.has_finished = True
+        self.sends_to = frozenset()
         self.inventory.remove_wants(library)
 
     def mark_done(self) -> None:
@@ -197,12 +240,12 @@ class Member:
             log.info("%s has all its files", self.name)
 
     def mark_failed(self, *, is_expelled: bool = False) -> None:
-        """Take back any success, before `mark_gone`. One that is expelled may not return."""
+        """Take back any success, before `mark_gone`. An expelled client may not return."""
         self.is_done = False
         self._is_expelled |= is_expelled
 
     def mark_gone(self, cause: str) -> None:
-        """Unless it is done, `cause` becomes its error."""
+        """End the membership. Unless the client is done, `cause` becomes its error."""
         self.state = State.GONE
         self.inventory.clear_holds()
         if not self.is_done and not self.profile.is_visitor:
@@ -210,5 +253,5 @@ class Member:
             log.warning("%s failed: %s", self.name, self.error)
 
     def mark_replaced(self) -> None:
-        """A new run has taken its name, and its place in the summary, so this is no failure."""
+        """End the membership without a failure, as a new run has taken over the name and its row in the summary."""
         self.state = State.GONE

@@ -7,13 +7,24 @@ Every change to who is there ends in `_reschedule`, so the scheduler, the relay,
 act on the same set of clients.
 """
 
+from ....base.clock import MILLISECOND_NS
 from ....base.errors import InputError, MalformedError
 from ....base.ranges import Ranges
 from ....base.text import listed, printable
 from ....transport.pacing import Allowance
 from ....transport.wire import control
 from ....transport.wire.capabilities import Capabilities
-from ....transport.wire.control import Announcement, Farewell, Left, Notes, Outcome, Refusal, Report
+from ....transport.wire.control import (
+    AWAITED_MAX,
+    Announcement,
+    Farewell,
+    Left,
+    Notes,
+    Outcome,
+    Refusal,
+    Report,
+    Waiting,
+)
 from ..control_queue import ControlQueue
 from ..log import log
 from ..packs.router import PackRouter
@@ -25,10 +36,15 @@ from .member import Member, State
 from .register import Register
 from .roster import RefusedError, Roster
 from .scheduling import Scheduler, why_expel, why_remove
-from .waiting import WaitingNews
+
+# Each newcomer changes the news for all the others, so a large room hears it more rarely.
+_NEWS_GAP_NS_MIN = 500 * MILLISECOND_NS
+_NEWS_GAP_NS_PER_CLIENT = 20 * MILLISECOND_NS
 
 
 class Membership:
+    """Applies the clients' messages and timeouts to the members of one session."""
+
     def __init__(
         self,
         source: Source,
@@ -44,13 +60,14 @@ class Membership:
         strangers: Allowance,
     ) -> None:
         """`strangers` limits how often the station attends to clients that are not members."""
-        self._source, self._library = source, Ranges.span(0, source.packet_count)
+        self._source, self._roster, self._register, self._scheduler = source, roster, register, scheduler
+        self._payloads, self._packs, self._pipe_group = payloads, packs, pipe_group
+        self._transmitter, self._control, self._strangers = transmitter, control_queue, strangers
+        self._session = control_queue.session
+        self._library = Ranges.span(0, source.packet_count)
         self._pack_numbers = Ranges.span(source.packet_count, int(payloads.all_packets.edges[0]))
-        self._roster, self._scheduler, self._transmitter = roster, scheduler, transmitter
-        self._payloads, self._relay, self._pipe_group = payloads, Relay(roster, payloads), pipe_group
-        self._control, self._session = control_queue, control_queue.session
-        self._packs, self._strangers = packs, strangers
-        self._register, self._news = register, WaitingNews(scheduler, control_queue)
+        self._relay = Relay(roster, payloads)
+        self._news = WaitingNews(scheduler, control_queue)
         self._refusal_warnings = Allowance(rate=1, burst=20)
 
     def handle_announcement(self, member: Member | None, message: Announcement, now_ns: int) -> None:
@@ -138,7 +155,7 @@ class Membership:
             log.info("%s is back", member.name)
             member.resume()
             self._reschedule(now_ns)
-        elif scheduler.judge_pace(member) or (scheduler.paused and has_completed):
+        elif scheduler.update_slowness(member) or (scheduler.paused and has_completed):
             self._reschedule(now_ns)
         self._release_if_done(member)
 
@@ -189,7 +206,7 @@ class Membership:
             self._packs.handle_timer(now_ns)
         lags_ns = {member: transmitter.lag_ns(member, now_ns) for member in transmitter.followed}
         self._start_pipe(now_ns)
-        if scheduler.mark_stalled(lags_ns) or scheduler.is_due_to_look:
+        if scheduler.mark_stalled(lags_ns) or scheduler.depends_on_time:
             self._reschedule(now_ns)
         self._news.handle_timer(now_ns)
 
@@ -211,7 +228,7 @@ class Membership:
         self._reschedule(now_ns)
 
     def _release_if_done(self, member: Member) -> None:
-        """A client that has its files may go, once nobody is still to send it anything."""
+        """Say farewell to a client that has its files, once nobody is still to send it anything."""
         if not member.has_finished or member.is_done or self._payloads.has_any_for(member):
             return
         is_awaited = any(member.name in other.sends_to for other in self._scheduler.present)
@@ -233,3 +250,25 @@ class Membership:
         if self._pipe_group and self._scheduler.has_started:
             for member in self._pipe_group.form(self._scheduler.present, now_ns):
                 self.expel(member, TOO_LATE, now_ns)
+
+
+class WaitingNews:
+    """Tells the clients that have come who is still awaited."""
+
+    def __init__(self, scheduler: Scheduler, control_queue: ControlQueue) -> None:
+        self._scheduler, self._control = scheduler, control_queue
+        self._told: dict[Member, tuple[int, list[str]]] = {}
+        self._due_ns = 0
+
+    def handle_timer(self, now_ns: int) -> None:
+        scheduler = self._scheduler
+        if (scheduler.has_started and not self._told) or (not scheduler.has_started and now_ns < self._due_ns):
+            return
+        self._due_ns = now_ns + max(_NEWS_GAP_NS_MIN, _NEWS_GAP_NS_PER_CLIENT * len(scheduler.present))
+        news = count, names = scheduler.awaited
+        left_s = scheduler.gate.left_s(now_ns)
+        members = [m for m in scheduler.present if m.profile.can.takes_progress and m.profile.has_manifest]
+        for member in members:
+            if self._told.get(member, (0, [])) != news:
+                self._control.send(Waiting(member.client, self._control.session, count, names[:AWAITED_MAX], left_s))
+        self._told = {} if scheduler.has_started else dict.fromkeys(members, news)

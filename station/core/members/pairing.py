@@ -13,13 +13,16 @@ from ....transport.pacing import Allowance
 from ..log import log
 
 # With 10^8 codes, a guesser's chance is then 3 in 10 million.
-OPEN_MINUTES, WRONG_TRIES_MAX = 30, 30
+WRONG_TRIES_MAX = 30
+OPEN_MINUTES = 30
 _EXCHANGES_MAX = 4096
 _EXCHANGE_NS = 60 * SECOND_NS
 _FEW_TRIES = 3
 
 
 class _Try(NamedTuple):
+    """One client's attempt to pair."""
+
     state: Exchange | Grant | Denial
     """An exchange that awaits its proof, or how it has ended."""
     address: str
@@ -27,8 +30,10 @@ class _Try(NamedTuple):
 
 
 class PairingDesk:
+    """Gives the key to the clients that know the code, and counts the wrong tries."""
+
     def __init__(self, code: str | None, key: Key | None, channel: str, now_ns: int) -> None:
-        """Without a `code` it turns everyone away."""
+        """Without a `code`, the desk turns everyone away."""
         self._code, self._key, self._channel = code, key, channel
         self.closes_ns = now_ns + OPEN_MINUTES * 60 * SECOND_NS
         self._denial = None if code else Denial(pairing.NOT_PAIRING, is_closed=True)
@@ -37,7 +42,8 @@ class PairingDesk:
         self._tries_by_address: Counter[str] = Counter()
         self._wrong_count = 0
         # A start costs some 15 ms, so a flood of them may take only a part of the station's time.
-        self._starts, self._answers = Allowance(rate=15, burst=50), Allowance(rate=500, burst=1000)
+        self._starts = Allowance(rate=15, burst=50)
+        self._answers = Allowance(rate=500, burst=1000)
         # These are kept for addresses with few tries, so that one machine's flood does not hold up the others.
         self._reserved_starts = Allowance(rate=5, burst=10)
 
@@ -93,7 +99,8 @@ class PairingDesk:
         if state.accepts(message):
             ended: Grant | Denial = state.grant(self._key)
         else:
-            ended, self._wrong_count = Denial(pairing.WRONG_CODE), self._wrong_count + 1
+            ended = Denial(pairing.WRONG_CODE)
+            self._wrong_count += 1
             log.warning("A client has tried a wrong code (%d of at most %d)", self._wrong_count, WRONG_TRIES_MAX)
             if self._wrong_count >= WRONG_TRIES_MAX:
                 self._close(f"{WRONG_TRIES_MAX} wrong tries")

@@ -15,8 +15,10 @@ NEVER_CAME = "it has not come"
 
 
 class Row(msgspec.Struct, frozen=True):
+    """What is remembered of one machine."""
+
     client: ClientSummary
-    """As it was when it was last noted."""
+    """The client's state when it was last noted."""
     served: str
     """The release that was being served then."""
     seen_ns: int
@@ -31,6 +33,8 @@ class Owner(msgspec.Struct, frozen=True):
 
 
 class Register:
+    """The machines that a station has seen, by name, in this run and in earlier ones."""
+
     def __init__(self, rows: Iterable[Row] = (), owners: dict[str, Owner] | None = None) -> None:
         """The arguments are from earlier runs of the station."""
         self.rows = {row.client.name: row for row in rows}
@@ -39,7 +43,7 @@ class Register:
         self._lists_all = False
 
     def list_all(self) -> None:
-        """A station that stays up also lists the machines of its earlier runs. They are no part of a single job."""
+        """List the machines of earlier runs too, as a station that stays up does. A single job leaves them out."""
         self._lists_all = True
 
     def name_for(self, host_name: str, machine: bytes, is_online: Callable[[str], bool]) -> str:
@@ -69,14 +73,16 @@ class Register:
     def _trim(self) -> None:
         for table in (self.rows, self.owners):
             while len(table) > CLIENTS_MAX:
-                del table[oldest := next(iter(table))]
+                oldest = next(iter(table))
+                del table[oldest]
                 self._names_of_this_run.discard(oldest)
 
     def with_releases(self, clients: Iterable[ClientSummary], release: str) -> list[ClientSummary]:
-        """A machine's release is the last one that it had whole."""
+        """Fill in each client's `release`, which is the last one that it had whole."""
 
         def last_release(client: ClientSummary) -> str | None:
-            earlier = row.client.release if (row := self.rows.get(client.name)) else None
+            row = self.rows.get(client.name)
+            earlier = row.client.release if row else None
             return None if earlier == release and (client.bytes_needed or client.error) else earlier
 
         return [
@@ -90,7 +96,7 @@ class Register:
         """The machines that are not in this session."""
         wanted = set(expected)
         clients = [
-            _aged(row, release, now_ns, has_come=name in self._names_of_this_run or self._lists_all)
+            _summary_of(row, release, now_ns, has_come=name in self._names_of_this_run or self._lists_all)
             for name, row in self.rows.items()
             if name not in present and (self._lists_all or name in self._names_of_this_run or name in wanted)
         ]
@@ -98,7 +104,8 @@ class Register:
         return clients + [replace(absent, name=name) for name in expected if name not in present | self.rows.keys()]
 
 
-def _aged(row: Row, release: str, now_ns: int, *, has_come: bool) -> ClientSummary:
+def _summary_of(row: Row, release: str, now_ns: int, *, has_come: bool) -> ClientSummary:
+    """A remembered machine's summary, as it stands now that `release` is served."""
     is_current = row.client.release == release
     seen_s = round(max(now_ns - row.seen_ns, 0) / SECOND_NS, 1)
     client = replace(row.client, is_online=False, is_current=is_current, last_seen_s=seen_s)

@@ -11,7 +11,8 @@ _NAME_HOLD_NS = 3 * SECOND_NS
 # A message that comes this soon after a rival's claim may have been sent before its sender died.
 _IN_TRANSIT_NS = SECOND_NS // 4
 # These only bound memory. The oldest entry is forgotten.
-_RETIRED_MAX, _CLAIMS_MAX = 1 << 16, 256
+_RETIRED_MAX = 1 << 16
+_CLAIMS_MAX = 256
 
 
 class RefusedError(Exception):
@@ -19,6 +20,8 @@ class RefusedError(Exception):
 
 
 class Roster:
+    """The members of one session."""
+
     def __init__(self) -> None:
         self._by_name: dict[str, Member] = {}
         self._by_client: dict[int, Member] = {}
@@ -32,7 +35,7 @@ class Roster:
 
     @property
     def clients(self) -> list[Member]:
-        """All but the visitors."""
+        """The members other than visitors, which only look at what is served."""
         return [member for member in self if not member.profile.is_visitor]
 
     def find(self, client: int) -> Member | None:
@@ -52,15 +55,18 @@ class Roster:
         return None if member and member.profile.has_manifest else f"no client named '{name}' has joined"
 
     def why_wait_for(self, names: list[str]) -> str | None:
-        """Why a payload for these should wait, if so. Those that have left do not hold up the others."""
+        """Why a payload for these names should wait, if so. Clients that have left do not hold up the others."""
         awaited = [name for name in names if self.why_unreachable(name)]
         if len(awaited) < len(names):
-            awaited = [name for name in awaited if not (member := self.named(name)) or member.state is not State.GONE]
+            awaited = [name for name in awaited if not self._has_left(name)]
         return self.why_unreachable(awaited[0]) if awaited else None
+
+    def _has_left(self, name: str) -> bool:
+        return name in self._by_name and self._by_name[name].state is State.GONE
 
     @property
     def present_names(self) -> list[str]:
-        """Those that are connected and can take payloads."""
+        """The names of the clients that are connected and can take payloads."""
         return sorted(member.name for member in self.clients if member.is_connected and member.profile.has_manifest)
 
     def is_exchanging(self, sender: Member, recipients: list[Member]) -> bool:
@@ -68,9 +74,12 @@ class Roster:
         reached = list(recipients)
         names = {member.name for member in recipients}
         for member in reached:
-            for name in member.sends_to - names if member.is_listening else ():
+            if not member.is_listening:
+                continue
+            for name in member.sends_to - names:
                 names.add(name)
-                reached += filter(None, [self.named(name)])
+                if recipient := self.named(name):
+                    reached.append(recipient)
         return sender.name in names
 
     def add(self, client: int, name: str, now_ns: int) -> Member | None:
@@ -83,7 +92,8 @@ class Roster:
                 return None
             self._retire(owner)
         elif len(self._by_name) >= CLIENTS_MAX:
-            if not (oldest := next((member for member in self if member.state is State.GONE), None)):
+            oldest = next((member for member in self if member.state is State.GONE), None)
+            if not oldest:
                 raise RefusedError(f"the station already has its limit of {CLIENTS_MAX} clients")
             self._retire(self._by_name.pop(oldest.name))
         member = self._by_name[name] = self._by_client[client] = Member(name, client, now_ns)

@@ -18,9 +18,8 @@ progress.
 from ....base.clock import SECOND_NS
 from ....base.text import awaited_text
 from ..log import log
-from .gate import Gate
-from .liveness import IDLE_S_MAX, SILENCE_S_MAX
-from .member import Member, State
+from .admission import Gate
+from .member import IDLE_S_MAX, SILENCE_S_MAX, Member, State
 from .roster import Roster
 
 # Clients that start together share one sending of the manifest. Past this, those that are here get it, and can plan
@@ -35,14 +34,18 @@ _NOTICES_MAX = 1 << 20
 
 
 class Scheduler:
+    """Chooses the members that a session serves."""
+
     def __init__(self, roster: Roster, gate: Gate, packet_count: int, *, is_quiet: bool = False) -> None:
+        """A scheduler that `is_quiet` does not log who joins."""
         self._is_quiet = is_quiet
         self._roster, self.gate, self._packet_count = roster, gate, packet_count
         self.present: list[Member] = []
         """All members that have not gone."""
         self.paused: list[Member] = []
-        """The slow ones, while quick ones still lack files."""
-        self.has_started = self.serves_manifest = False
+        """The slow members, for as long as quick ones still lack files."""
+        self.has_started = False
+        self.serves_manifest = False
         self._first_join_ns: int | None = None
 
     def reschedule(self, now_ns: int) -> list[Member]:
@@ -62,16 +65,16 @@ class Scheduler:
         return [member for member in due if member not in self.paused]
 
     def _joined(self) -> set[str]:
-        """One that has failed counts too, or the others would wait for it for ever."""
+        """The names that count towards the start. Failed clients count, or the others would wait for ever."""
         return {member.name for member in self._roster.clients if member.profile.has_manifest or member.has_ended}
 
     @property
     def awaited(self) -> tuple[int, list[str]]:
-        """How many clients the start waits for, and the names of those that have one."""
+        """How many clients the start waits for, and the expected names among them."""
         return (0, []) if self.has_started else self.gate.awaited(self._joined())
 
     @property
-    def is_due_to_look(self) -> bool:
+    def depends_on_time(self) -> bool:
         """Whether time alone can change who is served."""
         return not self.serves_manifest or (self.gate.is_lifted and not self.has_started)
 
@@ -91,8 +94,8 @@ class Scheduler:
         lacks = member.inventory.lacks
         return bool(lacks) and lacks.edges[0] < self._packet_count
 
-    def judge_pace(self, member: Member) -> bool:
-        """Return whether it has become slow, or ceased to be. A slow one loses over twice as much as another."""
+    def update_slowness(self, member: Member) -> bool:
+        """Mark a member as slow or as quick, and return whether it changed. A slow one has twice another's loss."""
         loss = member.feedback.recent_loss
         if member in self.paused and loss < _SLOW_LOSS / 2:
             member.mark_quick()

@@ -11,10 +11,8 @@ from xorcast.client.core.request import Request
 from xorcast.content.source.library import Library
 from xorcast.content.source.release import Release
 from xorcast.emulator.stores import MemorySource
-from xorcast.station.core.members.admission import Identity
-from xorcast.station.core.members.gate import Gate
+from xorcast.station.core.members.admission import Gate, Identity, Room
 from xorcast.station.core.members.pairing import OPEN_MINUTES, WRONG_TRIES_MAX, PairingDesk
-from xorcast.station.core.members.room import Room
 from xorcast.station.core.protocol import StationCore
 from xorcast.station.core.sending.transmitter import Schedule
 from xorcast.transport.crypto import keys, pairing

@@ -8,7 +8,7 @@ import pytest
 from xorcast.client import Client
 from xorcast.codec import InputError, JobError
 from xorcast.station import Station
-from xorcast.station.core.members.gate import Gate
+from xorcast.station.core.members.admission import Gate
 from xorcast.station.core.members.register import Register
 from xorcast.transport.crypto import keys
 
