@@ -8,15 +8,20 @@ def write_in_one_step(
     path: Path, data: bytes, mode: int | None = None, *, replaces: bool = True, is_durable: bool = False
 ) -> None:
     """Without a `mode`, the umask decides. Unless it `replaces`, a file that is there raises FileExistsError."""
+    from .platform.files import set_mode  # The emulator imports the code for keys, but stores none.
+
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666 if mode is None else mode), "wb") as file:
             if mode is not None:
-                os.fchmod(file.fileno(), mode)
+                set_mode(file.fileno(), mode)
             file.write(data)
             file.flush()
             if is_durable:
                 os.fsync(file.fileno())
-        os.replace(draft, path) if replaces else os.link(draft, path)
+        if replaces:
+            os.replace(draft, path)
+        else:
+            os.link(draft, path)
     finally:
         draft.unlink(missing_ok=True)

@@ -11,33 +11,42 @@ from collections.abc import Callable, Generator, Iterator
 from ..base.arrays import Slices
 from ..base.errors import InputError, JobError
 from ..base.platform.interfaces import Interface
+from ..transport.defaults import DEFAULT_GROUP
 from ..transport.net.multicast import Receiver, Sender
-from ..transport.net.network import DEFAULT_GROUP, is_group
+from ..transport.net.network import is_group
 from .connections import Control
 from .files import Capture, log
 from .layers import address_text
 from .sifting import Datagram, Sifter, own_traffic
 
-GAP_S_MAX = 1.0
+_GAP_S_MAX = 1.0
 _BATCH = 64
-_AHEAD_MAX, _AHEAD_SIZE_MAX = 1 << 15, 64 << 20
+# How far the listener reads ahead in the capture: in items, and in bytes of control messages.
+_AHEAD_MAX = 1 << 15
+_AHEAD_SIZE_MAX = 64 << 20
 _QUEUED_MAX = 1 << 17
 _NAME = slice(4, 14)  # A datagram's session and sequence number.
 _POLL_S = 0.1
 
 
-def group_for(recorded: str, port: int, interface: Interface) -> tuple[str, int]:
+def _group_for(recorded: str, port: int, interface: Interface) -> tuple[str, int]:
     """The recorded group, if it can be used on this interface."""
     is_usable = is_group(recorded) and not (":" in recorded and interface.is_loopback)
     return recorded if is_usable else DEFAULT_GROUP, port
 
 
 def emit(capture: Capture, interface: Interface, group: tuple[str, int] | None, speed: float) -> tuple[int, str, int]:
-    """Return how many were sent, and to which group and port: by default, those of the first."""
+    """Send a capture's xorcast datagrams again, at their recorded pace times `speed`.
+
+    Return how many were sent, and to which group and port: by default, those of the first.
+    """
     if not 0 < speed <= 1e9:
         raise InputError(f"--speed must be a factor above 0, not {speed:g}")
-    batch, sifter = list[bytes](), Sifter()
-    count, last_ns, due_s, sender = 0, None, 0.0, None
+    batch: list[bytes] = []
+    sifter = Sifter()
+    sender: Sender | None = None
+    count = last_ns = 0
+    due_s = 0.0
 
     def flush() -> None:
         datagrams = Slices.of(batch)
@@ -52,18 +61,19 @@ def emit(capture: Capture, interface: Interface, group: tuple[str, int] | None, 
             if not isinstance(item, Datagram) or not item.is_whole:
                 continue
             if sender is None:
-                group = group or group_for(address_text(item.packet.destination), item.port, interface)
+                group = group or _group_for(address_text(item.packet.destination), item.port, interface)
                 sender = stack.enter_context(
                     contextlib.closing(Sender(interface, *group, int(not interface.is_loopback)))
                 )
                 log.info("Sending to %s port %d on %s", *group, interface.name)
                 due_s = time.monotonic()
-            due_s += min(max(time_ns - (last_ns or time_ns), 0) / 1e9, GAP_S_MAX) / speed
+            due_s += min(max(time_ns - (last_ns or time_ns), 0) / 1e9, _GAP_S_MAX) / speed
             if batch and (len(batch) >= _BATCH or due_s > time.monotonic() + 0.001):
                 flush()
                 time.sleep(max(due_s - time.monotonic(), 0))
             batch.append(item.data)
-            count, last_ns = count + 1, time_ns
+            count += 1
+            last_ns = time_ns
         if sifter.is_snapped:
             capture.warn("datagrams that the capture's snap length cuts short are not sent")
         if not count or not group:
@@ -73,6 +83,13 @@ def emit(capture: Capture, interface: Interface, group: tuple[str, int] | None, 
 
 
 class Listener:
+    """Takes datagrams from a group in place of a capture's own, and keeps the capture's control messages in step.
+
+    A message must not come long before its datagrams: a client has room for only so many packs and payloads at once,
+    and follows one session at a time. So the capture is read a little ahead, and each datagram that arrives releases
+    the messages that were recorded before it.
+    """
+
     def __init__(self, interface: Interface, group: tuple[str, int] | None, timeout_s: float) -> None:
         self._interface, self._group, self._timeout_s = interface, group, timeout_s
         self._ahead: deque[Control | bytes] = deque()
@@ -83,7 +100,10 @@ class Listener:
     def mix(
         self, recorded: Iterator[Datagram | Control], awaited: Callable[[], tuple[str, int] | None]
     ) -> Generator[bytes | Control, None, None]:
-        """`awaited` gives the offered group, as long as the replay lacks anything. It all ends after a silence."""
+        """Yield the datagrams that arrive, and the recorded messages between them, until all is there or a silence.
+
+        `awaited` gives the offered group as long as the replay lacks anything.
+        """
         self._recorded = recorded
         yield from self._release(None)
         offered = None if self._names else awaited()
@@ -91,7 +111,8 @@ class Listener:
             return
         group = self._group or offered
         assert group
-        receiver, has_ended = Receiver(self._interface, *group, self._interface.address), threading.Event()
+        receiver = Receiver(self._interface, *group, self._interface.address)
+        has_ended = threading.Event()
         thread = threading.Thread(target=self._receive, args=(receiver, has_ended), name="xorcast listener")
         thread.start()
         try:
@@ -131,7 +152,7 @@ class Listener:
                 self._ahead.append(item)
                 self._size += len(item.data)
             elif item.data[15] and item.data[_NAME] not in self._names:  # Beacons are not worth waiting for.
-                self._group = self._group or group_for(
+                self._group = self._group or _group_for(
                     address_text(item.packet.destination), item.port, self._interface
                 )
                 self._ahead.append(item.data[_NAME])

@@ -40,7 +40,8 @@ def replay(
     from ..client.shell.access import check_timeout
     from ..transport.crypto.keys import given_key
     from ..transport.crypto.sealing import Seal
-    from ..transport.net.network import DEFAULT_PORT, parse_group
+    from ..transport.defaults import DEFAULT_PORT
+    from ..transport.net.network import parse_group
 
     if emit == (name is not None) or (name is None) != (into is None):
         raise InputError("give either --as NAME and --into DIR, or --emit")

@@ -9,8 +9,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from ...base.text import printable
-from ...content.formats.skipped import headline, skipped_of
-from ...content.target.assembly import WRONG_CHECKSUM
+from ...content.formats.skipped import WRONG_CHECKSUM, headline, skipped_of
 from ...transport.wire.control import REASON_SIZE_MAX, SKIPPED_MAX, Failure, Outcome
 
 

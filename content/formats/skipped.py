@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from ...base.text import printable
 
+WRONG_CHECKSUM = "it keeps failing its checksum, so it has changed on the station or cannot be read there"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Skipped:

@@ -28,12 +28,11 @@ from ..disk.packets import Disk, Places
 from ..formats.chunks import record_of
 from ..formats.entries import joined
 from ..formats.layout import Layout, Numbering, Uses
+from ..formats.skipped import WRONG_CHECKSUM
 from .choice import Choice
 from .gathering import GatheringDisk
 from .packs import PackWork
 from .shortfall import ObstacleError, Shortfall
-
-WRONG_CHECKSUM = "it keeps failing its checksum, so it has changed on the station or cannot be read there"
 
 # A file is given up when one of its chunks has failed its hash this often.
 _FAILURES_MAX = 6

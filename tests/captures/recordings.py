@@ -8,9 +8,10 @@ from xorcast.base.platform.interfaces import LOOPBACK
 from xorcast.captures.files import Capture
 from xorcast.captures.inspection import Inspection
 from xorcast.captures.replay import Replay
-from xorcast.emulator.engine import BROKER
+from xorcast.emulator.engine import ADDRESS
 from xorcast.transport.crypto.sealing import Seal
-from xorcast.transport.net.network import DEFAULT_GROUP, DEFAULT_PORT
+from xorcast.transport.defaults import DEFAULT_GROUP, DEFAULT_PORT
+from xorcast.transport.mqtt.broker import Broker
 from xorcast.transport.net.recording import TCP, Recorder
 
 from tests.support.sites import Site
@@ -19,7 +20,9 @@ from tests.support.trees import edited, make_tree, noise, prose, snapshot
 
 @contextlib.contextmanager
 def recording(world, path, start_ns=10**18):
-    with Recorder(path, BROKER, is_station=True, clock_ns=lambda: start_ns + world.now_ns) as world.recorder:
+    with Recorder(
+        path, Broker(ADDRESS, DEFAULT_PORT), is_station=True, clock_ns=lambda: start_ns + world.now_ns
+    ) as world.recorder:
         world.recorder.use_group(LOOPBACK.address, DEFAULT_GROUP, DEFAULT_PORT)
         yield
 

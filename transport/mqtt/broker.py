@@ -7,7 +7,7 @@ from urllib.parse import quote, unquote, urlsplit
 
 from ...base.errors import InputError
 from ...base.text import printable
-from ..net.network import DEFAULT_PORT
+from ..defaults import DEFAULT_CHANNEL, DEFAULT_PORT
 
 PASSWORD_VARIABLE = "XORCAST_BROKER_PASSWORD"
 GUEST_PASSWORD = "pairing"
@@ -20,7 +20,7 @@ class Broker:
 
     host: str
     port: int
-    channel: str = "default"
+    channel: str = DEFAULT_CHANNEL
     tls: bool = False
     username: str | None = None
     password: str | None = field(default=None, repr=False)

@@ -8,10 +8,12 @@ import time
 from collections.abc import Callable
 
 from ...base.errors import JobError
+from ...base.platform.datagrams import readable
 from ...base.platform.interfaces import Interface
 from ...base.text import printable
-from ..net.multicast import Receiver, readable
-from ..net.network import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_PORT, interface_towards
+from ..defaults import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_PORT
+from ..net.multicast import Receiver
+from ..net.network import interface_towards
 from ..wire.datagram import PROBE
 from .broker import PASSWORD_VARIABLE, Broker
 from .client import MqttClient, MqttError

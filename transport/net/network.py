@@ -8,9 +8,7 @@ import socket
 from ...base.errors import InputError, JobError
 from ...base.platform.interfaces import Interface, find_interface
 from ...base.text import printable
-
-DEFAULT_PORT = 7767
-DEFAULT_GROUP, DEFAULT_GROUP_6 = "239.255.88.67", "ff15::7767"
+from ..defaults import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_PORT
 
 
 def family_of(address: str) -> socket.AddressFamily:
