@@ -1,12 +1,25 @@
-"""Writes a client's control messages, and keeps them until its owner publishes them."""
+"""What a client says to the station, and when.
+
+Any control message may be lost. A report carries only what has changed, so reports are numbered, and a gap makes the
+station ask for an announcement, which replaces all that it knew. Hellos and outcomes are repeated on a timer.
+"""
 
 from typing import NamedTuple
 
+from ...base.clock import MILLISECOND_NS, SECOND_NS
 from ...base.ranges import Ranges
-from ...transport.wire import control
+from ...transport.crypto.sealing import Seal
+from ...transport.wire import control, fragments
 from ...transport.wire.control import Announcement, Report
 from .download import Download
 from .request import Request
+
+# Messages are seldom lost, and quicker retries would only add to a busy station's load.
+_RETRY_NS_MIN = 250 * MILLISECOND_NS
+# The station counts on hearing a client this often.
+_HEARTBEAT_NS = SECOND_NS
+# For this long, a report that was sent for another reason stands in for the heartbeat.
+_REPORT_FRESH_NS = 600 * MILLISECOND_NS
 
 
 class Place(NamedTuple):
@@ -15,21 +28,50 @@ class Place(NamedTuple):
     buffer_size: int
     address: str
     machine: bytes
-    """What tells it from a clone, if it goes by its host's name."""
+    """Tells the client from a clone with the same host name. It is empty if the user has named the client."""
+
+
+class RetryTimer:
+    """The core's only timer. Its interval doubles each time it fires, until it is the heartbeat."""
+
+    def __init__(self) -> None:
+        self.due_ns = 0
+        self._interval_ns = _RETRY_NS_MIN
+
+    def restart(self, now_ns: int) -> None:
+        """Fire at once, and then at short intervals again."""
+        self.due_ns, self._interval_ns = now_ns, _RETRY_NS_MIN
+
+    def fire_now(self, now_ns: int) -> None:
+        self.due_ns = now_ns
+
+    def defer_to_heartbeat(self, now_ns: int) -> None:
+        self.due_ns = now_ns + _HEARTBEAT_NS
+
+    def back_off(self, now_ns: int) -> None:
+        self.due_ns = now_ns + self._interval_ns
+        self._interval_ns = min(2 * self._interval_ns, _HEARTBEAT_NS)
 
 
 class ControlQueue:
+    """Writes the client's control messages, and keeps them until the core's owner publishes them."""
+
     def __init__(self, request: Request, client: int) -> None:
         self._request, self._client = request, client
         self._messages: list[control.Uplink] = []
         self.number = 0
-        """That of the next announcement or report. A gap tells the station that it has missed one."""
+        """The number of the next announcement or report."""
+        self._place = Place(0, "", b"")
+        self._heartbeat_from_ns = 0
+
+    def note_place(self, place: Place) -> None:
+        self._place = place
 
     def send(self, message: control.Uplink) -> None:
         self._messages.append(message)
 
-    def send_announcement(self, download: Download, place: Place, *, has_manifest: bool) -> None:
-        """The station may have lost anything before it, so the unconfirmed notes are then sent again."""
+    def send_announcement(self, download: Download, *, has_manifest: bool) -> None:
+        """Tell the station the client's whole state. It may have missed notes too, so those are sent again."""
         request = self._request
         wants, holds = download.holdings.poll_all()
         self._send_numbered(
@@ -38,7 +80,7 @@ class ControlQueue:
                 session=download.session,
                 number=self.number,
                 name=request.name,
-                buffer_size=place.buffer_size,
+                buffer_size=self._place.buffer_size,
                 has_manifest=has_manifest,
                 asked=download.asked,
                 wants=wants,
@@ -52,14 +94,22 @@ class ControlQueue:
                 is_visitor=request.is_visitor,
                 reads_packs=bool(download.packs),
                 bases=download.packs.store.bases if download.packs else Ranges(),
-                address=place.address,
-                machine=place.machine,
+                address=self._place.address,
+                machine=self._place.machine,
             )
         )
         download.payloads.notes.rewind()
 
-    def send_report(self, download: Download) -> None:
-        download.payloads.note_reported()
+    def send_due_report(self, download: Download, now_ns: int, *, is_heartbeat: bool) -> None:
+        """Report if the station waits for news, or else as a heartbeat."""
+        if download.owes_report:
+            self._heartbeat_from_ns = now_ns + _REPORT_FRESH_NS
+            self._send_report(download)
+        elif is_heartbeat and now_ns >= self._heartbeat_from_ns:
+            self._send_report(download)
+
+    def _send_report(self, download: Download) -> None:
+        download.note_reported()
         gained, overheard, dropped = download.holdings.poll_changes()
         self._send_numbered(
             Report(
@@ -81,13 +131,20 @@ class ControlQueue:
         )
 
     def send_due_notes(self, download: Download, now_ns: int) -> None:
-        while (due := download.payloads.notes.poll(now_ns))[1]:
-            self.send(control.Notes(self._client, download.session, *due))
+        while True:
+            first, notes = download.payloads.notes.poll(now_ns)
+            if not notes:
+                return
+            self.send(control.Notes(self._client, download.session, first, notes))
 
     def _send_numbered(self, message: Announcement | Report) -> None:
         self.send(message)
         self.number += 1
 
-    def poll(self) -> list[control.Uplink]:
-        messages, self._messages = self._messages, []
-        return messages
+    def poll(self, seal: Seal, *, may_split: bool) -> list[bytes]:
+        """Take the waiting messages, ready to publish. With `may_split`, long ones go in fragments."""
+        encoded = [control.encode(message) for message in self._messages]
+        self._messages = []
+        if may_split:
+            encoded = [part for message in encoded for part in fragments.split(self._client, message)]
+        return [seal.seal_uplink(self._client, message) for message in encoded]

@@ -4,26 +4,33 @@ A session has two deliveries through the same decoder: the manifest, into memory
 that the core's owner builds from that manifest. Payloads flow beside the second.
 """
 
+from collections import Counter
 from collections.abc import Mapping
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from blake3 import blake3
 
 from ...base.arrays import Bytes, Ints, Slices
 from ...base.ranges import Ranges
 from ...codec.batch import MemoryPackets
+from ...content.formats.packs import News
 from ...transport.crypto.sealing import DatagramCipher
 from ...transport.wire import datagram
 from ...transport.wire.capabilities import Capabilities
-from ...transport.wire.control import Offer
+from ...transport.wire.control import Offer, Packs
 from ...transport.wire.datagram import Parsed, Stamp
+from ...transport.wire.header import DROP_REASONS
+from .events import PayloadArrived
 from .holdings import Holdings, Packets
 from .packs import PackEndpoint, PackStore
 from .payloads import PayloadEndpoint
+from .request import Request
 
-# Multicast counts as blocked once this many datagrams are missed with nothing but beacons between them. Beacons are
-# lost too, so each one that comes makes up for a part of a miss.
-_MISSED_MIN, _FORGIVEN = 16, 0.125
+# Multicast counts as blocked once this many datagrams are missed with nothing but beacons between them.
+_MISSED_MIN = 16
+# Beacons are lost too, so each one that comes makes up for this part of a miss.
+_FORGIVEN_PER_BEACON = 0.125
+_FORGED = "failed authentication"
 # Below one loss in this many datagrams, too few repairs are sent for overhearing to be worth its cost.
 _RARE_LOSS = 500
 _NO_OFFER = Offer(
@@ -41,14 +48,19 @@ _NO_OFFER = Offer(
 
 
 class Reception:
+    """Counts a session's datagrams as they come: for reports, and to notice loss."""
+
     def __init__(self) -> None:
         self.seen = 0
         """One more than the highest sequence number."""
-        self.received = self.arrival_ns = 0
-        self._missed, self._missed_since_data = 0, 0.0
+        self.received = 0
+        self.arrival_ns = 0
+        self._missed = 0
+        self._missed_since_data = 0.0
         self.poll = -1
+        """The station asks for reports by changing this byte of the datagrams' header."""
         self._largest_sizes = [0, 0]
-        """Before the last heartbeat, and since."""
+        """The size of the largest multicast datagram before the last heartbeat, and since."""
 
     @property
     def largest_size(self) -> int:
@@ -68,7 +80,7 @@ class Reception:
         self.received += parsed.received
         self._missed += missed
         if is_multicast:
-            surplus = max(self._missed_since_data + missed - _FORGIVEN * parsed.received, 0)
+            surplus = max(self._missed_since_data + missed - _FORGIVEN_PER_BEACON * parsed.received, 0)
             self._missed_since_data = 0 if len(parsed.messages) else surplus
         if is_new:
             self.seen = newest.sequence + 1
@@ -94,8 +106,8 @@ class Reception:
         return self._missed_since_data >= _MISSED_MIN
 
 
-class Plan(Packets, Protocol):
-    """A store, as it is when it has been planned from the manifest."""
+class PlannedStore(Packets, Protocol):
+    """A store that has compared the manifest with its target, and so knows which packets it wants and holds."""
 
     asked: Ranges
     wants: Ranges
@@ -106,14 +118,14 @@ class Plan(Packets, Protocol):
 
 
 class NoFiles(MemoryPackets):
-    """The plan of a client that wants none of the library."""
+    """The store of a client that wants none of the library."""
 
     asked = wants = holds = Ranges()
     packs = None
 
 
 class ManifestBuffer:
-    """The manifest's packets, in memory. It is that of version 2, if the station offers one."""
+    """Gathers the manifest's packets in memory. Of the two formats, it takes the second if the station offers it."""
 
     def __init__(self, offer: Offer) -> None:
         size, self._digest = offer.second_manifest or (offer.manifest_size, offer.manifest_digest)
@@ -133,30 +145,56 @@ class ManifestBuffer:
         return data if blake3(data).digest() == self._digest else None
 
 
+class Batch(NamedTuple):
+    """What a batch with some valid datagrams has shown."""
+
+    is_new: bool
+    """Its sequence numbers go beyond all earlier ones."""
+    has_messages: bool
+    """It is more than beacons."""
+    is_polled: bool
+    had_wants: bool
+    """The client wanted some packets before it came."""
+
+
 class Download:
+    """Takes one session's datagrams through to the stores, and knows when the station is owed a report."""
+
     def __init__(
-        self, offer: Offer, cipher: DatagramCipher | None, overhear_size: int, held: Mapping[bytes, bytes]
+        self,
+        offer: Offer,
+        cipher: DatagramCipher | None,
+        request: Request,
+        held: Mapping[bytes, bytes],
+        drops: Counter[str],
     ) -> None:
-        """`held` has the payloads that the program holds, by digest."""
-        self.session, self._cipher = offer.session, cipher
+        """`held` has the payloads that the program holds, by digest. What is thrown away is counted in `drops`."""
+        self.session = offer.session
+        self.station = Capabilities.of(offer.version)
+        self._cipher = cipher
+        self._overhears_all = request.overhears_all
+        self._drops = drops
+        self._has_news = False
         self.manifest = ManifestBuffer(offer)
         packet_count = max(offer.packet_count, self.manifest.span.stop)
         first_payload = max(offer.first_payload, packet_count) if offer.second_manifest else packet_count
-        self.holdings = Holdings(self.manifest, offer.packet_size, packet_count, first_payload, overhear_size)
+        self.holdings = Holdings(self.manifest, offer.packet_size, packet_count, first_payload, request.overhear_size)
         self.holdings.want(self.manifest.span)
-        self.payloads = PayloadEndpoint(self.holdings, held, Capabilities.of(offer.version))
+        self.payloads = PayloadEndpoint(self.holdings, held, self.station)
         self.packs: PackEndpoint | None = None
         self.reception = Reception()
         self.asked = Ranges()
         """The packets of all wanted files, held or not."""
-        self.is_prefetching = self.is_pipe = self.needs_unicast = False
+        self.is_prefetching = False
+        self.is_pipe = False
+        self.needs_unicast = False
 
     @staticmethod
     def placeholder() -> "Download":
         """What a client has until its first offer. It receives nothing, but remembers the payloads that are held."""
-        return Download(_NO_OFFER, None, 0, {})
+        return Download(_NO_OFFER, None, Request("", overhear_size=0), {}, Counter())
 
-    def use_store(self, store: Plan, *, is_prefetch: bool) -> None:
+    def use_store(self, store: PlannedStore, *, is_prefetch: bool) -> None:
         self.is_prefetching = is_prefetch
         self.asked |= store.asked
         if self.packs:
@@ -170,9 +208,84 @@ class Download:
     def use_unicast(self, needs_unicast: bool) -> None:
         self.needs_unicast = needs_unicast
 
-    def parse(self, datagrams: Slices) -> tuple[datagram.Parsed, int]:
-        """Decrypt and parse a batch. Also return how many of its datagrams failed authentication."""
-        forged = 0
-        if self._cipher:
-            datagrams, forged = self._cipher.open(datagrams)
-        return datagram.parse(datagrams, self.session, self.holdings.packet_size, datagram.PACKET_COUNT_MAX), forged
+    @property
+    def _is_lossy(self) -> bool:
+        return self._overhears_all or self.reception.is_lossy
+
+    @property
+    def owes_report(self) -> bool:
+        return self._has_news or self.payloads.owes_report
+
+    def note_reported(self) -> None:
+        self._has_news = False
+        self.payloads.note_reported()
+
+    def receive(self, datagrams: Slices, arrival_ns: int, *, is_multicast: bool) -> Batch | None:
+        """Decrypt, check and decode a batch. Return None if no datagram is valid; otherwise call `end_batch` next."""
+        if is_multicast:
+            self.reception.note_size(int(datagrams.sizes.max(initial=0)))
+        parsed = self._parse(datagrams)
+        if parsed.newest is None:
+            return None
+        is_new, is_polled = self.reception.count(parsed, parsed.newest, arrival_ns, is_multicast=is_multicast)
+        batch = Batch(is_new, len(parsed.messages) > 0, is_polled, bool(self.holdings.wants))
+        if batch.has_messages:
+            self.payloads.receive(parsed.messages, parsed.payloads, is_lossy=self._is_lossy)
+            if self.packs:
+                self.packs.collect()
+        return batch
+
+    def _parse(self, datagrams: Slices) -> Parsed:
+        genuine, forged_count = self._cipher.open(datagrams) if self._cipher else (datagrams, 0)
+        parsed = datagram.parse(genuine, self.session, self.holdings.packet_size, datagram.PACKET_COUNT_MAX)
+        if forged_count or parsed.drops:
+            drops = Counter(parsed.drops) + Counter({_FORGED: forged_count})
+            # Probes belong to no session, so they are dropped too, but they are no fault.
+            probes = Counter({_FORGED if self._cipher else DROP_REASONS[0]: datagram.count_probes(datagrams)})
+            self._drops.update(drops - probes)
+        return parsed
+
+    def end_batch(self, batch: Batch) -> None:
+        """Decide whether a batch calls for a report, once the payloads that it completed have been checked."""
+        if batch.is_polled:
+            self.payloads.note_polled()
+            self._has_news |= batch.had_wants or self.holdings.has_changes
+        self._has_news |= batch.had_wants != bool(self.holdings.wants)
+
+    def poll_payloads(self) -> tuple[list[PayloadArrived], bool]:
+        """Return the next payloads that are whole, and whether one has failed its hash and is wanted again."""
+        arrived, damaged = self.payloads.poll_arrived(is_lossy=self._is_lossy)
+        if damaged:
+            self.want_again(damaged)
+        return arrived, bool(damaged)
+
+    def take_payloads(self, count: int) -> None:
+        self.payloads.take(count)
+        self._has_news = True
+
+    def handle_packs(self, message: Packs) -> None:
+        assert self.packs
+        self._has_news = True
+        self.packs.handle_packs(message)
+
+    def handle_news(self, news: News) -> None:
+        """Take the results of the store's thread: what it has unpacked, and what has failed its hash."""
+        self.holdings.note_gained(news.gained)
+        for result in news.packs:
+            if self.packs and not self.packs.handle_result(result, is_lossy=self._is_lossy):
+                self.holdings.forget_unchecked()
+                self._drops["refused pack"] += 1
+        self._has_news = True
+        if news.withdrawn:
+            if news.wrong:
+                self._note_wrong(news.wrong)
+            self.holdings.revise(news.withdrawn, news.wanted)
+
+    def want_again(self, wrong: Ranges) -> None:
+        """Throw away packets that have failed their hash. The station must then get an announcement."""
+        self._note_wrong(wrong)
+        self.holdings.revise(wrong, wrong)
+
+    def _note_wrong(self, wrong: Ranges) -> None:
+        self.holdings.forget_unchecked()
+        self._drops["failed checksum"] += len(wrong)

@@ -135,7 +135,7 @@ class Holdings:
         """These were taken out of the buffer."""
         self.own -= packets
 
-    def distrust(self) -> None:
+    def forget_unchecked(self) -> None:
         """Some packets have failed their hash. Forget all unchecked ones, which may have spoilt them."""
         self.overheard.clear()
         self._decoders = BatchDecoder(self.packet_size), MdsDecoder(self.packet_size)
