@@ -1,5 +1,140 @@
-"""Socket options that only some systems have."""
+"""Socket options that differ between systems. Where a system lacks one, its function does nothing."""
 
-# Python names neither of these options of Linux.
+import errno
+import socket
+import struct
+import sys
+
+from .interfaces import Interface, find_interface, index_of
+
+_IS_LINUX = sys.platform == "linux"
+
+# Linux's numbers for options that Python does not name.
 UDP_SEGMENT = 103
 UDP_GRO = 104
+_SO_RCVBUFFORCE = 33
+_IP_MTU_DISCOVER = 10
+_IP_PMTUDISC_DO = 2
+_IP_MTU = 14
+_IPV6_MTU = 24
+_IP_MULTICAST_ALL = 49
+_MCAST_JOIN_SOURCE_GROUP = 46
+_MCAST_LEAVE_SOURCE_GROUP = 47
+
+_UDP_IPV4_HEADERS_SIZE = 28
+_UDP_IPV6_HEADERS_SIZE = 48
+_RECEIVE_BUFFER_SIZE_MIN = 1 << 16
+
+
+def try_option(sock: socket.socket, level: int, option: int, value: int | bytes) -> bool:
+    """Set an option, and return whether the system has allowed it."""
+    try:
+        sock.setsockopt(level, option, value)
+    except OSError:
+        return False
+    return True
+
+
+def grow_receive_buffer(sock: socket.socket, size: int) -> None:
+    """Ask for a buffer of this size, and settle for what the system allows."""
+    if _IS_LINUX and try_option(sock, socket.SOL_SOCKET, _SO_RCVBUFFORCE, size):
+        return
+    while size > _RECEIVE_BUFFER_SIZE_MIN and not try_option(sock, socket.SOL_SOCKET, socket.SO_RCVBUF, size):
+        size //= 2  # Linux caps the size silently; other systems refuse it.
+
+
+def receive_buffer_size(sock: socket.socket) -> int:
+    """How many bytes of datagrams can wait. Linux doubles the setting to allow for its bookkeeping."""
+    size = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+    return size // 2 if _IS_LINUX else size
+
+
+def command_to_allow_buffer(size: int) -> str:
+    """What an administrator runs to allow receive buffers of this size."""
+    return f"sysctl -w net.core.rmem_max={size}"
+
+
+def forbid_fragments(sock: socket.socket) -> None:
+    """Make the sending of a datagram fail if it is too large for its route."""
+    if sock.family == socket.AF_INET6:
+        try_option(sock, socket.IPPROTO_IPV6, socket.IPV6_DONTFRAG, 1)
+    elif _IS_LINUX:
+        sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DO)
+
+
+def datagram_size_max(sock: socket.socket) -> int | None:
+    """The largest datagram that a connected socket's route takes, if the system says."""
+    if not _IS_LINUX:
+        return None
+    try:
+        if sock.family == socket.AF_INET:
+            return sock.getsockopt(socket.IPPROTO_IP, _IP_MTU) - _UDP_IPV4_HEADERS_SIZE
+        return sock.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU) - _UDP_IPV6_HEADERS_SIZE
+    except OSError:
+        return None
+
+
+def ignore_others_groups(sock: socket.socket) -> None:
+    """Receive only the IPv4 multicast that this socket has joined. By default Linux passes on what any socket has."""
+    if _IS_LINUX:
+        sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
+
+
+def keep_to_interface(sock: socket.socket, interface: Interface) -> None:
+    """Receive nothing that arrives on other interfaces."""
+    if _IS_LINUX:
+        device = socket.if_indextoname(index_of(interface)).encode()
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device)
+
+
+def bind_to_group(sock: socket.socket, interface: Interface, group: str, port: int) -> None:
+    scope = (0, index_of(interface)) if sock.family == socket.AF_INET6 else ()
+    try:
+        sock.bind((group, port, *scope))
+    except OSError as error:
+        if error.errno != errno.EADDRNOTAVAIL:
+            raise
+        sock.bind(("", port))  # Some systems bind only addresses of their own.
+
+
+class Membership:
+    """A socket's membership of a multicast group."""
+
+    def __init__(self, sock: socket.socket, interface: Interface, group: str, source: str | None) -> None:
+        """Join at once. With a `source`, Linux takes only its datagrams; others join plainly, which serves a subnet."""
+        self._socket = sock
+        self._level = socket.IPPROTO_IP if sock.family == socket.AF_INET else socket.IPPROTO_IPV6
+        self._join, self._leave, self._request = _membership_options(sock.family, interface, group, source)
+        sock.setsockopt(self._level, self._join, self._request)
+
+    def renew(self) -> None:
+        """Leave and join, which tells the switches again that this host is a member."""
+        try_option(self._socket, self._level, self._leave, self._request)
+        try_option(self._socket, self._level, self._join, self._request)
+
+
+def _membership_options(family: int, interface: Interface, group: str, source: str | None) -> tuple[int, int, bytes]:
+    """The options that join and leave, and their argument."""
+    packed = socket.inet_pton(family, group)
+    if source is not None and _IS_LINUX:
+        padding = bytes(2 if family == socket.AF_INET else 6)
+        addresses = (struct.pack("H", family) + padding + part for part in (packed, socket.inet_pton(family, source)))
+        request = struct.pack("I0P128s128s", index_of(interface), *addresses)
+        return _MCAST_JOIN_SOURCE_GROUP, _MCAST_LEAVE_SOURCE_GROUP, request
+    if family == socket.AF_INET6:
+        return socket.IPV6_JOIN_GROUP, socket.IPV6_LEAVE_GROUP, packed + struct.pack("I", index_of(interface))
+    if _IS_LINUX:  # By the interface's index, which outlives its address.
+        return socket.IP_ADD_MEMBERSHIP, socket.IP_DROP_MEMBERSHIP, struct.pack("4s4xi", packed, index_of(interface))
+    own = find_interface(interface.name).address if ":" in interface.address else interface.address
+    return socket.IP_ADD_MEMBERSHIP, socket.IP_DROP_MEMBERSHIP, packed + socket.inet_aton(own)
+
+
+def give_up_unacknowledged(sock: socket.socket, timeout_ms: int) -> None:
+    """End a TCP connection whose data has not been acknowledged for this long."""
+    if hasattr(socket, "TCP_USER_TIMEOUT"):
+        try_option(sock, socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, timeout_ms)
+
+
+def limit_segments(sock: socket.socket, size: int) -> None:
+    """Keep the TCP segments of a listening socket's connections to this size."""
+    try_option(sock, socket.IPPROTO_TCP, socket.TCP_MAXSEG, size)

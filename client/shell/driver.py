@@ -15,11 +15,12 @@ from ...base.arrays import Slices
 from ...base.clock import SECOND_NS
 from ...base.errors import JobError, XorcastError
 from ...base.futures import Futures
+from ...base.platform.datagrams import readable
 from ...base.platform.interfaces import Interface
 from ...base.tasks import Tasks, sleep_until
 from ...base.text import printable
 from ...transport.mqtt.link import ControlLink, Doorbell
-from ...transport.net.multicast import Receiver, readable
+from ...transport.net.multicast import Receiver
 from ...transport.net.recording import Recorder
 from ...transport.wire import control
 from ..core import log

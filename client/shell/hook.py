@@ -10,7 +10,6 @@ also name paths that were only about to change. Once a target has a journal, run
 import asyncio
 import contextlib
 import os
-import signal
 import subprocess
 import tempfile
 import threading
@@ -21,6 +20,7 @@ from pathlib import Path
 from blake3 import blake3
 
 from ...base.errors import InputError
+from ...base.platform.processes import terminate_group
 from ...base.replacing import write_in_one_step
 from ...content.disk.memo import user_cache_folder
 from ...content.formats.entries import shown
@@ -171,5 +171,5 @@ class Hook:
             finally:
                 if process.returncode is None:
                     with contextlib.suppress(ProcessLookupError, TimeoutError):
-                        os.killpg(process.pid, signal.SIGTERM)
+                        terminate_group(process.pid)
                         await asyncio.wait_for(process.wait(), _STOP_S)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import pytest
+from xorcast.base.platform import datagrams as batches
 from xorcast.client import Client
 from xorcast.client.shell import job
 from xorcast.codec import InputError, JobError
@@ -48,13 +49,13 @@ def test_foreign_datagrams_are_counted_and_dropped(tmp_path):
 
 
 def test_portable_calls_do_where_linuxs_are_missing(tmp_path, monkeypatch):
-    monkeypatch.setattr(multicast, "HAS_BATCHES", False)
+    monkeypatch.setattr(batches, "HAS_BATCHES", False)
     assert deliver(tmp_path).bytes_received == 2_000_000
 
 
-@pytest.mark.skipif(not multicast.HAS_BATCHES, reason="needs Linux and the compiled loops")
+@pytest.mark.skipif(not batches.HAS_BATCHES, reason="needs Linux and the compiled loops")
 def test_a_driver_that_refuses_segmentation_gets_single_datagrams(tmp_path, monkeypatch):
-    modes, real_send = [], multicast.mmsg.send
+    modes, real_send = [], batches.mmsg.send
 
     def send(sock, datagrams, *, segment):
         modes.append(segment)
@@ -62,7 +63,7 @@ def test_a_driver_that_refuses_segmentation_gets_single_datagrams(tmp_path, monk
             raise OSError(errno.EIO, "Input/output error")
         return real_send(sock, datagrams, segment=False)
 
-    monkeypatch.setattr(multicast.mmsg, "send", send)
+    monkeypatch.setattr(batches.mmsg, "send", send)
     deliver(tmp_path)
     assert modes.count(True) == 1
 

@@ -14,6 +14,7 @@ from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
+from ...base.platform.sockets import give_up_unacknowledged
 from ...base.tasks import Tasks
 from .broker import Broker
 
@@ -119,8 +120,7 @@ class MqttClient:
             raise MqttError("the connection was closed")
         with contextlib.suppress(OSError):  # If it has been reset already, the first read says so.
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            if hasattr(socket, "TCP_USER_TIMEOUT"):
-                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _UNACKNOWLEDGED_MS)
+            give_up_unacknowledged(sock, _UNACKNOWLEDGED_MS)
         self._paho.on_connect = self._note_login
         self._paho.on_subscribe = self._note_subscription
         self._paho.on_message = lambda client, userdata, message: self._messages.append(message)

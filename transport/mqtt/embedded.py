@@ -14,14 +14,15 @@ import contextlib
 import errno
 import hmac
 import re
-import resource
 import socket
 import time
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
 from ...base.errors import JobError
+from ...base.platform.files import descriptor_limit, raise_descriptor_limit
 from ...base.platform.interfaces import Interface
+from ...base.platform.sockets import limit_segments
 from ..crypto.pairing import is_pairing
 from ..crypto.sealing import ENVELOPE
 from . import packets
@@ -252,16 +253,14 @@ def _listen(interface: Interface, port: int) -> socket.socket:
         cause = "it is in use" if error.errno == errno.EADDRINUSE else "it is not permitted"
         raise JobError(f"cannot listen on {interface.address}:{port}: {cause}; choose another --port") from None
     if not interface.is_loopback:
-        with contextlib.suppress(OSError):
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _SEGMENT_SIZE)
+        limit_segments(sock, _SEGMENT_SIZE)
     return sock
 
 
 def _has_descriptors(count: int) -> bool:
     """Whether this many connections leave the station enough. The soft limit is raised when they need it."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if soft != resource.RLIM_INFINITY and 4 * count > soft and soft < (ample := 2 * CONNECTIONS_MAX):
-        with contextlib.suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (ample if hard < 0 else min(ample, hard), hard))
-        soft = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-    return soft == resource.RLIM_INFINITY or count < max(soft - _SPARE_DESCRIPTORS, soft // 4)
+    limit = descriptor_limit()
+    if limit is not None and 4 * count > limit:
+        raise_descriptor_limit(2 * CONNECTIONS_MAX)
+        limit = descriptor_limit()
+    return limit is None or count < max(limit - _SPARE_DESCRIPTORS, limit // 4)

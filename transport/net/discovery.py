@@ -4,14 +4,13 @@ import asyncio
 import contextlib
 import importlib
 import secrets
-import socket
-import sys
 from collections.abc import AsyncIterator, Callable, Sequence
 from typing import TYPE_CHECKING
 
 import msgspec
 
 from ...base.errors import InputError, JobError
+from ...base.platform import sockets
 from ...base.platform.interfaces import Interface, index_of
 from ...base.text import printable
 from ..mqtt.broker import Broker
@@ -22,8 +21,8 @@ if TYPE_CHECKING:
 
 SERVICE = "_xorcast._tcp.local."
 BLOCKED_ADVICE = "discovery needs UDP port 5353 and may be blocked here, so give the station's address as HOST"
-_STATIONS_MAX, _RESOLVE_MS = 256, 3000
-_IP_MULTICAST_ALL = 49
+_STATIONS_MAX = 256
+_RESOLVE_MS = 3000
 
 
 class Listing(msgspec.Struct, frozen=True):
@@ -53,13 +52,12 @@ async def _responder(interfaces: Sequence[Interface]) -> AsyncIterator["AsyncZer
     try:
         await responder.zeroconf.async_wait_for_start()
         # zeroconf listens on the wildcard address, where other programs' memberships bring it other networks' queries.
-        for reader in responder.zeroconf.engine.readers if sys.platform == "linux" else ():
+        for reader in responder.zeroconf.engine.readers:
             with contextlib.suppress(OSError):
-                reader.sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
+                sockets.ignore_others_groups(reader.sock)
             if len(interfaces) == 1:
                 with contextlib.suppress(OSError):
-                    device = socket.if_indextoname(index_of(interfaces[0])).encode()
-                    reader.sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device)
+                    sockets.keep_to_interface(reader.sock, interfaces[0])
         yield responder
     finally:
         # One goodbye, where zeroconf would hold up the exit to repeat it.
