@@ -15,8 +15,9 @@ from ..content.formats.manifest import Shape
 from ..content.target.choice import select
 from ..content.target.destination import Destination
 from ..content.target.drafts import Drafted, DraftTarget
-from ..content.target.folder import FolderTarget, Options
+from ..content.target.folder import FolderTarget
 from ..content.target.inbox import Inbox
+from ..content.target.plan import Options
 from ..content.target.staging import OLD, PART, RELAYED, Staging
 from ..content.target.store import Store
 from ..content.target.stream import Stream

@@ -23,10 +23,10 @@ from ...content.target.choice import Choice, only_file
 from ...content.target.destination import Destination
 from ...content.target.device import Device, DeviceTarget
 from ...content.target.drafts import Drafted, DraftTarget
-from ...content.target.folder import FolderTarget, Options
+from ...content.target.folder import FolderTarget
 from ...content.target.inbox import Inbox
 from ...content.target.output import Output, OutputTarget
-from ...content.target.plan import WRITE
+from ...content.target.plan import WRITE, Options
 from ...content.target.prefetch import prefetch_folder, select_share
 from ...content.target.rehearsal import rehearse
 from ...content.target.shortfall import Shortfall

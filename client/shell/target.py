@@ -13,7 +13,7 @@ from ...content.formats.entries import shown
 from ...content.source.release import STANDARD_STREAM
 from ...content.target.choice import Choice
 from ...content.target.device import is_device
-from ...content.target.folder import Options
+from ...content.target.plan import Options
 
 
 class Kind(Enum):

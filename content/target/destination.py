@@ -6,61 +6,43 @@ anything does so by a `Spot`: a folder's descriptor and one name in it. So nothi
 
 import contextlib
 import errno
-import fcntl
 import os
 import stat
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
-from typing import NamedTuple
 
 from ...base.errors import InputError, JobError
-from ...base.platform.files import flush_file_system, flush_reports_errors, open_beneath, rename_if_absent
+from ...base.platform.files import (
+    READING,
+    Space,
+    flush_file_system,
+    flush_reports_errors,
+    open_beneath,
+    rename_if_absent,
+    space_of,
+    try_lock,
+)
+from ...base.platform.folders import LISTING, Spot, list_names, open_inside
 from ...base.platform.mounts import mount_of_folder
+from ...base.platform.processes import user_id
 from ..formats.entries import name_of, parent_of, shown
 from .shortfall import lacks_inodes
 
-_READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 # Flushing a whole file system costs about as much as flushing a few files one by one.
 _SINGLE_FLUSHES_MAX = 8
 
 
-class Spot(NamedTuple):
-    folder: int
-    name: bytes
-
-    def __enter__(self) -> "Spot":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        os.close(self.folder)
-
-    @property
-    def location(self) -> bytes:
-        """A path for the calls that take no folder's descriptor."""
-        return b"/proc/self/fd/%d/%s" % self
-
-    def status(self) -> os.stat_result | None:
-        try:
-            return os.stat(self.name, dir_fd=self.folder, follow_symlinks=False)
-        except FileNotFoundError:
-            return None
-
-    def chmod(self, mode: int) -> None:
-        try:
-            os.chmod(self.name, mode, dir_fd=self.folder, follow_symlinks=False)
-        except (NotImplementedError, ValueError):  # It is a link, or the C library cannot promise not to follow one.
-            if (status := self.status()) and not stat.S_ISLNK(status.st_mode):
-                os.chmod(self.name, mode, dir_fd=self.folder)
-
-
 class Destination:
+    """An open and locked `--into` folder. Its methods take paths relative to it, and b"" is the folder itself."""
+
     def __init__(self, root: Path, *, is_dry: bool = False) -> None:
-        """Create the folder if need be, and lock it against other clients. A dry one is only looked at."""
+        """Create the folder if need be, and lock it against other clients. With `is_dry`, do neither."""
         self.root, self.is_dry = os.fsencode(os.path.realpath(root)), is_dry
         self.is_new = not os.path.lexists(self.root)
         self.spared: set[bytes] = set()
         """Paths that `--delete` leaves, though the station does not serve them."""
-        self._modes: dict[bytes, int] = {}
+        self._locked_modes: dict[bytes, int] = {}
+        """The original mode of each folder that `unlock` has made writable."""
         self._descriptor: int | None = None
         self.first_status: os.stat_result | None = None
         """The root's status before this run touched it."""
@@ -68,21 +50,16 @@ class Destination:
             if not is_dry:
                 root.mkdir(parents=True, exist_ok=True)
             if not (is_dry and self.is_new):
-                self._descriptor = os.open(self.root, _READING | os.O_DIRECTORY)
+                self._descriptor = os.open(self.root, LISTING)
                 self.first_status = os.fstat(self._descriptor)
         except OSError as error:
             cause = "it is not a folder" if error.errno in (errno.EEXIST, errno.ENOTDIR) else error.strerror
             if error.errno == errno.ENOSPC and lacks_inodes(self.root):
                 cause = "its disk has run out of inodes"
             raise InputError(f"cannot receive into '{shown(root)}': {cause}") from None
-        if self._descriptor is not None and not is_dry:
-            try:
-                fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                os.close(self._descriptor)
-                raise JobError(f"another xorcast client is writing to '{shown(root)}'; let it finish") from None
-            except OSError:
-                pass  # Some network file systems cannot lock a folder.
+        if self._descriptor is not None and not is_dry and not try_lock(self._descriptor):
+            os.close(self._descriptor)
+            raise JobError(f"another xorcast client is writing to '{shown(root)}'; let it finish")
 
     def spare(self, resolved_path: bytes) -> None:
         """Keep `--delete` from a path, if it lies inside."""
@@ -95,7 +72,7 @@ class Destination:
         return Spot(open_beneath(self._opened(), path), b".")
 
     def spot(self, path: bytes) -> Spot:
-        """Use it in a `with` block."""
+        """The spot of a path in its folder. Use it in a `with` block."""
         return Spot(open_beneath(self._opened(), parent_of(path)), name_of(path))
 
     def _opened(self) -> int:
@@ -104,7 +81,7 @@ class Destination:
         return self._descriptor
 
     def status(self, path: bytes) -> os.stat_result | None:
-        """None if nothing is there, or if the way to it is not all folders."""
+        """A path's status. None if nothing is there, or if something above it is not a folder."""
         try:
             with self.spot(path) as spot:
                 return spot.status()
@@ -113,22 +90,22 @@ class Destination:
                 return None
             raise
 
-    def open(self, path: bytes, flags: int = _READING) -> int:
-        """A file that this creates is private."""
-        return open_beneath(self._opened(), path, flags | os.O_NONBLOCK)
+    def open(self, path: bytes, flags: int = READING) -> int:
+        """Open a path, and return its descriptor. A file that this creates is private."""
+        return open_inside(self._opened(), path, flags)
 
     def contents(self, path: bytes) -> dict[bytes, os.stat_result]:
-        descriptor = self.open(path, _READING | os.O_DIRECTORY)
+        descriptor = self.open(path, LISTING)
         try:
-            found = {name: Spot(descriptor, name).status() for name in sorted(map(os.fsencode, os.listdir(descriptor)))}
+            found = {name: Spot(descriptor, name).status() for name in sorted(list_names(descriptor))}
         finally:
             os.close(descriptor)
         return {name: status for name, status in found.items() if status}
 
     def names_in(self, folder: bytes) -> set[bytes]:
-        descriptor = self.open(folder, _READING | os.O_DIRECTORY)
+        descriptor = self.open(folder, LISTING)
         try:
-            return set(map(os.fsencode, os.listdir(descriptor)))
+            return set(list_names(descriptor))
         finally:
             os.close(descriptor)
 
@@ -139,34 +116,28 @@ class Destination:
         return path
 
     def mount_of(self, folder: bytes) -> tuple[int, int]:
-        """Files can be renamed and linked between folders for which this is the same. Its first item is the disk."""
+        """A folder's disk and mount. Files can be renamed and linked only between folders that share both."""
         with self.folder(folder) as spot:
             return os.fstat(spot.folder).st_dev, mount_of_folder(spot.folder)
 
-    def free_size(self, folder: bytes) -> int | None:
+    def space(self, folder: bytes) -> Space:
+        """What is left on a folder's disk."""
         with self.folder(folder) as spot:
-            status = os.statvfs(spot.folder)
-        return (status.f_bavail if os.geteuid() else status.f_bfree) * status.f_frsize if status.f_blocks else None
-
-    def free_inodes(self, folder: bytes) -> int | None:
-        with self.folder(folder) as spot:
-            status = os.statvfs(spot.folder)
-        return status.f_ffree if status.f_files else None
-
-    def block_size(self, folder: bytes) -> int:
-        with self.folder(folder) as spot:
-            return os.statvfs(spot.folder).f_frsize
+            return space_of(spot.folder)
 
     def remove(self, path: bytes) -> None:
         """Remove one entry. A folder must be empty."""
         with self.spot(path) as spot:
-            if status := spot.status():
-                (os.rmdir if stat.S_ISDIR(status.st_mode) else os.unlink)(spot.name, dir_fd=spot.folder)
-        self._modes.pop(path, None)
+            status = spot.status()
+            if status and stat.S_ISDIR(status.st_mode):
+                spot.remove_folder()
+            elif status:
+                spot.remove_file()
+        self._locked_modes.pop(path, None)
 
     def rename(self, path: bytes, new_path: bytes) -> None:
         with self.spot(path) as old, self.spot(new_path) as new:
-            os.rename(old.name, new.name, src_dir_fd=old.folder, dst_dir_fd=new.folder)
+            old.rename_to(new)
 
     def rename_to_new(self, paths: list[bytes], new_paths: list[bytes]) -> int:
         """Rename from one folder into one other, replacing nothing. Return how many were done before one failed."""
@@ -180,27 +151,29 @@ class Destination:
 
     def link(self, path: bytes, new_path: bytes) -> None:
         with self.spot(path) as old, self.spot(new_path) as new:
-            os.link(old.name, new.name, src_dir_fd=old.folder, dst_dir_fd=new.folder, follow_symlinks=False)
+            old.link_as(new)
 
     def unlock(self, folder: bytes, status: os.stat_result) -> None:
         """Open a read-only folder of our own to ourselves, until `relock`."""
-        if ~status.st_mode & stat.S_IRWXU and status.st_uid == os.geteuid() and not self.is_dry:
+        if ~status.st_mode & stat.S_IRWXU and status.st_uid == user_id() and not self.is_dry:
             with contextlib.suppress(OSError), self.spot(folder) as spot:
-                spot.chmod(stat.S_IMODE(status.st_mode) | stat.S_IRWXU)
-                self._modes[folder] = stat.S_IMODE(status.st_mode)
+                spot.set_mode(stat.S_IMODE(status.st_mode) | stat.S_IRWXU)
+                self._locked_modes[folder] = stat.S_IMODE(status.st_mode)
 
     def relock(self, folders: Iterable[bytes] | None = None) -> None:
-        for folder in sorted(self._modes.keys() if folders is None else self._modes.keys() & folders, reverse=True):
-            mode = self._modes.pop(folder)
+        """Give these folders, or all that were unlocked, their modes back."""
+        unlocked = self._locked_modes.keys()
+        for folder in sorted(unlocked if folders is None else unlocked & folders, reverse=True):
+            mode = self._locked_modes.pop(folder)
             with contextlib.suppress(OSError), self.spot(folder) as spot:
-                spot.chmod(mode)
+                spot.set_mode(mode)
 
     def flush(self, paths: Collection[bytes], folders: Iterable[bytes]) -> None:
-        """Have these paths on the disk, where it can say so. `folders` has one on each disk that they are on."""
+        """Write these paths out to their disks. `folders` names a folder on each of those disks."""
         is_many = len(paths) > _SINGLE_FLUSHES_MAX
         if is_many:
             self.flush_disks(folders)
-        # Where that hides errors, each file is asked too. It is quick, as nothing is left to write.
+        # Where flushing a whole disk hides errors, each file is flushed too. By then that is quick.
         if not (is_many and flush_reports_errors()):
             for path in paths:
                 self._flush_with(os.fsync, path)

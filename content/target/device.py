@@ -22,7 +22,7 @@ from blake3 import blake3
 from ...base.arrays import starts_of
 from ...base.errors import InputError, JobError
 from ...base.platform.blocks import DirectReader, drop_cache, reread_partitions
-from ...base.platform.files import memory_file, write_at
+from ...base.platform.files import memory_file, read_at, write_at
 from ...base.text import size_text
 from ..disk.holes import clear
 from ..disk.index import Index
@@ -31,7 +31,7 @@ from ..formats.chunks import RECORD, record_of_hole
 from ..formats.entries import Entry, shown
 from ..formats.images import FOOTER_SIZE, wrapping_by_footer
 from ..formats.layout import Numbering
-from ..formats.outlines import HEAD_SIZE, Survey
+from ..formats.outlines import HEAD_SIZE, ImageWatcher
 from ..formats.runs import RUN_SIZE, ZEROS, Run, zeros_of
 from .assembly import Assembly, Target
 from .choice import Choice, only_file
@@ -123,6 +123,7 @@ class Device:
 
     @contextlib.contextmanager
     def explaining(self) -> Iterator[None]:
+        """Turn an OSError in this block into a JobError that names the device."""
         try:
             yield
         except OSError as error:
@@ -178,18 +179,21 @@ class DevicePipe:
     """Takes the pieces of one pipe in order. The first are held back until there is enough to judge the image."""
 
     def __init__(self, device: Device, meter: Meter) -> None:
-        self._device, self._meter, self._survey = device, meter, Survey()
+        self._device, self._meter, self._survey = device, meter, ImageWatcher()
         self._held: list[Run] | None = []
+        """The first pieces, or None once the image's start has passed its check."""
         self._placed_size = 0
         self._has_written = False
-        self._hash, self._spans = blake3(), list[_Span]()
+        self._hash = blake3()
+        self._spans: list[_Span] = []
 
     def put(self, runs: Sequence[Run], offset: int, meter: Meter) -> None:
         if not offset:
             self._device.take(meter)
         for run in runs:
             self._device.check_size(self._survey.size + (run if isinstance(run, int) else len(run)))
-            for data in zeros_of(run) if isinstance(run, int) else [run]:
+            pieces = zeros_of(run) if isinstance(run, int) else [run]
+            for data in pieces:
                 self._remember(data)
         if self._held is None:
             self._place(runs)
@@ -199,6 +203,7 @@ class DevicePipe:
                 self._begin(b"", None)
 
     def _remember(self, data: bytes) -> None:
+        """Hash the next bytes, for the read-back."""
         rest, size = memoryview(data), self._survey.size
         while rest:
             piece = rest[: _SPAN_SIZE - size % _SPAN_SIZE]
@@ -222,7 +227,7 @@ class DevicePipe:
                 self._placed_size += run if isinstance(run, int) else len(run)
                 if isinstance(run, int):
                     self._has_written |= clear(descriptor, start, self._placed_size, self._meter.advance)
-                elif os.pread(descriptor, len(run), start) != run:
+                elif read_at(descriptor, len(run), start) != run:
                     write_at(descriptor, run, start)
                     self._has_written = True
 
@@ -282,8 +287,8 @@ class DeviceTarget(Target):
     def _judge_ends(self) -> None:
         assert self._memory is not None
         size, name = self._size, shown(self._entry.path)
-        footer = os.pread(self._memory, FOOTER_SIZE, max(size - FOOTER_SIZE, 0))
-        check_start(self._device.path, name, os.pread(self._memory, HEAD_SIZE, 0), footer, size)
+        footer = read_at(self._memory, FOOTER_SIZE, max(size - FOOTER_SIZE, 0))
+        check_start(self._device.path, name, read_at(self._memory, HEAD_SIZE, 0), footer, size)
         self.assembly.admit({self._image: self._device.duplicate})
         self.assembly.drop(self._ends)
 

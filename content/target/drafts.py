@@ -29,9 +29,9 @@ class Drafted:
 
     def __init__(self) -> None:
         self.stages: dict[bytes, bytes] = {}
-        """By path. A file that one draft has whole is already where the whole manifest will look for it."""
+        """Each file's stage, by its path. A file that one draft has whole needs no renaming later."""
         self.records: dict[bytes, bytes] = {}
-        """By stage. What has not come counts as a hole."""
+        """The records of the chunks in each stage. What has not come counts as a hole."""
         self._untidy: set[bytes] = set()
         self.size = 0
         """The bytes that have been received."""
@@ -46,20 +46,24 @@ class Drafted:
         pieces = [self.records.get(stage, b"")]
         end = self.end_of(stage)
         for offset, size, record in uses:
-            pieces += [record_of_hole(offset - end), record] if offset > end else [record]
-            end, self.size = offset + size, self.size + size
+            if offset > end:
+                pieces.append(record_of_hole(offset - end))
+            pieces.append(record)
+            end = offset + size
+            self.size += size
         self.records[stage] = b"".join(pieces)
-        self.note_untidy([] if is_whole else [stage])
+        if not is_whole:
+            self._untidy.add(stage)
 
     def note_untidy(self, stages: Iterable[bytes]) -> None:
-        """These may have bytes that are in no record, perhaps where the file turns out to have a hole."""
+        """Note stages that may have bytes that are in no record, perhaps where the file has a hole."""
         self._untidy.update(stages)
 
     def end_of(self, stage: bytes) -> int:
         return sum(sizes_of(self.records.get(stage, b"")))
 
     def match(self, stages: dict[int, bytes], uses: Uses) -> tuple[set[int], Ints]:
-        """Of these files, return those whose stage holds nothing but their own chunks, and the uses that it has."""
+        """Return the files whose stages hold nothing but their own chunks, and the uses that those stages have."""
         if not stages or not len(uses.keys):
             return set(), np.zeros(0, np.int64)
         files = np.array(list(stages), np.int64)
@@ -92,10 +96,11 @@ class DraftTarget(Target):
         self._drafted = drafted
         uses = self.assembly.layout.uses
         self.assembly.find_local([*indexes, Index(destination.root, dict(drafted.records))])
-        free_size = destination.free_size(b"")
+        free_size = destination.space(b"").free_size
         has_room = free_size is None or 2 * int(uses.data_sizes.sum()) <= free_size  # If not, the manifest will decide.
+        files = choice.wanted if has_room else []
         self._stages: dict[int, bytes] = {}
-        for file in choice.wanted if has_room else ():
+        for file in files:
             stage = drafted.stage_for(choice.files[file], staging)
             # Only a station that has started again goes back in a file.
             if uses.counts[file] and uses.offsets[uses.starts[file]] >= drafted.end_of(stage):

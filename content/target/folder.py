@@ -8,17 +8,17 @@ goes into the shortfall, and the others go on.
 import contextlib
 import functools
 import itertools
-import math
 import os
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from ...base.arrays import Ints
+from ...base.arrays import Ints, ceil_div
 from ...base.errors import JobError
+from ...base.platform.files import allocated_size
 from ..disk.history import History
 from ..disk.holes import clear
-from ..disk.index import Index, Indexer, version_of
+from ..disk.index import Index, Indexer, content_version
 from ..disk.meter import Meter
 from ..formats.chunks import HOLE_SIZE_MIN, RECORD, split_records
 from ..formats.entries import Entry, joined, parent_of, shown
@@ -29,11 +29,10 @@ from .choice import Choice
 from .destination import Destination
 from .drafts import Drafted
 from .mistakes import WrongFolderError, note_delivery
-from .placing import Placer, has_odd_time, refuse
-from .plan import Options as Options
-from .plan import Plan
+from .placing import Placer, has_odd_time, refuse_obstacle
+from .plan import FolderPlan, Options
 from .shortfall import ObstacleError, Shortfall
-from .space import Need, Space
+from .space import Budget, Need
 from .staging import OLD, PART, Staging
 
 # Network file systems give the size of a transfer as that of their blocks.
@@ -72,7 +71,9 @@ class FolderTarget(Target):
         staging.survey(indexes[0].stagings)
         staging.clear(OLD)
         try:
-            self._plan = plan = Plan(choice, destination, staging, indexes[0], self.shortfall, meter, options, history)
+            self._plan = plan = FolderPlan(
+                choice, destination, staging, indexes[0], self.shortfall, meter, options, history
+            )
         except WrongFolderError:
             for stage in drafted.stages.values():
                 staging.discard(stage)
@@ -82,20 +83,23 @@ class FolderTarget(Target):
         on_planned(list(self._planned))
         if choice.wants is not None:
             note_delivery(history, choice, plan.index, deletes=options.delete)
-        way = self._make_way if plan.pruner else refuse
+        way = self._make_way if plan.pruner else refuse_obstacle
         self._placer = Placer(
             staging, destination, self.shortfall, is_exact=options.archive, make_way=way, disks=plan.disks
         )
         self._respell()
         self.assembly.find_local([self._make_room(), *indexes[1:]])
-        self._olds = {
+        self._old_files = {
             path: file for file, (root, path) in self.assembly.local_files.items() if root == destination.root
         }
+        """The number of each file that was in the destination before, by its path."""
         held = np.flatnonzero(self.assembly.verified)
         self._held = held[self.assembly.places.files[held].argsort()]
+        """The chunks that local files have, in the order of those files, which `_holders` names."""
         self._holders = self.assembly.places.files[self._held]
         self._spares: dict[int, bytes] = {}
-        self._empty: set[bytes] = set()
+        """The second names of replaced files whose content is still needed."""
+        self._new_folders: set[bytes] = set()
         self._folders = self._make_folders()
         self._find_stages(drafted)
         self._admit_fitting()
@@ -118,10 +122,11 @@ class FolderTarget(Target):
         def is_useful(path: bytes) -> bool:
             return not wanted().isdisjoint(split_records(records.get(path, b"")))
 
-        if plan.may_prune and (removals := plan.removals):
+        removals = plan.removals
+        if plan.may_prune and removals:
             with self.shortfall.trying(b""):
                 needs, staged = self._all_needs(), self._staging.left_parts().values()
-                if doomed := Space(destination, needs).removals(removals, is_useful, staged):
+                if doomed := Budget(destination, needs).removals(removals, is_useful, staged):
                     self._remove(doomed)
                     destination.flush_disks(need.folder for need in needs.values())  # Btrfs frees nothing before that.
                     gone = set(doomed)
@@ -129,7 +134,7 @@ class FolderTarget(Target):
         return plan.index
 
     def _all_needs(self) -> dict[int, Need]:
-        """What each new entry will take. The numbers have no meaning."""
+        """The room that each new entry will take, under arbitrary numbers."""
         plan = self._plan
         nearest = functools.cache(self._destination.nearest_folder)
         block_size = functools.cache(self._block_size)
@@ -143,7 +148,7 @@ class FolderTarget(Target):
         return dict(enumerate(needs))
 
     def _block_size(self, folder: bytes) -> int:
-        size = self._destination.block_size(folder)
+        size = self._destination.space(folder).block_size
         return size if HOLE_SIZE_MIN <= size <= _BLOCK_SIZE_MAX else HOLE_SIZE_MIN
 
     def _make_folders(self) -> list[Entry]:
@@ -153,7 +158,7 @@ class FolderTarget(Target):
             if not self.shortfall.covers(folder.path):
                 with self.shortfall.trying(folder.path):
                     if self._placer.make_folder(folder) and folder.path:
-                        self._empty.add(folder.path)
+                        self._new_folders.add(folder.path)
                         self.changed.append(folder.path)
                     made.append(folder)
         self._plan.leave_out_failed()
@@ -175,12 +180,12 @@ class FolderTarget(Target):
             file: self._need_of(file, parent_of(parent_of(stage)), HOLE_SIZE_MIN, left.get(stage))
             for file, stage in self._stages.items()
         }
-        self._space = Space(self._destination, needs)
+        self._budget = Budget(self._destination, needs)
         self._resumed = {file for file, stage in self._stages.items() if left.pop(stage, None)}
-        if not self._stages or len(self._space.fitting(self._stages)) < len(self._stages):
+        if not self._stages or len(self._budget.fitting(self._stages)) < len(self._stages):
             while left:
                 self._staging.discard(left.popitem()[0])
-        for file, reason in self._space.hopeless().items():
+        for file, reason in self._budget.unfitting().items():
             self.shortfall.failed[self._files[file].path] = reason
             self._postponed.add(self._stages.pop(file))
         self._resumed &= self._stages.keys()
@@ -195,27 +200,32 @@ class FolderTarget(Target):
     def _adopt(self, drafted: Drafted, left: dict[bytes, os.stat_result]) -> tuple[set[int], Ints]:
         """Make drafts the stages of their files. Return the files that need no checking, and their finished uses."""
         drafts: dict[int, bytes] = {}
-        for file, stage in self._stages.items() if drafted.stages else ():
-            if (draft := drafted.stages.get(self._files[file].path, b"")) in left:
+        for file, stage in self._stages.items():
+            draft = drafted.stages.get(self._files[file].path, b"")
+            if draft in left:
                 with contextlib.suppress(OSError):
                     if draft != stage and parent_of(draft) == parent_of(stage):
                         self._destination.rename(draft, stage)
                         left[stage] = left.pop(draft)
-                    drafts |= {file: draft} if draft == stage or draft not in left else {}
+                    if draft == stage or draft not in left:
+                        drafts[file] = draft
         return drafted.match(drafts, self._uses)
 
     def _need_of(self, file: int, folder: bytes, block_size: int, staged: os.stat_result | None = None) -> Need:
         uses, entry = self._uses, self._files[file]
         hole_count = len(entry.content) // RECORD.itemsize - uses.counts[file]
-        size = int(math.ceil(uses.data_sizes[file] / block_size) + hole_count * bool(uses.counts[file])) * block_size
+        block_count = ceil_div(int(uses.data_sizes[file]), block_size)
+        if uses.counts[file]:
+            block_count += int(hole_count)  # The data beside a hole may fill only a part of a block.
+        size = block_count * block_size
         old = self._plan.present.get(entry.path)
         is_freed = old is not None and old.st_nlink == 1
         return Need(
             folder,
-            size=max(size - (512 * staged.st_blocks if staged else 0), 0),
-            freed_size=512 * old.st_blocks if old and is_freed else 0,
+            size=max(size - (allocated_size(staged) if staged else 0), 0),
+            freed_size=allocated_size(old) if old and is_freed else 0,
             inodes=0 if staged else 1,
-            freed_inodes=int(is_freed),
+            freed_inodes=1 if is_freed else 0,
         )
 
     def _openers(self, files: Iterable[int]) -> dict[int, Callable[[], int]]:
@@ -223,14 +233,14 @@ class FolderTarget(Target):
         return {file: functools.partial(self._destination.open, self._stages[file], flags) for file in files}
 
     def _admit_fitting(self) -> None:
-        fitting = self._space.fitting(self._pending)
+        fitting = self._budget.fitting(self._pending)
         if not fitting and self._pending and self._spares:
             self._release_spares(is_forced=True)
-            fitting = self._space.fitting(self._pending)
+            fitting = self._budget.fitting(self._pending)
         self._pending = sorted(set(self._pending).difference(fitting))
         while not fitting and self._pending:
             file = self._pending.pop()
-            self.shortfall.failed[self._files[file].path] = self._space.complaint(file)
+            self.shortfall.failed[self._files[file].path] = self._budget.why_too_full(file)
             self._postponed.add(self._stages[file])
         self.assembly.admit(self._openers(fitting))
 
@@ -240,9 +250,9 @@ class FolderTarget(Target):
         self._staging.discard(self._stages[file])
 
     def prepare(self, file: int) -> bool:
-        """A file in a new folder replaces nothing, so its attributes are known, and cost least while it is open."""
+        """Set the attributes of a file in a new folder. It replaces nothing, so they are known already."""
         entry = self._files[file]
-        is_simple = file not in self._resumed and parent_of(entry.path) in self._empty
+        is_simple = file not in self._resumed and parent_of(entry.path) in self._new_folders
         return is_simple and self._placer.prepare_new(entry, self.assembly.descriptor(file))
 
     def deliver(self, files: list[int]) -> None:
@@ -250,13 +260,15 @@ class FolderTarget(Target):
         for file in whole:
             try:
                 if file not in self.assembly.prepared:
-                    self._close_holes(file)
+                    self._make_holes(file)
                     self.assembly.prepare(file)
             except OSError as error:
                 self.fail(file, error)
         self._flush([self._stages[file] for file in whole if file in self.assembly.building])
         whole = [file for file in whole if self.assembly.is_whole(file)]
-        simple = [file for file in whole if file in self.assembly.prepared and self._files[file].path not in self._olds]
+        simple = [
+            file for file in whole if file in self.assembly.prepared and self._files[file].path not in self._old_files
+        ]
         for _, group in itertools.groupby(simple, lambda file: parent_of(self._files[file].path)):
             self._place_new(list(group))
         for file in whole:
@@ -273,7 +285,7 @@ class FolderTarget(Target):
         self._release_spares()
 
     def _place_new(self, files: list[int]) -> None:
-        """Rename prepared files into one folder. Any that cannot be are left to the careful way."""
+        """Rename prepared files into one folder. Any that fail are left for `Placer.place`."""
         paths = [self._files[file].path for file in files]
         with self.assembly.places.lock:
             count = self._destination.rename_to_new([self._stages[file] for file in files], paths)
@@ -283,7 +295,8 @@ class FolderTarget(Target):
         self.assembly.settle({file: joined(self._destination.root, self._files[file].path) for file in files})
         self.changed += [self._files[file].path for file in files]
 
-    def _close_holes(self, file: int) -> None:
+    def _make_holes(self, file: int) -> None:
+        """Give a stage its full size, and zero what an earlier run has left where the file has holes."""
         descriptor = self.assembly.descriptor(file)
         os.ftruncate(descriptor, self._uses.file_sizes[file])
         if file in self._resumed:
@@ -303,8 +316,11 @@ class FolderTarget(Target):
         return chunks[np.flatnonzero(self.assembly.places.files[chunks] == old)]
 
     def _keep_old(self, path: bytes, *, beside: bytes, but_for: int | None = None) -> None:
-        """Give a file that is about to go a second name, if it has bases, or chunks that `but_for` will not have."""
-        if (old := self._olds.pop(path, None)) is None:
+        """Keep a file that is about to be replaced under a second name, if its content is still needed.
+
+        It is needed if it has the bases of deltas, or chunks that its successor `but_for` will not have.
+        """
+        if (old := self._old_files.pop(path, None)) is None:
             return
         self.assembly.close_file(old)  # An open file would keep its room.
         chunks = self._chunks_in(old)
@@ -314,7 +330,8 @@ class FolderTarget(Target):
             self.assembly.packs.forget_bases_in(old)
             return
         try:
-            self._destination.link(path, spare := self._staging.spare_for(beside))
+            spare = self._staging.spare_for(beside)
+            self._destination.link(path, spare)
         except OSError:  # Without hard links, those chunks are fetched instead.
             self.assembly.evict(chunks)
             self.assembly.packs.forget_bases_in(old)
@@ -344,7 +361,7 @@ class FolderTarget(Target):
         if self.assembly.building:
             return False
         self._release_spares(is_forced=True)
-        self._olds.clear()
+        self._old_files.clear()
         with self._meter.measuring("finishing", 0):
             self._finish()
         return True
@@ -362,7 +379,8 @@ class FolderTarget(Target):
             with shortfall.trying(entry.path):
                 before = plan.present.get(entry.path)
                 placer.link(entry, first_path)
-                if not (before and (after := self._destination.status(entry.path)) and os.path.samestat(before, after)):
+                after = before and self._destination.status(entry.path)
+                if not (before and after and os.path.samestat(before, after)):
                     self.changed.append(entry.path)
         for entry, first_path in plan.copies:
             if not shortfall.covers(entry.path):
@@ -381,17 +399,18 @@ class FolderTarget(Target):
         shortfall.failed = placer.unset | shortfall.failed
 
     def _confirm(self, entry: Entry) -> None:
-        """What was found to be right when the delivery began must still be."""
+        """Check that a kept entry has not changed during the delivery, and give it its attributes."""
         before, now = self._plan.present[entry.path], self._destination.status(entry.path)
         if (
             not now
-            or version_of(now) != version_of(before)
+            or content_version(now) != content_version(before)
             or (self._destination.root, entry.path) in self.assembly.disproved
         ):
             raise ObstacleError("it was changed here during the delivery; run again")
         if not self._plan.has_attributes(entry) or self._plan.falls_short(entry):
             self._placer.retouch(entry)
-            if (after := self._destination.status(entry.path)) and _attributes_of(after) != _attributes_of(now):
+            after = self._destination.status(entry.path)
+            if after and _attributes_of(after) != _attributes_of(now):
                 self.changed.append(entry.path)
 
     def _prune(self) -> None:

@@ -8,24 +8,27 @@ import numpy as np
 from ...base.arrays import Bytes, Ints
 from ...base.platform.files import write_at
 from ...base.ranges import Ranges
+from ..disk.loops import locate
 from ..disk.packets import Disk, Places
 from ..formats.chunks import record_of
 
 
 class _Gathered(NamedTuple):
+    """The packets of one chunk that have come, in ascending order, and their bytes."""
+
     packets: Ints
-    """In ascending order."""
     rows: Bytes
 
 
 class GatheringDisk(Disk):
-    """A chunk is written when its last packet comes, if it matches its hash. Until then it is read from memory.
+    """Writes a chunk when its last packet comes, if it matches its hash. Until then it is read from memory.
 
     A chunk that does not match is forgotten. The store finds that out by its own check, and wants it again.
     """
 
     def __init__(self, places: Places) -> None:
         super().__init__(places)
+        self._chunk_places = places
         self._gathered: dict[int, _Gathered] = {}
         self.incomplete_size = 0
         """The whole size of the chunks that have begun to come. Only what has come of them takes memory."""
@@ -40,8 +43,9 @@ class GatheringDisk(Disk):
         return sizes, chunks
 
     def write(self, packets: Ints, rows: Bytes) -> tuple[Ints, Ints]:
-        _, sizes, chunks, _ = self._locate(packets)
-        layout = self._places.layout
+        offsets, sizes, chunks = np.empty((3, len(packets)), np.int64)
+        locate(packets, self._chunk_places, offsets, sizes, chunks)
+        layout = self._chunk_places.layout
         firsts = np.flatnonzero(np.diff(chunks, prepend=-1)).tolist()
         for start, stop in itertools.pairwise([*firsts, len(chunks)]):
             chunk = int(chunks[start])
@@ -58,16 +62,16 @@ class GatheringDisk(Disk):
         """Drop what has come of the chunks that have these packets."""
         if packets and self._gathered:
             chunks = np.fromiter(self._gathered, np.int64)
-            for chunk in chunks[packets.contains(self._places.layout.packet_starts[chunks])].tolist():
+            for chunk in chunks[packets.contains(self._chunk_places.layout.packet_starts[chunks])].tolist():
                 self._take(chunk)
 
     def _take(self, chunk: int) -> _Gathered | None:
         if gathered := self._gathered.pop(chunk, None):
-            self.incomplete_size -= int(self._places.layout.chunk_sizes[chunk])
+            self.incomplete_size -= int(self._chunk_places.layout.chunk_sizes[chunk])
         return gathered
 
     def _write_if_right(self, chunk: int, data: memoryview) -> None:
-        places = self._places
+        places = self._chunk_places
         file = int(places.files[chunk])
         if file in places.openers and record_of(data) == places.layout.record(chunk):
             try:

@@ -6,6 +6,7 @@ import shlex
 
 from ...base.errors import JobError
 from ...base.platform.blocks import disk_of, sector_size
+from ...base.platform.files import read_at
 from ...base.text import size_text
 from ..formats.entries import shown
 from ..formats.images import wrapping_by_footer, wrapping_by_head
@@ -15,7 +16,7 @@ log = logging.getLogger("xorcast.client")
 
 
 def check_start(path: bytes, name: str, head: bytes, footer: bytes, size: int | None) -> None:
-    """Refuse an image before any of it is written. Of a pipe that has not ended, footer and size are not known."""
+    """Refuse an image before any of it is written. A pipe that goes on has no footer or size yet."""
     untouched = f"the device '{shown(path)}' is left untouched"
     outline = outline_of(lambda length, offset: head[offset : offset + length], size)
     # A raw image may have anything in its first bytes, which its table or superblock leaves to the boot loader.
@@ -32,10 +33,10 @@ def check_start(path: bytes, name: str, head: bytes, footer: bytes, size: int | 
 
 
 def check_end(path: bytes, descriptor: int, size: int, *, force: bool) -> None:
-    """Judge an image that now lies on the device. Raise if it is cut short, and warn if it does not suit the disk."""
+    """Check an image that now lies on the device. Raise if it is cut short, and warn if it does not suit the disk."""
 
     def read(length: int, offset: int) -> bytes:
-        return os.pread(descriptor, min(length, size - offset), offset) if offset < size else b""
+        return read_at(descriptor, min(length, size - offset), offset) if offset < size else b""
 
     outline = outline_of(read, size)
     if outline is None:
@@ -47,11 +48,13 @@ def check_end(path: bytes, descriptor: int, size: int, *, force: bool) -> None:
                 " Check what made it (--force accepts it)"
             )
         log.warning("The image is cut short, as %s", shortage)
-    elif outline.is_table and (misfit := _misfit(shown(path), descriptor, outline, size)):
-        log.warning("%s", misfit)
+    elif outline.is_table:
+        warning = _why_unsuited(shown(path), descriptor, outline, size)
+        if warning:
+            log.warning("%s", warning)
 
 
-def _misfit(path: str, descriptor: int, table: Outline, size: int) -> str | None:
+def _why_unsuited(path: str, descriptor: int, table: Outline, size: int) -> str | None:
     word, disk_size = shlex.quote(path), os.lseek(descriptor, 0, os.SEEK_END)
     if disk := disk_of(descriptor):
         return (

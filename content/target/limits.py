@@ -8,26 +8,30 @@ import contextlib
 import errno
 import os
 import stat
-import sys
 from collections.abc import Callable
 
+from ...base.clock import SECOND_NS
+from ...base.platform.attributes import read_xattr
+from ...base.platform.folders import Spot
+from ...base.platform.processes import is_root
 from ..disk.history import History, Limits
 from ..formats.entries import Entry, parent_of
-from .destination import Destination, Spot
+from .destination import Destination
 from .staging import Staging
 
-_SECOND_NS = 1_000_000_000
-_DAY_NS = 86_400 * _SECOND_NS
-_EVEN_SECOND_NS = 1_700_000_000 * _SECOND_NS
-_COARSEST_GRAIN_NS = 2 * _SECOND_NS
+_DAY_NS = 86_400 * SECOND_NS
+_EVEN_SECOND_NS = 1_700_000_000 * SECOND_NS
+_COARSEST_GRAIN_NS = 2 * SECOND_NS
 # FAT and exFAT have the years 1980 to 2107, perhaps in local time. A driver may show others until it is unmounted.
-_FAT_EARLIEST_NS = 315_532_800 * _SECOND_NS + _DAY_NS
-_FAT_LATEST_NS = 4_354_819_200 * _SECOND_NS - _DAY_NS
+_FAT_EARLIEST_NS = 315_532_800 * SECOND_NS + _DAY_NS
+_FAT_LATEST_NS = 4_354_819_200 * SECOND_NS - _DAY_NS
 _FAT_TIME_ERROR_MIN_NS = 5_000_000
 _UNSUPPORTED = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)
 
 
 class Disks:
+    """The limits of each disk under a destination. A dry run uses those that an earlier run has found."""
+
     def __init__(self, destination: Destination, staging: Staging, history: History) -> None:
         self._destination, self._staging, self._history = destination, staging, history
         self._by_folder: dict[bytes, Limits] = {}
@@ -60,15 +64,14 @@ class Disks:
                     raise OSError(errno.EXDEV, os.strerror(errno.EXDEV))
                 has_modes = all(_keeps_mode(spot, mode) for mode in (0o750, 0o600))
                 errors = [abs(_kept_time(spot, ns) - ns) for ns in (_EVEN_SECOND_NS - 1, _EVEN_SECOND_NS + 1)]
-                earliest_ns, latest_ns = _time_range(
-                    spot, is_fat=not has_modes and max(errors) > _FAT_TIME_ERROR_MIN_NS
-                )
+                is_fat = not has_modes and max(errors) > _FAT_TIME_ERROR_MIN_NS
+                earliest_ns, latest_ns = _time_range(spot, is_fat=is_fat)
                 return Limits(
                     has_modes=has_modes,
                     has_xattrs=_has_xattrs(spot),
-                    has_symbolic_links=_works(lambda: os.symlink(b".", link.name, dir_fd=link.folder)),
+                    has_symbolic_links=_works(lambda: link.make_symbolic_link(b".")),
                     has_hard_links=_works(lambda: destination.link(trial, hard)),
-                    has_owners=has_modes if os.geteuid() else _keeps_owner(spot),
+                    has_owners=_keeps_owner(spot) if is_root() else has_modes,
                     has_times=max(errors) <= _COARSEST_GRAIN_NS,
                     time_error_ns=min(max(errors), _COARSEST_GRAIN_NS),
                     earliest_ns=earliest_ns,
@@ -80,7 +83,7 @@ class Disks:
 
 
 def _works(action: Callable[[], object]) -> bool:
-    """Only the disk's own refusal counts. That it is full, say, does not."""
+    """Whether the disk supports an action. Another failure, such as a full disk, does not count against it."""
     try:
         action()
     except OSError as error:
@@ -88,42 +91,34 @@ def _works(action: Callable[[], object]) -> bool:
     return True
 
 
-def _status(spot: Spot) -> os.stat_result:
-    return os.stat(spot.name, dir_fd=spot.folder, follow_symlinks=False)
-
-
 def _keeps_mode(spot: Spot, mode: int) -> bool:
-    return _works(lambda: spot.chmod(mode)) and stat.S_IMODE(_status(spot).st_mode) == mode
+    return _works(lambda: spot.set_mode(mode)) and stat.S_IMODE(spot.stat().st_mode) == mode
 
 
 def _keeps_owner(spot: Spot) -> bool:
-    other = _status(spot).st_uid ^ 1
+    other = spot.stat().st_uid ^ 1
     with contextlib.suppress(OSError):
-        os.chown(spot.name, other, -1, dir_fd=spot.folder, follow_symlinks=False)
-    return _status(spot).st_uid == other
+        spot.set_owner(other)
+    return spot.stat().st_uid == other
 
 
 def _has_xattrs(spot: Spot) -> bool:
-    if sys.platform != "linux":
-        return False
-    return _works(lambda: os.getxattr(spot.location, b"user.xorcast", follow_symlinks=False)) or _works(
-        lambda: os.getxattr(spot.location, b"security.xorcast", follow_symlinks=False)
-    )
+    return _works(lambda: read_xattr(spot, b"user.xorcast")) or _works(lambda: read_xattr(spot, b"security.xorcast"))
 
 
 def _kept_time(spot: Spot, time_ns: int) -> int:
     with contextlib.suppress(OSError):
-        os.utime(spot.name, ns=(_EVEN_SECOND_NS, time_ns), dir_fd=spot.folder, follow_symlinks=False)
-    return _status(spot).st_mtime_ns
+        spot.set_times(_EVEN_SECOND_NS, time_ns)
+    return spot.stat().st_mtime_ns
 
 
 def _time_range(spot: Spot, *, is_fat: bool) -> tuple[int, int]:
-    """Linux clamps a time to the disk's range. A driver that wraps it instead tells nothing."""
+    """The earliest and latest time that a disk keeps, found by Linux clamping to them. A wrapped time is ignored."""
     if is_fat:
         return _FAT_EARLIEST_NS, _FAT_LATEST_NS
     widest = Limits()
     earliest_ns, latest_ns = _kept_time(spot, widest.earliest_ns), _kept_time(spot, widest.latest_ns)
     return (
         max(earliest_ns, widest.earliest_ns) if earliest_ns <= _FAT_EARLIEST_NS else widest.earliest_ns,
-        min(latest_ns, widest.latest_ns) if latest_ns >= ((1 << 31) - 1) * _SECOND_NS else widest.latest_ns,
+        min(latest_ns, widest.latest_ns) if latest_ns >= ((1 << 31) - 1) * SECOND_NS else widest.latest_ns,
     )

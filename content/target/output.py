@@ -1,19 +1,17 @@
 """Writes one file to standard output, in order and in bounded memory. Only verified bytes are written."""
 
 import contextlib
-import fcntl
 import functools
 import itertools
 import os
-import select
-import sys
+import selectors
 from collections.abc import Sequence
 
 import msgspec
 import numpy as np
 
 from ...base.errors import InputError, JobError
-from ...base.platform.files import memory_file
+from ...base.platform.files import enlarge_pipe, memory_file
 from ..disk.holes import read_runs
 from ..disk.index import Index
 from ..disk.meter import Meter
@@ -26,11 +24,15 @@ from .choice import Choice, only_file
 from .shortfall import Shortfall, reason_of
 
 # The window moves a segment at a time, and each move costs an announcement.
-_SEGMENT_SIZE, _SEGMENTS_MAX = 16 << 20, 4
-_STOP_CHECK_MS = 100
+_SEGMENT_SIZE = 16 << 20
+# The window's size, which bounds the memory.
+_SEGMENTS_MAX = 4
+_STOP_CHECK_S = 0.1
 
 
 class Output:
+    """Standard output, or another descriptor that can only be written in order."""
+
     def __init__(self, descriptor: int = 1) -> None:
         if os.isatty(descriptor):
             raise InputError("standard output is a terminal; pipe it into a program, or give a folder as --into")
@@ -39,11 +41,11 @@ class Output:
         except OSError:
             raise InputError("standard output is closed") from None
         self._descriptor = descriptor
-        self.size, self.is_finished = 0, False
+        self.size = 0
+        self.is_finished = False
+        self._selector = selectors.DefaultSelector()
         os.set_blocking(descriptor, False)  # So that a reader which has stopped cannot keep the client from ending.
-        if sys.platform == "linux":
-            with contextlib.suppress(OSError):
-                fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, RUN_SIZE)
+        enlarge_pipe(descriptor, RUN_SIZE)
 
     def check_unused(self) -> None:
         if self.size:
@@ -51,7 +53,8 @@ class Output:
 
     def put(self, runs: Sequence[Run], offset: int, meter: Meter) -> None:
         for run in runs:
-            for data in zeros_of(run) if isinstance(run, int) else [run]:
+            pieces = zeros_of(run) if isinstance(run, int) else [run]
+            for data in pieces:
                 self._write(memoryview(data), meter)
 
     def _write(self, data: memoryview, meter: Meter) -> None:
@@ -60,19 +63,24 @@ class Output:
             try:
                 written = os.write(self._descriptor, data)
             except BlockingIOError:
-                poll = select.poll()
-                poll.register(self._descriptor, select.POLLOUT)
-                poll.poll(_STOP_CHECK_MS)
+                self._wait_for_reader()
             except OSError as error:
                 cause = "its reader has ended" if isinstance(error, BrokenPipeError) else error.strerror
                 raise JobError(f"standard output took only {self.size:,} bytes: {cause}") from None
             else:
-                data, self.size = data[written:], self.size + written
+                data = data[written:]
+                self.size += written
+
+    def _wait_for_reader(self) -> None:
+        if not self._selector.get_map():  # A plain file never blocks, and cannot be registered.
+            self._selector.register(self._descriptor, selectors.EVENT_WRITE)
+        self._selector.select(_STOP_CHECK_S)
 
     def finish(self) -> None:
         self.is_finished = True
 
     def close(self) -> None:
+        self._selector.close()
         with contextlib.suppress(OSError):
             os.set_blocking(self._descriptor, self._was_blocking)
 

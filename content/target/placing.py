@@ -4,16 +4,19 @@ import contextlib
 import errno
 import os
 import stat
-import time
 import unicodedata
 from collections.abc import Callable, Iterable
 
+from ...base.platform.attributes import set_modified_time
+from ...base.platform.files import set_mode
+from ...base.platform.folders import Spot
+from ...base.platform.processes import is_root
 from ..disk.history import History
 from ..disk.holes import read_runs, write_runs
 from ..formats.entries import Entry, joined, name_of, parent_of, shown
 from . import attributes
 from .attributes import Attributes
-from .destination import Destination, Spot
+from .destination import Destination
 from .limits import Disks
 from .shortfall import ObstacleError, Shortfall, in_the_way
 from .staging import OLD, Staging
@@ -25,15 +28,17 @@ _CANNOT_LINK = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EMLINK, errno.EX
 
 
 def has_odd_time(entry: Entry) -> bool:
-    """Whether its time may be beyond a disk's range."""
+    """Whether an entry's time may be beyond a disk's range."""
     return entry.mtime_ns not in _USUAL_TIMES_NS
 
 
-def refuse(path: bytes, status: os.stat_result) -> None:
+def refuse_obstacle(path: bytes, status: os.stat_result) -> None:
     raise in_the_way(status.st_mode)
 
 
 class Placer:
+    """Gives entries their names and attributes in a destination."""
+
     def __init__(
         self,
         staging: Staging,
@@ -41,7 +46,7 @@ class Placer:
         shortfall: Shortfall,
         *,
         is_exact: bool,
-        make_way: Callable[[bytes, os.stat_result], None] = refuse,
+        make_way: Callable[[bytes, os.stat_result], None] = refuse_obstacle,
         disks: Disks | None = None,
     ) -> None:
         """`make_way` removes an entry of another kind, or raises."""
@@ -59,9 +64,10 @@ class Placer:
             raise ObstacleError(f"it and '{shown(other)}' are one name on this disk; rename one at the source")
 
     def _confuses(self, other: bytes, path: bytes) -> bool:
+        """Try out whether the disk takes two names for the same."""
         trial = self._staging.spare_in(self._destination.nearest_folder(parent_of(path)))
         with self._destination.spot(trial) as spot:
-            os.mkdir(spot.name, 0o700, dir_fd=spot.folder)
+            spot.make_folder(0o700)
         try:
             os.close(self._destination.open(joined(trial, name_of(other)), os.O_WRONLY | os.O_CREAT))
             return self._destination.status(joined(trial, name_of(path))) is not None
@@ -70,7 +76,7 @@ class Placer:
             self._staging.discard(trial)
 
     def make_folder(self, entry: Entry) -> bool:
-        """Return whether it is new. If so it is as private as its source, but open to us until `settle_folders`."""
+        """Make a folder if need be, and return whether it is new. It stays writable until `settle_folders`."""
         with self._destination.spot(entry.path) as spot:
             status = spot.status()
             if status and not stat.S_ISDIR(status.st_mode):
@@ -79,23 +85,25 @@ class Placer:
             if status and (entry.path or not self._destination.is_new):
                 self._destination.unlock(entry.path, status)
                 return False
-            # An exact one is closed until it has its group, as its mode could let the wrong one in.
+            # With --archive it is private until it has its group, as its mode could let another group in.
             mode = 0o700 if self._is_exact and entry.owner else attributes.for_new(entry).mode or 0
             if not status:
-                os.mkdir(spot.name, mode, dir_fd=spot.folder)
-            self._destination.is_new &= bool(entry.path)
-            status = os.stat(spot.name, dir_fd=spot.folder, follow_symlinks=False)
-            if stat.S_IMODE(status.st_mode) != (mode := mode | status.st_mode & stat.S_ISGID):
+                spot.make_folder(mode)
+            if not entry.path:
+                self._destination.is_new = False
+            status = spot.stat()
+            mode |= status.st_mode & stat.S_ISGID
+            if stat.S_IMODE(status.st_mode) != mode:
                 with contextlib.suppress(OSError):  # Some file systems have no modes.
-                    spot.chmod(mode)
-                status = os.stat(spot.name, dir_fd=spot.folder, follow_symlinks=False)
+                    spot.set_mode(mode)
+                status = spot.stat()
         self._destination.unlock(entry.path, status)
         if entry.path and not entry.mode & stat.S_ISGID:
             self._staging.note_like_parent(entry.path)
         return True
 
     def settle_folders(self, folders: Iterable[Entry]) -> None:
-        """Give them their times and modes, now that nothing more moves into them."""
+        """Give folders their times and modes, now that nothing more moves into them."""
         for entry in sorted(folders, key=lambda folder: folder.path, reverse=True):
             self._destination.relock([entry.path])
             with self._shortfall.trying(entry.path):
@@ -104,7 +112,7 @@ class Placer:
     def retouch(self, entry: Entry) -> None:
         """Set the attributes of an entry that is already there."""
         with self._destination.spot(entry.path) as spot:
-            status = os.stat(spot.name, dir_fd=spot.folder, follow_symlinks=False)
+            status = spot.stat()
             if stat.S_IFMT(status.st_mode) != entry.kind:
                 raise in_the_way(status.st_mode)
             self._apply(entry, attributes.for_kept(entry, status), spot, status)
@@ -116,8 +124,9 @@ class Placer:
             wanted = wanted.within(self._disks.limits_for(entry))
             if is_exact and wanted.mtime_ns != entry.mtime_ns:
                 self._shortfall.passed_over[entry.path] = "its time is beyond this disk's range, so it has the nearest"
-        if (refused := attributes.apply(wanted, spot, status)) and is_exact:
-            advice = "; run as root, or without --archive" if os.geteuid() else ""
+        refused = attributes.apply(wanted, spot, status)
+        if refused and is_exact:
+            advice = "" if is_root() else "; run as root, or without --archive"
             self.unset[entry.path] = f"its {', '.join(refused)} could not be set{advice}"
 
     def prepare_new(self, entry: Entry, descriptor: int) -> bool:
@@ -128,8 +137,8 @@ class Placer:
         if has_odd_time(entry):
             return False
         try:
-            os.fchmod(descriptor, mode)
-            os.utime(descriptor, ns=(time.time_ns(), entry.mtime_ns))
+            set_mode(descriptor, mode)
+            set_modified_time(descriptor, entry.mtime_ns)
         except OSError:
             return False
         return True
@@ -141,7 +150,7 @@ class Placer:
             usual = attributes.for_replacement(entry, spot, status) if status else attributes.for_new(entry)
             self._apply(entry, usual, staged)
             try:
-                os.rename(staged.name, spot.name, src_dir_fd=staged.folder, dst_dir_fd=spot.folder)
+                staged.rename_to(spot)
             except OSError as error:
                 is_lone_file = status and stat.S_ISREG(status.st_mode) and status.st_nlink == 1
                 if error.errno not in _CANNOT_RENAME or not is_lone_file:
@@ -152,7 +161,7 @@ class Placer:
                 self.retouch(entry)
 
     def _clear_spot(self, entry: Entry, spot: Spot) -> os.stat_result | None:
-        """Return the status of what will be replaced, which is of the entry's kind."""
+        """Make way for an entry. If what is there is of the same kind, leave it and return its status."""
         status = spot.status()
         if status and stat.S_IFMT(status.st_mode) != entry.kind:
             self._make_way(entry.path, status)
@@ -172,9 +181,9 @@ class Placer:
         stage = self._staging.spare_for(entry.path)
         with self._destination.spot(stage) as spot:
             if entry.kind == stat.S_IFLNK:
-                os.symlink(entry.content, spot.name, dir_fd=spot.folder)
+                spot.make_symbolic_link(entry.content)
             else:
-                os.mknod(spot.name, entry.kind | 0o600, os.makedev(*entry.device or (0, 0)), dir_fd=spot.folder)
+                spot.make_special_file(entry.kind | 0o600, *(entry.device or ()))
         self.place(entry, stage)
 
     def link(self, entry: Entry, first_path: bytes) -> None:
@@ -209,14 +218,11 @@ class Placer:
 
     def make_parents(self, path: bytes) -> None:
         """Make the folders above a path that has come without them."""
-        if (parent := parent_of(path)) and not ((status := self._destination.status(parent)) and _is_folder(status)):
+        parent = parent_of(path)
+        if self._destination.nearest_folder(parent) != parent:
             names = parent.split(b"/")
             for depth in range(len(names)):
                 self.make_folder(Entry(b"/".join(names[: depth + 1]), stat.S_IFDIR | 0o777, 0))
-
-
-def _is_folder(status: os.stat_result) -> bool:
-    return stat.S_ISDIR(status.st_mode)
 
 
 def folded(path: bytes) -> str:

@@ -10,7 +10,8 @@ import stat
 
 import msgspec
 
-from ...base.platform.files import read_xattrs
+from ...base.platform.attributes import has_xattrs
+from ...base.platform.files import device_numbers
 from ...base.text import counted
 from ..disk.history import History
 from ..disk.index import Index
@@ -38,13 +39,17 @@ _Group = list[tuple[int | None, Entry]]
 
 
 class Options(msgspec.Struct, frozen=True):
+    """The client's flags that bear on a target."""
+
     archive: bool = False
     delete: bool = False
     force: bool = False
     """Whether to go on despite evidence of a mistake."""
 
 
-class Plan:
+class FolderPlan:
+    """What a delivery must build, keep, link and remove in a folder."""
+
     def __init__(
         self,
         choice: Choice,
@@ -56,7 +61,7 @@ class Plan:
         options: Options,
         history: History,
     ) -> None:
-        """Raises WrongFolderError if `--delete` seems to have the wrong folder."""
+        """Make the plan. Raises WrongFolderError if `--delete` seems to have the wrong folder."""
         self._choice, self._destination, self._shortfall = choice, destination, shortfall
         self._is_exact = options.archive
         manifest = choice.manifest
@@ -74,7 +79,7 @@ class Plan:
         self.links: list[tuple[Entry, bytes]] = []
         """The further names of hard links, each with the first."""
         self.copies: list[tuple[Entry, bytes]] = []
-        """The same, on disks without hard links. Each is also planned as an entry of its own."""
+        """Hard links that become copies, on disks without links. Each is also planned as an entry of its own."""
         self.present: dict[bytes, os.stat_result] = {}
         """What is there under a chosen path, and is of the right kind."""
         self.extras: list[bytes] = []
@@ -110,7 +115,7 @@ class Plan:
         return sorted(self.spellings.listed_names.keys() & self.present.keys())
 
     def changes(self) -> list[tuple[str, bytes]]:
-        """Each action with its path. That of a folder to be written ends in '/'."""
+        """Each action with its path. The path of a folder to be written ends in '/'."""
         written = [self._choice.files[file].path for file in self.builds] + [entry.path for entry in self.creations]
         written += [path + b"/" for path in self.new_folders]
         kept = {entry.path: self.present[entry.path] for entry in self.kept}
@@ -193,13 +198,13 @@ class Plan:
                 self._shortfall.passed_over[entry.path] = f"it is a {kind_text(entry.mode)}, which needs --archive"
             elif not self._shortfall.covers(entry.path):
                 with self._shortfall.trying(entry.path):
-                    if self._can_be_kept(entry):
+                    if self._is_supported(entry):
                         self._look_at(entry)
                         groups.setdefault(self._group_of(entry), []).append((number, entry))
         return list(groups.values())
 
-    def _can_be_kept(self, entry: Entry) -> bool:
-        """Whether its disk has this kind of entry. If not, that is noted, or with `--archive` raised."""
+    def _is_supported(self, entry: Entry) -> bool:
+        """Whether an entry's disk supports its kind. If not, it is passed over, or with `--archive` it fails."""
         if entry.kind != stat.S_IFLNK:
             return True
         status = self._destination.status(entry.path)
@@ -212,6 +217,7 @@ class Plan:
         return False
 
     def _look_at(self, entry: Entry) -> None:
+        """Note what lies at an entry's path. Raises ObstacleError if it is of another kind, and must stay."""
         if parent_of(entry.path) in self.new_folders:
             return
         if status := self._destination.status(self.spellings.listed_path(entry.path)):
@@ -223,7 +229,7 @@ class Plan:
                 raise in_the_way(status.st_mode)
 
     def _group_of(self, entry: Entry) -> object:
-        """Hard links cannot span mounts, so each mount gets a copy."""
+        """A key that the names of one inode share. Hard links cannot span mounts, so each mount gets a copy."""
         if not entry.inode:
             return entry.path
         with contextlib.suppress(OSError):
@@ -241,6 +247,7 @@ class Plan:
         self.copies += [(entry, first.path) for _, entry in group[1:]]
 
     def _decide(self, group: _Group) -> None:
+        """Keep or make one name of an inode, and link the others to it."""
         entries = [entry for _, entry in group]
         first = next((entry for entry in entries if self._may_keep(entry, entries)), None)
         if first:
@@ -248,7 +255,10 @@ class Plan:
             self.kept.append(first)
         else:
             number, first = group[0]
-            self.creations.append(first) if number is None else self.builds.append(number)
+            if number is None:
+                self.creations.append(first)
+            else:
+                self.builds.append(number)
         self.links += [(entry, first.path) for entry in entries if entry is not first]
 
     def _may_keep(self, entry: Entry, group: list[Entry]) -> bool:
@@ -267,7 +277,7 @@ class Plan:
         return status.st_nlink == sum(bool(other and os.path.samestat(other, status)) for other in others)
 
     def has_attributes(self, entry: Entry) -> bool:
-        """Whether an entry that is there has them, as far as its disk can keep them."""
+        """Whether an entry that is there has its attributes, as far as its disk can keep them."""
         status = self.present[entry.path]
         wanted = attributes.exact(entry) if self._is_exact else attributes.for_kept(entry, status)
         return self._are_nearly_on(wanted, entry)
@@ -286,9 +296,9 @@ class Plan:
             return self.index.records.get(entry.path) == entry.content and self.index.stamps[entry.path][:4] == stamp
         if entry.kind == stat.S_IFLNK:
             with self._destination.spot(entry.path) as spot:
-                return os.readlink(spot.name, dir_fd=spot.folder) == entry.content
-        return entry.device in (None, (os.major(status.st_rdev), os.minor(status.st_rdev)))
+                return spot.read_link() == entry.content
+        return entry.device in (None, device_numbers(status))
 
     def _has_xattrs(self, entry: Entry) -> bool:
         with self._destination.spot(entry.path) as spot:
-            return attributes.are_same_xattrs(read_xattrs(spot.location), entry.xattrs or {})
+            return has_xattrs(spot, entry.xattrs or {})

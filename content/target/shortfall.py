@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import msgspec
 
 from ...base.errors import JobError
+from ...base.platform.files import space_of
 from ..formats.entries import ancestors_of, joined, kind_text, shown
 
 # What failed may have given a few inodes back since.
@@ -34,14 +35,17 @@ def lacks_inodes(location: bytes) -> bool:
     while location != os.path.dirname(location) and (os.path.islink(location) or not os.path.isdir(location)):
         location = os.path.dirname(location)
     try:
-        status = os.statvfs(location)
+        space = space_of(location)
     except OSError:
         return False
-    has_bytes = not status.f_blocks or status.f_bavail > status.f_ffree
-    return status.f_files > 0 and status.f_ffree <= _FEW_INODES and has_bytes
+    if space.free_inodes is None or space.free_inodes > _FEW_INODES:
+        return False
+    return space.free_blocks is None or space.free_blocks > space.free_inodes
 
 
 class Shortfall(msgspec.Struct):
+    """The reason for each path that a delivery into `root` has left out."""
+
     root: bytes = b""
     failed: dict[bytes, str] = {}
     """What was asked for, and is not there as it should be."""
@@ -53,10 +57,11 @@ class Shortfall(msgspec.Struct):
         self.passed_over |= other.passed_over
 
     def covers(self, path: bytes) -> bool:
+        """Whether this path, or a folder above it, has failed."""
         return bool(self.failed) and any(other in self.failed for other in (path, *ancestors_of(path)))
 
     def note(self, path: bytes, error: OSError, verb: str = "written") -> None:
-        """A full disk is no fault of one path, and ends the delivery."""
+        """Note why a path has failed. A full disk is no fault of one path, so it raises JobError instead."""
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             if error.errno == errno.EDQUOT:
                 cause = "has reached a quota, of bytes or of inodes; make room or have it raised,"

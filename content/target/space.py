@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from ...base.platform.files import allocated_size
 from ...base.text import size_text
 from ..formats.entries import parent_of
 from .destination import Destination
@@ -19,12 +20,14 @@ _STAGING_INODES = 2
 
 
 class Need(NamedTuple):
+    """The room that it takes to build one file."""
+
     folder: bytes
-    """One that exists, on the file's disk."""
+    """An existing folder on the file's disk."""
     size: int
-    """What its stage has yet to take."""
+    """The bytes that the file's stage has yet to take."""
     freed_size: int
-    """What the file that it replaces gives back."""
+    """The bytes that the replaced file gives back."""
     inodes: int = 1
     freed_inodes: int = 0
 
@@ -35,25 +38,27 @@ class Need(NamedTuple):
         return grows, -self.freed_size if grows else self.size, -self.freed_inodes
 
 
-class Space:
+class Budget:
+    """Weighs the needs of files, by their numbers, against what is free on their disks."""
+
     def __init__(self, destination: Destination, needs: dict[int, Need]) -> None:
         self._destination, self._needs = destination, needs
         self._disks = {folder: destination.mount_of(folder)[0] for folder in {need.folder for need in needs.values()}}
         self._folders = {disk: folder for folder, disk in self._disks.items()}
 
     def _free_sizes(self) -> dict[int, float]:
-        sizes = {disk: self._destination.free_size(folder) for disk, folder in self._folders.items()}
+        sizes = {disk: self._destination.space(folder).free_size for disk, folder in self._folders.items()}
         return {disk: math.inf if size is None else size for disk, size in sizes.items()}
 
     def _free_inodes(self) -> dict[int, float]:
-        counts = {disk: self._destination.free_inodes(folder) for disk, folder in self._folders.items()}
+        counts = {disk: self._destination.space(folder).free_inodes for disk, folder in self._folders.items()}
         return {disk: math.inf if count is None else count for disk, count in counts.items()}
 
     def _disk_of(self, file: int) -> int:
         return self._disks[self._needs[file].folder]
 
     def fitting(self, files: Iterable[int]) -> list[int]:
-        """All of these if they can be staged together, or else those whose turn it is."""
+        """The files to build now: all if they fit together, or else as many as fit in the order of `Need.turn`."""
         files = list(files)
         if len(self._first_fitting(files)) == len(files):
             return files
@@ -61,7 +66,8 @@ class Space:
 
     def _first_fitting(self, files: list[int]) -> list[int]:
         # Some drivers make their count of inodes up. So it only makes batches smaller, and never refuses a file.
-        free, inodes = self._free_sizes(), {disk: count or math.inf for disk, count in self._free_inodes().items()}
+        free = self._free_sizes()
+        inodes = {disk: count or math.inf for disk, count in self._free_inodes().items()}
         chosen = list[int]()
         for file in files:
             need, disk = self._needs[file], self._disk_of(file)
@@ -73,23 +79,26 @@ class Space:
                 break  # Later files would take the room that this one is waiting for.
         return chosen
 
-    def hopeless(self) -> dict[int, str]:
+    def unfitting(self) -> dict[int, str]:
         """The files that will not fit even if each is replaced in its turn, with the reason."""
-        free, freed, growth, refused = self._free_sizes(), Counter[int](), Counter[int](), {}
+        free = self._free_sizes()
+        freed, growth = Counter[int](), Counter[int]()
+        refused = {}
         for file, need in self._needs.items():
             freed[self._disk_of(file)] += need.freed_size
         for file, need in self._needs.items():
             disk = self._disk_of(file)
             if need.size > free[disk] + freed[disk] - need.freed_size:
-                refused[file] = self.complaint(file, free[disk])
+                refused[file] = self.why_too_full(file, free[disk])
             else:
                 growth[disk] += need.size - need.freed_size
         for file, need in self._needs.items():
-            if file not in refused and growth[disk := self._disk_of(file)] > free[disk] and need.size > need.freed_size:
+            disk = self._disk_of(file)
+            if file not in refused and growth[disk] > free[disk] and need.size > need.freed_size:
                 refused[file] = _too_full(growth[disk], free[disk])
         return refused
 
-    def complaint(self, file: int, free_size: float | None = None) -> str:
+    def why_too_full(self, file: int, free_size: float | None = None) -> str:
         return _too_full(
             self._needs[file].size, self._free_sizes()[self._disk_of(file)] if free_size is None else free_size
         )
@@ -102,10 +111,11 @@ class Space:
         `extras` has each folder after what is in it, and so has the result. Useful ones go last. What earlier
         runs have `staged` counts as room, since it is either used or discarded.
         """
-        free_sizes, free_inodes, chosen = self._free_sizes(), self._free_inodes(), set[bytes]()
+        free_sizes, free_inodes = self._free_sizes(), self._free_inodes()
+        chosen = set[bytes]()
         for status in staged:
             if status.st_dev in free_sizes:
-                free_sizes[status.st_dev] += 512 * status.st_blocks
+                free_sizes[status.st_dev] += allocated_size(status)
                 free_inodes[status.st_dev] += 1
         for disk in self._folders:
             size, inodes = self._peak(disk)
@@ -144,7 +154,7 @@ class Space:
                     folders.append((0, [path]))
                 else:
                     files.setdefault(status.st_ino, (status, []))[1].append(path)
-        freed = [(512 * status.st_blocks, paths) for status, paths in files.values() if len(paths) >= status.st_nlink]
+        freed = [(allocated_size(status), paths) for status, paths in files.values() if len(paths) >= status.st_nlink]
         # A folder can go only once it is empty, so the names that free nothing hold theirs back.
         staying = [path for status, paths in files.values() if len(paths) < status.st_nlink for path in paths]
         held = set(map(parent_of, staying))

@@ -8,33 +8,40 @@ import contextlib
 import os
 import re
 import stat
-import sys
 from collections.abc import Container, Iterable
 
 from blake3 import blake3
 
+from ...base.platform.attributes import inheritance
+from ...base.platform.processes import user_id
 from ..formats.entries import STAGING, Entry, joined, parent_of
-from .destination import Destination, Spot
+from .destination import Destination
 
-PART, OLD, RELAYED = b"part", b"old", b"relay"
+# The kinds of staged names, which are their suffixes.
+PART = b"part"  # An unfinished file, which a later run can resume.
+OLD = b"old"  # A name that is needed only during one run.
+RELAYED = b"relay"  # An unfinished file that comes in parts.
 _OWN_NAME = re.compile(rb"[0-9a-f]{32}\.(part|old|relay)")
 
 
 class Staging:
+    """Hands out *stages*, which are names in staging folders, and clears them away."""
+
     def __init__(self, destination: Destination) -> None:
         self._destination = destination
         self._homes: dict[bytes, tuple[bytes | None, object]] = {}
+        """For each folder, the folder whose staging folder serves it, and what it hands down to new files."""
         self._used: set[bytes] = set()
-        self._open: set[bytes] = set()
+        self._ready: set[bytes] = set()
 
     def survey(self, left: Iterable[bytes] = ()) -> None:
         """Forget what is known of the folders, and take over the staging folders that an earlier run `left`."""
         self._homes.clear()
-        self._open.clear()
+        self._ready.clear()
         self._used.update(left)
 
     def note_like_parent(self, folder: bytes) -> None:
-        """A folder that we have just made needs no looking at."""
+        """Note that a folder which we have just made is served by its parent's staging folder."""
         if self._home_of(parent_of(folder)) is not None:
             self._homes[folder] = self._homes[parent_of(folder)]
 
@@ -44,7 +51,7 @@ class Staging:
         return {b"", *(home for home, _ in self._homes.values() if home)}
 
     def part_for(self, file: Entry, *, is_at_top: bool = False) -> bytes:
-        """The name depends on the content, so that a later run can resume it."""
+        """A file's stage. Its name depends on the content, so that a later run can resume it."""
         return self._path(b"" if is_at_top else file.path, blake3(file.path + b"\0" + file.content).hexdigest(16), PART)
 
     def spare_for(self, path: bytes, kind: bytes = OLD) -> bytes:
@@ -58,7 +65,7 @@ class Staging:
     def _path(self, path: bytes, name: str, kind: bytes) -> bytes:
         home = self._home_of(parent_of(path))
         staging = joined(b"" if home is None else home, STAGING)
-        if staging not in self._open:
+        if staging not in self._ready:
             self._make(staging)
         return b"%s/%s.%s" % (staging, name.encode(), kind)
 
@@ -71,8 +78,8 @@ class Staging:
             unknown.append(parent_of(unknown[-1]))
         for path in (path for path in reversed(unknown) if path not in self._homes):
             with self._destination.folder(path) as spot:
-                traits = self._destination.mount_of(path), _inheritance(spot)
-                is_writable = os.access(spot.name, os.W_OK | os.X_OK, dir_fd=spot.folder)
+                traits = self._destination.mount_of(path), inheritance(spot)
+                is_writable = spot.is_writable_folder()
             home, parents_traits = self._homes.get(parent_of(path), (None, None))
             if home is None or traits != parents_traits:
                 home = path if is_writable else None
@@ -83,39 +90,40 @@ class Staging:
         with self._destination.spot(staging) as spot:
             status = spot.status()
             if status and stat.S_ISLNK(status.st_mode):
-                os.unlink(spot.name, dir_fd=spot.folder)
+                spot.remove_file()
             if not status or not stat.S_ISDIR(status.st_mode):
-                os.mkdir(spot.name, 0o700, dir_fd=spot.folder)
-            elif status.st_uid != os.geteuid() or status.st_mode & 0o777 != 0o700:
+                spot.make_folder(0o700)
+            elif status.st_uid != user_id() or status.st_mode & 0o777 != 0o700:
                 with contextlib.suppress(PermissionError):  # Some file systems have one owner and mode for all.
-                    os.chown(spot.name, os.geteuid(), -1, dir_fd=spot.folder, follow_symlinks=False)
-                    spot.chmod(status.st_mode & stat.S_ISGID | 0o700)
+                    spot.set_owner(user_id())
+                    spot.set_mode(status.st_mode & stat.S_ISGID | 0o700)
         self._used.add(staging)
-        self._open.add(staging)
+        self._ready.add(staging)
 
     def is_fresh(self) -> bool:
         """Whether we may stage at the top, and no earlier run has left anything unfinished there."""
         try:
-            return self._home_of(b"") is not None and not self._own(PART)
+            return self._home_of(b"") is not None and not self._own_files(PART)
         except OSError:
             return False
 
     def left_parts(self) -> dict[bytes, os.stat_result]:
         """The unfinished files of earlier runs. Anything else under such a name could lead outside, and is removed."""
         parts = {}
-        for path, status in self._own(PART):
+        for path, status in self._own_files(PART):
             if stat.S_ISREG(status.st_mode) and status.st_nlink == 1:
                 parts[path] = status
             else:
                 self.discard(path)
         return parts
 
-    def _own(self, *kinds: bytes) -> list[tuple[bytes, os.stat_result]]:
+    def _own_files(self, *kinds: bytes) -> list[tuple[bytes, os.stat_result]]:
         found = []
         for staging in sorted(self._used):
             with contextlib.suppress(OSError):
                 for name, status in self._destination.contents(staging).items():
-                    if (match := _OWN_NAME.fullmatch(name)) and match[1] in kinds:
+                    match = _OWN_NAME.fullmatch(name)
+                    if match and match[1] in kinds:
                         found.append((joined(staging, name), status))
         return found
 
@@ -125,20 +133,12 @@ class Staging:
 
     def clear(self, *kinds: bytes, within: bytes = b"", keep: Container[bytes] = ()) -> None:
         """Remove our own files of these kinds, and each staging folder `within` a folder that is then empty."""
-        for path, _ in self._own(*kinds) if kinds else ():
-            if path not in keep:
-                self.discard(path)
+        if kinds:
+            for path, _ in self._own_files(*kinds):
+                if path not in keep:
+                    self.discard(path)
         for staging in sorted(path for path in self._used if not within or path.startswith(within + b"/")):
-            self._open.discard(staging)
+            self._ready.discard(staging)
             with contextlib.suppress(OSError), self._destination.spot(staging) as spot:
-                os.rmdir(spot.name, dir_fd=spot.folder)
+                spot.remove_folder()
                 self._used.remove(staging)
-
-
-def _inheritance(folder: Spot) -> tuple[int | None, bytes | None]:
-    """The group and the ACL that a folder gives to what is made in it."""
-    status, acl = os.fstat(folder.folder), None
-    if sys.platform == "linux":
-        with contextlib.suppress(OSError):
-            acl = os.getxattr(folder.location, b"system.posix_acl_default")
-    return status.st_gid if status.st_mode & stat.S_ISGID else None, acl

@@ -20,7 +20,8 @@ from xorcast.client.core.protocol import ClientCore
 from xorcast.content.disk.index import Indexer
 from xorcast.content.target.choice import select
 from xorcast.content.target.destination import Destination
-from xorcast.content.target.folder import FolderTarget, Options
+from xorcast.content.target.folder import FolderTarget
+from xorcast.content.target.plan import Options
 from xorcast.content.target.staging import OLD, Staging
 from xorcast.content.target.store import Store
 from xorcast.emulator import world as emulation

@@ -3,12 +3,13 @@
 import contextlib
 
 from xorcast.content.disk.index import Indexer
-from xorcast.content.source.bases import Old
+from xorcast.content.source.bases import OldRelease
 from xorcast.content.source.library import Library
 from xorcast.content.source.release import Source
 from xorcast.content.target.choice import select
 from xorcast.content.target.destination import Destination
-from xorcast.content.target.folder import FolderTarget, Options
+from xorcast.content.target.folder import FolderTarget
+from xorcast.content.target.plan import Options
 from xorcast.content.target.staging import OLD, Staging
 from xorcast.content.target.store import Store
 from xorcast.emulator.engine import Engine
@@ -32,7 +33,7 @@ class Site(Engine):
         )
 
     def library(self, source, exclude=(), bases=()):
-        library = Library(release_of(source, exclude), PACKET_SIZE, [Old(release_of(base)) for base in bases])
+        library = Library(release_of(source, exclude), PACKET_SIZE, [OldRelease(release_of(base)) for base in bases])
         return self.stack.enter_context(contextlib.closing(library))
 
     def finish(self):
