@@ -1,3 +1,3 @@
-"""What every package uses: errors, wording, optional extras, arrays and ranges. Internal to xorcast."""
+"""What every package uses: errors, wording, arrays, sets of packets and the system's calls. Internal to xorcast."""
 
 __all__: list[str] = []

@@ -22,6 +22,7 @@ _METHODS = ("__init__", "__aenter__", "__anext__", "wait", "stay_forever", "serv
 
 
 def naming_arguments(target: _T) -> _T:
+    """Decorate a public function or class, so that its errors say `hold_ms` where a command says --hold."""
     if not isinstance(target, type):
         return cast(_T, _wrapped(target, target))
     for name in _METHODS:
@@ -36,7 +37,7 @@ def _wrapped(function: Callable[..., Any], owner: Callable[..., Any]) -> Callabl
         try:
             return function(*arguments, **options)
         except XorcastError as error:
-            _rename(error, owner)
+            _replace_flags(error, owner)
             raise
 
     @functools.wraps(function)
@@ -44,13 +45,13 @@ def _wrapped(function: Callable[..., Any], owner: Callable[..., Any]) -> Callabl
         try:
             return await function(*arguments, **options)
         except XorcastError as error:
-            _rename(error, owner)
+            _replace_flags(error, owner)
             raise
 
     return call_async if inspect.iscoroutinefunction(function) else call
 
 
-def _rename(error: XorcastError, owner: Callable[..., Any]) -> None:
+def _replace_flags(error: XorcastError, owner: Callable[..., Any]) -> None:
     """A flag stands for the argument of its name, which may also say its unit: `--hold` for `hold_ms`."""
     if is_command.get():
         return

@@ -7,7 +7,7 @@ import re
 from .errors import InputError
 from .text import printable
 
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8"),
@@ -61,8 +61,14 @@ def refuse_other_kinds(data: bytes) -> None:
 
 
 def decode(data: bytes, encoding: str | None, remedy: str = "give --encoding") -> str:
+    """The text, with plain line endings. A byte order mark overrides `encoding`; with neither, it is guessed.
+
+    `remedy` is the advice to give if the encoding turns out wrong.
+    """
     refuse_other_kinds(data)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _guess(data, remedy)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), encoding) or _guess_encoding(
+        data, remedy
+    )
     try:
         text = data.decode(encoding)
     except LookupError:
@@ -75,7 +81,8 @@ def decode(data: bytes, encoding: str | None, remedy: str = "give --encoding") -
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _guess(data: bytes, remedy: str) -> str:
+def _guess_encoding(data: bytes, remedy: str) -> str:
+    """UTF-16 shows by its zero bytes, and UTF-8 by being valid. Anything else is some code page."""
     even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
     if 8 * max(even, odd) > len(data[:4096]):
         return "utf-16-be" if even > odd else "utf-16-le"

@@ -8,7 +8,9 @@ from . import loops
 from .arrays import Bools, Ints, spans
 
 # Truth tables for `_merge`: bit (in_left + 2 * in_right) says whether the result has the number.
-_UNION, _INTERSECTION, _DIFFERENCE = 0b1110, 0b1000, 0b0010
+_UNION = 0b1110
+_INTERSECTION = 0b1000
+_DIFFERENCE = 0b0010
 _NO_EDGES = np.zeros(0, np.int64)
 
 
@@ -34,6 +36,7 @@ class Ranges:
 
     @staticmethod
     def of_ordered(numbers: Ints) -> "Ranges":
+        """The set of these numbers, which are in rising order."""
         return Ranges(_join(numbers, numbers, 1))
 
     @staticmethod
@@ -81,7 +84,9 @@ class Ranges:
         return len(self.edges) > 0
 
     def __len__(self) -> int:
-        return int(self._sizes().sum()) if len(self.edges) > 2 else self.stop - sum(self.edges[:1].tolist())
+        if len(self.edges) > 2:
+            return int(self._sizes().sum())
+        return self.stop - int(self.edges[0]) if len(self.edges) else 0  # One range is quicker without numpy.
 
     @property
     def stop(self) -> int:
@@ -94,7 +99,7 @@ class Ranges:
         return found
 
     def touches(self, starts: Ints, stops: Ints) -> Bools:
-        """Whether it has any number of each of these ranges, none of which is empty."""
+        """For each of these non-empty ranges, whether the set has any number in it."""
         places = self.edges.searchsorted(starts, "right")
         touched: Bools = (places & 1 == 1) | (places != self.edges.searchsorted(stops))
         return touched

@@ -7,7 +7,10 @@ from pathlib import Path
 def write_in_one_step(
     path: Path, data: bytes, mode: int | None = None, *, replaces: bool = True, is_durable: bool = False
 ) -> None:
-    """Without a `mode`, the umask decides. Unless it `replaces`, a file that is there raises FileExistsError."""
+    """Write to a temporary name beside `path`, and then give the file its name.
+
+    Without a `mode`, the umask decides. With `replaces` off, a file that is already there raises FileExistsError.
+    """
     from .platform.files import set_mode  # The emulator imports the code for keys, but stores none.
 
     draft = path.with_name(f".{path.name}.{os.getpid()}")

@@ -13,7 +13,8 @@ def printable(text: str) -> str:
 def _scaled(value: float, unit: str) -> str:
     power = 0
     while abs(value) >= 999.95 and power < len(_PREFIXES) - 1:
-        value, power = value / 1000, power + 1
+        value /= 1000
+        power += 1
     return f"{value:.{1 if power else 0}f} {_PREFIXES[power]}{unit}"
 
 
@@ -35,14 +36,20 @@ def counted(count: int, noun: str) -> str:
 
 
 def listed(items: Iterable[str], most: int | None, separator: str = ", ") -> str:
+    """Join the items. Those past the first `most` are only counted, unless there is just one of them."""
     items = list(items)
-    hidden = len(items[most:]) if most is not None and len(items) > most + 1 else 0
-    return separator.join([*items[:most], f"{hidden:,} more"] if hidden else items)
+    if most is not None and len(items) > most + 1:
+        items[most:] = [f"{len(items) - most:,} more"]
+    return separator.join(items)
 
 
 def awaited_text(count: int, names: list[str], left_s: float | None) -> str:
-    """What follows "waiting for"."""
+    """Say which `count` clients a station waits for, and for how long. It may know the names of only some."""
     shown = names[:4] if count > 5 else names
-    who = listed([*shown, *([f"{count - len(shown):,} more"] if count > len(shown) else [])], None)
-    who = who if names else counted(count, "more client")
+    if not names:
+        who = counted(count, "more client")
+    elif count > len(shown):
+        who = ", ".join([*shown, f"{count - len(shown):,} more"])
+    else:
+        who = ", ".join(shown)
     return who if left_s is None else f"{who}, for at most {time_text(left_s)}"

@@ -27,13 +27,14 @@ from .errors import InputError, JobError
 from .platform.processes import interrupts_blocked
 
 Note = Callable[[float], None]
+"""A job calls this with the share of its work that is done."""
 T = TypeVar("T")
 
 _NOTE_PERIOD_S = 0.1
 
 log = logging.getLogger("xorcast")
 
-_news: Any = None
+_to_parent: Any = None
 """In a worker, the queue to its parent."""
 
 
@@ -41,13 +42,13 @@ _news: Any = None
 def in_processes(jobs: Sequence[Callable[[Note], T]]) -> Iterator[tuple[list[Future[T]], Callable[[], list[float]]]]:
     """Start the jobs. Yield their futures, and a function that gives their shares done. Leaving ends all workers."""
     context = loky.backend.get_context("loky")
-    news = context.SimpleQueue()
+    queue = context.SimpleQueue()
     lifeline, held_end = context.Pipe(duplex=False)
     shares = [0.0] * len(jobs)
 
     def read_shares() -> list[float]:
-        while not news.empty():
-            item = news.get()
+        while not queue.empty():
+            item = queue.get()
             if isinstance(item, logging.LogRecord):
                 logging.getLogger(item.name).handle(item)
             else:
@@ -59,10 +60,10 @@ def in_processes(jobs: Sequence[Callable[[Note], T]]) -> Iterator[tuple[list[Fut
         min(len(jobs), loky.cpu_count()),
         context=context,
         initializer=_prepare_worker,
-        initargs=(news, lifeline, log.getEffectiveLevel()),
+        initargs=(queue, lifeline, log.getEffectiveLevel()),
         env={"OPENBLAS_NUM_THREADS": "1"},  # The workers fill the cores already.
     )
-    with lifeline, held_end, contextlib.closing(news):
+    with lifeline, held_end, contextlib.closing(queue):
         try:
             with interrupts_blocked():  # Workers inherit that, so Ctrl-C prints no traceback while they start.
                 futures = [pool.submit(_run_job, job, number) for number, job in enumerate(jobs)]
@@ -79,16 +80,18 @@ def in_processes(jobs: Sequence[Callable[[Note], T]]) -> Iterator[tuple[list[Fut
 
 
 class _ParentHandler(logging.handlers.QueueHandler):
+    """Sends a worker's log records to its parent."""
+
     def enqueue(self, record: logging.LogRecord) -> None:
-        _news.put(record)
+        _to_parent.put(record)
 
 
-def _prepare_worker(news: Any, lifeline: Connection, log_level: int) -> None:
-    global _news
-    _news = news
+def _prepare_worker(queue: Any, lifeline: Connection, log_level: int) -> None:
+    global _to_parent
+    _to_parent = queue
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     log.setLevel(log_level)
-    log.addHandler(_ParentHandler(news))
+    log.addHandler(_ParentHandler(queue))
     threading.Thread(target=_exit_with_parent, args=(lifeline,), daemon=True).start()
 
 
@@ -105,6 +108,6 @@ def _run_job(job: Callable[[Note], T], number: int) -> T:
         nonlocal due
         if time.monotonic() >= due:
             due = time.monotonic() + _NOTE_PERIOD_S
-            _news.put((number, share))
+            _to_parent.put((number, share))
 
     return job(note)

@@ -31,7 +31,7 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.content.formats.images import wrapping_by_footer, wrapping_by_head
     from xorcast.content.formats.layout import Layout
     from xorcast.content.formats.manifest import Manifest
-    from xorcast.content.formats.outlines import HEAD_SIZE, Survey
+    from xorcast.content.formats.outlines import HEAD_SIZE, ImageWatcher
     from xorcast.content.formats.parts import Part
     from xorcast.content.source.outbox import Outbox
     from xorcast.content.source.release import Source
@@ -142,7 +142,7 @@ def parse_manifest(data):
 
 def parse_image(data):
     """As a whole image, and as both ends of a longer one."""
-    survey = Survey()
+    survey = ImageWatcher()
     for piece in (data, bytes(HEAD_SIZE), data):
         survey.add(piece)
         if outline := survey.outline:

@@ -86,7 +86,8 @@ class DirectReader:
         self._start = self._stop = 0
 
     def read(self, size: int, offset: int) -> bytes:
-        pieces, stop = [], offset + size
+        pieces = []
+        stop = offset + size
         while offset < stop:
             if not self._start <= offset < self._stop:
                 self._start = self._stop = offset - offset % _BLOCK_SIZE

@@ -34,12 +34,14 @@ Storage = int | tuple[int, int]
 
 
 class Mount(NamedTuple):
+    """One line of the kernel's table of mounts."""
+
     number: int
     device: int
     point: bytes
     source: bytes
     is_writable: bool
-    """Whether the file system is, through this mount or any other."""
+    """Whether the file system can be written, through this mount or any other."""
 
 
 def read_mounts() -> list[Mount]:
@@ -71,7 +73,7 @@ def is_remote(device: int) -> bool:
 
 
 def mount_number(path: bytes, folder: int = AT_FDCWD) -> tuple[int, bool]:
-    """The number of the mount that a path is on, or 0; and whether no later mount can get the same."""
+    """The number of the mount that a path is on, or 0 if unknown; and whether that number is never reused."""
     result = ctypes.create_string_buffer(_STATX.size)
     statx = getattr(libc, "statx", None)
     if not statx or statx(folder, path, _AT_SYMLINK_NOFOLLOW, _STATX_MNT_ID | _STATX_MNT_ID_UNIQUE, result):
@@ -89,7 +91,7 @@ def mount_of_folder(descriptor: int) -> int:
 
 
 def expected_points() -> set[bytes]:
-    """The folders at which /etc/fstab has a disk mounted without anyone's asking."""
+    """The folders at which /etc/fstab has a disk mounted automatically."""
     points = set()
     for fields in map(bytes.split, read_system_file(_FSTAB).splitlines()):
         if len(fields) >= 3 and not fields[0].startswith(b"#") and fields[1].startswith(b"/"):
@@ -113,7 +115,8 @@ def disk_name(point: bytes) -> str:
     except OSError:
         return ""
     try:
-        status, name = os.fstat(descriptor), ""
+        status = os.fstat(descriptor)
+        name = ""
         with contextlib.suppress(OSError):
             # XFS and FAT give their device number here, which a blank disk in the same slot has too.
             if (number := os.fstatvfs(descriptor).f_fsid) not in (0, status.st_dev):
@@ -132,7 +135,7 @@ def storage_of(status: os.stat_result) -> Storage:
 
 
 def written_storage() -> dict[Storage, bytes]:
-    """Each device and image file that lies under a writable file system, with the first mount point of that."""
+    """Each device and image file under a writable file system, with that file system's first mount point."""
     written: dict[Storage, bytes] = {}
     for mount in read_mounts():
         if not mount.is_writable:
@@ -147,7 +150,7 @@ def written_storage() -> dict[Storage, bytes]:
 
 
 def _mounted_storage(mount: Mount) -> Iterator[Storage]:
-    """Btrfs and FUSE have made-up device numbers, so their source is looked up."""
+    """The devices or image files of one mount. Btrfs and FUSE make device numbers up, so their source is used."""
     if os.major(mount.device):
         yield mount.device
     elif mount.source.startswith(b"/") and not mount.source.startswith(b"//"):

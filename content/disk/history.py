@@ -21,22 +21,24 @@ class Limits(msgspec.Struct, frozen=True):
     has_hard_links: bool = True
     has_times: bool = True
     time_error_ns: int = 0
-    """The most by which it rounds a time."""
+    """The most by which the file system rounds a time."""
     earliest_ns: int = -(1 << 63)
     latest_ns: int = (1 << 63) - 1
 
 
 class Past(msgspec.Struct, frozen=True):
+    """What a client knows of a folder from earlier runs."""
+
     is_mirror: bool = False
     """Whether the folder has held little but what a station served."""
     names: frozenset[bytes] = frozenset()
-    """What has been delivered at its top."""
+    """The names that have been delivered at the folder's top level."""
     limits: dict[int, Limits] = {}
-    """By device, for a dry run, which may not try a disk out."""
+    """What each disk can keep, by its device number. A dry run uses this, as it may not try the disk out."""
 
 
 class History:
-    """Without a folder to be kept in, or where it cannot be saved, it lasts for one run."""
+    """A folder's `Past`, kept beside its memo. If it cannot be kept there, it lasts for one run."""
 
     def __init__(self, memo_folder: Path | None = None, root: bytes = b"") -> None:
         self._path = memo_folder and memo_folder / f"{blake3(root).hexdigest(16)}.history"
@@ -47,7 +49,8 @@ class History:
         try:
             data = self._path.read_bytes()
             if data[:1] == bytes([_VERSION]):
-                self.past, self._is_saved = msgspec.msgpack.decode(data[1:], type=Past), True
+                self.past = msgspec.msgpack.decode(data[1:], type=Past)
+                self._is_saved = True
         except FileNotFoundError:
             self.past = Past(is_mirror=any(self._path.with_suffix(suffix).exists() for suffix in _OLD_MEMO_SUFFIXES))
         except (OSError, msgspec.DecodeError):

@@ -26,14 +26,16 @@ Tap = Callable[[bytes, bytes], None]
 
 
 class Index(msgspec.Struct):
+    """The records of the files in one tree."""
+
     root: bytes
     records: dict[bytes, bytes] = {}
-    """By path. A root that is itself a file has the empty path."""
+    """The records of each file, by its path. A root that is itself a file has the empty path."""
     stamps: dict[bytes, Stamp] = {}
     failures: dict[bytes, str] = {}
-    """Why each other file has no records."""
+    """The reason for each file that has no records."""
     stagings: list[bytes] = []
-    """The staging folders that earlier runs left in it."""
+    """The staging folders that earlier runs left in the tree."""
 
     @property
     def files(self) -> list[Entry]:
@@ -46,7 +48,7 @@ class _BusyError(Exception):
 
 
 class Indexer:
-    """Works in any one thread."""
+    """Reads and hashes files, except those that a memo shows to be unchanged. One thread at a time may use it."""
 
     def __init__(self, memo_folder: Path | None = None, meter: Meter | None = None, *, rehash: bool = False) -> None:
         self._memo_folder, self._rehash = memo_folder, rehash
@@ -70,13 +72,22 @@ class Indexer:
         waits_for_writers: bool = False,
         tap: Tap | None = None,
     ) -> Index:
-        """A file that changes meanwhile is `BUSY`. With `waits_for_writers`, so is one that is open for writing."""
-        index, memo, stamper = Index(root), self._memo(root), Stamper()
+        """Find the records of these files below `root`.
+
+        A file that changes meanwhile fails as `BUSY`. With `waits_for_writers`, so does one that is open for writing.
+        """
+        index = Index(root)
+        memo = self._memo(root)
+        stamper = Stamper()
         by_inode: dict[tuple[int, int], bytes] = {}
         with self.meter.measuring("indexing", sum(map(_stored_size, files.values()))):
             for path, status in files.items():
-                location, inode, size = joined(root, path), (status.st_dev, status.st_ino), _stored_size(status)
-                stamp, done_size, started_ns = stamper.stamp(location, status), self.meter.done_size, time.time_ns()
+                location = joined(root, path)
+                inode = status.st_dev, status.st_ino
+                size = _stored_size(status)
+                stamp = stamper.stamp(location, status)
+                done_size = self.meter.done_size
+                started_ns = time.time_ns()
                 records = by_inode.get(inode)
                 if records is None:
                     records = memo.recall(path, stamp, is_sparse=size < status.st_size)
@@ -96,7 +107,7 @@ class Indexer:
         return index
 
     def index_device(self, location: bytes, tap: Tap | None = None) -> bytes:
-        """Raises OSError. Nothing tells whether a device has changed between runs, so it is always read."""
+        """A device's records, or OSError. Nothing tells whether it has changed between runs, so it is always read."""
         descriptor = open_to_read(location)
         try:
             size = os.lseek(descriptor, 0, os.SEEK_END)
@@ -134,7 +145,7 @@ class Indexer:
             if waits_for_writers and has_writer(descriptor):
                 raise _BusyError
             records = b"".join(cut(self._metered(read_runs(descriptor, 0, status.st_size))))
-            if version_of(os.fstat(descriptor)) != version_of(status):
+            if content_version(os.fstat(descriptor)) != content_version(status):
                 raise _BusyError
             return records
         finally:
@@ -147,6 +158,8 @@ class Indexer:
 
 
 def _tapped(path: bytes, tap: Tap | None) -> Cut:
+    """A way of cutting a file that also shows each batch of records to `tap`."""
+
     def cut(runs: Iterable[Run]) -> Iterator[bytes]:
         for records in cutting.cut(runs):
             if tap:
@@ -156,7 +169,7 @@ def _tapped(path: bytes, tap: Tap | None) -> Cut:
     return cut
 
 
-def version_of(status: os.stat_result) -> tuple[int, int, int]:
+def content_version(status: os.stat_result) -> tuple[int, int, int]:
     """What changes with a file's content, but not when it gains or loses a name."""
     return status.st_ino, status.st_size, status.st_mtime_ns
 

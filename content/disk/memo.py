@@ -15,6 +15,7 @@ from typing import TypeVar
 import msgspec
 from blake3 import blake3
 
+from ...base.clock import SECOND_NS
 from ...base.platform.mounts import mount_number, read_only_devices
 from ...base.platform.processes import boot_id
 from ..formats import legacy
@@ -22,9 +23,8 @@ from ..formats.entries import clamped
 from .history import History
 
 _VERSION = 2
-_SECOND_NS = 1_000_000_000
 # A file changed this recently could change again without a new time stamp.
-_SETTLED_NS = 2 * _SECOND_NS
+_SETTLED_NS = 2 * SECOND_NS
 _THIS_RUN = secrets.token_bytes(16)
 
 Stamp = tuple[int, int, int, int, int]
@@ -50,7 +50,7 @@ class Stamper:
 
     def stamp(self, location: bytes, status: os.stat_result) -> Stamp:
         mount = 0
-        if status.st_dev in self._read_only or not status.st_ctime_ns % _SECOND_NS:
+        if status.st_dev in self._read_only or not status.st_ctime_ns % SECOND_NS:
             if status.st_dev not in self._mounts:
                 number, is_unique = mount_number(location)
                 name = b"%s %d %d" % ((is_unique and boot_id()) or _THIS_RUN, number, status.st_dev)
@@ -60,7 +60,7 @@ class Stamper:
 
 
 class Memo:
-    """The memo only saves time, so one that is missing, damaged or cannot be saved is no error."""
+    """One tree's stamps and records. It only saves time, so one that is damaged or cannot be saved is no error."""
 
     def __init__(self, folder: Path | None, root: bytes, *, is_trusted: bool = True) -> None:
         self._folder, self._root = folder, root
@@ -75,6 +75,7 @@ class Memo:
         self._is_dirty = not is_trusted
 
     def recall(self, path: bytes, stamp: Stamp, *, is_sparse: bool) -> bytes | None:
+        """A file's records, if it is unchanged. Those of xorcast 0.1 serve too, unless the file has holes."""
         if old := self._inherited.pop(path, None):
             if (*old[0], 0) == stamp and not is_sparse and not legacy.spells_out_zeros(old[1]):
                 self._records[path] = stamp, old[1]
@@ -83,8 +84,9 @@ class Memo:
         return records if old_stamp == stamp else None
 
     def remember(self, path: bytes, stamp: Stamp, records: bytes, read_ns: int) -> None:
-        """`read_ns` is the time of day at which the file's reading began."""
-        if not read_ns - _SETTLED_NS <= stamp[2] <= time.time_ns() + _SETTLED_NS:
+        """Keep a file's records, unless its ctime is too near `read_ns`, the time of day when reading began."""
+        is_recent = read_ns - _SETTLED_NS <= stamp[2] <= time.time_ns() + _SETTLED_NS
+        if not is_recent:
             self._records[path] = stamp, records
             self._is_dirty = True
 
@@ -99,7 +101,8 @@ class Memo:
 
     def save(self) -> None:
         if self._path and self._is_dirty:
-            self._is_dirty, body = False, msgspec.msgpack.encode(self._records)
+            self._is_dirty = False
+            body = msgspec.msgpack.encode(self._records)
             with contextlib.suppress(OSError):
                 if not self._path.exists():  # A memo without a history would pass for one of an older release.
                     History(self._folder, self._root).update()

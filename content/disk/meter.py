@@ -9,6 +9,8 @@ from ...base.errors import JobError
 
 
 class Meter:
+    """What a thread is doing and how far it has come. Once `stop` is set, its next `advance` raises JobError."""
+
     def __init__(self) -> None:
         self.activity = ""
         """A word such as `indexing`, or nothing between activities."""
@@ -19,6 +21,7 @@ class Meter:
 
     @contextlib.contextmanager
     def measuring(self, activity: str, total_size: int) -> Iterator[None]:
+        """Show an activity for the length of this block. One that it interrupts is shown again afterwards."""
         outer = self.activity, self.done_size, self.total_size
         self.activity, self.done_size, self.total_size = activity, 0, total_size
         self.started_s = time.monotonic()

@@ -56,6 +56,7 @@ class Disk:
         """The files in which packets could not be read or written."""
 
     def descriptor(self, file: int) -> int:
+        """Open a file if need be, closing the one that was used longest ago."""
         if file in self._open:
             self._open.move_to_end(file)
             return self._open[file]
@@ -81,11 +82,11 @@ class Disk:
         return b""
 
     def read_chunks(self, chunks: Ints) -> bytes:
-        """Their bytes, end to end. It is shorter if some cannot be read."""
+        """The bytes of these chunks, end to end. The result is shorter if some cannot be read."""
         return b"".join(self.read_at(*stretch) for stretch in self._places.stretches(chunks))
 
     def read(self, packets: Ints, rows: Bytes) -> tuple[Ints, Ints]:
-        """Return each packet's size and chunk."""
+        """Fill a row for each packet. Return each packet's size and chunk."""
         offsets, sizes, chunks, stretches = self._locate(packets)
         for file, start, stop in stretches:
             try:
@@ -99,12 +100,15 @@ class Disk:
         return sizes, chunks
 
     def write(self, packets: Ints, rows: Bytes) -> tuple[Ints, Ints]:
-        """Packets whose place is in no file that may be written are dropped."""
+        """Write packets, and return their sizes and chunks. One whose file may not be written is dropped."""
         offsets, sizes, chunks, stretches = self._locate(packets)
-        for file, start, stop in (stretch for stretch in stretches if stretch[0] in self._places.openers):
+        for file, start, stop in stretches:
+            if file not in self._places.openers:
+                continue
             try:
                 descriptor = self.descriptor(file)
-                for row in range(_move(descriptor, rows, offsets, sizes, slice(start, stop), is_writing=True), stop):
+                written_stop = _move(descriptor, rows, offsets, sizes, slice(start, stop), is_writing=True)
+                for row in range(written_stop, stop):
                     write_at(descriptor, rows[row, : sizes[row]].tobytes(), int(offsets[row]))  # To learn the error.
             except OSError as error:
                 self.failures[file] = error

@@ -18,13 +18,15 @@ FAILING_MOUNT = frozenset({errno.ENOTCONN, errno.ESTALE, errno.EIO})
 
 
 class Listing:
+    """The status of everything below a folder, and what could not be listed."""
+
     def __init__(self, root: bytes, meter: Meter, excludes: Sequence[bytes] = (), own: Container[bytes] = ()) -> None:
-        """`root` is a folder, and `own` are this program's own files. All are named without any link on the way."""
+        """List `root`, but for this program's `own` files. None of these paths may pass through a link."""
         self.root = root
         self.found: dict[bytes, os.stat_result] = {}
-        """In the order of their paths, which puts each folder before all that is in it."""
+        """Each path's status, sorted by path, which puts a folder before all that is in it."""
         self.unreadable: dict[bytes, str] = {}
-        """The reason for each path that could not be listed. That of a folder ends in '/'."""
+        """The reason for each path that could not be listed. A folder's path ends in '/'."""
         self.stagings: list[bytes] = []
         self.ignored: dict[bytes, str] = {}
         """What lies in the tree but is no part of it, with the reason."""
@@ -100,6 +102,7 @@ class Describer:
 
 
 def unreadable(error: OSError) -> str:
+    """The reason to give for a path that could not be read."""
     advice = "; check its disk or mount" if error.errno in FAILING_MOUNT else ""
     return f"it cannot be read ({error.strerror}){advice}"
 

@@ -16,7 +16,8 @@ FILE_SIZE_MAX = 1 << 60
 RECORD = np.dtype({"names": ["size", "digest", "hole_size"], "formats": [">u4", "V32", ">u8"], "offsets": [0, 4, 4]})
 """A chunk's size and hash. A hole has a `size` of 0, and its own size in the place of the hash."""
 
-_CHUNK, _HOLE = struct.Struct(">I32s"), struct.Struct(">IQ24x")
+_CHUNK = struct.Struct(">I32s")
+_HOLE = struct.Struct(">IQ24x")
 
 
 def record_of(data: bytes | memoryview) -> bytes:
@@ -38,7 +39,7 @@ def record_of_hole(size: int) -> bytes:
 
 
 def sizes_of(records: bytes) -> tuple[int, int]:
-    """The bytes of data, and those of holes."""
+    """How many bytes of data, and how many of holes, these records describe."""
     data_size = hole_size = 0
     for size, other in _HOLE.iter_unpack(records):
         if size:

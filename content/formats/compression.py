@@ -13,9 +13,11 @@ LEVEL_MAX = 19
 LEVEL_USUAL = 3
 MAGIC = b"\x28\xb5\x2f\xfd"
 """What compressed data starts with."""
-open_compressed, ZstdError = zstd.open, zstd.ZstdError
+open_compressed = zstd.open
+ZstdError = zstd.ZstdError
 
-_WINDOW_LOG_MIN, _WINDOW_LOG_MAX = 10, 25
+_WINDOW_LOG_MIN = 10  # The least that zstd takes.
+_WINDOW_LOG_MAX = 25  # 32 MiB, which takes in the largest pack with its bases.
 _Parameter = zstd.CompressionParameter
 
 
@@ -29,7 +31,7 @@ def compress(data: bytes, level: int, base: bytes = b"") -> bytes:
 
 
 def inflate(data: bytes | memoryview, size_max: int, base: bytes = b"") -> bytes:
-    """Raises MalformedError unless `data` is one whole frame within `size_max`. No more than that is ever inflated."""
+    """Decompress one whole frame, or raise MalformedError. No more than `size_max` bytes are ever inflated."""
     options: dict[int, int] = {zstd.DecompressionParameter.window_log_max: _WINDOW_LOG_MAX}
     inflater = zstd.ZstdDecompressor(_prefix(base), options)
     try:
@@ -44,5 +46,5 @@ def inflate(data: bytes | memoryview, size_max: int, base: bytes = b"") -> bytes
 
 
 def _prefix(base: bytes) -> tuple[zstd.ZstdDict, int] | None:
-    """zstd makes no use of fewer than 8 bytes, and Python refuses them."""
+    """A base in the form that zstd takes. It makes no use of fewer than 8 bytes, and Python refuses them."""
     return zstd.ZstdDict(base, is_raw=True).as_prefix if len(base) >= 8 else None

@@ -39,7 +39,8 @@ def records_of(pieces: Sequence[memoryview | int]) -> bytes:
 
 def _batches_of(runs: Iterable[Run]) -> Iterator[list[memoryview | int]]:
     """The chunks and the sizes of the holes that each run completes."""
-    chunker, zeros = Chunker(), 0
+    chunker = Chunker()
+    zeros = 0
     for run in runs:
         batch: list[memoryview | int] = []
         for piece in [run] if isinstance(run, int) else split_zeros(run):
@@ -52,10 +53,12 @@ def _batches_of(runs: Iterable[Run]) -> Iterator[list[memoryview | int]]:
             batch += chunker.add(piece)
         if batch:
             yield batch
-    yield [*(_pass_zeros(chunker, zeros) if zeros else ()), *chunker.finish()]
+    last = _pass_zeros(chunker, zeros) if zeros else []
+    yield [*last, *chunker.finish()]
 
 
 def _pass_zeros(chunker: "Chunker", count: int) -> Sequence[memoryview | int]:
+    """Enough zeros in a row end the data and become a hole. Fewer are data like any other."""
     return [*chunker.finish(), count] if count >= HOLE_SIZE_MIN else chunker.add(bytes(count))
 
 
@@ -67,6 +70,7 @@ class Chunker:
         self._size = 0
 
     def add(self, data: bytes) -> list[memoryview]:
+        """Take the next piece, and return the chunks that are now complete."""
         self._pieces.append(data)
         self._size += len(data)
         if self._size <= CHUNK_SIZE_MAX:

@@ -14,7 +14,8 @@ STAGING = b".xorcast-partial"
 
 PATH_SIZE_MAX = 4096
 _UNSAFE_PARTS = frozenset([b"", b".", b"..", STAGING])
-_TIME_MIN, _TIME_MAX = -(1 << 63), (1 << 63) - 1
+_TIME_MIN = -(1 << 63)
+_TIME_MAX = (1 << 63) - 1
 _KINDS = {
     stat.S_IFREG: "file",
     stat.S_IFDIR: "folder",
@@ -31,14 +32,16 @@ _DevicePart = Annotated[int, msgspec.Meta(ge=0, lt=1 << 31)]
 
 
 class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False, omit_defaults=True):
+    """A file, folder, link or special file, as a manifest or a part describes it."""
+
     path: bytes
     mode: Annotated[int, msgspec.Meta(ge=0, lt=1 << 16)]
-    """Its kind and its permission bits, as in `st_mode`."""
+    """The kind and the permission bits, as in `st_mode`."""
     mtime_ns: Time
     content: bytes = b""
     """A file's records, end to end; or the text of a symbolic link."""
     owner: tuple[Owner, Owner] | None = None
-    """Its user and group. If these are unknown, then so are its permission bits, but for the executable one."""
+    """The user and group. None is from xorcast 0.1, where only the executable bit of `mode` is known."""
     inode: Annotated[int, msgspec.Meta(ge=0)] = 0
     """Entries that share a number other than 0 are hard links to each other."""
     xattrs: dict[bytes, bytes] | None = None
@@ -54,7 +57,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False, omit_default
 
     @property
     def is_well_formed(self) -> bool:
-        """Whether the system can be asked to create it."""
+        """Whether the system could create this entry. A peer may send one that it could not."""
         if self.kind not in _KINDS or (self.xattrs and any(b"\0" in name for name in self.xattrs)):
             return False
         return self.kind != stat.S_IFLNK or (0 < len(self.content) <= PATH_SIZE_MAX and b"\0" not in self.content)
@@ -65,7 +68,7 @@ def kind_text(mode: int) -> str:
 
 
 def clamped(time_ns: int) -> int:
-    """The nearest time that can travel: from the year 1677 to 2262."""
+    """The nearest time that the wire format can hold, which is from the year 1677 to 2262."""
     return min(max(time_ns, _TIME_MIN), _TIME_MAX)
 
 
@@ -74,7 +77,7 @@ def parent_of(path: bytes) -> bytes:
 
 
 def name_of(path: bytes) -> bytes:
-    """The root's own name is '.'."""
+    """The last part of a path, or '.' for the root."""
     return path.rpartition(b"/")[2] or b"."
 
 

@@ -11,6 +11,8 @@ _THEN_SERVE = " && xorcast station raw.img"
 
 
 class Wrapping(NamedTuple):
+    """A format that holds a disk image but is not one, such as gzip or qcow2."""
+
     description: str
     command: str
     """Unpacks the file, whose name goes in the place of the braces, and serves the result."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Ints, spans, starts_of
+from ...base.arrays import Ints, ceil_div, spans, starts_of
 from ...base.errors import MalformedError
 from ...base.ranges import Ranges
 from .chunks import RECORD
@@ -19,14 +19,14 @@ _KEY = np.dtype(f"S{RECORD.itemsize}")
 
 
 class Numbering(NamedTuple):
-    """From the station's offer."""
+    """The size and number of a session's packets, as the station's offer gives them."""
 
     packet_size: int
     packet_count: int
 
 
 class Uses:
-    """The uses in some files, in order: which file each is in, where, and its chunk's record."""
+    """Every place at which some files have a chunk, in order, as arrays: the file, the offset and the record."""
 
     def __init__(self, files: Sequence[Entry]) -> None:
         keys = np.frombuffer(b"".join(file.content for file in files), _KEY)
@@ -53,13 +53,15 @@ class Uses:
         return slice(self.starts[file], self.starts[file + 1])
 
     def holes_in(self, file: int) -> list[tuple[int, int]]:
-        """Where each starts and stops."""
+        """The start and stop of each hole in a file."""
         offsets, sizes = self.offsets[self.in_file(file)], self.sizes[self.in_file(file)]
         edges = zip([0, *(offsets + sizes).tolist()], [*offsets.tolist(), int(self.file_sizes[file])], strict=True)
         return [(start, stop) for start, stop in edges if start < stop]
 
 
 class Layout:
+    """The distinct chunks of some files, and the packet numbers that each one takes."""
+
     def __init__(self, files: Sequence[Entry], packet_size: int, gaps: Sequence[tuple[int, int]] = ()) -> None:
         self.packet_size = packet_size
         self.uses = Uses(files)
@@ -68,13 +70,14 @@ class Layout:
         self.chunk_of_use = self._chunk_of_sorted[sorted_of_use]
         self.first_uses = np.sort(firsts)
         self.chunk_sizes = self.uses.sizes[self.first_uses]
-        self._chunk_starts, self._padded_sizes = starts_of(self.chunk_sizes), np.append(self.chunk_sizes, 0)
-        self.packet_counts = -(-self.chunk_sizes // packet_size)
+        self._chunk_starts = starts_of(self.chunk_sizes)
+        self._padded_sizes = np.append(self.chunk_sizes, 0)
+        self.packet_counts = ceil_div(self.chunk_sizes, packet_size)
         self.packet_starts = starts_of(self.packet_counts)
         self.leave_gaps(gaps)
 
     def leave_gaps(self, gaps: Sequence[tuple[int, int]]) -> None:
-        """Move each named chunk, and all later ones, up by that many packets."""
+        """Leave packet numbers unused. Each gap names the chunk that follows it, and its count of packets."""
         chunks, counts = np.array(gaps, np.int64).reshape(-1, 2).T
         if (chunks >= len(self.packet_starts)).any() or counts.sum(dtype=float) > 1 << 40:
             raise MalformedError("the station's manifest has an impossible gap")
@@ -99,7 +102,7 @@ class Layout:
         return self.uses.keys[self.first_uses[chunks]].tobytes()
 
     def find(self, uses: Uses) -> tuple[Ints, Ints]:
-        """Return those of another tree's uses whose content is in this layout, and their chunks."""
+        """Match another tree against this one. Return which of its uses have a chunk of ours, and those chunks."""
         places = self._sorted_keys.searchsorted(uses.keys)
         found = np.flatnonzero(places < len(self._sorted_keys))
         found = found[self._sorted_keys[places[found]] == uses.keys[found]]

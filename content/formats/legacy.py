@@ -14,6 +14,7 @@ from typing import Annotated, NamedTuple
 import msgspec
 import numpy as np
 
+from ...base.arrays import ceil_div
 from .chunks import CHUNK_SIZE_MAX, FILE_SIZE_MAX, HOLE_SIZE_MIN, RECORD, record_of, sizes_of, split_records
 from .cutting import Chunker, records_of
 from .entries import Entry, Time
@@ -80,7 +81,7 @@ def parse_manifest(data: bytes, packet_size: int) -> Manifest:
     manifest = Manifest(
         folders=[_folder(folder.path, folder.mtime_ns) for folder in old.folders],
         files=[_file(file.path, file.mtime_ns, file.executable, file.chunks) for file in old.files],
-        gaps=[(0, -(-len(data) // packet_size))],
+        gaps=[(0, ceil_div(len(data), packet_size))],
     )
     manifest.check()
     return manifest
@@ -92,36 +93,42 @@ class View(NamedTuple):
     manifest: bytes
     gaps: list[tuple[int, int]]
     obstacle: str | None
-    """Why it cannot be served at all, if so."""
+    """Why such a client cannot be served at all, or None."""
     losses: list[str]
-    """What it does not get."""
+    """What such a client's copy will lack, such as symbolic links."""
 
 
 def view_of(manifest: Manifest, layout: Layout) -> View:
+    """Make the manifest of version 1, and find the packet numbers that version 2 must leave free for it."""
     uses = layout.uses
     hole_sizes = uses.file_sizes - uses.data_sizes
     obstacle = "a pipe" if manifest.shape is Shape.STREAM else None
     if hole_sizes.sum() > _HOLES_SIZE_MAX:
         obstacle = "more than 1 TiB of holes"
     if obstacle:
-        return View(data := _deflate(_Manifest([], [])), [(0, len(data))], obstacle, [])
+        empty = _deflate(_Manifest([], []))
+        return View(empty, [(0, len(empty))], obstacle, [])
     files = [_File(file.path, file.mtime_ns, bool(file.mode & 0o100), file.content) for file in manifest.files]
     gaps: list[tuple[int, int]] = []
     numbered: set[int] = set()
     for index in np.flatnonzero(hole_sizes).tolist():
-        records, use = split_records(files[index].chunks), int(uses.starts[index])
+        records = split_records(files[index].chunks)
+        use = int(uses.starts[index])
         for place, record in enumerate(records):
             if not (hole_size := sizes_of(record)[1]):
                 use += 1
                 continue
             pieces = _pieces_of(hole_size)
             records[place] = b"".join(_record_of_zeros(size) * count for size, count in pieces.items())
-            if count := sum(-(-size // layout.packet_size) for size in pieces.keys() - numbered):
+            count = sum(ceil_div(size, layout.packet_size) for size in pieces.keys() - numbered)
+            if count:
                 gaps.append((int(layout.first_uses.searchsorted(use)), count))
                 numbered.update(pieces)
         files[index].chunks = b"".join(records)
     data = _deflate(_Manifest([_Folder(folder.path, folder.mtime_ns) for folder in manifest.folders], files))
-    return View(data, [(0, -(-len(data) // layout.packet_size)), *gaps], None, _losses(manifest, has_holes=bool(gaps)))
+    return View(
+        data, [(0, ceil_div(len(data), layout.packet_size)), *gaps], None, _losses(manifest, has_holes=bool(gaps))
+    )
 
 
 def _pieces_of(hole_size: int) -> dict[int, int]:
@@ -158,7 +165,10 @@ def cut(runs: Iterable[Run]) -> Iterator[bytes]:
 
 
 def spells_out_zeros(records: bytes) -> bool:
-    """Whether a file's remembered chunks have one that is a hole in version 2. It is of full size, or the last."""
+    """Whether records of version 1 have a chunk of zeros that version 2 would make a hole.
+
+    Such a chunk has the largest size, or is the file's last.
+    """
     last = records[-RECORD.itemsize :]
     size = sizes_of(last)[0]
     return _record_of_zeros(CHUNK_SIZE_MAX) in records or (size >= HOLE_SIZE_MIN and last == record_of(bytes(size)))

@@ -25,6 +25,8 @@ _Count = Annotated[int, msgspec.Meta(ge=0, le=1 << 40)]
 
 
 class Shape(IntEnum):
+    """What kind of thing a station serves."""
+
     FOLDER = 0
     FILE = 1
     """One file or block device."""
@@ -33,6 +35,8 @@ class Shape(IntEnum):
 
 
 class Manifest(msgspec.Struct, frozen=True, array_like=True):
+    """All that a client must know of a release, except its data."""
+
     shape: Shape = Shape.FOLDER
     root: Entry | None = None
     """The served folder's own attributes."""
@@ -41,7 +45,7 @@ class Manifest(msgspec.Struct, frozen=True, array_like=True):
     others: list[Entry] = []
     """Symbolic links and special files."""
     unserved: dict[bytes, str] = {}
-    """The paths that should be here but could not be read, each with the reason. That of a folder ends in '/'."""
+    """The paths that should be here but could not be read, each with the reason. A folder's path ends in '/'."""
     excludes: list[bytes] = []
     gaps: list[tuple[_Count, _Count]] = []
     """Packet numbers that no chunk takes: before which chunk, and how many."""
@@ -63,16 +67,17 @@ class Manifest(msgspec.Struct, frozen=True, array_like=True):
         return [*self.folders, *self.files, *self.others]
 
     def check(self) -> None:
+        """Raise MalformedError for anything that could harm or confuse a client."""
         folders = {b"", *(folder.path for folder in self.folders)}
         seen: set[bytes] = set()
         first_names: dict[int, Entry] = {}
         for entry in self.entries:
             if not is_safe(entry.path) or parent_of(entry.path) not in folders or entry.path in seen:
-                raise _fault(f"the unsafe path '{shown(entry.path[:200])}'")
+                raise _malformed(f"the unsafe path '{shown(entry.path[:200])}'")
             seen.add(entry.path)
             first = first_names.setdefault(entry.inode, entry) if entry.inode else entry
             if not entry.is_well_formed or (first.kind, first.content) != (entry.kind, entry.content):
-                raise _fault(f"the impossible entry '{shown(entry.path[:200])}'")
+                raise _malformed(f"the impossible entry '{shown(entry.path[:200])}'")
         if (
             any(folder.kind != stat.S_IFDIR for folder in self.folders)
             or any(file.kind != stat.S_IFREG for file in self.files)
@@ -81,25 +86,25 @@ class Manifest(msgspec.Struct, frozen=True, array_like=True):
             or (self.shape is not Shape.FOLDER and len(seen) != len(self.files))
             or (self.shape is Shape.STREAM and len(self.files) != 1)
         ):
-            raise _fault("an entry in the wrong list")
+            raise _malformed("an entry in the wrong list")
         self._check_records()
         count, rest = divmod(len(self.bases), KEY.itemsize)
         if rest or count > BASES_MAX or (np.frombuffer(self.bases, KEY)["size"] > SEGMENT_SIZE_MAX).any():
-            raise _fault("a broken list of bases")
+            raise _malformed("a broken list of bases")
 
     def _check_records(self) -> None:
         if any(len(file.content) % RECORD.itemsize for file in self.files):
-            raise _fault("a broken list of chunks")
+            raise _malformed("a broken list of chunks")
         records = np.frombuffer(b"".join(file.content for file in self.files), RECORD)
         holes = records["hole_size"][records["size"] == 0]
         if (records["size"] > CHUNK_SIZE_MAX).any() or not holes.all() or holes.sum(dtype=float) > FILE_SIZE_MAX:
-            raise _fault("a chunk or hole of an impossible size")
+            raise _malformed("a chunk or hole of an impossible size")
 
 
 def decode(version: int, data: bytes, kind: type[_T]) -> _T:
     """Read a manifest of either version."""
     if data[:1] != bytes([version]):
-        raise _fault("an unknown version; upgrade xorcast")
+        raise _malformed("an unknown version; upgrade xorcast")
     try:
         expand = inflate if data.startswith(MAGIC, 1) else _inflate_zlib
         return msgspec.msgpack.decode(expand(data[1:], _INFLATED_SIZE_MAX), type=kind)
@@ -118,5 +123,5 @@ def _inflate_zlib(data: bytes, size_max: int) -> bytes:
     return inflated
 
 
-def _fault(what: str) -> MalformedError:
+def _malformed(what: str) -> MalformedError:
     return MalformedError(f"the station's manifest has {what}")

@@ -3,7 +3,7 @@
 Nothing here trusts an image. What is not plainly a table or a superblock gives no outline, and so no complaint.
 
 The parser asks for bytes through a function, which returns less where the image has ended or is not at hand. So the
-same code serves for the head of an image, for a disk, and for a pipe, of which a `Survey` keeps what is asked for.
+same code serves for the head of an image, for a disk, and for a pipe, where an `ImageWatcher` keeps those bytes.
 """
 
 import struct
@@ -33,6 +33,8 @@ _GPT_ENTRY = struct.Struct("<16s24xQ")
 
 
 class Outline(NamedTuple):
+    """What an image's partition table or file system says of its size."""
+
     name: str
     """Such as `GPT partition table`."""
     size_min: int
@@ -60,19 +62,20 @@ class _Partition(NamedTuple):
 
 
 def outline_of(read: Read, size: int | None) -> Outline | None:
-    """`size` is the image's, if that is known."""
-    start, partitions = read(_SUPERBLOCKS_SIZE, 0), _partitions_in(read(_SMALL_SECTOR, 0))
+    """Read an image's outline, if it has one. `size` is the image's own, if that is known."""
+    start = read(_SUPERBLOCKS_SIZE, 0)
+    partitions = _partitions_in(read(_SMALL_SECTOR, 0))
     if any(partition.kind == _PROTECTIVE for partition in partitions):
         table = _gpt(read, _SMALL_SECTOR) or _gpt(read, _LARGE_SECTOR)
     else:
         table = _mbr(read, partitions, size)
-    if iso := _iso(start):  # Its table is only there to boot from, and tools that mend tables would spoil it.
+    if iso := _iso(start):  # Its table is only there to boot from, and tools that repair tables would spoil it.
         return Outline(table.name, table.size_min) if table and table.size_min > iso.size_min else iso
     return table or _file_system(start)
 
 
 def _partitions_in(sector: bytes) -> list[_Partition]:
-    """The boot sector of a file system has the same mark as a table, but code or text in the entries' place."""
+    """The partitions in an MBR. A file system's boot sector has the same mark, but code or text in their place."""
     if sector[510:] != _BOOT_MARK:
         return []
     entries = [_Partition(*fields) for fields in _MBR_ENTRY.iter_unpack(sector[446:510])]
@@ -90,7 +93,8 @@ def _gpt(read: Read, sector_size: int) -> Outline | None:
         return None
     if entry_size < _GPT_ENTRY.size or count * entry_size > HEAD_SIZE:
         return None
-    size_min, entries = first * sector_size + count * entry_size, read(count * entry_size, first * sector_size)
+    size_min = first * sector_size + count * entry_size
+    entries = read(count * entry_size, first * sector_size)
     if len(entries) == count * entry_size and zlib.crc32(entries) == entries_checksum:
         for offset in range(0, len(entries), entry_size):
             kind, last = _GPT_ENTRY.unpack_from(entries, offset)
@@ -104,7 +108,9 @@ def _mbr(read: Read, partitions: list[_Partition], size: int | None) -> Outline 
     if not partitions or not all(partition.start for partition in partitions):
         return None
     known_size = _mbr_sector_size(read, partitions, size)
-    sector_size, end, unread = known_size or _SMALL_SECTOR, 0, None
+    sector_size = known_size or _SMALL_SECTOR
+    end = 0
+    unread = None
     for partition in partitions:
         if partition.kind in _EXTENDED:
             partition_end, unread = _end_of_logical(read, partition.start, sector_size)
@@ -176,7 +182,7 @@ def _file_system(start: bytes) -> Outline | None:
     return None
 
 
-class Survey:
+class ImageWatcher:
     """Watches an image go by, and keeps only what its outline is read from."""
 
     def __init__(self) -> None:
@@ -207,5 +213,5 @@ class Survey:
 
     @property
     def outline(self) -> Outline | None:
-        """That of an image which ends here."""
+        """The outline, supposing that the image ends with what has been added."""
         return outline_of(self._read, self.size)

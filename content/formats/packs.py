@@ -19,20 +19,28 @@ class Recipe(NamedTuple):
 
 
 class Survey(NamedTuple):
+    """A job: sample these chunks, to find which of them shrink."""
+
     chunks: Ranges
 
 
 class Surveyed(NamedTuple):
+    """The result of a `Survey`."""
+
     unshrinkable: Ranges
 
 
 class Packing(NamedTuple):
+    """A job: compress these chunks into one pack."""
+
     chunks: Ranges
     allowed_bases: Ranges
     level: int
 
 
 class Packed(NamedTuple):
+    """The result of a `Packing`."""
+
     recipe: Recipe
     data: bytes | None
     """None if the chunks are better sent as they are."""
@@ -44,15 +52,17 @@ Result = Surveyed | Packed
 
 
 class PackResult(NamedTuple):
+    """How a client's attempt to unpack or rebuild a pack ended."""
+
     first: int
-    """The number by which the pack was given."""
+    """The pack's first packet, which names it."""
     is_good: bool
     data: bytes = b""
     """The pack, if it was to be rebuilt."""
 
 
 class News(NamedTuple):
-    """How the store's packets have changed, other than by `write`."""
+    """How the packets of a client's store have changed, other than by being written."""
 
     gained: Ranges
     """The packets that have come in packs."""

@@ -14,7 +14,9 @@ from .runs import Run, split_zeros
 VERSION = 2
 _INFLATED_SIZE_MAX = 16 << 20
 # A larger part is compressed only if some samples of it shrink.
-_SAMPLE_SIZE, _SAMPLE_STEP = 4 << 10, 64 << 10
+_SAMPLE_STEP = 64 << 10
+_SAMPLE_SIZE = 4 << 10
+# Compression must leave less than this share, or it is not worth undoing.
 _SHARE_MAX = 0.97
 
 _Size = Annotated[int, msgspec.Meta(ge=0, le=FILE_SIZE_MAX)]
@@ -45,7 +47,8 @@ class Part(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True):
                 part = msgspec.msgpack.decode(data, type=Part)
             else:
                 old = msgspec.msgpack.decode(data, type=legacy.Part)
-                if (end := old.offset + len(old.data)) > (old.size or 0):
+                end = old.offset + len(old.data)
+                if end > (old.size or 0):
                     raise MalformedError(f"the parts of '{shown(old.path[:200])}' do not fit together")
                 part = Part(VERSION, old.entry, end == (old.size or 0), old.offset, [old.data])
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
@@ -80,4 +83,5 @@ def inflated(data: bytes) -> bytes:
 
 
 def sparse_runs(data: bytes) -> list[Run]:
+    """Split data into runs, in which only zeros enough for a hole are left out."""
     return [bytes(run) if isinstance(run, int) and run < HOLE_SIZE_MIN else run for run in split_zeros(data)]

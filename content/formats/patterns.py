@@ -11,7 +11,7 @@ from .entries import name_of
 
 
 class Wants:
-    """A pattern is a glob or a plain name from the root. It matches all that lies below what it matches."""
+    """The patterns of `--want`. Each is a glob or a plain path from the root, and takes in all below a match."""
 
     def __init__(self, patterns: Sequence[str]) -> None:
         self._matchers = {pattern: re.compile(self._expression(pattern)) for pattern in patterns}
@@ -25,7 +25,7 @@ class Wants:
         return bool(self._matchers)
 
     def matches(self, path: bytes) -> bool:
-        """With no patterns, everything does."""
+        """Whether a path is wanted. With no patterns, every path is."""
         return not self._matchers or any(matcher.match(os.fsdecode(path)) for matcher in self._matchers.values())
 
     def may_match_below(self, folder: bytes) -> bool:
@@ -38,12 +38,16 @@ class Wants:
         return self.matches(folder.rstrip(b"/"))
 
     def unmatched(self, paths: Sequence[bytes]) -> list[str]:
+        """The patterns that match none of these paths."""
         names = [os.fsdecode(path) for path in paths]
         return [pattern for pattern, matcher in self._matchers.items() if not any(map(matcher.match, names))]
 
 
 class Excludes:
-    """A pattern without '/' matches a name at any depth; any other, a path from the root. A final '/' means folders."""
+    """The patterns of `--exclude`.
+
+    One without '/' matches a name at any depth, and any other a path from the root. A final '/' matches only folders.
+    """
 
     def __init__(self, patterns: Sequence[bytes]) -> None:
         self._rules = []

@@ -14,7 +14,7 @@ _STEPS = [memoryview(ZEROS)[: 1 << power] for power in range(16, -1, -2)]
 
 
 def split_zeros(data: bytes) -> Iterator[Run]:
-    """Count the zeros that make a hole, and those at either end, which may be part of one."""
+    """Split data into runs. Zeros become a count if they make a hole, or lie at either end and so may."""
     start = _end_of_zeros(data, 0)
     if start:
         yield start
@@ -37,5 +37,6 @@ def _end_of_zeros(data: bytes, start: int) -> int:
 
 
 def zeros_of(size: int) -> Iterator[bytes]:
+    """This many zeros, in pieces that take no memory of their own."""
     for start in range(0, size, RUN_SIZE):
         yield ZEROS[: size - start]

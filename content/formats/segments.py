@@ -20,12 +20,13 @@ _SIZE_LOG = 18
 
 
 class Segments:
-    """Those of some files, in order: which file each is in, where, and its uses."""
+    """The segments of some files, in order, as arrays: the file, the offset, the size and the range of uses."""
 
     def __init__(self, uses: Uses) -> None:
         self._uses = uses
+        # The first four bytes of a chunk's hash decide whether a segment ends with it.
         coins = uses.keys.view(np.uint8).reshape(-1, RECORD.itemsize)[:, 4:8].copy().view(">u4").reshape(-1)
-        is_last = coins < uses.sizes << 32 - _SIZE_LOG
+        is_last = coins < uses.sizes << (32 - _SIZE_LOG)
         ends = uses.offsets + uses.sizes
         is_last[:-1] |= (uses.files[1:] != uses.files[:-1]) | (uses.offsets[1:] != ends[:-1])
         is_last[-1:] = True
@@ -44,7 +45,7 @@ class Segments:
         return int(self.sizes[segment]).to_bytes(4) + blake3(self.records(segment)).digest(8)
 
     def find(self, keys: bytes) -> tuple[Ints, Ints]:
-        """Return those of a manifest's bases that are among these segments, and which segments they are."""
+        """Look for a manifest's bases here. Return the numbers of the bases that were found, and their segments."""
         numbers = {keys[at : at + KEY.itemsize]: at // KEY.itemsize for at in range(0, len(keys), KEY.itemsize)}
         found = {}
         for segment in np.flatnonzero(np.isin(self.sizes, np.frombuffer(keys, KEY)["size"])).tolist():

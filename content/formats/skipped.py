@@ -25,6 +25,7 @@ def skipped_of(reasons: Mapping[bytes, str]) -> list[Skipped]:
 
 def headline(skipped: Sequence[Skipped], count: int | None = None) -> str:
     """One line about paths that failed, of which there may be `count` in all."""
-    first, more = f"'{printable(skipped[0].path[:300])}'", (count or len(skipped)) - 1
-    subject = f"{more + 1:,} paths were not delivered, among them {first}" if more else f"{first} was not delivered"
+    first = f"'{printable(skipped[0].path[:300])}'"
+    count = count or len(skipped)
+    subject = f"{count:,} paths were not delivered, among them {first}" if count > 1 else f"{first} was not delivered"
     return f"{subject}: {skipped[0].reason[:500]}"

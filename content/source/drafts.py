@@ -10,7 +10,7 @@ from .release import Release
 
 
 class Drafts:
-    """The indexer's thread adds records, and one other takes them."""
+    """A queue of indexed records. The indexer's thread adds to it, and one other takes drafts from it."""
 
     def __init__(self) -> None:
         self._root = self._name = b""
@@ -21,11 +21,11 @@ class Drafts:
         """How much of the file at `_path` has been taken."""
 
     def begin(self, root: bytes, name: bytes, file_count: int) -> None:
-        """`name` is that of a source that is a single file."""
+        """Say what is being indexed. `name` is empty unless the source is a single file."""
         self._root, self._name, self.file_count = root, name, file_count
 
     def add(self, path: bytes, records: bytes) -> None:
-        """A file's records come in order, and one file after another."""
+        """Add a file's next records. They come in order, and one file after another."""
         self._pieces.append((path or self._name, records))
 
     def __bool__(self) -> bool:
@@ -40,7 +40,8 @@ class Drafts:
                 self._path, self._offset = path, 0
             contents.setdefault(path, [record_of_hole(self._offset)] if self._offset else []).append(records)
             data_size, hole_size = sizes_of(records)
-            self._offset, size_max = self._offset + data_size + hole_size, size_max - data_size
+            self._offset += data_size + hole_size
+            size_max -= data_size
         folders = sorted({parent for path in contents for parent in ancestors_of(path) if parent})
         manifest = Manifest(
             Shape.FILE if self._name else Shape.FOLDER,

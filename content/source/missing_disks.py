@@ -43,6 +43,8 @@ Mounted = dict[bytes, str]
 
 
 class _Disk(msgspec.Struct, frozen=True):
+    """What was mounted at one point: the disk's name, the mount's name, and some of its files."""
+
     disk: str
     mount: str
     sample: list[bytes]
@@ -50,6 +52,8 @@ class _Disk(msgspec.Struct, frozen=True):
 
 
 class _Memory(msgspec.Struct, frozen=True):
+    """What is kept between runs for one served folder."""
+
     version: int = _VERSION
     disks: dict[bytes, _Disk] = {}
     waived: set[bytes] = set()
@@ -57,7 +61,7 @@ class _Memory(msgspec.Struct, frozen=True):
 
 
 class _Files:
-    """All in a tree but its folders and what lies in a `lost+found`."""
+    """The paths of a tree that count as content: all but its folders and what lies in a `lost+found`."""
 
     def __init__(self, found: dict[bytes, os.stat_result]) -> None:
         self._paths = sorted(
@@ -79,14 +83,17 @@ class _Files:
 
 
 class MissingDisks:
+    """Remembers the disks in a served folder, and judges at each look whether any is missing."""
+
     def __init__(self, folder: Path, excludes: Sequence[bytes], log: logging.Logger, *, force: bool) -> None:
         """`folder` keeps the memory. With `force`, a missing disk is forgotten."""
         self._folder, self._excludes, self._log, self._force = folder, Excludes(excludes), log, force
-        self._root, self._memory = b"", _Memory()
+        self._root = b""
+        self._memory = _Memory()
         self._has_warned = False
 
     def mounted(self, root: bytes) -> Mounted:
-        """An excluded mount is not touched, as it may hang."""
+        """What is mounted in `root` now. An excluded mount is not touched, as it may hang."""
         mounts = {_relative(mount.point, root): mount for mount in read_mounts()}
         return {
             point: mount_name(mount)
@@ -114,7 +121,8 @@ class MissingDisks:
         for point in sorted({*known, *mounted, *expected}):
             old = known.get(point)
             if self._is_excluded(point) or is_within(point, unknown) or is_within(point, missing):
-                disks |= {point: old} if old else {}
+                if old:
+                    disks[point] = old
                 continue
             if point not in found or not stat.S_ISDIR(found[point].st_mode):
                 continue
@@ -126,7 +134,8 @@ class MissingDisks:
                 reason = _IN_FSTAB
             if reason and not self._force:
                 missing[point] = reason
-                disks |= {point: old} if old else {}
+                if old:
+                    disks[point] = old
                 continue
             if reason:
                 self._log.warning("Serving '%s' without its disk, because of --force", shown(point or root))

@@ -10,7 +10,7 @@ import msgspec
 from ...base.errors import InputError
 from ...base.platform.files import open_to_read
 from ..disk.holes import read_runs
-from ..disk.index import version_of
+from ..disk.index import content_version
 from ..disk.meter import Meter
 from ..disk.walk import Describer, Listing, own_name, unreadable
 from ..formats import legacy
@@ -35,7 +35,7 @@ class Outbox:
         self._root, self._name = os.fsencode(path.resolve()), own_name(path)
         self._is_legacy = is_legacy
         self.failures: dict[bytes, str] = {}
-        """By the path within the folder."""
+        """The reason for each path that was left out, by its path within the folder."""
 
     def __iter__(self) -> Iterator[bytes]:
         try:
@@ -48,7 +48,9 @@ class Outbox:
             found, unlisted = found | listing.found, listing.unreadable
         for path, reason in unlisted.items():
             yield from self._fail(path.rstrip(b"/"), reason)
-        describer, first_names, folders = Describer(found), dict[int, bytes](), []
+        describer = Describer(found)
+        first_names: dict[int, bytes] = {}
+        folders = []
         for path, status in found.items():
             if self.failures and any(other in self.failures for other in (b"", path, *ancestors_of(path))):
                 continue
@@ -75,10 +77,11 @@ class Outbox:
             self.failures[path] = "it is a symbolic link, which xorcast 0.1 cannot relay or receive"
 
     def _parts_of_file(self, path: bytes, entry: Entry, status: os.stat_result) -> Iterator[bytes]:
-        descriptor, offset = open_to_read(joined(self._root, path)), 0
+        descriptor = open_to_read(joined(self._root, path))
+        offset = 0
         try:
             for runs in self._batches(read_runs(descriptor, 0, status.st_size)):
-                if version_of(os.fstat(descriptor)) != version_of(status):
+                if content_version(os.fstat(descriptor)) != content_version(status):
                     break
                 part = Part(VERSION, entry, False, offset, runs)
                 offset += part.size
@@ -103,7 +106,8 @@ class Outbox:
     def _encode(self, part: Part, size: int) -> bytes:
         if not self._is_legacy:
             return bytes(part)
-        entry, data = part.entry, b"".join(run for run in part.runs if isinstance(run, bytes))
+        entry = part.entry
+        data = b"".join(run for run in part.runs if isinstance(run, bytes))
         executable = bool(entry.mode & 0o100)
         return msgspec.msgpack.encode(
             legacy.Part(legacy.VERSION, entry.path, entry.mtime_ns, executable, size, part.offset, data)
@@ -111,5 +115,6 @@ class Outbox:
 
     def _fail(self, path: bytes, reason: str) -> Iterator[bytes]:
         self.failures[path] = reason
-        if not self._is_legacy and is_safe(name := joined(self._name, path)):
+        name = joined(self._name, path)
+        if not self._is_legacy and is_safe(name):
             yield bytes(Part(VERSION, Entry(name, stat.S_IFREG, 0), failure=reason))

@@ -1,4 +1,9 @@
-"""What a station is given to serve, and the manifest of it."""
+"""What a station is given to serve, and the manifest of it.
+
+A `Source` is read in two steps. `look` lists it, which is cheap enough to repeat while watching for changes. `index`
+reads the files of one look and gives a `Release`. What cannot be read does not stop that: the manifest names it as
+unserved, so that clients keep the copies that they have.
+"""
 
 import glob
 import os
@@ -47,13 +52,15 @@ class Look(msgspec.Struct):
         return msgspec.structs.replace(self, found=found, unreadable=reasons)
 
     def has_changed_within(self, path: bytes, seconds: float) -> bool:
-        """A device's times do not tell, so it may have."""
+        """Whether a path has changed in the last `seconds`. A served device always may have."""
         if not (status := self.found.get(path)):
             return False
         return (stat.S_ISBLK(status.st_mode) and not path) or time.time() - status.st_ctime < seconds
 
     def has_writer(self, path: bytes) -> bool:
-        if not (status := self.found.get(path)) or not stat.S_ISREG(status.st_mode):
+        """Whether some process has this file open for writing."""
+        status = self.found.get(path)
+        if not status or not stat.S_ISREG(status.st_mode):
             return False
         try:
             with open(open_to_read(joined(self.root, path)), "rb", buffering=0) as file:
@@ -74,13 +81,15 @@ class Release(msgspec.Struct, frozen=True):
         return blake3(os.urandom(16) if is_stream else msgspec.msgpack.encode(self.manifest)).hexdigest(6)
 
     def inner_path(self, path: bytes) -> bytes:
+        """A manifest's path as a path from `root`. It is empty if the source is a single file."""
         return path if self.manifest.shape is Shape.FOLDER else b""
 
     def location(self, path: bytes) -> bytes:
+        """Where a manifest's path lies on the disk."""
         return joined(self.root, self.inner_path(path))
 
     def read(self, path: bytes, offset: int, size: int) -> bytes:
-        """What lies there now. It is empty if the file cannot be read."""
+        """Read from a file as it is now, which may differ from this release. Any error gives no bytes."""
         try:
             with open(open_to_read(self.location(path)), "rb", buffering=0) as file:
                 return read_at(file.fileno(), size, offset)
@@ -89,11 +98,12 @@ class Release(msgspec.Struct, frozen=True):
 
     @property
     def busy(self) -> set[bytes]:
+        """The files that were left out because they were still being written."""
         return {self.inner_path(path) for path, reason in self.manifest.unserved.items() if reason == BUSY}
 
 
 def is_stream(path: str | os.PathLike[str]) -> bool:
-    """Raises InputError unless `path` is something that a station can serve, or lies on a mount that has failed."""
+    """Whether a source is a pipe. Raises InputError if no station could serve it, unless its mount has failed."""
     if path == STANDARD_STREAM:
         if os.isatty(0):
             raise InputError("standard input is a terminal; pipe something into xorcast, or name a file")
@@ -116,12 +126,12 @@ def is_stream(path: str | os.PathLike[str]) -> bool:
 
 
 def stream_release(path: str | os.PathLike[str]) -> Release:
-    """What comes through a pipe may be a whole disk, so it arrives as a private file."""
+    """The release of a pipe. It may carry a whole disk, so it arrives as a private file."""
     name = b"stdin" if path == STANDARD_STREAM else own_name(Path(path))
     return Release(manifest=Manifest(Shape.STREAM, files=[Entry(name, _PRIVATE_FILE, 0, owner=(0, 0))]))
 
 
-def _changes(before: Mounted, after: Mounted) -> dict[bytes, str]:
+def _changed_mounts(before: Mounted, after: Mounted) -> dict[bytes, str]:
     """The mount points whose disks have gone or been replaced, each with that as the reason."""
     return {point: CHANGED for point, mount in before.items() if after.get(point) != mount}
 
@@ -142,7 +152,7 @@ class Source:
         self._path, self._excludes, self._indexer = path, list(excludes), indexer
 
     def look(self) -> Look:
-        """Raises InputError if the source is gone."""
+        """List the source, without reading its files. Raises InputError if it is gone."""
         if is_stream(self._path):
             raise InputError(f"'{shown(self._path)}' has become a FIFO")
         root = os.fsencode(os.path.realpath(self._path))
@@ -165,7 +175,7 @@ class Source:
         return Look(root, {b"": status} | listing.found, listing.unreadable, listing.ignored)
 
     def _list_with_disks(self, root: bytes, disks: MissingDisks) -> Look:
-        """A listing during which a disk came or went may show only a part of it, so it is made again."""
+        """List the source, and again if a disk came or went meanwhile, as only a part of it may have been seen."""
         for _ in range(_LISTINGS_MAX):
             before = disks.mounted(root)
             look = self._list(root)
@@ -175,11 +185,11 @@ class Source:
             if look.mounted == before:
                 break
             disks.note_gone(root, before, look.mounted)
-        look = look.without(_changes(before, look.mounted) | _changes(look.mounted, before))
+        look = look.without(_changed_mounts(before, look.mounted) | _changed_mounts(look.mounted, before))
         return look.without(disks.judge(root, look.found, look.unreadable, look.mounted))
 
     def index(self, look: Look, unsettled: Collection[bytes] = (), tap: Tap | None = None) -> Release:
-        """The files that are `unsettled` are named as busy, without being read."""
+        """Read the files of a look. Those that are `unsettled` are named as busy, without being read."""
         if not (status := look.found.get(b"")):
             return Release(manifest=Manifest(unserved=look.unreadable))
         if stat.S_ISBLK(status.st_mode):
@@ -189,10 +199,12 @@ class Source:
         settled = {path: status for path, status in files.items() if path not in busy}
         index = self._indexer.index(look.root, settled, waits_for_writers=True, tap=tap)
         unserved = look.unreadable | busy | index.failures
-        if self._disks and look.mounted and (changes := _changes(look.mounted, self._disks.mounted(look.root))):
+        changes = _changed_mounts(look.mounted, self._disks.mounted(look.root)) if self._disks and look.mounted else {}
+        if changes:
             look = msgspec.structs.replace(look, unreadable=unserved).without(changes)
             unserved = look.unreadable
-        describer, entries = Describer(look.found), []
+        describer = Describer(look.found)
+        entries = []
         for path, status in look.found.items():
             if unserved and (path in unserved or any(parent + b"/" in unserved for parent in ancestors_of(path))):
                 continue
@@ -202,7 +214,7 @@ class Source:
             except OSError as error:
                 unserved[path + b"/" if stat.S_ISDIR(status.st_mode) else path] = unreadable(error)
         if b"" in files:
-            return self._single(look.root, entries, unserved)
+            return self._release_of_file(look.root, entries, unserved)
         manifest = Manifest(
             root=next((entry for entry in entries[:1] if not entry.path), None),
             folders=[entry for entry in entries if entry.kind == stat.S_IFDIR and entry.path],
@@ -215,19 +227,19 @@ class Source:
 
     def _index_device(self, root: bytes, status: os.stat_result, tap: Tap | None, *, is_busy: bool) -> Release:
         if is_busy:
-            return self._single(root, [], {b"": BUSY})
+            return self._release_of_file(root, [], {b"": BUSY})
         activity = device_activity(status)
         try:
             records = self._indexer.index_device(root, tap)
         except OSError as error:
-            return self._single(root, [], {b"": unreadable(error)})
+            return self._release_of_file(root, [], {b"": unreadable(error)})
         if device_activity(status) != activity:
-            return self._single(root, [], {b"": BUSY})
+            return self._release_of_file(root, [], {b"": BUSY})
         owner = status.st_uid, status.st_gid
         entry = Entry(own_name(self._path), _PRIVATE_FILE, clamped(status.st_mtime_ns), records, owner)
-        return self._single(root, [entry], {})
+        return self._release_of_file(root, [entry], {})
 
-    def _single(self, root: bytes, files: list[Entry], unserved: dict[bytes, str]) -> Release:
+    def _release_of_file(self, root: bytes, files: list[Entry], unserved: dict[bytes, str]) -> Release:
         named = {own_name(self._path): reason for reason in unserved.values()}
         return Release(root, Manifest(Shape.FILE, files=files, unserved=named))
 

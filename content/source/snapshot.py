@@ -25,7 +25,7 @@ _FREE_SHARE_MAX = 0.25
 
 
 class Snapshot:
-    """One thread fills it, and any may read."""
+    """The compressed segments of what has been served. One thread fills it, and any may read."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -34,7 +34,7 @@ class Snapshot:
         """The size and offset of each compressed segment, by its key."""
         self._size = self._size_max = 0
         self.is_stale = False
-        """Whether so much of it is of earlier releases that it is better to begin a new one."""
+        """Whether earlier releases take so much of the room that a new snapshot should be begun."""
 
     def fill(self, release: Release) -> Iterator[None]:
         """Add the segments that it lacks, a step for each, so that the caller can pause."""
@@ -43,9 +43,12 @@ class Snapshot:
         keys = [segments.key(segment) for segment in range(len(segments))]
         current_size = sum(self._places[key][0] for key in self._places.keys() & keys)
         self.is_stale = 4 * (self._size - current_size) > self._size_max
+        if self.is_stale:
+            return
         with contextlib.suppress(OSError):
-            for segment, key in enumerate(() if self.is_stale else keys):
-                if key not in self._places and (size := int(segments.sizes[segment])) <= SEGMENT_SIZE_MAX:
+            for segment, key in enumerate(keys):
+                size = int(segments.sizes[segment])
+                if key not in self._places and size <= SEGMENT_SIZE_MAX:
                     data = release.read(files[segments.files[segment]].path, int(segments.offsets[segment]), size)
                     if matches(data, segments.records(segment)) and not self._add(key, compress(data, 1)):
                         return
@@ -58,14 +61,15 @@ class Snapshot:
             with tempfile.TemporaryFile(dir=self._folder) as file:
                 self._descriptor = os.dup(file.fileno())
             weakref.finalize(self, os.close, self._descriptor)
-        if fits := self._size + len(data) <= self._size_max:
-            write_at(self._descriptor, data, self._size)
-            self._places[key] = len(data), self._size
-            self._size += len(data)
-        return fits
+        if self._size + len(data) > self._size_max:
+            return False
+        write_at(self._descriptor, data, self._size)
+        self._places[key] = len(data), self._size
+        self._size += len(data)
+        return True
 
     def read(self, key: bytes) -> bytes:
-        """Empty if it is not here."""
+        """The bytes of the segment with this key, or nothing if it was not kept."""
         with contextlib.suppress(KeyError, OSError, MalformedError):
             if self._descriptor is not None:
                 return inflate(read_at(self._descriptor, *self._places[key]), SEGMENT_SIZE_MAX)

@@ -28,9 +28,9 @@ from .assembly import Assembly, Target
 from .choice import Choice
 from .destination import Destination
 from .drafts import Drafted
-from .mistakes import WrongFolderError, note_delivery
 from .placing import Placer, has_odd_time, refuse_obstacle
 from .plan import FolderPlan, Options
+from .pruning import WrongFolderError, note_delivery
 from .shortfall import ObstacleError, Shortfall
 from .space import Budget, Need
 from .staging import OLD, PART, Staging

@@ -16,7 +16,7 @@ from ...base.platform.processes import group_id, user_id
 from ...base.text import counted
 from ...content.formats import parts
 from ...content.formats.entries import shown
-from ...content.formats.outlines import Survey
+from ...content.formats.outlines import ImageWatcher
 from ...content.formats.runs import RUN_SIZE
 from ...content.source.release import STANDARD_STREAM, stream_release
 from ..core.log import log
@@ -33,7 +33,7 @@ class Pipe:
     """The reading end of a station's pipe."""
 
     def __init__(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        self._survey = None if force else Survey()
+        self._survey = None if force else ImageWatcher()
         self._path = path
         self.release = stream_release(path)
         self._stop = threading.Event()

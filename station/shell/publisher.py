@@ -21,7 +21,7 @@ from ...content.disk.memo import user_cache_folder, user_memo_folder
 from ...content.disk.walk import own_name
 from ...content.formats.entries import shown
 from ...content.formats.manifest import Shape
-from ...content.source.bases import Old
+from ...content.source.bases import OldRelease
 from ...content.source.drafts import Drafts
 from ...content.source.library import Library
 from ...content.source.missing_disks import MissingDisks
@@ -67,7 +67,7 @@ class Publisher:
         disks = MissingDisks(user_cache_folder() / "mounts", excludes, log, force=force)
         self._source = Source(path, excludes, self._indexer, own, disks)
         self._base = Source(base, [], self._indexer) if base else None
-        self._olds: list[Old] = []
+        self._olds: list[OldRelease] = []
         self._snapshot = Snapshot(user_cache_folder()) if makes_deltas else None
         self._filling: Iterator[None] | None = None
         """What the snapshot still lacks of the current release."""
@@ -102,7 +102,7 @@ class Publisher:
         `drafts` gets the records as they are found, unless there is a base: deltas would save more than a head start.
         """
         if self._base:
-            self._olds = [Old(self._base.index(self._base.look()))]
+            self._olds = [OldRelease(self._base.index(self._base.look()))]
         with self.meter.measuring("listing", 0):
             look = self._look_at_source()
         is_single = b"" in look.found and not stat.S_ISDIR(look.found[b""].st_mode)
@@ -184,7 +184,7 @@ class Publisher:
         return changed - (busy & unsettled), unsettled
 
     def _candidate(self, look: Look, release: Release) -> Candidate:
-        olds = [Old(self._release, self._snapshot), *self._olds] if self._snapshot else []
+        olds = [OldRelease(self._release, self._snapshot), *self._olds] if self._snapshot else []
         library = Library(release, self._packet_size, olds, self.meter)
         if max(len(library.manifest), len(library.legacy.manifest)) > MANIFEST_SIZE_MAX:
             raise InputError(f"'{shown(self._path)}' is too large for one station; serve a part of it")

@@ -11,7 +11,7 @@ import subprocess
 
 import pytest
 from xorcast.content.formats.images import wrapping_by_footer, wrapping_by_head
-from xorcast.content.formats.outlines import HEAD_SIZE, Survey
+from xorcast.content.formats.outlines import HEAD_SIZE, ImageWatcher
 from xorcast.station.shell.pipe import Pipe
 
 from tests.support.images import MIB, ext4, needs, partitioned
@@ -21,7 +21,7 @@ LOGICAL = "label: dos\n,1M\n,,5\n,1M\n,1M\n"
 
 
 def surveyed(data, step=300_001):
-    survey = Survey()
+    survey = ImageWatcher()
     for start in range(0, len(data), step):
         survey.add(data[start : start + step])
     return survey

@@ -11,7 +11,7 @@ from xorcast.base.ranges import Ranges
 from xorcast.client.core.lifecycle import Phase
 from xorcast.content.disk.meter import Meter
 from xorcast.content.formats.compression import compress
-from xorcast.content.source import packing
+from xorcast.content.source import library
 from xorcast.content.target import output, packs
 from xorcast.content.target.choice import select
 from xorcast.content.target.folder import FolderTarget
@@ -44,9 +44,9 @@ def fill(stack, source, intos, conditions=None, **options):
 @pytest.fixture
 def levels(monkeypatch):
     """The level of each pack that the station makes."""
-    made, pack = [], packing.Packer._pack
+    made, pack = [], library.Packer._pack
     monkeypatch.setattr(
-        packing.Packer, "_pack", lambda self, job, disk: made.append(job.level) or pack(self, job, disk)
+        library.Packer, "_pack", lambda self, job, disk: made.append(job.level) or pack(self, job, disk)
     )
     return made
 
@@ -211,7 +211,7 @@ def test_a_base_that_changes_meanwhile_costs_only_the_delta(tmp_path, stack, sid
     ids=["cut off", "damaged", "bomb"],
 )
 def test_a_bad_pack_is_refused_and_its_chunks_come_plain(tmp_path, stack, monkeypatch, spoil):
-    monkeypatch.setattr(packing, "compress", lambda data, level, base=None: compress(data, 1) if base is None else bad)
+    monkeypatch.setattr(library, "compress", lambda data, level, base=None: compress(data, 1) if base is None else bad)
     source, bad = make_tree(tmp_path / "source", {"text": prose(MB)}), spoil(compress(prose(MB), 3))
     assert fill(stack, source, [tmp_path / "into"]).bytes_sent > MB
 
