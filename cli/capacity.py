@@ -60,7 +60,8 @@ def capacity(
     if plot:
         from ..analysis.plots import plot_slice
 
-        (first, second), others = sides.values(), result.uncoded_scale
+        first, second = sides.values()
+        others = result.uncoded_scale
         edge = analysis.capacity_slice(traffic, first, second, others=others, **model, **limits)
         plain = copy.copy(traffic)
         plain.actions = ()
@@ -100,6 +101,7 @@ def _flows_text(names: list[str], action: "FrameAction") -> str:
 
 
 def _exactly(value: float) -> str:
+    """A number, with its fraction if it is a simple one."""
     fraction = Fraction(value).limit_denominator(1000)
     is_fraction = fraction.denominator > 1 and abs(fraction - value) < 1e-9 * value
     return f"{value:.4g}" + (f" ({fraction})" if is_fraction else "")

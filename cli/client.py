@@ -17,7 +17,7 @@ from .running import check_output_path, run_until_signal, write_report
 from .text import skipped_lines
 
 if TYPE_CHECKING:
-    from ..client import ClientProgress
+    from ..client import Client, ClientProgress
 
 
 # Whoever starts a room's clients one by one needs more than the usual timeout to get back to the station.
@@ -94,7 +94,7 @@ def client(
         raise InputError("--into is empty; name a folder, such as . for this one")
     if channel and len(channel) > 1:
         raise InputError("a client has one --channel; put all its words together, as in 'delay 20ms loss 1%'")
-    is_patient = getattr(context.get_parameter_source("timeout"), "name", "") == "DEFAULT"
+    is_patient = not options.is_given(context, "timeout")
     receiver = Client(
         address, into=into, name=name, want=want or (), cache=cache or (), stay=stay, timeout=timeout,
         search_timeout=_SEARCH_S if is_patient and not (address and is_local(Broker.parse(address).host)) else 0,
@@ -104,21 +104,8 @@ def client(
         overhear=parse_count(overhear, "--overhear"), interface=interface, key_file=key_file, open=open_, record=record,
     )  # fmt: skip
 
-    def view() -> tuple[list[Row], str]:
-        progress, activity = receiver.progress(), receiver.activity
-        is_receiving = progress.bytes_received < progress.bytes_needed and progress.outcome not in (
-            "joining",
-            "waiting",
-        )
-        if activity[0] and (activity[2] or not is_receiving):
-            return [Row(progress.name, *activity, is_work=True)], ""
-        is_pipe = progress.outcome == "receiving" and progress.bytes_received == progress.bytes_total
-        return [
-            Row(progress.name, progress.outcome, progress.bytes_received, 0 if is_pipe else progress.bytes_needed)
-        ], ""
-
     def show(progress: "ClientProgress") -> None:
-        lines = _rehearsal(progress) if dry_run else describe(progress)
+        lines = _dry_run_lines(progress) if dry_run else _outcome_lines(progress)
         if progress.channel is not None:
             lines.append(f"The {channel_text(progress.channel, progress.channel_sent, progress.channel_lost)}.")
         if lines:
@@ -132,7 +119,7 @@ def client(
             log.warning("The client goes on, but %s", error)
 
     async def receive() -> None:
-        async with showing(view), receiver:
+        async with showing(lambda: ([_row_of(receiver)], "")), receiver:
             log.info(
                 "Looking for the station %s", f"at {printable(address.rpartition('@')[2])}" if address else "on the LAN"
             )
@@ -150,6 +137,18 @@ def client(
         raise JobError("interrupted; run the same command again to resume" if is_interrupted else str(progress.error))
 
 
+def _row_of(receiver: "Client") -> Row:
+    """Show work on the disk if it has a size or nothing is being received, and otherwise the delivery."""
+    progress = receiver.progress()
+    activity, done_size, total_size = receiver.activity
+    has_started = progress.outcome not in ("joining", "waiting")
+    is_receiving = has_started and progress.bytes_received < progress.bytes_needed
+    if activity and (total_size or not is_receiving):
+        return Row(progress.name, activity, done_size, total_size, is_work=True)
+    is_pipe = progress.outcome == "receiving" and progress.bytes_received == progress.bytes_total
+    return Row(progress.name, progress.outcome, progress.bytes_received, 0 if is_pipe else progress.bytes_needed)
+
+
 def _parse_send(text: str) -> tuple[str, Path]:
     name, _, path = text.partition("=")
     if not name or not path:
@@ -162,14 +161,15 @@ def channel_text(words: str, sent: int, lost: int) -> str:
     return f"emulated channel '{printable(words)}' lost {lost:,} of {counted(sent, 'datagram')}{share}"
 
 
-def _rehearsal(progress: "ClientProgress") -> list[str]:
+def _dry_run_lines(progress: "ClientProgress") -> list[str]:
     lines = [f"{change.action} {printable(change.path)}" for change in progress.changes]
-    is_idle = progress.outcome == "done" and not lines
-    return [*lines, *(["Nothing would change."] if is_idle else []), *skipped_lines(progress.skipped)]
+    if progress.outcome == "done" and not lines:
+        lines.append("Nothing would change.")
+    return lines + skipped_lines(progress.skipped)
 
 
-def describe(progress: "ClientProgress") -> list[str]:
-    """Only a whole delivery is called verified."""
+def _outcome_lines(progress: "ClientProgress") -> list[str]:
+    """What the client prints at its end. Only a whole delivery is called verified."""
     if progress.outcome != "done":
         return ["Not everything has arrived.", *skipped_lines(progress.skipped)] if progress.skipped else []
     lines = [

@@ -7,6 +7,7 @@ used, as loading it would delay every start.
 import asyncio
 import contextlib
 import itertools
+import os
 import sys
 import time
 from collections import deque
@@ -35,11 +36,13 @@ _NAME_WIDTH_MAX = 20
 
 @dataclass(frozen=True)
 class Row:
+    """One line of the table: a client's delivery, or local work such as indexing. Sizes are in bytes."""
+
     name: str
     state: str
     done: int
     total: int
-    """0 if it is not known."""
+    """The size when it is done, or 0 if that is not known."""
     loss: float | None = None
     is_work: bool = False
     """Whether its state is local work, which is worth a log line even if it has no size."""
@@ -50,6 +53,8 @@ View = Callable[[], tuple[list[Row], str]]
 
 
 class _Speedometer:
+    """Finds each row's speed from its recent progress."""
+
     def __init__(self) -> None:
         self._history: dict[tuple[str, str], deque[tuple[float, int]]] = {}
 
@@ -102,18 +107,22 @@ async def showing(view: View) -> AsyncIterator[None]:
 
 
 async def _write_lines(view: View) -> None:
-    speedometer, written = _Speedometer(), dict[str, tuple[str, int]]()
+    """Log each row that has moved, every few seconds."""
+    speedometer = _Speedometer()
+    written: dict[str, tuple[str, int]] = {}
     last_caption = ""
     for second in itertools.count(1):
         await asyncio.sleep(1)
         rows, caption = view()
         if len(rows) > _PLAIN_ROWS_MAX:
             if second % _PLAIN_S == 0 and caption != last_caption:
-                log.info("%s", (last_caption := caption).replace("\n", ". "))
+                last_caption = caption
+                log.info("%s", caption.replace("\n", ". "))
             continue
         for row in rows:
             cells = speedometer.cells(row)
-            has_news = written.get(row.name) != (row.state, row.done) and (row.is_work or 0 != row.done != row.total)
+            is_under_way = row.is_work or row.done not in (0, row.total)
+            has_news = is_under_way and written.get(row.name) != (row.state, row.done)
             if second % _PLAIN_S == 0 and has_news:
                 written[row.name] = row.state, row.done
                 amount = size_text(row.done) if row.done else ""
@@ -123,7 +132,7 @@ async def _write_lines(view: View) -> None:
 
 
 async def _draw(view: View) -> None:
-    """Only taking the view costs the event loop anything. A thread draws it, so a slow terminal holds nothing up."""
+    """Keep the live table up to date. A thread draws it, so that a slow terminal never holds up the event loop."""
     from rich.console import Console
     from rich.live import Live
 
@@ -152,20 +161,20 @@ async def _draw(view: View) -> None:
 
 
 def shortened(names: list[str], width: int) -> list[str]:
-    """Long names first lose what they all share, as machines' names differ in a small part."""
+    """Fit names into a width. Long ones first lose what they all share, as machines' names differ in little."""
     from rich.cells import cell_len
 
     if len(names) > 1 and max(map(cell_len, names)) > width:
         head = _shared_start(names).rstrip("0123456789")
         tail = _shared_start([name[len(head) :][::-1] for name in names]).rstrip("0123456789")
-        marks = "…" * bool(head), "…" * bool(tail)
-        names = [marks[0] + name[len(head) : len(name) - len(tail)] + marks[1] for name in names]
+        before = "…" if head else ""
+        after = "…" if tail else ""
+        names = [before + name[len(head) : len(name) - len(tail)] + after for name in names]
     return [_elided(name, width) for name in names]
 
 
 def _shared_start(texts: list[str]) -> str:
-    first, last = min(texts), max(texts)
-    return first[: next((at for at, (a, b) in enumerate(zip(first, last, strict=False)) if a != b), len(first))]
+    return os.path.commonprefix(texts)  # noqa: RUF071 - They are names, not paths.
 
 
 def _elided(name: str, width: int) -> str:
@@ -185,17 +194,18 @@ def _percent(row: Row) -> str:
 
 
 def frame(rows: list[Row], caption: str, speeds: Callable[[Row], tuple[str, str]], width: int, height: int) -> "Text":
-    """A line for each row where there is room, and else as many short cells as fit. The first rows matter most."""
+    """Lay out the table: a line for each row if there is room, or else as many short cells as fit."""
     from rich.cells import cell_len, set_cell_size
     from rich.text import Text
 
     captions = caption.splitlines()
     room = max(height - len(captions) - 2, 1)
     names = shortened([row.name for row in rows], _NAME_WIDTH_MAX)
-    widths = max(map(cell_len, names), default=0), max((len(row.state) for row in rows), default=0)
+    name_width = max(map(cell_len, names), default=0)
+    state_width = max((len(row.state) for row in rows), default=0)
     cells = [
         Text.assemble(
-            (set_cell_size(name, widths[0]), "bold"), " ", (row.state.ljust(widths[1]), _COLOURS.get(row.state, ""))
+            (set_cell_size(name, name_width), "bold"), " ", (row.state.ljust(state_width), _COLOURS.get(row.state, ""))
         )
         for name, row in zip(names, rows[: room * (width // 12 + 1)], strict=False)
     ]
@@ -204,7 +214,7 @@ def frame(rows: list[Row], caption: str, speeds: Callable[[Row], tuple[str, str]
             cell + _details(row, speeds(row), width - cell.cell_len) for cell, row in zip(cells, rows, strict=True)
         ]
     else:
-        columns = max((width + 2) // (sum(widths) + 8), 1)
+        columns = max((width + 2) // (name_width + state_width + 8), 1)
         cells = [cell + f" {_percent(row):>4}" for cell, row in zip(cells[: room * columns], rows, strict=False)]
         lines = [Text("  ").join(cells[at : at + columns]) for at in range(0, len(cells), columns)]
         if hidden := len(rows) - len(cells):
@@ -216,10 +226,14 @@ def frame(rows: list[Row], caption: str, speeds: Callable[[Row], tuple[str, str]
 
 
 def _details(row: Row, speeds: tuple[str, str], width: int) -> str:
+    """A row's bar and figures. The bar is left out where there is no room for it."""
     size = size_text(row.total or row.done) if row.total or row.done else ""
     text = f" {_percent(row):>4} {size:>8} {speeds[0]:>12} {speeds[1]:>10}"
-    text += "" if row.loss is None else f" {f'{row.loss:.0%} lost' if row.loss >= 0.005 else '':>8}"
-    if (bar_width := width - len(text) - 1) < 4:
+    if row.loss is not None:
+        lost = f"{row.loss:.0%} lost" if row.loss >= 0.005 else ""
+        text += f" {lost:>8}"
+    bar_width = width - len(text) - 1
+    if bar_width < 4:
         return text
     filled = round(_share(row) * bar_width)
     return f" {'━' * filled}{'·' * (bar_width - filled)}{text}"

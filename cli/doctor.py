@@ -37,14 +37,16 @@ def doctor(
         try:
             access = await find_within(search, timeout)
         except JobError as error:
-            return [Check("control" if search.broker else "discovery", "failed", *str(error).partition("; ")[::2])]
+            finding, _, advice = str(error).partition("; ")
+            return [Check("control" if search.broker else "discovery", "failed", finding, advice)]
         async with Inquiry(access, timeout) as inquiry:
             return await diagnose(inquiry, search.interface)
 
     if (checks := run_until_signal(examine())) is None:
         raise JobError("interrupted")
-    # Without a station, that failure stands alone unless there is more to mend.
-    if (build := _check_build()).verdict != "ok" or checks[0].verdict == "ok":
+    # Without a station, that failure stands alone unless there is more to fix.
+    build = _check_build()
+    if build.verdict != "ok" or checks[0].verdict == "ok":
         checks.append(build)
     failed = [check.name for check in checks if check.verdict == "failed"]
     if as_json:

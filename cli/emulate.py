@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ..emulator import CaptureEmulation, Emulation
 
 _LOG_ROWS_AT_ONCE = 1 << 16
+_NOT_FOR_CAPTURES = ("users", "cache_probability", "packets", "rate", "slots", "source", "bits", "encoding")
 
 
 def emulate(
@@ -79,17 +80,14 @@ def emulate(
     from ..emulator.results import record_of
     from ..transport.channel.assignment import parse_flags
 
-    def is_given(name: str) -> bool:
-        return getattr(context.get_parameter_source(name), "name", "") != "DEFAULT"
-
     options.check_plot_path(plot)
     _check_outputs(file, {"log": log, "table": csv_path, "recording": record, "plot": plot})
     is_capture = file is not None and _is_capture(file)
     if is_capture:
-        for name in filter(
-            is_given, ("users", "cache_probability", "packets", "rate", "slots", "source", "bits", "encoding")
-        ):
-            raise InputError(f"a capture brings its own hosts, packets and times: leave out --{name.replace('_', '-')}")
+        for name in _NOT_FOR_CAPTURES:
+            if options.is_given(context, name):
+                flag = "--" + name.replace("_", "-")
+                raise InputError(f"a capture brings its own hosts, packets and times: leave out {flag}")
     elif batch:
         raise InputError("--batch is for a capture; for traffic, --packets N makes a batch")
     elif encoding and file is None:
@@ -104,7 +102,7 @@ def emulate(
             "cell": cell,
             "loss": loss,
             "loss_burst": loss_burst,
-            "delay_ms": delay if is_given("delay") else None,
+            "delay_ms": delay if options.is_given(context, "delay") else None,
             "hold_ms": hold,
             "max_cycle": max_cycle,
             "max_clique": max_clique,
@@ -125,7 +123,7 @@ def emulate(
                 source=source,
                 users=users,
                 cache_probability=cache_probability,
-                bits=bits if is_given("bits") else None,
+                bits=bits if options.is_given(context, "bits") else None,
                 **shared,
             )
     records = [record_of(run) for run in runs]
@@ -142,13 +140,14 @@ def emulate(
 
         with writing(plot):
             plot_runs(runs, "Packets a slot for each user" if file is None else "Factor on the rates", plot)
-    for record_ in records:
-        for user in record_.get("hosts") or (() if is_capture else record_["users"]):
+    for run_record in records:
+        for user in run_record["hosts" if is_capture else "users"]:
             if user["error"]:
                 raise JobError(f"the client of '{printable(user['name'])}' failed: {printable(user['error'])}")
 
 
 def _check_outputs(file: str | None, outputs: dict[str, Path | None]) -> None:
+    """Refuse an output that cannot be written, or that would overwrite the input or another output."""
     taken = {Path(file).resolve(): "input"} if file else {}
     for what, path in outputs.items():
         check_output_path(path, what)

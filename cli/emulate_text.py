@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, cast
 
 from ..base.text import counted, listed, size_text
 from .sweeping import with_margin
-from .text import number, paragraph, table
+from .text import number, number_or_none, paragraph, table
 
 if TYPE_CHECKING:
     from ..emulator import CaptureEmulation, Emulation, UserFigures
@@ -19,22 +19,18 @@ def describe(
     is_sweep = len(runs) > 1 or runs[0].seeds > 1
     if isinstance(runs[0].users, int):
         captures = cast("Sequence[CaptureEmulation]", runs)
-        return _capture_sweep(captures) if is_sweep else _capture(captures[0], is_held=is_held)
+        return _capture_sweep_lines(captures) if is_sweep else _capture_lines(captures[0], is_held=is_held)
     traffics = cast("Sequence[Emulation]", runs)
-    return _sweep(traffics) if is_sweep else _single(traffics[0], is_source=is_source)
+    return _sweep_lines(traffics) if is_sweep else _run_lines(traffics[0], is_source=is_source)
 
 
-def _figure(value: float | None) -> str:
-    return "none" if value is None else number(value)
-
-
-def _checked(is_verified: bool) -> str:
+def _verdict_text(is_verified: bool) -> str:
     return "each checked against its source" if is_verified else "but a client FAILED"
 
 
-def _single(run: "Emulation", *, is_source: bool) -> Iterator[str]:
+def _run_lines(run: "Emulation", *, is_source: bool) -> Iterator[str]:
     packets, users = counted(run.delivered, "packet"), counted(len(run.users), "user")
-    yield f"Delivered {packets} to {users}, {_checked(run.verified)}."
+    yield f"Delivered {packets} to {users}, {_verdict_text(run.verified)}."
     idle = "" if run.idle_share is None else f"; the air was idle for {run.idle_share:.1%}"
     rows = [["Time", number(run.duration_s), f"s{idle}"]]
     if run.air_s is not None:
@@ -44,7 +40,9 @@ def _single(run: "Emulation", *, is_source: bool) -> Iterator[str]:
     for label, slots in (("Slots", run.slots), ("Uncoded", run.uncoded_slots)):
         rows.append([label, f"{slots:,}", f"{run.delivered / max(slots, 1):.3f} packets a slot"])
     if not is_source:
-        percentiles = ", ".join(f"p{percent} {_figure(delay)}" for percent, delay in run.delay_percentiles.items())
+        percentiles = ", ".join(
+            f"p{percent} {number_or_none(delay)}" for percent, delay in run.delay_percentiles.items()
+        )
         rows.append(["Mean delay", number(run.mean_delay), f"slots of {1000 * run.slot_s:.3g} ms; {percentiles}"])
         backlog = with_margin(run.mean_backlog, run.backlog_interval)
         rows.append(["Mean backlog", backlog, f"packets; {run.final_backlog:,} at the end"])
@@ -62,8 +60,8 @@ def _user_lines(users: "Sequence[UserFigures]", noun: str, delay_label: str | No
     rows = [[noun, "Delivered", "Lost", "Done (s)", delay_label or ""]]
     for user in (users[place] for place in sorted(latest)):
         lost = f"{user.lost / max(user.sent, 1):.1%}"
-        delay = _figure(user.mean_delay) if delay_label else ""
-        rows.append([user.name[:32], f"{user.delivered:,}", lost, _figure(user.done_s), delay])
+        delay = number_or_none(user.mean_delay) if delay_label else ""
+        rows.append([user.name[:32], f"{user.delivered:,}", lost, number_or_none(user.done_s), delay])
     yield "\n" + table(rows, "<>>>>")
     if len(latest) < len(users):
         yield f"  These were the last of {len(users):,} to finish; --json has all."
@@ -83,7 +81,7 @@ def _sweep_head(runs: "Sequence[Emulation] | Sequence[CaptureEmulation]") -> str
     return f"{means}. " + ("Each packet was checked." if all(run.verified for run in runs) else "A client FAILED.")
 
 
-def _sweep(runs: "Sequence[Emulation]") -> Iterator[str]:
+def _sweep_lines(runs: "Sequence[Emulation]") -> Iterator[str]:
     yield _sweep_head(runs)
     yield from _unicast_lines(user for run in runs for user in run.users)
     if runs[0].rate is None:
@@ -108,24 +106,24 @@ def _rate_row(run: "Emulation") -> list[str]:
         f"{run.rate:g}",
         with_margin(run.mean_backlog, run.backlog_interval),
         with_margin(run.mean_delay, run.delay_interval),
-        _figure(run.delay_percentiles[50]),
-        _figure(run.delay_percentiles[99]),
+        number_or_none(run.delay_percentiles[50]),
+        number_or_none(run.delay_percentiles[99]),
         f"{run.throughput:.3f}",
         "-" if run.idle_share is None else f"{run.idle_share:.0%}",
     ]
 
 
-def _saved(coded: float, plain: float) -> str:
+def _saving_text(coded: float, plain: float) -> str:
     return f"{1 - coded / plain:.1%}" if plain else "-"
 
 
-def _capture(run: "CaptureEmulation", *, is_held: bool) -> Iterator[str]:
+def _capture_lines(run: "CaptureEmulation", *, is_held: bool) -> Iterator[str]:
     packets, hosts = counted(run.delivered, "IP packet"), counted(run.users, "host")
-    yield f"Relayed {packets} among {hosts}, {_checked(run.verified)}."
+    yield f"Relayed {packets} among {hosts}, {_verdict_text(run.verified)}."
     rows = [
         ["", "Coded", "Uncoded", "Saved"],
-        ["Slots", f"{run.slots:,}", f"{run.uncoded_slots:,}", _saved(run.slots, run.uncoded_slots)],
-        ["Bytes", size_text(run.bytes), size_text(run.uncoded_bytes), _saved(run.bytes, run.uncoded_bytes)],
+        ["Slots", f"{run.slots:,}", f"{run.uncoded_slots:,}", _saving_text(run.slots, run.uncoded_slots)],
+        ["Bytes", size_text(run.bytes), size_text(run.uncoded_bytes), _saving_text(run.bytes, run.uncoded_bytes)],
     ]
     yield table(rows, "<>>>")
     if run.optimal is not None:
@@ -142,11 +140,11 @@ def _capture(run: "CaptureEmulation", *, is_held: bool) -> Iterator[str]:
         yield from _user_lines(run.hosts, "Host", "Wait (ms)")
 
 
-def _capture_sweep(runs: "Sequence[CaptureEmulation]") -> Iterator[str]:
+def _capture_sweep_lines(runs: "Sequence[CaptureEmulation]") -> Iterator[str]:
     yield _sweep_head(runs)
     rows = [["Policy", "Slots", "Saved", "Bytes", "Saved", "Wait (ms)"]]
     for run in runs:
-        slots = [f"{run.slots:,.0f}", _saved(run.slots, run.uncoded_slots)]
-        sizes = [size_text(run.bytes), _saved(run.bytes, run.uncoded_bytes)]
+        slots = [f"{run.slots:,.0f}", _saving_text(run.slots, run.uncoded_slots)]
+        sizes = [size_text(run.bytes), _saving_text(run.bytes, run.uncoded_bytes)]
         rows.append([run.policy, *slots, *sizes, with_margin(run.mean_delay, run.delay_interval)])
     yield table(rows, "<>>>>>")

@@ -12,7 +12,8 @@ from . import options
 from .running import writing
 from .text import labelled, paragraph, table
 
-_HOSTS_SHOWN, _CLIENTS_SHOWN = 10, 12
+_HOSTS_SHOWN = 10
+_CLIENTS_SHOWN = 12
 
 
 def inspect(
@@ -36,9 +37,8 @@ def inspect(
     options.check_plot_path(plot)
     if datagrams and as_json:
         raise InputError("--datagrams lists text, so it cannot go with --json")
-    inspection = Inspection(
-        Capture(*files), Seal(key.secret if (key := given_key(key_file)) else None), _list if datagrams else None
-    )
+    key = given_key(key_file)
+    inspection = Inspection(Capture(*files), Seal(key.secret if key else None), _print_datagram if datagrams else None)
     if inspection.reader.has_wrong_key:
         raise InputError("the capture is encrypted with another key")
     record = inspection.record()
@@ -62,12 +62,9 @@ def dissector() -> None:
     print(lua_source(), end="")
 
 
-def _list(time_s: float, session: int, sequence: int, kind: str, packets: list[int] | None) -> None:
-    terms = (
-        "(encrypted or cut short)"
-        if packets is None
-        else (", " if kind.startswith("mds") else " + ").join(map(str, packets))
-    )
+def _print_datagram(time_s: float, session: int, sequence: int, kind: str, packets: list[int] | None) -> None:
+    separator = ", " if kind.startswith("mds") else " + "
+    terms = "(encrypted or cut short)" if packets is None else separator.join(map(str, packets))
     print(f"{time_s:12.6f}  {session:08x} {sequence:8}  {kind:6}  {terms}".rstrip())
 
 

@@ -30,6 +30,7 @@ def _wrapped(text: str) -> str:
 
 
 def is_live() -> bool:
+    """Whether standard error is a terminal on which a table can be redrawn."""
     return sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb" and not _is_json()
 
 
@@ -51,6 +52,7 @@ def show_error(text: str) -> None:
 
 
 def show_log(*, as_json: bool = False) -> None:
+    """Send xorcast's log to standard error."""
     log.handlers.clear()
     handler = _Handler()
     plain = logging.Formatter("%(message)s" if is_live() else "%(asctime)s %(message)s", "%H:%M:%S")

@@ -51,7 +51,8 @@ async def serving_metrics(where: str | None, station: "Station") -> AsyncIterato
     from prometheus_client import CollectorRegistry, start_http_server
     from prometheus_client.registry import Collector
 
-    (host, port), loop = parse_listener(where, "--metrics"), asyncio.get_running_loop()
+    host, port = parse_listener(where, "--metrics")
+    loop = asyncio.get_running_loop()
 
     async def snapshot() -> "list[Metric]":
         return list(_metrics_of(station.summary())) if station.address else []

@@ -4,7 +4,7 @@ import socket
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from ..base.errors import InputError
 from ..base.extras import require
@@ -78,6 +78,11 @@ Rehash = Annotated[bool, Option("--rehash", help="Read every file again; trust n
 Seed = Annotated[int, Option(metavar="N", help="Makes a random run repeatable.")]
 
 
+def is_given(context: Context, name: str) -> bool:
+    """Whether the user typed this argument, even if with its default value."""
+    return getattr(context.get_parameter_source(name), "name", "") != "DEFAULT"
+
+
 def check_plot_path(path: Path | None) -> None:
     check_output_path(path, "plot")
     if path:
@@ -95,15 +100,12 @@ def loss_arguments(loss: float | None, channels: list[str] | None) -> dict[str, 
     return arguments if loss is None else {**arguments, "loss": loss}
 
 
-def check_one_source(file: str | None, users: int | None, cache_probability: float | None) -> None:
-    if (users is None) != (cache_probability is None) or (file is None) == (users is None):
-        raise InputError("give either a traffic file, or both --users N and --cache-probability Q")
-
-
 def traffic_of(file: str | None, users: int | None, cache_probability: float | None, encoding: str | None) -> "Traffic":
+    """The traffic in a file, or that of the paper's experiment."""
     from ..analysis import Traffic, read_traffic
 
-    check_one_source(file, users, cache_probability)
+    if (users is None) != (cache_probability is None) or (file is None) == (users is None):
+        raise InputError("give either a traffic file, or both --users N and --cache-probability Q")
     if file is None:
         return Traffic.experiment(users or 0, cache_probability or 0)
     return read_traffic(file, encoding=encoding)

@@ -54,7 +54,8 @@ def parse_names(text: str) -> list[str]:
         place = f"'{printable(text[1:])}'"
         text = re.sub(r"(?m)^sep=.$|(^|\s)#.*", "", _read_names_file(text[1:], place))
     cells = (cell.replace("\u200b", "").strip().strip("\"'").strip() for cell in re.split(r"[,;\t\n]", text))
-    if not (names := list(dict.fromkeys(filter(None, cells)))):
+    names = list(dict.fromkeys(filter(None, cells)))
+    if not names:
         raise InputError(f"{place} has no names; separate them by commas, or put each on a line")
     return names
 

@@ -59,7 +59,8 @@ def replay(
         )
         return
     try:
-        replaying = Replay(name, into, cache or [], Seal(key.secret if (key := given_key(key_file)) else None))
+        key = given_key(key_file)
+        replaying = Replay(name, into, cache or [], Seal(key.secret if key else None))
         result = replaying.run(capture, Listener(network, destination, timeout) if listen else None)
     except JobError as error:
         if as_json:

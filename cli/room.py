@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ..station import ClientSummary, StationSummary
 
 OUTCOMES = ("failed", "stalled", "absent", "outdated", "slow", "joining", "waiting", "receiving", "done")
-"""Trouble first."""
+"""All that a client can be, in the order of the table: trouble first."""
 
 
 def state_of(client: "ClientSummary") -> str:
@@ -20,7 +20,7 @@ def state_of(client: "ClientSummary") -> str:
 
 
 def in_order(clients: "list[ClientSummary]") -> "list[ClientSummary]":
-    """Trouble first, and then by name, with pc2 before pc10."""
+    """Sort clients with trouble first, and then by name, with pc2 before pc10."""
 
     def place(client: "ClientSummary") -> tuple[int, str]:
         rank = OUTCOMES.index(client.outcome) if client.outcome in OUTCOMES else 0
@@ -50,20 +50,23 @@ def table_of(summary: "StationSummary") -> tuple[list[Row], str]:
         Row(printable(c.name), state_of(c), c.bytes_needed - c.bytes_missing, c.bytes_needed, c.loss)
         for c in in_order(summary.clients)
     ]
-    return rows, "\n".join([*([totals_of(summary)] if len(rows) > 1 else []), progress_of(summary)])
+    totals = f"{totals_of(summary)}\n" if len(rows) > 1 else ""
+    return rows, totals + progress_of(summary)
 
 
 def seen_text(client: "ClientSummary") -> str:
-    if client.is_online or client.last_seen_s is None:
-        return "online" if client.is_online else "never"
-    unit, size = next(
-        (u, s) for u, s in (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1)) if s == 1 or client.last_seen_s >= s
-    )
-    return f"{client.last_seen_s / size:.0f} {unit} ago"
+    if client.is_online:
+        return "online"
+    if client.last_seen_s is None:
+        return "never"
+    for unit, unit_s in (("d", 86_400), ("h", 3600), ("min", 60)):
+        if client.last_seen_s >= unit_s:
+            return f"{client.last_seen_s / unit_s:.0f} {unit} ago"
+    return f"{client.last_seen_s:.0f} s ago"
 
 
 def savings_of(summary: "StationSummary") -> list[tuple[str, int, str]]:
-    """In the order in which they apply."""
+    """The label, size and explanation of each saving, in the order in which they apply."""
     return [
         ("Already held", summary.bytes_already_held, "the clients had it, so it was not sent"),
         ("Saved by compression", summary.bytes_saved_by_compression, "deltas included"),

@@ -11,7 +11,7 @@ from . import options, sweeping
 from .display import progress_bar
 from .parsing import parse_count, parse_rates
 from .running import check_output_path, writing
-from .text import number, paragraph, table
+from .text import number, number_or_none, paragraph, table
 
 if TYPE_CHECKING:
     from ..analysis import Run
@@ -92,15 +92,11 @@ def _describe(runs: "list[Run]") -> Iterator[str]:
     yield paragraph(f"Bound is Appendix D's. Delivered is packets a slot. Mix is % of frames: {'/'.join(kinds)}.{more}")
 
 
-def _figure(value: float | None) -> str:
-    return "none" if value is None else number(value)
-
-
 def _row(run: "Run", kinds: list[str]) -> list[str]:
     return [
         f"{run.rate:g}",
         sweeping.with_margin(run.mean_backlog, run.backlog_interval),
-        *map(_figure, (run.backlog_bound, run.mean_delay, run.delay_percentiles[50], run.delay_percentiles[99])),
+        *map(number_or_none, (run.backlog_bound, run.mean_delay, run.delay_percentiles[50], run.delay_percentiles[99])),
         f"{run.throughput:.3f}",
         "/".join(f"{100 * run.actions.get(kind, 0) / run.frames:.0f}" for kind in kinds),
     ]
@@ -113,7 +109,7 @@ def _flow_lines(run: "Run") -> Iterator[str]:
     rows = [["Backlog", "Delay", "Delivered", "Flow (holders>wanters)"]]
     for flow in (run.flows[m] for m in sorted(longest)):
         name = str(Flow(flow.wanted_by, flow.cached_at))
-        rows.append([number(flow.mean_backlog), _figure(flow.mean_delay), f"{flow.throughput:.3g}", name])
+        rows.append([number(flow.mean_backlog), number_or_none(flow.mean_delay), f"{flow.throughput:.3g}", name])
     yield "\n" + table(rows, ">>><")
     if len(longest) < len(run.flows):
         yield f"  These are the longest queues of {len(run.flows):,}; --json has all."

@@ -24,7 +24,9 @@ if TYPE_CHECKING:
 
     from ..analysis import Decoding, Solution, Step
 
-_LINES_MAX, _ITEMS_MAX = 60, 12
+# Without --all, a code is cut short after this many lines, and a list after this many items.
+_LINES_MAX = 60
+_ITEMS_MAX = 12
 
 
 def solve(
@@ -62,7 +64,8 @@ def solve(
 @contextlib.contextmanager
 def _showing_time(limit: float) -> Iterator[None]:
     """On a terminal, keep one line that counts the seconds."""
-    start, ended = time.monotonic(), threading.Event()
+    start = time.monotonic()
+    ended = threading.Event()
 
     def count() -> None:
         while not ended.wait(1):
@@ -73,14 +76,15 @@ def _showing_time(limit: float) -> Iterator[None]:
 
     with contextlib.ExitStack() as stack:
         if is_live():
-            (thread := threading.Thread(target=count, daemon=True)).start()
+            thread = threading.Thread(target=count, daemon=True)
+            thread.start()
             stack.callback(thread.join)
             stack.callback(ended.set)
         yield
 
 
 def _in_whole_packets(solution: "Solution") -> "Solution":
-    """A plot draws packets, so there each part goes by its packet's name."""
+    """The solution with each part of a packet named as that packet, since a plot draws whole ones."""
     from ..analysis import RelayProblem
 
     if solution.split == 1 or isinstance(solution.witness, RelayProblem):
@@ -144,15 +148,15 @@ def _describe(solution: "Solution", code: str, everything: bool) -> Iterator[str
         kept = listed(witness.packets, most)
     found = "" if solution.bound_is_exact else " found"
     acyclic = f"{solution.lower_bound:,}, the largest acyclic subgraph{found} ({kept or 'empty'})"
-    above = f"{_amount(solution.rate_bound)}, the polymatroid bound; and " * (
-        solution.rate_bound > solution.lower_bound
-    )
+    is_polymatroid_higher = solution.rate_bound > solution.lower_bound
+    above = f"{_amount(solution.rate_bound)}, the polymatroid bound; and " if is_polymatroid_higher else ""
     yield paragraph(f"Lower bound: {above}{acyclic}.")
     if (split := solution.split) > 1:
         naming = "A name stands for one part" if isinstance(witness, RelayProblem) else "[1] marks the first"
         yield paragraph(f"Each packet is cut into {split} parts, and a message takes 1/{split} slot. {naming}.")
     yield "\nThe code, checked on random payloads (+ is XOR):"
-    first, lines, unit = 0, 0, "part" if split > 1 else "packet"
+    first = lines = 0
+    unit = "part" if split > 1 else "packet"
     for number, step in enumerate(solution.steps):
         if lines > _LINES_MAX and not everything:
             yield f"... and {counted(len(solution.steps) - number, 'more action')}; --all or --json shows them."
@@ -194,5 +198,6 @@ def _describe_step(step: "Step", first: int, lines_max: int | None, most: int | 
 
 
 def _held(step: "Step", decoding: "Decoding") -> list[str]:
+    """The packets that a user must XOR out, from those that it holds, to decode."""
     uses = Counter(packet for number in decoding.messages for packet in step.messages[number])
     return [packet for packet, count in uses.items() if count % 2 and packet != decoding.packet]

@@ -24,6 +24,7 @@ from .running import check_output_path, run_until_signal, write_report
 if TYPE_CHECKING:
     from ..station import Station, StationSummary
 
+# If the station takes longer than this to start, its pairing code is printed first.
 _INVITE_S = 1
 
 
@@ -180,7 +181,7 @@ def _check_success(summary: "StationSummary", *, has_ended: bool) -> None:
 
 
 def _log_rate(text: str) -> None:
-    """UFTP reads a bare number as kbit/s."""
+    """Say the rate, with a hint if it looks like one for UFTP, which reads a bare number as kbit/s."""
     rate = parse_rate(text)
     if text.strip()[-1].isdigit() and rate < 1e7:
         hint = f"for {rate_text(1000 * rate)}, write --rate {text.strip()}k"
@@ -190,7 +191,10 @@ def _log_rate(text: str) -> None:
 
 
 async def _enter_and_invite(stack: contextlib.AsyncExitStack, server: "Station", target: str, *, is_open: bool) -> None:
-    """A code needs no address, so a room can start typing it while a large source is being indexed."""
+    """Start the station, and print what to run on the clients.
+
+    A pairing code needs no address, so it is printed early: a room can type it while a large source is being indexed.
+    """
     from ..station.core.members.pairing import OPEN_MINUTES, WRONG_TRIES_MAX
 
     invited = False

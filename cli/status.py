@@ -20,7 +20,8 @@ from .text import paragraph, table
 if TYPE_CHECKING:
     from ..station import ClientSummary, StationSummary
 
-_REFRESH_S, _NAME_WIDTH = 0.5, 30
+_REFRESH_S = 0.5
+_NAME_WIDTH = 30
 
 
 def status(
@@ -48,14 +49,14 @@ def status(
     async def watch() -> None:
         nonlocal summary
         async with Inquiry(await find_within(search, timeout), timeout) as inquiry:
-            summary = _checked(await inquiry.summary())
+            summary = _parse_summary(await inquiry.summary())
             if not is_live:
                 return
             async with showing(lambda: table_of(summary) if summary else ([], "")):
                 while True:
                     await asyncio.sleep(_REFRESH_S)
                     try:
-                        summary = _checked(await inquiry.summary())
+                        summary = _parse_summary(await inquiry.summary())
                     except JobError:
                         log.info("The station no longer answers. Its last table was:")
                         return
@@ -66,7 +67,8 @@ def status(
     print(json.dumps(report_of(summary)) if as_json else _describe(summary))
 
 
-def _checked(record: dict[str, Any]) -> "StationSummary":
+def _parse_summary(record: dict[str, Any]) -> "StationSummary":
+    """Read the summary that a station sent. Its names are made safe to print."""
     import msgspec
 
     from ..station import StationSummary
@@ -94,8 +96,6 @@ def _describe(summary: "StationSummary") -> str:
 
 
 def _received(client: "ClientSummary") -> str:
-    return (
-        f"{1 - client.bytes_missing / client.bytes_needed:.0%}"
-        if client.bytes_needed
-        else "100%" * (client.outcome == "done")
-    )
+    if client.bytes_needed:
+        return f"{1 - client.bytes_missing / client.bytes_needed:.0%}"
+    return "100%" if client.outcome == "done" else ""

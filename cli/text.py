@@ -45,6 +45,10 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:.3g}"
 
 
+def number_or_none(value: float | None) -> str:
+    return "none" if value is None else number(value)
+
+
 def skipped_lines(skipped: Sequence[Skipped]) -> list[str]:
     lines = [f"  Skipped '{printable(item.path)}': {printable(item.reason)}" for item in skipped[:_SKIPPED_SHOWN]]
     hidden = len(skipped) - len(lines)

@@ -33,7 +33,10 @@ _FILES = {
 _POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'"
 )
-_HISTORY_S, _BROWSERS_MAX = 600, 64
+# The chart of the rate goes back this far.
+_HISTORY_S = 600
+# Each request takes a thread, so those beyond this many at once are refused.
+_BROWSERS_MAX = 64
 
 
 def _machine(client: "ClientSummary") -> dict[str, Any]:
@@ -91,19 +94,20 @@ class _Server(socketserver.ThreadingTCPServer):
 
     def __init__(self, host: str, port: int, state: _State) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.state, self._places = state, threading.Semaphore(_BROWSERS_MAX)
+        self.state = state
+        self._free_threads = threading.Semaphore(_BROWSERS_MAX)
         super().__init__((host, port), _Handler)
         self.is_private = ipaddress.ip_address(self.socket.getsockname()[0].partition("%")[0]).is_loopback
 
     def verify_request(self, *_: object) -> bool:
-        return self._places.acquire(blocking=False)
+        return self._free_threads.acquire(blocking=False)
 
     def finish_request(self, request: Any, client_address: Any) -> None:
         try:
             with contextlib.suppress(OSError, ValueError):
                 super().finish_request(request, client_address)
         finally:
-            self._places.release()
+            self._free_threads.release()
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -136,7 +140,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 def _is_own_name(host: str | None) -> bool:
-    """A site can point its own name at loopback, to have the operator's browser read this page for it."""
+    """Whether a request names this machine. A site can point its own name at loopback, to read the page."""
     with contextlib.suppress(ValueError):
         return host == "localhost" or ipaddress.ip_address(host or "").is_loopback
     return False
@@ -144,12 +148,14 @@ def _is_own_name(host: str | None) -> bool:
 
 @contextlib.asynccontextmanager
 async def serving_page(where: str, station: "Station") -> AsyncIterator[None]:
-    (host, port), state = parse_listener(where, "--web"), _State(station)
+    host, port = parse_listener(where, "--web")
+    state = _State(station)
     try:
         server = _Server(host, port, state)
     except OSError as error:
         raise JobError(f"cannot serve the web page on {printable(where)}: {error.strerror}") from None
-    loop, sampler = asyncio.get_running_loop(), asyncio.create_task(state.keep_fresh(), name="xorcast page")
+    loop = asyncio.get_running_loop()
+    sampler = asyncio.create_task(state.keep_fresh(), name="xorcast page")
     with server:
         server.socket.setblocking(False)
         loop.add_reader(server.fileno(), server.handle_request)
