@@ -8,9 +8,7 @@ also name paths that were only about to change. Once a target has a journal, run
 """
 
 import asyncio
-import contextlib
 import os
-import subprocess
 import tempfile
 import threading
 from collections.abc import Callable, Iterable
@@ -20,15 +18,15 @@ from pathlib import Path
 from blake3 import blake3
 
 from ...base.errors import InputError
-from ...base.platform.processes import terminate_group
+from ...base.platform.commands import run_in_shell
 from ...base.replacing import write_in_one_step
 from ...content.disk.memo import user_cache_folder
 from ...content.formats.entries import shown
 from ..core import log
-from .target import Kind, Target
+from .target import Kind, TargetSpec
 
 _HEADER = b"xorcast changed 1\n"
-_STOP_S = 2
+_STANDARD_ERROR = 2
 
 
 def journal_path(target: Path) -> Path:
@@ -36,7 +34,10 @@ def journal_path(target: Path) -> Path:
 
 
 class Journal:
-    """Its methods block on the disk, and may be called from any thread. With no `path`, it is kept in memory alone."""
+    """The changed paths of one target, kept at `path`, or else in memory alone.
+
+    Its methods block on the disk, and may be called from any thread.
+    """
 
     def __init__(self, path: Path | None) -> None:
         self._path = path
@@ -50,14 +51,14 @@ class Journal:
         self._is_loaded = False
 
     def note_planned(self, paths: Iterable[bytes]) -> None:
-        """A delivery is about to change these. If the one before it never ended, all that it planned counts."""
+        """Record the paths that a delivery is about to change. If the last one never ended, its plan counts as done."""
         with self._lock:
             self._changed |= self._planned
             self._planned = set(paths)
             self._save()
 
     def note_delivered(self, changed: Iterable[bytes]) -> None:
-        """The delivery has ended, and has changed just these."""
+        """Replace the delivery's plan with the paths that it has really changed."""
         with self._lock:
             self._changed.update(changed)
             self._planned = set()
@@ -77,7 +78,7 @@ class Journal:
             self._save()
 
     def _load(self) -> None:
-        """This waits until the journal is needed, as the client then has the target to itself."""
+        """Read the file at its first use, and no sooner, as only then does the client have the target to itself."""
         if self._is_loaded or not self._path:
             return
         self._is_loaded = True
@@ -112,8 +113,8 @@ class Journal:
         log.warning("Cannot use '%s' (%s), so XORCAST_CHANGED will list only this run's changes", shown(path), cause)
 
 
-def journal_for(target: Target, *, has_command: bool) -> Journal | None:
-    """A run without a command keeps a journal only if an earlier run has begun one."""
+def journal_for(target: TargetSpec, *, has_command: bool) -> Journal | None:
+    """The target's journal, if any. A run without a command keeps one only if an earlier run has begun it."""
     if target.kind is Kind.OUTPUT:
         return Journal(None) if has_command else None
     path = journal_path(target.path)
@@ -121,7 +122,9 @@ def journal_for(target: Target, *, has_command: bool) -> Journal | None:
 
 
 class Hook:
-    def __init__(self, command: str, target: Target, journal: Journal) -> None:
+    """The --exec command. It does not run twice for what it has already acted on."""
+
+    def __init__(self, command: str, target: TargetSpec, journal: Journal) -> None:
         if not command.strip() or "\0" in command:
             raise InputError("--exec needs a command")
         self._command, self._target, self._journal = command, target, journal
@@ -129,7 +132,7 @@ class Hook:
         self._lock = asyncio.Lock()
 
     async def run(self, release: str, lending: Callable[[], AbstractAsyncContextManager[None]]) -> str | None:
-        """Return why it has failed, if so. It does not run twice for what it has already acted on.
+        """Run the command if anything is new to it. Return why it has failed, if so.
 
         The command runs inside `lending()`, which leaves the target to it.
         """
@@ -144,7 +147,8 @@ class Hook:
             except OSError as error:
                 return f"the --exec command cannot be run: {error.strerror}"
             if status:
-                return f"the --exec command failed with {f'status {status}' if status > 0 else f'signal {-status}'}"
+                cause = f"status {status}" if status > 0 else f"signal {-status}"
+                return f"the --exec command failed with {cause}"
             self._release = release
             await asyncio.to_thread(self._journal.note_success)
             return None
@@ -159,17 +163,4 @@ class Hook:
                 "XORCAST_RELEASE": release,
                 "XORCAST_CHANGED": listing.name,
             }
-            process = await asyncio.create_subprocess_shell(
-                self._command,
-                stdin=subprocess.DEVNULL,
-                stdout=2 if is_output else None,
-                env=os.environ | facts,
-                process_group=0,
-            )
-            try:
-                return await process.wait()
-            finally:
-                if process.returncode is None:
-                    with contextlib.suppress(ProcessLookupError, TimeoutError):
-                        terminate_group(process.pid)
-                        await asyncio.wait_for(process.wait(), _STOP_S)
+            return await run_in_shell(self._command, os.environ | facts, _STANDARD_ERROR if is_output else None)

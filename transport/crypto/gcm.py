@@ -4,14 +4,12 @@ A call from Python for each datagram costs three times what its bytes do. This m
 Without it, or without those functions, sealing.py makes such calls.
 """
 
-import ctypes
-import importlib
-
 import cython
 import numpy as np
 from cython.cimports.xorcast.transport.crypto.openssl import Control, Final, Free, Init, Make, Pointer, Update
 
 from ...base.arrays import Slices
+from ...base.platform.openssl import function_address
 from ..wire.header import HEADER_SIZE, SEAL_SIZE, SEALED
 
 if not cython.compiled:
@@ -26,20 +24,16 @@ _GET_TAG = cython.declare(Int, 0x10)
 _SET_TAG = cython.declare(Int, 0x11)
 
 
-def _find(name: str) -> int:
-    library = ctypes.CDLL(getattr(importlib.import_module("_hashlib"), "__file__", None))
-    return ctypes.cast(library[name], ctypes.c_void_p).value or 0
-
-
 @cython.cfunc
-def _pointer(address: cython.size_t) -> Pointer:
+def _find(name: str) -> Pointer:
+    address: cython.size_t = function_address(name)
     return cython.cast(Pointer, address)
 
 
 @cython.final
 @cython.cclass
 class Gcm:
-    """One direction, for one thread. Raises ImportError, OSError or AttributeError if OpenSSL cannot be used so."""
+    """Seals or opens, in one thread. Raises ImportError, OSError or AttributeError if OpenSSL cannot be used so."""
 
     _context: Pointer
     _free: Free
@@ -49,13 +43,13 @@ class Gcm:
     _control: Control
 
     def __init__(self, key: bytes, *, is_sealing: Flag) -> None:
-        self._free = cython.cast(Free, _pointer(_find("EVP_CIPHER_CTX_free")))
-        self._init = cython.cast(Init, _pointer(_find("EVP_CipherInit_ex")))
-        self._update = cython.cast(Update, _pointer(_find("EVP_CipherUpdate")))
-        self._final = cython.cast(Final, _pointer(_find("EVP_CipherFinal_ex")))
-        self._control = cython.cast(Control, _pointer(_find("EVP_CIPHER_CTX_ctrl")))
-        cipher = cython.cast(Make, _pointer(_find("EVP_aes_256_gcm")))()
-        self._context = cython.cast(Make, _pointer(_find("EVP_CIPHER_CTX_new")))()
+        self._free = cython.cast(Free, _find("EVP_CIPHER_CTX_free"))
+        self._init = cython.cast(Init, _find("EVP_CipherInit_ex"))
+        self._update = cython.cast(Update, _find("EVP_CipherUpdate"))
+        self._final = cython.cast(Final, _find("EVP_CipherFinal_ex"))
+        self._control = cython.cast(Control, _find("EVP_CIPHER_CTX_ctrl"))
+        cipher = cython.cast(Make, _find("EVP_aes_256_gcm"))()
+        self._context = cython.cast(Make, _find("EVP_CIPHER_CTX_new"))()
         secret: FixedBytes = np.frombuffer(key, np.uint8)
         if len(secret) != 32 or not self._context or not cipher:
             raise OSError("OpenSSL has no AES-256-GCM")
