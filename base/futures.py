@@ -8,11 +8,13 @@ from typing import Any
 from .errors import JobError
 
 # A sender that never has to wait would keep the event loop from sending. So it yields after this many bytes.
-_YIELD_SIZE, _ITEM_SIZE = 256 << 10, 256
+_YIELD_SIZE = 256 << 10
+# What each payload counts for, beside its bytes.
+_ITEM_SIZE = 256
 
 
 class _Delivery(asyncio.Future[None]):
-    """A callback on completion would cost each payload a turn of the event loop."""
+    """A future that tells of its cancellation at once. A callback would cost each payload a turn of the loop."""
 
     withdraw: Callable[[], None]
 
@@ -23,14 +25,18 @@ class _Delivery(asyncio.Future[None]):
 
 
 class Futures:
+    """The deliveries that have yet to end, each known by a ticket."""
+
     def __init__(self, on_cancel: Callable[[int], None]) -> None:
         """`on_cancel` gets the ticket of each delivery that the program cancels."""
         self._on_cancel = on_cancel
         self._pending: dict[int, _Delivery] = {}
-        """By their tickets, which rise."""
+        """The futures by their tickets, in rising order."""
         self._failure: JobError | None = None
-        """The first since the last flush."""
-        self._failed_count = self._flush_count = self._unyielded_size = 0
+        """The first failure since the last flush."""
+        self._failed_count = 0
+        self._flush_count = 0
+        self._unyielded_size = 0
 
     def __len__(self) -> int:
         return len(self._pending)
@@ -64,8 +70,10 @@ class Futures:
         if not error:
             delivery.set_result(None)
             return
-        delivery.set_exception(failure := kind(error))
-        self._failure, self._failed_count = self._failure or failure, self._failed_count + 1
+        failure = kind(error)
+        delivery.set_exception(failure)
+        self._failure = self._failure or failure
+        self._failed_count += 1
         if self._flush_count:  # The flush reports it, so asyncio need not.
             delivery.exception()
 

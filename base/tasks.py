@@ -8,6 +8,8 @@ from typing import Any
 
 
 class Tasks:
+    """A group of tasks, and a place to wait for conditions that their work makes true."""
+
     def __init__(self) -> None:
         self._running: set[asyncio.Task[None]] = set()
         self._failure: BaseException | None = None

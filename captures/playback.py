@@ -39,6 +39,8 @@ _OVERHEAR_SIZE = 128 << 20
 
 
 class Playback:
+    """Feeds a real client core the recorded messages and datagrams, and hands what it decodes to a `Rebuilder`."""
+
     def __init__(
         self, offer: Offer, announcement: Announcement, seal: Seal, rebuilder: Rebuilder, recent: Collection[bytes]
     ) -> None:
@@ -52,7 +54,7 @@ class Playback:
         self._early: list[Notices | Packs] = []
         self._pieces: list[bytes] = []
         self._withdrawn: set[Withdrawn] = set()
-        self._noted = self._notice_count = self._arrived_count = 0
+        self._note_count = self._notice_count = self._arrived_count = 0
         self.held: Ranges | None = None
         """What the recorded client had of the files when it began."""
         self.has_succeeded = self.has_ended = False
@@ -70,7 +72,7 @@ class Playback:
     @property
     def lacks_notices(self) -> bool:
         """Whether the recorded client was told of payloads in messages that are not there."""
-        return self._core.phase.is_joined and self._notice_count > self._core.payloads.noticed
+        return self._core.phase.is_joined and self._notice_count > self._core.payloads.notices_read
 
     @property
     def lacks_payloads(self) -> bool:
@@ -104,9 +106,9 @@ class Playback:
                 self._tell(message)
 
     def _take_notes(self, message: Notes) -> None:
-        """What the client uploaded is side information. The core numbers its notes as the client did."""
-        for note in fresh(self._noted, message.first, message.notes):
-            self._noted += 1
+        """Give the core what the client uploaded, which is side information. It numbers the notes as the client did."""
+        for note in fresh(self._note_count, message.first, message.notes):
+            self._note_count += 1
             if isinstance(note, Piece):
                 self._pieces.append(note.data)
             elif isinstance(note, Upload):
@@ -118,14 +120,14 @@ class Playback:
     def play(self, datagrams: list[bytes]) -> None:
         for start in range(0, len(datagrams), BATCH):
             self._core.handle_datagrams(Slices.of(datagrams[start : start + BATCH]), 0, 0)
-            self._serve()
+            self._handle_events()
 
     def play_recent(self) -> None:
         session = self.offer.session.to_bytes(4)
         self.play([data for data in self._recent if data[4:8] == session])
 
     def finish(self) -> None:
-        """Datagrams that were out of order may have come before what it takes to decode them."""
+        """Play the recent datagrams again while that helps. Some may have come before they could be decoded."""
         before = None
         while self.missing and self.missing != before:
             before = self.missing
@@ -133,9 +135,9 @@ class Playback:
 
     def _tell(self, message: control.Downlink) -> None:
         self._core.handle_control(self._seal.seal_downlink(self.client, control.encode(message)), 0)
-        self._serve()
+        self._handle_events()
 
-    def _serve(self) -> None:
+    def _handle_events(self) -> None:
         core = self._core
         for event in core.poll_events():
             if isinstance(event, SessionOffered):

@@ -14,11 +14,13 @@ _JUMBO_MTU = 9000
 
 
 class Interface(msgspec.Struct, frozen=True):
+    """A network interface, with one of its addresses."""
+
     name: str
     address: str
     mtu: int
     hardware: str = ""
-    """Its card's address, if it has one."""
+    """The MAC address, if it has one."""
 
     @property
     def is_loopback(self) -> bool:
@@ -26,7 +28,7 @@ class Interface(msgspec.Struct, frozen=True):
 
     @property
     def host(self) -> str:
-        """Its address, with its name if that is needed to use it."""
+        """The address as a socket takes it: a link-local one needs the interface's name too."""
         return f"{self.address}%{self.name}" if _is_link_local_6(self.address) else self.address
 
 
@@ -45,21 +47,21 @@ def _addresses() -> list[tuple[str, Interface]]:
     cards = {
         name: entry.address for name, entries in labels.items() for entry in entries if entry.family == psutil.AF_LINK
     }
-    found = [
-        (
-            label,
-            Interface(name, entry.address.partition("%")[0], min(states[name].mtu, _JUMBO_MTU), cards.get(name, "")),
-        )
-        for label, entries in labels.items()
-        if (name := label.partition(":")[0]) in states and "up" in states[name].flags.split(",")
-        for entry in entries
-        if entry.family in (socket.AF_INET, socket.AF_INET6)
-    ]
+    found = []
+    for label, entries in labels.items():
+        name = label.partition(":")[0]  # Linux lists further addresses under labels such as eth0:1.
+        if name not in states or "up" not in states[name].flags.split(","):
+            continue
+        mtu = min(states[name].mtu, _JUMBO_MTU)
+        for entry in entries:
+            if entry.family in (socket.AF_INET, socket.AF_INET6):
+                found.append((label, Interface(name, entry.address.partition("%")[0], mtu, cards.get(name, ""))))
+    # IPv4 comes before IPv6, a routable address before a link-local one, and an interface's own before a label's.
     return sorted(found, key=lambda item: (":" in item[1].address, _is_link_local_6(item[1].address), ":" in item[0]))
 
 
 def all_interfaces() -> list[Interface]:
-    """Those that are up, each with its likeliest address."""
+    """The interfaces that are up, each with its likeliest address."""
     return list({interface.name: interface for _, interface in reversed(_addresses())}.values())
 
 

@@ -40,7 +40,8 @@ class RetryTimer:
 
     def restart(self, now_ns: int) -> None:
         """Fire at once, and then at short intervals again."""
-        self.due_ns, self._interval_ns = now_ns, _RETRY_NS_MIN
+        self.due_ns = now_ns
+        self._interval_ns = _RETRY_NS_MIN
 
     def fire_now(self, now_ns: int) -> None:
         self.due_ns = now_ns
@@ -85,7 +86,7 @@ class ControlQueue:
                 asked=download.asked,
                 wants=wants,
                 holds=holds,
-                noticed=download.payloads.noticed,
+                noticed=download.payloads.notices_read,
                 is_prefetching=download.is_prefetching,
                 needs_unicast=download.needs_unicast,
                 patterns=None if request.patterns is None else list(request.patterns),
@@ -122,7 +123,7 @@ class ControlQueue:
                 gained=gained,
                 overheard=overheard,
                 dropped=dropped,
-                noticed=download.payloads.noticed,
+                noticed=download.payloads.notices_read,
                 taken=download.payloads.taken,
                 wanted=download.holdings.poll_wanted(),
                 refused=download.packs.poll_refused() if download.packs else [],

@@ -19,15 +19,19 @@ class Payload:
 
 
 def release_of(offer: Offer) -> str:
-    """A station of version 1 names none, so its manifest's hash stands in."""
+    """The name of the offered release. A station of version 1 gives none, so its manifest's hash stands in."""
     return offer.release or offer.manifest_digest[:6].hex()
 
 
 class SessionOffered(msgspec.Struct, frozen=True):
+    """The client has taken an offer. The owner should join its group, and call `handle_joined`."""
+
     offer: Offer
 
 
 class ManifestReceived(msgspec.Struct, frozen=True):
+    """The manifest is here and verified. The owner should plan a store from it, and call `handle_store`."""
+
     offer: Offer
     data: bytes
 
@@ -49,13 +53,15 @@ class MulticastStopped(msgspec.Struct, frozen=True):
 
 
 class PayloadArrived(msgspec.Struct, frozen=True):
-    """One payload, or those of a bundle. It counts as one when it is taken."""
+    """A payload has arrived, or a bundle of several. For `ClientCore.take`, a bundle counts as one."""
 
     payloads: list[Payload]
     is_file: bool
 
 
 class UploadEnded(msgspec.Struct, frozen=True):
+    """An upload has been delivered, or has failed with `error`."""
+
     ticket: int
     error: str | None
     has_restarted: bool = False

@@ -32,10 +32,16 @@ from ...transport.wire.datagram import PACKET_COUNT_MAX
 from ...transport.wire.payload_buffer import PayloadBuffer
 
 Watcher = Callable[[Ints, Bytes], None]
-"""It is shown wanted packets and their bits, at the moment when they are decoded."""
+"""A function that is shown wanted packets and their bits, at the moment when they are decoded."""
 
 
 class Overheard:
+    """A bounded cache of packets that were meant for others, oldest out first.
+
+    A packet is `present` until it is evicted, but is no longer `offered` to the station once it is in the oldest
+    quarter. So messages that were planned with it can still be decoded while that news travels.
+    """
+
     def __init__(self, size: int, packet_size: int) -> None:
         self._capacity = size // packet_size
         self._rows = np.empty((self._capacity, packet_size), np.uint8)
@@ -47,7 +53,8 @@ class Overheard:
     def add(self, packets: Ints, rows: Bytes) -> None:
         """Keep these packets, which are in order and not yet here."""
         room = self._capacity - self._capacity // 4
-        if not (count := min(len(packets), room)):
+        count = min(len(packets), room)
+        if not count:
             return
         packets = packets[-count:]
         places = (self._cursor + np.arange(count)) % self._capacity
@@ -72,22 +79,30 @@ class Overheard:
 
 
 class Packets(PacketReader, Protocol):
+    """A place where packets can be written and read again."""
+
     def write(self, packets: Ints, rows: Bytes) -> None:
         """Keep these packets, which are in order."""
 
 
 class Holdings:
+    """The packets that a client wants and holds, and the decoders that gain more."""
+
     def __init__(
         self, store: Packets, packet_size: int, packet_count: int, first_payload: int, overhear_size: int
     ) -> None:
-        self.packet_size, self.packet_count, self.first_payload = packet_size, packet_count, first_payload
+        self.packet_size = packet_size
+        self.packet_count = packet_count
+        self.first_payload = first_payload
         self.library = Ranges.span(0, packet_count)
         self.packs = Ranges.span(packet_count, first_payload)
         self.payloads = Ranges.span(first_payload, PACKET_COUNT_MAX)
-        self.store, self.buffer = store, PayloadBuffer()
+        self.store = store
+        self.buffer = PayloadBuffer()
         self.overheard = Overheard(overhear_size, packet_size)
         self._overhears = overhear_size >= packet_size
-        self._decoders = BatchDecoder(packet_size), MdsDecoder(packet_size)
+        self._xor_decoder = BatchDecoder(packet_size)
+        self._mds_decoder = MdsDecoder(packet_size)
         self.wants = self.own = Ranges()
         self._gained = Ranges()
         """The wanted packets that have come since the last report."""
@@ -107,13 +122,13 @@ class Holdings:
         self.want(wants)
 
     def want(self, packets: Ranges) -> None:
-        """Any that were overheard already are gained at once."""
+        """Begin to want these packets. Any that were overheard already are gained at once."""
         self.wants |= packets
         if at_hand := packets & self.overheard.present:
             self._gain(numbers := at_hand.numbers(), self.overheard.rows_of(numbers))
 
     def want_pack(self, packets: Ranges) -> None:
-        """The next report says so. If the pack was here before, it says nothing of that."""
+        """Want a pack's packets. The next report lists them as wanted, and not as gained by an earlier delivery."""
         self._wanted |= packets
         self._gained -= packets
         self.want(packets)
@@ -124,40 +139,41 @@ class Holdings:
         self._gained |= packets
 
     def note_held(self, packets: Ranges) -> None:
-        """These were put in the buffer without being wanted, as side information."""
+        """Count as held some packets that were put in the buffer as side information."""
         self.own |= packets
 
     def note_assumed(self, packets: Ranges) -> None:
-        """The station takes these as held. The next report says so only if they are not."""
+        """Note that the station assumes these packets to be held. The next report lists those that are not."""
         self._reported |= packets
 
     def note_dropped(self, packets: Ranges) -> None:
-        """These were taken out of the buffer."""
+        """Cease to hold packets that were taken out of the buffer."""
         self.own -= packets
 
     def forget_unchecked(self) -> None:
-        """Some packets have failed their hash. Forget all unchecked ones, which may have spoilt them."""
+        """Empty the cache and the decoders after a failed hash, as a wrong packet in them may be its cause."""
         self.overheard.clear()
-        self._decoders = BatchDecoder(self.packet_size), MdsDecoder(self.packet_size)
+        self._xor_decoder = BatchDecoder(self.packet_size)
+        self._mds_decoder = MdsDecoder(self.packet_size)
 
     def revise(self, withdrawn: Ranges, wanted: Ranges) -> None:
+        """Cease to hold or want some packets, and want others."""
         self.own -= withdrawn
         self.wants -= withdrawn
         self.want(wanted)
 
     def receive(self, messages: Messages, payloads: Slices, *, is_lossy: bool) -> None:
         if messages.kinds.max() < MDS:
-            self._decode(self._decoders[0], messages, payloads, is_lossy)
+            self._decode(self._xor_decoder, messages, payloads, is_lossy)
             return
-        for is_mds in (False, True):
-            if len(chosen := np.flatnonzero((messages.kinds >= MDS) == is_mds)):
-                decoder = self._decoders[1] if is_mds else self._decoders[0]
+        is_mds = messages.kinds >= MDS
+        for decoder, is_its_kind in ((self._xor_decoder, ~is_mds), (self._mds_decoder, is_mds)):
+            if len(chosen := np.flatnonzero(is_its_kind)):
                 self._decode(decoder, messages.take(chosen), payloads.take(chosen), is_lossy)
 
     def _decode(self, decoder: BatchDecoder | MdsDecoder, messages: Messages, payloads: Slices, is_lossy: bool) -> None:
-        """Others' files are worth overhearing only where there is loss to repair."""
         kept = self.wants
-        if self._overhears and is_lossy:
+        if self._overhears and is_lossy:  # Others' files are worth keeping only where there is loss to repair.
             kept = Ranges.span(0, PACKET_COUNT_MAX)
         elif self._overhears and messages.packets.max() >= self.first_payload:
             kept |= self.payloads

@@ -14,6 +14,8 @@ from ...transport.wire.control import REASON_SIZE_MAX, SKIPPED_MAX, Failure, Out
 
 
 class Phase(Enum):
+    """Where a client is in its life."""
+
     SEARCHING = auto()  # Says hello until an offer comes.
     JOINING = auto()  # Waits for its owner to join the group and call `handle_joined`.
     FETCHING = auto()  # Receives the manifest.
@@ -26,12 +28,12 @@ class Phase(Enum):
 
     @property
     def listens(self) -> bool:
-        """Whether it decodes datagrams and reports on them."""
+        """Whether a client in this phase decodes datagrams and reports on them."""
         return _TABLE[self].listens
 
     @property
     def is_joined(self) -> bool:
-        """Whether it has announced its files, and so can send and take payloads."""
+        """Whether a client in this phase has announced its files, and so can send and take payloads."""
         return _TABLE[self].is_joined
 
     def leads_to(self, other: "Phase") -> bool:
@@ -59,6 +61,8 @@ _TABLE = {
 
 
 class Completion:
+    """How a client's part in one session ends: which paths have failed, and whether the station has heard so."""
+
     def __init__(self) -> None:
         self.shortfall: str | None = None
         """Why the files that have come are not all that were asked for."""
@@ -66,9 +70,9 @@ class Completion:
         self._fault: str | None = None
         self.finished_ns = 0
         self.owes_outcome = False
-        """Whether it has finished or failed, and has had no farewell."""
+        """Whether the client has finished or failed, and has had no farewell."""
         self.expects_more = False
-        """Whether the station has answered its outcome with notices, which tell it to go on waiting."""
+        """Whether the station has answered the outcome with notices, which tell the client to go on waiting."""
 
     def note_failures(self, failed: Mapping[bytes, str]) -> None:
         # What was sent wrongly comes first, as the station acts on it.
@@ -83,7 +87,8 @@ class Completion:
         self.shortfall = self.shortfall or reason
 
     def note_finished(self, now_ns: int) -> None:
-        self.finished_ns, self.owes_outcome = now_ns, True
+        self.finished_ns = now_ns
+        self.owes_outcome = True
 
     def note_more_expected(self) -> None:
         self.expects_more = True

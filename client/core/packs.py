@@ -11,6 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ...base.arrays import ceil_div
 from ...base.errors import MalformedError
 from ...base.ranges import Ranges
 from ...codec.batch import MemoryPackets
@@ -25,9 +26,11 @@ _COMING_SIZE_MAX = 1 << 30
 
 
 class PackStore(Protocol):
+    """The part of a store that unpacks and rebuilds packs, in its own thread."""
+
     @property
     def bases(self) -> Ranges:
-        """Those of the manifest's bases that it has."""
+        """The manifest's bases that the store has."""
 
     def packets_of(self, recipe: Recipe) -> Ranges:
         """The plain packets of a pack's chunks. Raises MalformedError if there can be no such pack."""
@@ -41,15 +44,17 @@ class PackStore(Protocol):
 
 
 class PackEndpoint:
+    """Takes each pack from its announcement to the store, and keeps some as side information."""
+
     def __init__(self, holdings: Holdings, store: PackStore) -> None:
         self._holdings, self.store = holdings, store
         self._coming: dict[int, Pack] = {}
         self._at_work: dict[int, Pack] = {}
-        """Those that the store is unpacking or rebuilding."""
+        """The packs that the store is unpacking or rebuilding."""
         self._kept: dict[int, Pack] = {}
-        """The oldest first."""
+        """The packs that are held as side information, the oldest first."""
         self._size = 0
-        """Of all that are in the buffer."""
+        """The bytes of all packs in the buffer, with their bookkeeping."""
         self._refused: list[int] = []
 
     def handle_packs(self, message: Packs) -> None:
@@ -79,23 +84,26 @@ class PackEndpoint:
             return
         packs, holdings = list(self._coming.values()), self._holdings
         firsts, sizes = np.array([(pack.first, pack.size) for pack in packs], np.int64).T
-        for index in np.flatnonzero(~holdings.wants.touches(firsts, firsts - -sizes // holdings.packet_size)).tolist():
-            pack = self._at_work[packs[index].first] = self._coming.pop(packs[index].first)
+        is_incomplete = holdings.wants.touches(firsts, firsts + ceil_div(sizes, holdings.packet_size))
+        for index in np.flatnonzero(~is_incomplete).tolist():
+            pack = self._coming.pop(packs[index].first)
+            self._at_work[pack.first] = pack
             self.store.unpack(pack.first, _recipe(pack), holdings.buffer[pack.first].view)
 
     def handle_result(self, result: PackResult, *, is_lossy: bool) -> bool:
-        """Return False if the pack that came was wrong. Without loss there are no repairs to keep it for."""
+        """Take the store's result for one pack. Return False if the pack came by the network and was wrong."""
         pack = self._at_work.pop(result.first)
         is_unpacked = pack.first in self._holdings.buffer
         if is_unpacked:
             is_good = result.is_good
         else:
             is_same = len(result.data) == pack.size and digest_of(result.data) == pack.digest
-            if is_good := is_same and self._add(pack, MemoryPackets.of(result.data, self._holdings.packet_size)):
+            is_good = is_same and self._add(pack, MemoryPackets.of(result.data, self._holdings.packet_size))
+            if is_good:
                 self._holdings.note_held(self._span(pack))
         if not is_good:
             self._refused.append(pack.first)
-        if is_good and (is_lossy or not is_unpacked):
+        if is_good and (is_lossy or not is_unpacked):  # An unpacked one serves only to decode repairs.
             self._kept[pack.first] = pack
         else:
             self._forget(pack)
@@ -115,7 +123,8 @@ class PackEndpoint:
         holdings, span = self._holdings, self._span(pack)
         if span - holdings.packs or span & (holdings.wants | holdings.own):
             raise MalformedError("the station numbers a pack wrongly")
-        if has_room := self._size < _COMING_SIZE_MAX:
+        has_room = self._size < _COMING_SIZE_MAX
+        if has_room:
             holdings.buffer.add(pack.first, packets)
             self._size += pack.size + PAYLOAD_COST
         return has_room
@@ -126,7 +135,7 @@ class PackEndpoint:
             self._size -= pack.size + PAYLOAD_COST
 
     def _span(self, pack: Pack) -> Ranges:
-        return Ranges.span(pack.first, pack.first - -pack.size // self._holdings.packet_size)
+        return Ranges.span(pack.first, pack.first + ceil_div(pack.size, self._holdings.packet_size))
 
 
 def _recipe(pack: Pack) -> Recipe:

@@ -36,27 +36,31 @@ from .holdings import Holdings
 from .uploads import Uploads
 
 # The station counts on this only for small payloads, whose notices follow within a tenth of a second.
-_COUNT_MAX = 512
+_EARLY_COUNT_MAX = 512
 # No honest station announces this much: it is more than the station keeps for itself and all its clients.
 _COMING_SIZE_MAX = 1 << 30
 
 
 class EarlyMessages:
+    """Coded messages that have overtaken the notices of their payloads, kept until those come."""
+
     def __init__(self) -> None:
         self._batches: list[tuple[Messages, list[bytes]]] = []
         self._count = 0
 
-    def add(self, messages: Messages, payloads: Slices, unnoticed: int) -> None:
-        """Keep those that combine a packet numbered from `unnoticed` with another. The oldest give way."""
-        is_early = np.maximum.reduceat(messages.packets, messages.starts[:-1]) >= unnoticed
-        if len(chosen := np.flatnonzero(is_early & (messages.term_counts > 1))[-_COUNT_MAX:]):
+    def add(self, messages: Messages, payloads: Slices, first_unannounced: int) -> None:
+        """Keep the messages that XOR a packet that no notice has named with another. The oldest give way."""
+        is_early = np.maximum.reduceat(messages.packets, messages.starts[:-1]) >= first_unannounced
+        chosen = np.flatnonzero(is_early & (messages.term_counts > 1))[-_EARLY_COUNT_MAX:]
+        if len(chosen):
             self._batches.append((messages.take(chosen), [payloads[index] for index in chosen.tolist()]))
             self._count += len(chosen)
-        while self._count > _COUNT_MAX:
+        while self._count > _EARLY_COUNT_MAX:
             self._count -= len(self._batches.pop(0)[1])
 
     def poll(self) -> tuple[Messages, Slices] | None:
-        batches, self._batches, self._count = self._batches, [], 0
+        batches, self._batches = self._batches, []
+        self._count = 0
         if not batches:
             return None
         messages = sum((messages for messages, _ in batches[1:]), batches[0][0])
@@ -64,6 +68,8 @@ class EarlyMessages:
 
 
 class PayloadEndpoint:
+    """Reads the station's notices, keeps the payloads' packets in the buffer, and hands over whole payloads."""
+
     def __init__(self, holdings: Holdings, held: Mapping[bytes, bytes], station: Capabilities) -> None:
         """`held` is what the program says that it holds, by digest."""
         self._holdings, self.held = holdings, dict(held)
@@ -72,21 +78,27 @@ class PayloadEndpoint:
             self.notes.append(Hold(digest, True))
         self.uploads = Uploads(self.notes, station)
         self._station = station
-        self.noticed = self.taken = self._coming_size = self._reported = self._announced = 0
+        self.notices_read = 0
+        self._notices_reported = 0
+        self.taken = 0
+        """How many payloads the core's owner has taken."""
+        self._announced_count = 0
+        self._coming_size = 0
         self.owes_report = False
         """Whether the station waits to hear that the notices have been read. Otherwise the next report will do."""
         self._was_polled = False
         self._next_packet = holdings.first_payload
         self._early = EarlyMessages()
         self._withdrawn: dict[int, set[int]] = {}
+        """The items that their senders have withdrawn, by the place of their payload or bundle."""
         self._coming: deque[Coming] = deque()
         self._held_firsts: set[int] = set()
-        self._settled: list[int] = []
+        self._settled_firsts: list[int] = []
 
     @property
     def awaits_datagrams(self) -> bool:
-        """Whether any that are still unread should be read now: they bring a payload, or need one that is settled."""
-        return bool(self._coming or (self._settled and self._holdings.wants))
+        """Whether the socket should be read now: its datagrams may bring a payload, or need one about to be freed."""
+        return bool(self._coming or (self._settled_firsts and self._holdings.wants))
 
     def hold(self, payload: bytes, is_held: bool) -> None:
         """Keep a payload as side information, or cease to, and tell the station."""
@@ -100,25 +112,27 @@ class PayloadEndpoint:
         self.notes.append(Hold(digest, is_held))
 
     def take(self, count: int) -> None:
-        for place in range(self.taken, self.taken + count) if self._withdrawn else ():
-            self._withdrawn.pop(place, None)
+        if self._withdrawn:
+            for place in range(self.taken, self.taken + count):
+                self._withdrawn.pop(place, None)
         self.taken += count
 
     def unwithdrawn(self, event: PayloadArrived) -> list[Payload]:
-        """What is left of the oldest payload or bundle that is not yet taken."""
+        """The payloads of `event` that their sender has not withdrawn. It must be the oldest that is not yet taken."""
         if not (withdrawn := self._withdrawn.get(self.taken)):
             return event.payloads
         return [payload for item, payload in enumerate(event.payloads) if item not in withdrawn]
 
     def note_polled(self) -> None:
         self._was_polled = True
-        self.owes_report |= self._reported < self.noticed
+        self.owes_report |= self._notices_reported < self.notices_read
 
     def note_reported(self) -> None:
-        self._reported, self.owes_report = self.noticed, False
+        self._notices_reported = self.notices_read
+        self.owes_report = False
 
     def receive(self, messages: Messages, payloads: Slices, *, is_lossy: bool) -> None:
-        """Decode these, and keep any that a notice may yet make useful."""
+        """Decode messages, and keep any that a notice may yet make useful."""
         self._holdings.receive(messages, payloads, is_lossy=is_lossy)
         if (self.held or self.uploads.data) and messages.packets.max() >= self._next_packet:
             self._early.add(messages, payloads, self._next_packet)
@@ -129,15 +143,20 @@ class PayloadEndpoint:
 
     def handle_notices(self, message: Notices, now_ns: int) -> list[UploadEnded]:
         self.notes.confirm(message.noted, now_ns)
-        holdings, ended = self._holdings, []
-        wanted, known, mapped, assumed = (list[tuple[int, int]]() for _ in range(4))
+        holdings = self._holdings
+        ended = []
+        # Spans of packets. Changing a set of packets is costly, so each is changed once, at the end.
+        wanted: list[tuple[int, int]] = []
+        known: list[tuple[int, int]] = []
+        held: list[tuple[int, int]] = []
+        assumed: list[tuple[int, int]] = []
         self.release_settled()
         if message.notices:  # After a poll, the station judges loss only once it knows that these have been read.
             awaits_every_report = not self._station.allows_early_datagrams
-            self.owes_report |= awaits_every_report or self._was_polled or message.first != self.noticed
+            self.owes_report |= awaits_every_report or self._was_polled or message.first != self.notices_read
             self._was_polled = False
         try:
-            for notice in fresh(self.noticed, message.first, message.notices):
+            for notice in fresh(self.notices_read, message.first, message.notices):
                 match notice:
                     case Coming():
                         self.owes_report |= notice.is_file
@@ -148,35 +167,35 @@ class PayloadEndpoint:
                         assumed.append((notice.first, notice.first + notice.assumed))
                         if data := self._find(notice.digest):
                             packets = MemoryPackets.of(data, holdings.packet_size)
-                            mapped.append(self._add_to_buffer(notice.first, packets))
+                            held.append(self._add_to_buffer(notice.first, packets))
                             self._held_firsts.add(notice.first)
                         self.owes_report |= not (data and notice.assumed)
                     case Settled() if notice.first in self._held_firsts:
                         self._held_firsts.remove(notice.first)
-                        self._settled.append(notice.first)
+                        self._settled_firsts.append(notice.first)
                     case Receipt() if (ticket := self.uploads.end(notice.note)) is not None:
                         error = notice.error and printable(notice.error)
                         ended.append(UploadEnded(ticket, error, notice.has_restarted, notice.needs_version_1))
-                    case Withdrawn() if self.taken <= notice.taken < self._announced:
+                    case Withdrawn() if self.taken <= notice.taken < self._announced_count:
                         self._withdrawn.setdefault(notice.taken, set()).add(notice.item)
-                self.noticed += 1
+                self.notices_read += 1
         finally:
-            for note, spans in (
-                (holdings.note_held, mapped),
+            for change, spans in (
+                (holdings.note_held, held),
                 (holdings.note_assumed, assumed),
                 (holdings.note_gained, known),
                 (holdings.want, wanted),
             ):
                 if spans:
-                    note(Ranges.of_pairs(spans))
-            if (mapped or wanted) and (early := self._early.poll()):
+                    change(Ranges.of_pairs(spans))
+            if (held or wanted) and (early := self._early.poll()):
                 self.receive(*early, is_lossy=False)
         return ended
 
     def release_settled(self) -> None:
         """Free the held payloads that the station is done with. Datagrams that use them must have been read."""
-        if self._settled:
-            settled, self._settled = self._settled, []
+        if self._settled_firsts:
+            settled, self._settled_firsts = self._settled_firsts, []
             self._holdings.note_dropped(Ranges.of_pairs(map(self._holdings.buffer.remove, settled)))
 
     def _find(self, digest: bytes) -> bytes | None:
@@ -186,7 +205,7 @@ class PayloadEndpoint:
         if notice.first < self._next_packet or self._coming_size > _COMING_SIZE_MAX:
             raise MalformedError("the station announces impossible payloads")
         self._coming.append(notice)
-        self._announced += 1
+        self._announced_count += 1
         self._coming_size += notice.size + PAYLOAD_COST
         if data is not None and len(data) != notice.size:
             raise MalformedError("the station announces a known payload with another size")
@@ -205,14 +224,15 @@ class PayloadEndpoint:
         arrived = []
         released = []
         damaged = Ranges()
-        missing = (holdings.wants & holdings.payloads).edges[:1].tolist() if self._coming else []
+        first_missing = (holdings.wants & holdings.payloads).edges[:1].tolist() if self._coming else []
         while self._coming:
             notice = self._coming[0]
             payload = holdings.buffer[notice.first] if notice.size else MemoryPackets(0, 1)
             stop = notice.first + len(payload.rows)
-            if missing and missing[0] < stop:
+            if first_missing and first_missing[0] < stop:
                 break
-            if digest_of(data := bytes(payload)) != notice.digest:
+            data = bytes(payload)
+            if digest_of(data) != notice.digest:
                 damaged = Ranges.span(notice.first, stop)
                 break
             items = parse_bundle(data) if notice.is_bundle and not notice.is_file else [data]

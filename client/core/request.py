@@ -10,6 +10,8 @@ OVERHEAR_SIZE = 32_000_000
 
 
 class Request(msgspec.Struct, frozen=True):
+    """The user's options, as the core needs them."""
+
     name: str
     timeout_ns: int = 60 * SECOND_NS
     stay: bool = False
@@ -20,6 +22,6 @@ class Request(msgspec.Struct, frozen=True):
     overhears_all: bool = False
     """Whether to keep others' files even where no loss is seen."""
     is_visitor: bool = False
-    """It only reads the manifest."""
+    """Whether the client only reads the manifest, as a dry run does."""
     search_ns: int = 0
-    """How long it waits for a first answer, if that is longer than its timeout."""
+    """How long to wait for a station's first answer, if that is longer than the timeout."""

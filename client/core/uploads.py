@@ -24,16 +24,18 @@ class _Sent(NamedTuple):
 
 
 class Uploads:
+    """Writes uploads into the client's notes, in pieces, and counts the bytes that wait for each recipient."""
+
     def __init__(self, notes: Outgoing[Note], station: Capabilities) -> None:
-        """A station of version 1 takes each upload whole, and cannot withdraw it."""
         self._notes, self._station = notes, station
         self._sent: dict[int, _Sent] = {}
-        """By the numbers of their notes."""
+        """The uploads that await a receipt, by the number of their last_start note."""
         self._numbers: dict[int, int] = {}
-        """Those numbers, by ticket."""
+        """The number of each upload's last_start note, by its ticket."""
         self.data: dict[bytes, bytes] = {}
-        """By digest."""
-        self._counts, self._sizes = Counter[bytes](), Counter[str]()
+        """The uploads' bytes, by digest."""
+        self._counts_by_digest = Counter[bytes]()
+        self._sizes_by_recipient = Counter[str]()
         self.size = 0
 
     @property
@@ -41,16 +43,19 @@ class Uploads:
         return list(self._numbers)
 
     def has_room_for(self, names: list[str]) -> bool:
-        return self.size < _TOTAL_SIZE_MAX and all(self._sizes[name] < RECIPIENT_SIZE_MAX for name in names)
+        return self.size < _TOTAL_SIZE_MAX and all(
+            self._sizes_by_recipient[name] < RECIPIENT_SIZE_MAX for name in names
+        )
 
     def add(self, ticket: int, upload: Upload) -> None:
         data, digest = upload.data, digest_of(upload.data)
-        last = max(len(data) - 1, 0) // _PIECE_SIZE * _PIECE_SIZE if self._station.takes_pieces else 0
-        for start in range(0, last, _PIECE_SIZE):
+        last_start = max(len(data) - 1, 0) // _PIECE_SIZE * _PIECE_SIZE if self._station.takes_pieces else 0
+        for start in range(0, last_start, _PIECE_SIZE):
             self._notes.append(Piece(data[start : start + _PIECE_SIZE]), _PIECE_SIZE)
-        note = msgspec.structs.replace(upload, data=data[last:])
+        note = msgspec.structs.replace(upload, data=data[last_start:])
         number = self._numbers[ticket] = self._notes.append(note, len(note.data) + sum(map(len, note.recipients)))
-        self._sent[number], self.data[digest] = _Sent(ticket, digest, upload.recipients), data
+        self._sent[number] = _Sent(ticket, digest, upload.recipients)
+        self.data[digest] = data
         self._account(self._sent[number], 1)
 
     def withdraw(self, ticket: int) -> None:
@@ -58,20 +63,20 @@ class Uploads:
             self._notes.append(Cancelled(self._numbers[ticket]))
 
     def end(self, number: int) -> int | None:
-        """Forget the upload that was this note, if any was. Return its ticket."""
+        """Forget the upload whose last note has this number, and return its ticket. There may be none."""
         if not (sent := self._sent.pop(number, None)):
             return None
         self._account(sent, -1)
         del self._numbers[sent.ticket]
-        if not self._counts[sent.digest]:
-            del self._counts[sent.digest], self.data[sent.digest]
+        if not self._counts_by_digest[sent.digest]:
+            del self._counts_by_digest[sent.digest], self.data[sent.digest]
         return sent.ticket
 
     def _account(self, sent: _Sent, sign: int) -> None:
         cost = sign * (len(self.data[sent.digest]) + PAYLOAD_COST)
         self.size += cost
-        self._counts[sent.digest] += sign
+        self._counts_by_digest[sent.digest] += sign
         for name in sent.recipients:
-            self._sizes[name] += cost
-            if not self._sizes[name]:
-                del self._sizes[name]
+            self._sizes_by_recipient[name] += cost
+            if not self._sizes_by_recipient[name]:
+                del self._sizes_by_recipient[name]

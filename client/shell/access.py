@@ -6,7 +6,7 @@ import secrets
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 from ...base.errors import InputError, JobError, MalformedError
 from ...base.tasks import Tasks
@@ -22,6 +22,8 @@ from ...transport.net.network import is_local
 from ...transport.wire import control
 from ..core.contact import Trust
 
+_T = TypeVar("_T")
+
 _INQUIRY_RETRY_S = 0.25
 _PAIRING_RETRY_S = 0.5
 
@@ -32,10 +34,14 @@ def check_timeout(seconds: float) -> None:
 
 
 class Access:
+    """One station's broker, with a key to try on it."""
+
     def __init__(self, broker: Broker, key: Key | None, advice: str = "") -> None:
         """`advice` is what to say if another station answers."""
-        self.seal, self.station_key = Seal(key.secret if key else None, advice), key.station if key else None
-        self.key, self.broker = key, broker.with_login(self.seal.broker_password)
+        self.key = key
+        self.seal = Seal(key.secret if key else None, advice)
+        self.station_key = key.station if key else None
+        self.broker = broker.with_login(self.seal.broker_password)
 
     def link(
         self,
@@ -60,13 +66,16 @@ def advice_for(link: ControlLink) -> str:
 
 
 class Inquiry:
+    """Asks a running station about itself, without joining as a client."""
+
     def __init__(self, access: Access, timeout_s: float) -> None:
         check_timeout(timeout_s)
         self.access, self._timeout_s = access, timeout_s
-        self._client, self._tasks = secrets.randbits(62), Tasks()
+        self._client = secrets.randbits(62)
+        self._tasks = Tasks()
         self._answers: dict[type, Any] = {}
         self._trust = Trust(access.seal, access.station_key, access.broker.channel)
-        self._mismatch: str | None = None
+        self._key_error: str | None = None
 
     async def __aenter__(self) -> Self:
         self.link = self.access.link(self._client, self._handle, self._tasks.notify)
@@ -77,36 +86,34 @@ class Inquiry:
         await self._tasks.close()
 
     async def offer(self) -> control.Offer:
-        offer: control.Offer = await self._ask(
-            control.Hello(self._client, control.VERSION, wants_signature=self._trust.is_pinned), control.Offer
-        )
-        return offer
+        hello = control.Hello(self._client, control.VERSION, wants_signature=self._trust.is_pinned)
+        return await self._ask(hello, control.Offer)
 
     async def summary(self, probe_session: int | None = None) -> dict[str, Any]:
-        status: control.Status = await self._ask(
-            control.Query(self._client, probe_session, self._trust.is_pinned, control.VERSION), control.Status
-        )
-        return status.summary
+        query = control.Query(self._client, probe_session, self._trust.is_pinned, control.VERSION)
+        return (await self._ask(query, control.Status)).summary
 
     def _handle(self, data: bytes) -> None:
-        self._mismatch = self.access.seal.mismatch(data) or self._mismatch
+        self._key_error = self.access.seal.mismatch(data) or self._key_error
         try:
             if (message := self._trust.read(data)) and message.client == self._client:
                 self._answers[type(message)] = message
-        except MalformedError as error:
-            self._mismatch = str(error) if isinstance(error, UnsignedError) else self._mismatch
+        except UnsignedError as error:
+            self._key_error = str(error)
+        except MalformedError:
+            pass
         self._tasks.notify()
 
-    async def _ask(self, question: control.Uplink, kind: type) -> Any:
+    async def _ask(self, question: control.Uplink, kind: type[_T]) -> _T:
         self._answers.pop(kind, None)
         for _ in range(max(round(self._timeout_s / _INQUIRY_RETRY_S), 1)):
             if await self._tasks.until_within(_INQUIRY_RETRY_S, self.link.connected.is_set):
                 sealed = self.access.seal.seal_uplink(self._client, control.encode(question))
                 self.link.publish(self.access.broker.uplink_topic, sealed)
                 if await self._tasks.until_within(_INQUIRY_RETRY_S, lambda: kind in self._answers):
-                    return self._answers[kind]
-            if self._mismatch:
-                raise JobError(self._mismatch)
+                    return cast(_T, self._answers[kind])
+            if self._key_error:
+                raise JobError(self._key_error)
         if control.Preparing in self._answers:
             raise JobError("the station answers, but is still reading its source; try again when it is serving")
         raise JobError(f"no station answered in {self._timeout_s:g} s; {advice_for(self.link)}")
@@ -127,13 +134,15 @@ async def _fixed_time() -> AsyncIterator[None]:
 
 
 class Pairing:
-    """One try. It takes only the first reply, so whoever answers can test no more than one code."""
+    """One try at pairing. It takes only the first reply, so whoever answers can test no more than one code."""
 
     def __init__(self, broker: Broker, code: str) -> None:
-        self._client, self._tasks = secrets.randbits(62), Tasks()
+        self._client = secrets.randbits(62)
+        self._tasks = Tasks()
         self._answers: deque[pairing.Message] = deque(maxlen=16)
         self._code = code
-        broker, refusal = broker.with_login(GUEST_PASSWORD), pairing.NOT_PAIRING if broker.is_embedded else ""
+        broker = broker.with_login(GUEST_PASSWORD)
+        refusal = pairing.NOT_PAIRING if broker.is_embedded else ""
         topic = broker.downlink_topic(self._client)
         self.link = ControlLink(broker, topic, self._handle, self._tasks.notify, refusal=refusal)
 
@@ -147,13 +156,11 @@ class Pairing:
         await self._tasks.close()
 
     async def key(self) -> Key:
-        """Wait for the station for as long as it takes."""
+        """Return the station's key, waiting for as long as it takes."""
         reply = await self._ask(Start(self._exchange.element), Reply)
-        assert isinstance(reply, Reply)
         async with _fixed_time():
             self._exchange.finish(reply.element)
         grant = await self._ask(self._exchange.proof, Grant)
-        assert isinstance(grant, Grant)
         return self._exchange.open(grant)
 
     def _handle(self, data: bytes) -> None:
@@ -161,7 +168,7 @@ class Pairing:
             self._answers.append(pairing.parse(data)[1])
             self._tasks.notify()
 
-    async def _ask(self, message: pairing.Message, kind: type) -> pairing.Message:
+    async def _ask(self, message: pairing.Message, kind: type[_T]) -> _T:
         while True:
             await self._tasks.until(self.link.connected.is_set)
             self.link.publish(self.link.broker.uplink_topic, pairing.encode(self._client, message))
@@ -169,7 +176,8 @@ class Pairing:
                 _PAIRING_RETRY_S, lambda: any(isinstance(answer, kind | Denial) for answer in self._answers)
             )
             while self._answers:
-                if isinstance(answer := self._answers.popleft(), Denial):
+                answer = self._answers.popleft()
+                if isinstance(answer, Denial):
                     raise (ClosedError if answer.is_closed else JobError)(printable(answer.reason))
                 if isinstance(answer, kind):
                     return answer

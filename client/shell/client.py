@@ -18,7 +18,7 @@ from ...base.platform.interfaces import find_interface
 from ...base.text import counted, printable
 from ...content.disk.walk import check_folder
 from ...content.source.outbox import check_sendable
-from ...content.target.relay_rules import RelayRules
+from ...content.target.inbox import RelayRules
 from ...transport.channel.channel import Channel
 from ...transport.crypto import keys
 from ...transport.crypto.sealing import Seal
@@ -38,7 +38,7 @@ from .progress import ClientProgress, progress_of
 from .radio import Radio
 from .search import Search
 from .session import Session
-from .target import Target
+from .target import TargetSpec
 
 _OVERHEAR_SIZE_MAX = 4 << 30
 INTERRUPTED = "it was interrupted"
@@ -123,7 +123,7 @@ class Client:
             "--exec": exec is not None,
         }
         own = [path for path in (*unsent, key_file, record, keys.config_folder()) if path is not None]
-        files = None if into is None else Files(name, Target.checked(into, flags), caches, own)
+        files = None if into is None else Files(name, TargetSpec.checked(into, flags), caches, own)
         journal = journal_for(files.target, has_command=exec is not None) if files else None
         hook = Hook(exec, files.target, journal) if files and journal and exec is not None else None
         if files and journal:
@@ -172,12 +172,13 @@ class Client:
                 self._driver.fail(JobError(INTERRUPTED))
 
     async def _flush_last(self) -> None:
-        """Wait for as long as deliveries keep ending. Those that fail say so in their futures, and in the log."""
+        """Before leaving, wait for the sent payloads, for as long as some keep being delivered or failing."""
         driver, sent = self._driver, self._driver.sent
         with contextlib.suppress(XorcastError, TimeoutError):
-            while (count := len(sent)) and self._core.phase is not Phase.ENDED and not self._core.has_station_closed:
+            while sent and self._core.phase is not Phase.ENDED and not self._core.has_station_closed:
+                count = len(sent)
                 async with asyncio.timeout(self._core.request.timeout_ns / 1e9):
-                    await driver.until_or_lost(lambda: len(sent) < count)
+                    await driver.until_or_lost(lambda: len(sent) < count)  # noqa: B023
         if sent:
             log.warning("Leaving with %s unconfirmed", counted(len(sent), "payload"))
 
@@ -193,10 +194,10 @@ class Client:
 
         `on_delivery` is called whenever a delivery has ended, and at once if one already has.
         """
-        told: list[Session | None] = [None]
+        reported: list[Session | None] = [None]
         while self._core.phase is not Phase.ENDED:
-            await self._driver.until(lambda: self._core.phase is Phase.STAYING and self._session is not told[0])
-            told[0] = self._session
+            await self._driver.until(lambda: self._core.phase is Phase.STAYING and self._session is not reported[0])
+            reported[0] = self._session
             if on_delivery and self._core.phase is Phase.STAYING:
                 on_delivery(self.progress())
         await self._driver.until(lambda: True)
@@ -211,7 +212,8 @@ class Client:
             await self._driver.until_or_lost(lambda: unread)
         if not unread:
             raise StopAsyncIteration
-        was_full, payload = not unread.has_room, unread.pop()
+        was_full = not unread.has_room
+        payload = unread.pop()
         if was_full:
             self._driver.tasks.notify()
         return payload
@@ -251,7 +253,8 @@ class Client:
     @property
     def activity(self) -> tuple[str, int, int]:
         """The slow work that it does or waits for now, such as `indexing`, with its bytes done and in all."""
-        if (files := self._job.files) and (meter := files.meter).activity:
+        if self._job.files and self._job.files.meter.activity:
+            meter = self._job.files.meter
             return meter.activity, meter.done_size, meter.total_size
         if (preparing := self._core.preparing) and preparing.activity:
             return f"station is {printable(preparing.activity)}", preparing.done_size, preparing.total_size

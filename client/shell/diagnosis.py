@@ -1,4 +1,4 @@
-"""Checks the way from a running station to this machine, and says what to mend."""
+"""Checks the way from a running station to this machine, and says what to fix."""
 
 import asyncio
 import contextlib
@@ -14,13 +14,17 @@ from ...transport.wire.control import Offer
 from ...transport.wire.datagram import PROBE, PROBE_COUNT
 from .access import Inquiry
 
-_ROUNDS, _ROUND_S = 3, 0.6
+# The station is asked this many times for probes, and each lot is awaited for this long.
+_ROUNDS = 3
+_ROUND_S = 0.6
 _LOSS_MAX = 0.03
 _BUFFER_SIZE_MIN = 2 << 20
 
 
 @dataclass(frozen=True)
 class Check:
+    """One line of what `xorcast doctor` finds."""
+
     name: str
     verdict: str
     """`ok`, `warning` or `failed`."""
@@ -30,10 +34,11 @@ class Check:
 
 async def diagnose(inquiry: Inquiry, interface: Interface | None) -> list[Check]:
     try:
-        offer, started = await inquiry.offer(), time.perf_counter()
-        await inquiry.offer()
+        offer = await inquiry.offer()
+        started = time.perf_counter()
+        await inquiry.offer()  # The connection is up now, so this takes one round trip.
     except JobError as error:
-        return [Check("control", "failed", *str(error).partition("; ")[::2])]
+        return [_failed("control", error)]
     access = "encrypted and signed" if inquiry.access.station_key else "encrypted" if inquiry.access.seal else "open"
     finding = f"{inquiry.access.broker} answers in {1000 * (time.perf_counter() - started):.0f} ms, {access}"
     checks = [Check("control", "ok", finding)]
@@ -43,7 +48,12 @@ async def diagnose(inquiry: Inquiry, interface: Interface | None) -> list[Check]
             sizes = await _probe(inquiry, offer, receiver)
             return [*checks, *_judge(offer, interface, sizes), _judge_buffer(receiver.buffer_size)]
     except JobError as error:
-        return [*checks, Check("multicast", "failed", *str(error).partition("; ")[::2])]
+        return [*checks, _failed("multicast", error)]
+
+
+def _failed(name: str, error: JobError) -> Check:
+    cause, _, advice = str(error).partition("; ")
+    return Check(name, "failed", cause, advice)
 
 
 async def _probe(inquiry: Inquiry, offer: Offer, receiver: Receiver) -> list[int]:
@@ -70,7 +80,8 @@ def _judge(offer: Offer, interface: Interface, sizes: list[int]) -> list[Check]:
         )
         return [Check("multicast", "failed", f"nothing arrives from {where}", advice)]
     large = [size for size in sizes if size > len(PROBE) + 1]
-    loss = max(1 - len(sizes) / (_ROUNDS * PROBE_COUNT // (1 if large else 2)), 0)
+    expected_count = _ROUNDS * (PROBE_COUNT if large else PROBE_COUNT // 2)  # Every other probe is large.
+    loss = max(1 - len(sizes) / expected_count, 0)
     mtu = Check("mtu", "ok", f"datagrams of {max(sizes):,} bytes arrive whole")
     if not large:
         finding = f"only small datagrams arrive; {interface.name} has an MTU of {interface.mtu}"

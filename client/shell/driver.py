@@ -34,15 +34,24 @@ from .search import Search
 
 PATIENCE_S = 5
 """After this long with nothing to show, the log says what is awaited."""
-# A station counts as gone after this much silence: if its port is closed, and if it uses a broker that still answers.
-# The first leaves time for a restart.
-_GONE_NS, _GONE_BEHIND_BROKER_NS = 3 * SECOND_NS, 8 * SECOND_NS
-_GATHER_SIZE = 2 << 20
+# A station counts as gone after this much silence if its port is closed, which leaves time for a restart.
+_GONE_NS = 3 * SECOND_NS
+# It gets longer if it uses an external broker, which goes on answering without it.
+_GONE_BEHIND_BROKER_NS = 8 * SECOND_NS
 _DRAINED_BATCHES_MAX = 16
-# For payloads, each datagram of a batch earns this much of a pause. So sparse traffic is not held back.
-_GATHER_S_EACH, _GATHER_S_USUAL = 0.0009, 0.025
-# For files, the pause settles at a part of the time between the station's polls.
-_GATHER_S_MIN, _GATHER_S_MAX, _GROWTH, _SHRINKAGE = 0.002, 0.6, 2, 0.5
+
+# A pause ends before about this many bytes have gathered.
+_GATHER_SIZE = 2 << 20
+# For payloads, each datagram of a batch earns a little pause, up to a limit. So sparse traffic is not held back.
+_PAYLOAD_PAUSE_S_EACH = 0.0009
+_PAYLOAD_PAUSE_S_MAX = 0.025
+# For files, the pause settles at a part of the time between the station's polls, within these limits.
+_FILE_PAUSE_S_MIN = 0.002
+_FILE_PAUSE_S_MAX = 0.6
+# The event loop cannot time a shorter pause.
+_PAUSE_S_MIN = 0.001
+# Datagrams that are smaller than this on average are beacons.
+_BEACON_SIZE_MAX = 100
 
 
 class RestartedError(JobError):
@@ -53,7 +62,15 @@ class OldRecipientError(JobError):
     """An upload failed because a recipient speaks only version 1."""
 
 
+def _error_class(event: UploadEnded) -> type[JobError]:
+    if event.has_restarted:
+        return RestartedError
+    return OldRecipientError if event.needs_version_1 else JobError
+
+
 class Driver:
+    """Connects a client's core to the broker, the multicast socket and the clock, and lets tasks wait on it."""
+
     def __init__(
         self,
         core: ClientCore,
@@ -63,19 +80,23 @@ class Driver:
         on_event: Callable[[Event], None],
         radio: Radio | None,
     ) -> None:
-        self.core, self.tasks = core, Tasks()
+        self.core = core
+        self.tasks = Tasks()
         self.radio = radio
-        self._search, self._interface, self._recorder, self._on_event = search, interface, recorder, on_event
+        self._search = search
+        self._interface = interface
+        self._recorder = recorder
+        self._on_event = on_event
         self.link: ControlLink | None = None
-        """There is none until the station's address and key are known."""
-        self.unread: Callable[[], Iterable[tuple[Slices, int]]] = tuple
-        """Takes the batches of datagrams that wait in the socket, each with its time of arrival."""
+        """The link to the broker, once the station's address and key are known."""
+        self._receiver: Receiver | None = None
         self._wake = asyncio.Event()
         self._is_open = False
         self._failure: XorcastError | None = None
         self.sent = Futures(self._withdraw)
         """The deliveries of the program's payloads."""
         self._parts = Futures(lambda ticket: None)
+        """The deliveries of relayed files' parts."""
 
     async def __aenter__(self) -> Self:
         self.tasks.start("control", self._connect())
@@ -135,7 +156,7 @@ class Driver:
         self._pass_on(self.core.poll_deadline_ns(), time.monotonic_ns())
 
     def _pass_on(self, deadline_ns: int | None, now_ns: int) -> None:
-        """`deadline_ns` is what the timer task sleeps for. It is woken if the core's deadline is now sooner."""
+        """Publish the core's messages and handle its events. `deadline_ns` is what the timer's task sleeps for."""
         core = self.core
         for event in core.poll_events():  # A payload that is taken at once then needs no report of its own.
             self._handle_event(event)
@@ -158,9 +179,27 @@ class Driver:
         with self.feeding() as now_ns:
             self.core.finish(str(error), now_ns)
 
-    def handle_datagrams(self, datagrams: Slices, arrival_ns: int) -> None:
-        for batch in self._through_channel(datagrams, arrival_ns):
-            self._feed_datagrams(*batch)
+    async def listen(self, receiver: Receiver) -> None:
+        """Feed the core with what arrives on a multicast socket, until cancelled."""
+        loop = asyncio.get_running_loop()
+        gathering = _Gathering(self.core, receiver.buffer_size)
+        self._receiver = receiver
+        try:
+            while True:
+                datagrams, arrival_ns, has_more = receiver.receive()
+                if datagrams:
+                    gathering.add(datagrams)
+                    for batch in self._through_channel(datagrams, arrival_ns):
+                        self._feed_datagrams(*batch)
+                if has_more:
+                    await asyncio.sleep(0)
+                elif not gathering.count or self.radio:  # A batch has one time, which a channel would see as a burst.
+                    await readable(receiver.socket)
+                else:
+                    await asyncio.sleep(gathering.next_pause_s(loop.time()))
+        finally:
+            if self._receiver is receiver:
+                self._receiver = None
 
     def _through_channel(self, datagrams: Slices, arrival_ns: int) -> Iterable[tuple[Slices, int]]:
         return self.radio.carry(datagrams, arrival_ns) if self.radio else [(datagrams, arrival_ns)]
@@ -187,7 +226,7 @@ class Driver:
             raise JobError("the station has closed" if self._is_open else "the client has closed")
 
     async def upload(self, note: control.Upload) -> asyncio.Future[None]:
-        """Wait for room, and return the future of the delivery."""
+        """Wait for room, queue an upload, and return the future of its delivery."""
         await self.until_joined(lambda: self.core.payloads.uploads.has_room_for(note.recipients))
         ticket = self.core.upload(note)
         self.flush_soon()
@@ -199,7 +238,7 @@ class Driver:
 
     @property
     def has_lost_station(self) -> bool:
-        """Whether it has evidently ended without a word. A network that is down for a while does not count."""
+        """Whether the station has evidently ended without a word. A network that is down for a while does not count."""
         core, link = self.core, self.link
         if not core.offer or not link or core.request.stay:
             return False
@@ -222,14 +261,19 @@ class Driver:
         self._recorder.control(data, self.core.client)
         with self.feeding() as now_ns:
             self.core.handle_control(data, now_ns)
-            if self.core.payloads.awaits_datagrams:
-                self._read_unread()
+            if self._receiver and self.core.payloads.awaits_datagrams:
+                self._drain(self._receiver)
 
-    def _read_unread(self) -> None:
-        for batch in self.unread():
-            for datagrams, arrival_ns in self._through_channel(*batch):
-                self._recorder.datagrams(datagrams)
-                self.core.handle_datagrams(datagrams, arrival_ns, time.monotonic_ns())
+    def _drain(self, receiver: Receiver) -> None:
+        """Give the core the datagrams that have gathered, without waiting for the pause to end."""
+        for _ in range(_DRAINED_BATCHES_MAX):
+            gathered, gathered_ns, has_more = receiver.receive()
+            if gathered:
+                for datagrams, arrival_ns in self._through_channel(gathered, gathered_ns):
+                    self._recorder.datagrams(datagrams)
+                    self.core.handle_datagrams(datagrams, arrival_ns, time.monotonic_ns())
+            if not has_more:
+                return
 
     def _handle_event(self, event: Event) -> None:
         if isinstance(event, SessionOffered):
@@ -237,9 +281,8 @@ class Driver:
         if not isinstance(event, UploadEnded):
             self._on_event(event)
         else:
-            kind = RestartedError if event.has_restarted else OldRecipientError if event.needs_version_1 else JobError
             self.sent.settle(event.ticket, event.error)
-            self._parts.settle(event.ticket, event.error, kind)
+            self._parts.settle(event.ticket, event.error, _error_class(event))
 
     async def _advise(self) -> None:
         await asyncio.sleep(PATIENCE_S)
@@ -256,45 +299,38 @@ class Driver:
             await sleep_until(self.core.poll_deadline_ns(), self._wake)
 
 
-async def listen(receiver: Receiver, driver: Driver) -> None:
-    """Pass each batch to the driver, with the time at which its last datagram arrived, until cancelled."""
+class _Gathering:
+    """Decides how long datagrams are left to gather, each time the socket has been emptied."""
 
-    def unread() -> Iterator[tuple[Slices, int]]:
-        for _ in range(_DRAINED_BATCHES_MAX):
-            datagrams, arrival_ns, more = receiver.receive()
-            if datagrams:
-                yield datagrams, arrival_ns
-            if not more:
-                return
+    def __init__(self, core: ClientCore, buffer_size: int) -> None:
+        self._core = core
+        self._size_max = min(buffer_size // 4, _GATHER_SIZE)
+        self._file_pause_s = _FILE_PAUSE_S_MIN
+        self._begin(0.0)
 
-    driver.unread = unread
-    try:
-        await _gather(receiver, driver)
-    finally:
-        if driver.unread is unread:
-            driver.unread = tuple
+    def _begin(self, now_s: float) -> None:
+        self._began_s = now_s
+        self._poll = self._core.poll
+        self.count = 0
+        """The datagrams that have been read since the last pause."""
+        self._size = 0
 
+    def add(self, datagrams: Slices) -> None:
+        self.count += len(datagrams)
+        self._size += int(datagrams.sizes.sum())
 
-async def _gather(receiver: Receiver, driver: Driver) -> None:
-    loop, core = asyncio.get_running_loop(), driver.core
-    gather_size = min(receiver.buffer_size // 4, _GATHER_SIZE)
-    paused_s, bulk_s = 0.0, _GATHER_S_MIN
-    count, size, poll = 0, 0, core.poll
-    while True:
-        datagrams, arrival_ns, more = receiver.receive()
-        if datagrams:
-            count, size = count + len(datagrams), size + int(datagrams.sizes.sum())
-            driver.handle_datagrams(datagrams, arrival_ns)
-        if more:
-            await asyncio.sleep(0)
-        elif not count or driver.radio:  # A batch has one time, so gathering would show a channel false bursts.
-            await readable(receiver.socket)
-        else:
-            passed_s, paused_s = loop.time() - paused_s, loop.time()
-            bulk_s = min(max(bulk_s * (_GROWTH if poll == core.poll else _SHRINKAGE), _GATHER_S_MIN), _GATHER_S_MAX)
-            if size < 100 * count:  # Beacons: the station waits for reports, or has nothing to send.
-                bulk_s = max(bulk_s / 2, _GATHER_S_MIN)
-            gather_s = max(min(count * _GATHER_S_EACH, _GATHER_S_USUAL), bulk_s * (core.missing_file_count > count))
-            gather_s = min(gather_s, passed_s * gather_size / (size + 1))
-            count, size, poll = 0, 0, core.poll
-            await asyncio.sleep(0 if gather_s < 0.001 else gather_s)
+    def next_pause_s(self, now_s: float) -> float:
+        was_polled = self._poll != self._core.poll
+        file_pause_s = self._file_pause_s / 2 if was_polled else self._file_pause_s * 2
+        file_pause_s = min(file_pause_s, _FILE_PAUSE_S_MAX)
+        if self._size < _BEACON_SIZE_MAX * self.count:  # The station waits for reports, or has nothing to send.
+            file_pause_s /= 2
+        self._file_pause_s = max(file_pause_s, _FILE_PAUSE_S_MIN)
+
+        pause_s = min(self.count * _PAYLOAD_PAUSE_S_EACH, _PAYLOAD_PAUSE_S_MAX)
+        if self._core.missing_file_count > self.count:  # A delivery's last datagrams must not wait.
+            pause_s = max(pause_s, self._file_pause_s)
+        time_to_fill_s = (now_s - self._began_s) * self._size_max / (self._size + 1)
+        pause_s = min(pause_s, time_to_fill_s)
+        self._begin(now_s)
+        return pause_s if pause_s >= _PAUSE_S_MIN else 0

@@ -9,16 +9,19 @@ import msgspec
 from blake3 import blake3
 
 from ...base.platform.interfaces import Interface
-from ...content.target.relay_rules import RelayRules
+from ...content.target.inbox import RelayRules
 from ...content.target.shortfall import Shortfall
 from ..core.events import Payload
 from .files import Files
 from .hook import Hook, Journal
 
-_UNREAD_SIZE_MAX, _UNREAD_COUNT_MAX = 64 << 20, 1 << 16
+_UNREAD_SIZE_MAX = 64 << 20
+_UNREAD_COUNT_MAX = 1 << 16
 
 
 class Unread:
+    """The payloads that a program has yet to read. While there is no room, no more are confirmed to the station."""
+
     def __init__(self) -> None:
         self._payloads: deque[Payload] = deque()
         self._size = 0
@@ -41,6 +44,8 @@ class Unread:
 
 
 class Job(msgspec.Struct, frozen=True):
+    """What the user has asked for, and what is left of it."""
+
     files: Files | None
     patterns: Sequence[str] | None
     prefetch: float
@@ -51,13 +56,13 @@ class Job(msgspec.Struct, frozen=True):
     journal: Journal | None
     relay_rules: RelayRules
     is_named: bool
-    """Whether its name was given, and is not only its host's."""
+    """Whether the user has named the client. Otherwise it goes by its host's name."""
     unread: Unread = msgspec.field(default_factory=Unread)
     undelivered: Shortfall = msgspec.field(default_factory=Shortfall)
-    """What failed of the paths that it relayed."""
+    """The paths that the client has failed to relay."""
 
     def machine(self, interface: Interface) -> bytes:
-        """What tells it from a clone, and from another client on the same host, in every run."""
+        """An identity that lasts from run to run, and tells this client from a clone or another on the same host."""
         if self.is_named:
             return b""
         card = interface.hardware if interface.hardware.strip("0:") else interface.address
@@ -66,6 +71,6 @@ class Job(msgspec.Struct, frozen=True):
 
     @property
     def takes_drafts(self) -> bool:
-        """Drafts come in the order of the files, which would spoil the coding among different wants."""
+        """Only a client that wants everything does. Drafts come in file order, which spoils coding among others."""
         wants_all = self.patterns is not None and not self.patterns
         return bool(self.files and self.files.takes_drafts and wants_all and not self.prefetch and not self.unsent)

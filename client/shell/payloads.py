@@ -16,7 +16,7 @@ from ...content.formats import legacy, parts
 from ...content.formats.entries import joined, shown
 from ...content.formats.manifest import Manifest
 from ...content.source.outbox import Outbox
-from ...content.target.stream import Stream
+from ...content.target.output import Stream
 from ...transport.pacing import Allowance
 from ...transport.wire.control import REASON_SIZE_MAX, Upload
 from ..core import log
@@ -28,9 +28,14 @@ from .job import Job
 
 
 class PayloadSink:
+    """Puts the payloads that arrive where they belong, in order, and then confirms them to the core."""
+
     def __init__(self, driver: Driver, job: Job, on_failure: Callable[[], None], *, is_legacy: bool) -> None:
         """`on_failure` is called when a relayed path is not whole. `is_legacy` says the station speaks version 1."""
-        self._driver, self._job, self._on_failure, self._is_legacy = driver, job, on_failure, is_legacy
+        self._driver = driver
+        self._job = job
+        self._on_failure = on_failure
+        self._is_legacy = is_legacy
         self._arrived: deque[PayloadArrived] = deque()
         self._knows_release = False
         """Whether the whole manifest has come. Until then, any relayed path might be a served one."""
@@ -41,17 +46,17 @@ class PayloadSink:
     def append(self, event: PayloadArrived) -> None:
         self._arrived.append(event)
         if not self._is_writing:
-            self._hand_on()
+            self._give_to_program()
 
-    def _hand_on(self) -> None:
+    def _give_to_program(self) -> None:
         """Give the program the oldest payloads, while it has room. Those that are withdrawn need none."""
         arrived, core = self._arrived, self._driver.core
-        while self._can_hand_on:
+        while self._can_give_to_program:
             self._job.unread.extend(core.payloads.unwithdrawn(arrived.popleft()))
             core.take(1)
 
     @property
-    def _can_hand_on(self) -> bool:
+    def _can_give_to_program(self) -> bool:
         if not self._arrived or self._arrived[0].is_file:
             return False
         return self._job.unread.has_room or not self._driver.core.payloads.unwithdrawn(self._arrived[0])
@@ -77,7 +82,7 @@ class PayloadSink:
         """Confirm each payload once it is safe: written, or among the unread ones while those have room."""
         arrived = self._arrived
         while True:
-            await self._driver.tasks.until(lambda: self._can_hand_on or self._can_write)
+            await self._driver.tasks.until(lambda: self._can_give_to_program or self._can_write)
             parts: list[Payload] = []
             # Relayed parts are written in batches, and the pipe's one at a time.
             while self._can_write and (not parts or (parts[0].sender and arrived[0].payloads[0].sender)):
@@ -87,7 +92,7 @@ class PayloadSink:
                 await (self._write_relayed(parts) if parts[0].sender else self._write_piped(parts[0]))
                 self._is_writing = False
                 self._driver.core.take(len(parts))
-            self._hand_on()
+            self._give_to_program()
             self._driver.flush()
 
     async def _write_piped(self, part: Payload) -> None:
@@ -121,7 +126,7 @@ class PayloadSink:
             self._on_failure()
 
     async def _decline(self, place: int, failure: str) -> None:
-        """The station must know of the failure before the payload is confirmed, or it would report a success."""
+        """Tell the station that a part was not written. It must know before the part is confirmed as delivered."""
         core = self._driver.core
         number = core.payloads.decline(place, printable(failure)[: REASON_SIZE_MAX // 2])
         self._driver.flush()
@@ -131,7 +136,7 @@ class PayloadSink:
 async def relay(
     driver: Driver, files: Files, path: Path, recipients: list[str], *, is_legacy: bool
 ) -> dict[bytes, str]:
-    """Return what of it was not delivered, with the reasons. `is_legacy` says that the station speaks version 1."""
+    """Send a file or folder. Return the paths that failed, with reasons. `is_legacy` is for version 1 stations."""
     while True:
         outbox = Outbox(path, is_legacy=is_legacy)
         try:
@@ -157,7 +162,8 @@ async def _upload(driver: Driver, files: Files, outbox: Outbox, recipients: list
     """Keep many parts on their way, and raise the first one's error."""
     deliveries: deque[asyncio.Future[None]] = deque()
     compresses = version == parts.VERSION and bool(driver.core.offer and driver.core.offer.first_payload)
-    unread, continues = map(parts.shrunk, outbox) if compresses else iter(outbox), False
+    unread = map(parts.shrunk, outbox) if compresses else iter(outbox)
+    continues = False
     try:
         while (part := await files.run(lambda: next(unread, None))) is not None:
             deliveries.append(await driver.upload(Upload(recipients, True, part, continues, version)))

@@ -29,7 +29,7 @@ class Evidence(msgspec.Struct, frozen=True, kw_only=True):
 
     code: str | None = None
     given: Key | None = None
-    """From --key-file or XORCAST_KEY."""
+    """The key from --key-file or XORCAST_KEY."""
     is_open: bool = False
     known: Sequence[Key] = ()
     """The keys from pairing, which have an address, and the default key file."""
@@ -37,7 +37,7 @@ class Evidence(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def stations_of_code(self) -> list[Key] | None:
-        """Where the code leads, if it has been used."""
+        """The stations that the code has paired with, or None if it is unused."""
         return self.used_codes.get(keys.code_label(self.code)) if self.code else None
 
     def has_pinned(self, key: Key) -> bool:
@@ -50,6 +50,8 @@ class Evidence(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Decision(msgspec.Struct, frozen=True):
+    """Which stations a client trusts."""
+
     keys: Sequence[Key | None]
     """A station is trusted if it has one of these, and signs as that says. None stands for a station with no key."""
     advice: str = ""
@@ -62,7 +64,7 @@ class OldPinError(JobError):
     def __init__(self, text: str, pins: list[Key]) -> None:
         super().__init__(text)
         self.pins = pins
-        """Those that the code is taken to belong to from now on."""
+        """The pins that the code is taken to belong to from now on."""
 
 
 def decide(

@@ -31,11 +31,11 @@ class ClientProgress:
     files: int
     bytes_total: int
     bytes_needed: int
-    """The distinct content that it did not already hold."""
+    """The distinct content that the client did not already hold."""
     bytes_received: int
     bytes_prefetched: int
     files_relayed: int
-    """Those that came from other clients."""
+    """The files that came from other clients."""
     bytes_relayed: int
     dropped: dict[str, int]
     """Datagrams and packets that were thrown away, by reason."""
@@ -58,10 +58,11 @@ def progress_of(core: ClientCore, job: Job, session: Session | None, radio: Radi
     prefetched = session.prefetched if session else None
     inbox = job.files.inbox if job.files else None
     stream = session.stream if session else None
-    piped_size = stream.size if stream else 0
+    size_so_far = stream.size if stream else 0
     drafted_size = job.files.drafted_size if job.files else 0
     if core.is_in_draft:  # The totals are not known yet.
-        store, piped_size = None, drafted_size + (store.received_size if store else 0)
+        size_so_far = drafted_size + (store.received_size if store else 0)
+        store = None
     shortfall = session.shortfall if session else Shortfall()
     changes = session.changes if session else []
     return ClientProgress(
@@ -69,9 +70,9 @@ def progress_of(core: ClientCore, job: Job, session: Session | None, radio: Radi
         outcome=_outcome(core, is_prefetching=prefetched is not None),
         error=core.error or core.shortfall,
         files=store.file_count if store else int(bool(stream)),
-        bytes_total=store.total_size if store else piped_size,
-        bytes_needed=store.needed_size if store else piped_size,
-        bytes_received=store.received_size if store else piped_size,
+        bytes_total=store.total_size if store else size_so_far,
+        bytes_needed=store.needed_size if store else size_so_far,
+        bytes_received=store.received_size if store else size_so_far,
         bytes_prefetched=prefetched.received_size if prefetched else 0,
         files_relayed=inbox.file_count if inbox else 0,
         bytes_relayed=inbox.size if inbox else 0,

@@ -21,13 +21,13 @@ from ..core import log
 HELD_SIZE_MAX = 128_000_000
 """The memory for datagrams that are on their way. Those that do not fit are lost."""
 _ENTRY_SIZE = 170
-"""What Python needs for each, beside its bytes."""
+"""The memory that Python needs for each held datagram, beside its bytes."""
 _BATCH_MAX = 1024
 SEED_MAX = (1 << 64) - 1
 
 
 class Radio:
-    """It lasts as long as the client, so a new session finds the channel as the last one left it."""
+    """A client's emulated channel. It outlasts sessions, so each finds the channel as the last one left it."""
 
     def __init__(self, channel: str | Channel, seed: int | None, name: str) -> None:
         check_range("--seed", seed, 0, SEED_MAX)

@@ -23,12 +23,16 @@ from .access import Access, ClosedError, Inquiry, Pairing, advice_for, check_tim
 from .pins import Evidence, OldPinError, decide, pins_at
 
 # Responders delay their answers, and answer a repeated question at most once a second.
-_SETTLE_S, _GIVE_UP_S = 1.2, 4
+_SETTLE_S = 1.2
+# Once some station has answered, a usable one gets this long to answer too.
+_GIVE_UP_S = 4
 _FOR_EVER_S = 1e8
 _RESOLVE_PAUSE_S = 1
 
 
 class Search:
+    """One search for a station. Making it checks the user's flags, and `find` does the rest."""
+
     def __init__(
         self,
         address: str | None,
@@ -65,18 +69,20 @@ class Search:
 
     @property
     def _keys(self) -> list[Key]:
-        """Those that discovery looks for."""
+        """The keys that discovery looks for."""
         return [key for key in decide(self._evidence).keys if key]
 
     async def find(self) -> Access:
-        """Wait for as long as it takes. Raises JobError if waiting cannot help."""
+        """Return the way to the station, waiting for as long as it takes. Raises JobError if waiting cannot help."""
         broker = self.broker = self.broker or await self._discover()
         here = await self._pins_at(broker)
         if self._code:
             try:
                 return await self._pair(broker, here, self._code)
             except ClosedError:
-                if not (self._listing.key_label in {key.label for key in self._keys} if self._listing else here):
+                labels = {key.label for key in self._keys}
+                has_paired_before = self._listing.key_label in labels if self._listing else bool(here)
+                if not has_paired_before:
                     raise
         accesses = self._accesses(broker, here)
         if len(accesses) == 1 and not self._code:
@@ -127,7 +133,8 @@ class Search:
                 await inquiry.summary()
             return access
 
-        trials, errors = [asyncio.create_task(try_out(each), name="xorcast trial") for each in accesses], []
+        trials = [asyncio.create_task(try_out(each), name="xorcast trial") for each in accesses]
+        errors = []
         try:
             for trial in asyncio.as_completed(trials):
                 try:
@@ -152,10 +159,12 @@ class Search:
         if keyed := [station for station in stations if station.key_label in labels]:
             return keyed
         is_bare = not (self._keys or self._code)
-        return [s for s in stations if not s.key_label and (self._is_open or (is_bare and _is_on_loopback(s)))]
+        keyless = [station for station in stations if not station.key_label]
+        return [station for station in keyless if self._is_open or (is_bare and _is_on_loopback(station))]
 
     async def _discover(self) -> Broker:
-        changes, has_keys = Tasks(), bool(self._keys)
+        changes = Tasks()
+        has_keys = bool(self._keys)
         async with browsing(self._interfaces, changes.notify) as browser:
             self.advice = lambda: self._why_none(browser.stations)
             while True:
@@ -200,7 +209,7 @@ class Search:
 
         def is_same(station: Listing) -> bool:
             broker = Broker.parse(station.address)
-            place = broker.port, broker.channel, broker.is_embedded, broker.username
+            place = (broker.port, broker.channel, broker.is_embedded, broker.username)
             is_same_place = place == (home.port, home.channel, home.is_embedded, None)
             return is_same_place and (station.name, station.key_label) == (known.name, known.key_label)
 
@@ -246,7 +255,7 @@ def search_for(
     *,
     is_open: bool,
 ) -> Search:
-    """From the flags of a command that only asks the station."""
+    """Make a search from the flags of a command that only asks the station, such as `status`."""
     check_timeout(timeout_s)
     chosen = None if interface is None else find_interface(interface)
     return Search(address, key_file=key_file, is_open=is_open, interface=chosen)

@@ -10,19 +10,17 @@ from ...content.formats.entries import shown
 from ...content.formats.manifest import Manifest, Shape
 from ...content.target.choice import Choice, select
 from ...content.target.device import Device
-from ...content.target.output import Output
+from ...content.target.output import Output, Stream
 from ...content.target.shortfall import Shortfall
 from ...content.target.store import Store
-from ...content.target.stream import Stream
 from ...transport.net.multicast import BUFFER_ADVICE, Receiver
 from ...transport.net.network import interface_towards
 from ...transport.wire.control import Offer
 from ..core import log
 from ..core.events import Event, ManifestReceived, MulticastStopped, PayloadArrived, release_of
 from ..core.lifecycle import Phase
-from .driver import PATIENCE_S, Driver, listen
-from .files import Files
-from .filling import fill
+from .driver import PATIENCE_S, Driver
+from .files import Files, fill
 from .job import Job
 from .payloads import PayloadSink, relay
 
@@ -30,9 +28,12 @@ _SMALL_BUFFER_SIZE = 1 << 20
 
 
 class Session:
+    """One session's task, which starts at once and runs until the next offer or the client's end."""
+
     def __init__(self, driver: Driver, job: Job, offer: Offer) -> None:
-        """Start at once, as one of the driver's tasks."""
-        self._driver, self._core, self._job = driver, driver.core, job
+        self._driver = driver
+        self._core = driver.core
+        self._job = job
         self.store: Store | None = None
         self.prefetched: Store | None = None
         self.changes: list[tuple[str, bytes]] = []
@@ -78,7 +79,7 @@ class Session:
                 if receiver.buffer_size < _SMALL_BUFFER_SIZE:
                     log.warning("The receive buffer is small. %s", BUFFER_ADVICE)
                 async with asyncio.TaskGroup() as steps:
-                    steps.create_task(listen(receiver, driver))
+                    steps.create_task(driver.listen(receiver))
                     steps.create_task(self._sink.run())
                     with driver.feeding() as now_ns:
                         self._core.handle_joined(
@@ -116,7 +117,7 @@ class Session:
             await asyncio.Event().wait()  # The stores stay open, as side information.
 
     async def _run_hook(self, offer: Offer) -> None:
-        """A new session does not stop the command, but waits its turn."""
+        """Run the --exec command, in a task of its own: a new session does not stop it, but waits its turn."""
         if not (hook := self._job.hook) or self._core.shortfall:
             return
         faults = list[str | None]()

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import re
+import stat
 from pathlib import Path
 
 import msgspec
@@ -15,9 +16,11 @@ from ...base.text import printable
 from .signing import public_key_of
 
 VARIABLE = "XORCAST_KEY"
-_PREFIX, _SIGNING_PREFIX = "xorcast-key-1:", "xorcast-signing-key-1:"
+_PREFIX = "xorcast-key-1:"
+_SIGNING_PREFIX = "xorcast-signing-key-1:"
 # These lines are comments to xorcast 0.1, so that it still reads the file.
-_STATION_PREFIX, _ADDRESS_PREFIX = "# xorcast-station-1:", "# paired at "
+_STATION_PREFIX = "# xorcast-station-1:"
+_ADDRESS_PREFIX = "# paired at "
 _FILE_SIZE_MAX = 4096
 _CODE_HEADER = "xorcast-used-code-1\n"
 
@@ -31,21 +34,23 @@ class Key(msgspec.Struct, frozen=True):
     station: bytes | None = None
     """The public half of the station's signing key. If it is given, no other station is accepted."""
     address: str = ""
-    """Where pairing got it from."""
+    """The station's address, if the key came from pairing."""
 
     def __repr__(self) -> str:
         return f"Key({self.label})"
 
     @property
     def label(self) -> str:
-        """A name for it that may be public."""
+        """A name for the key that may be public."""
         return blake3(self.secret, derive_key_context="xorcast 2 label").hexdigest(8)
 
     @property
     def text(self) -> str:
         lines = [_PREFIX + self.secret.hex()]
-        lines += [_STATION_PREFIX + self.station.hex()] if self.station else []
-        lines += [_ADDRESS_PREFIX + self.address] if self.address else []
+        if self.station:
+            lines.append(_STATION_PREFIX + self.station.hex())
+        if self.address:
+            lines.append(_ADDRESS_PREFIX + self.address)
         return "".join(f"{line}\n" for line in lines)
 
 
@@ -78,20 +83,20 @@ def _read(path: Path) -> tuple[str, str]:
             data, status = file.read(_FILE_SIZE_MAX), os.fstat(file.fileno())
     except OSError as error:
         raise InputError(f"cannot read {place}: {error.strerror}") from None
-    if status.st_mode & 0o004:
+    if status.st_mode & stat.S_IROTH:
         log.warning("Other users can read %s; chmod 600 it", place)
     # A key is ASCII, so dropping all else reads it in any encoding, with any mark.
     return data.replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n"), place
 
 
-def _plain(text: str) -> str:
+def _without_comments(text: str) -> str:
     return re.sub(r"#.*|\s|[\"']", "", text)
 
 
 def _parse(text: str, place: str) -> Key:
-    if re.match(r"xorcast-key-(?!1:)\d+:", _plain(text)) or re.search(r"xorcast-station-(?!1:)\d+:", text):
+    if re.match(r"xorcast-key-(?!1:)\d+:", _without_comments(text)) or re.search(r"xorcast-station-(?!1:)\d+:", text):
         raise InputError(f"{place} is for a later xorcast; upgrade this one")
-    if not (match := re.fullmatch(rf"(?:{_PREFIX})?([0-9a-fA-F]{{64}})", _plain(text))):
+    if not (match := re.fullmatch(rf"(?:{_PREFIX})?([0-9a-fA-F]{{64}})", _without_comments(text))):
         raise InputError(
             f"{place} does not hold a key, which is 64 hexadecimal digits; `openssl rand -hex 32` makes one"
         )
@@ -120,8 +125,9 @@ def stored_key() -> Key:
 
 
 def signing_key_paths(key_path: Path | None) -> list[Path]:
-    """It lies beside the key file, or with the user's own key."""
-    return [folder / "signing-key" for folder in (*([key_path.parent] if key_path else []), config_folder())]
+    """Where a signing key may lie: beside the key file, or with the user's own key."""
+    folders = [key_path.parent, config_folder()] if key_path else [config_folder()]
+    return [folder / "signing-key" for folder in folders]
 
 
 def signing_key(key: Key, key_path: Path | None, *, is_pairing: bool) -> bytes | None:
@@ -146,7 +152,7 @@ def _own_signing_key() -> bytes:
 
 def _read_signing_key(path: Path) -> bytes:
     text, place = _read(path)
-    if not (match := re.fullmatch(rf"{_SIGNING_PREFIX}([0-9a-fA-F]{{64}})", _plain(text))):
+    if not (match := re.fullmatch(rf"{_SIGNING_PREFIX}([0-9a-fA-F]{{64}})", _without_comments(text))):
         raise InputError(f"{place} does not hold a signing key that this xorcast can read")
     return bytes.fromhex(match[1])
 
@@ -183,7 +189,7 @@ def used_codes() -> dict[str, list[Key]]:
 
 
 def known_keys(given: Key | None = None, *, needs_default: bool = True) -> list[Key]:
-    """Those that pairing has given this user, and the one that was copied here, unless pairing has given it too.
+    """The keys that pairing has given this user, and the default key file unless pairing has given that too.
 
     A damaged file is passed over, unless it is needed: a key that is `given` must not lose its pin that way.
     """

@@ -38,26 +38,36 @@ _Short = Annotated[bytes, msgspec.Meta(max_length=128)]
 
 
 class _Message(msgspec.Struct, frozen=True, array_like=True):
-    pass
+    """A pairing message, which travels as a MessagePack array."""
 
 
 class Start(_Message, frozen=True, tag=1):
+    """The client's SPAKE2 message."""
+
     element: _Short
 
 
 class Reply(_Message, frozen=True, tag=2):
+    """The station's SPAKE2 message."""
+
     element: _Short
 
 
 class Proof(_Message, frozen=True, tag=3):
+    """Shows that the client knows the code."""
+
     proof: _Short
 
 
 class Grant(_Message, frozen=True, tag=4):
+    """The station's keys, encrypted with the secret that the exchange has given."""
+
     sealed: _Short
 
 
 class Denial(_Message, frozen=True, tag=5):
+    """The station refuses: the code is wrong, or pairing is closed."""
+
     reason: str
     is_closed: bool = False
 
@@ -66,7 +76,7 @@ Message = Start | Reply | Proof | Grant | Denial
 
 
 def new_code() -> str:
-    """Digits can be read off a projector and typed on any keyboard. The first two are public, to tell rooms apart."""
+    """A random code, of digits so that any keyboard can type it. The first two are public, to tell rooms apart."""
     return f"{10 + secrets.randbelow(90)}-{secrets.randbelow(10_000):04}-{secrets.randbelow(10_000):04}"
 
 
@@ -95,7 +105,7 @@ def encode(client: int, message: Message) -> bytes:
 
 
 def parse(data: bytes) -> tuple[int, Message]:
-    """Return also the client's number."""
+    """Return the client's number and the message."""
     try:
         if is_pairing(data):
             return ENVELOPE.unpack_from(data)[2], msgspec.msgpack.decode(data[ENVELOPE.size :], type=Message)
@@ -105,7 +115,7 @@ def parse(data: bytes) -> tuple[int, Message]:
 
 
 class Exchange:
-    """One end of one try."""
+    """One end's arithmetic in one try at pairing."""
 
     def __init__(self, code: str, channel: str, *, is_station: bool) -> None:
         from spake2 import SPAKE2_A, SPAKE2_B

@@ -22,7 +22,12 @@ MISSING_KEY = "the station needs a key; pair with --code, or give its key file a
 _OPEN_STATION = "the station has no key, and a client with one never accepts that; give both the key, or both --open"
 
 ENVELOPE = struct.Struct(">BBQ")  # Version, mode, client.
-_OPEN, _SEALED, _HAS_NO_KEY, _HAS_A_KEY, PAIRING = range(5)
+# The envelope's modes.
+_OPEN = 0
+_SEALED = 1
+_HAS_NO_KEY = 2  # This and the next answer a message that could not be opened.
+_HAS_A_KEY = 3
+PAIRING = 4
 _SALT_SIZE = 16
 _NONCE = bytes(12)
 
@@ -44,7 +49,7 @@ class _Direction(Protocol):
 
 
 class _OneByOne:
-    """What gcm.py does, where that cannot run."""
+    """Encrypts and decrypts one datagram at a time, where the compiled gcm.py cannot run."""
 
     def __init__(self, key: bytes) -> None:
         from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -56,7 +61,8 @@ class _OneByOne:
             data = bytearray(datagrams[index])
             data[3] |= SEALED
             data[HEADER_SIZE:] = self._cipher.encrypt(data[2:14], data[HEADER_SIZE:], data[:HEADER_SIZE])
-            sealed.buffer.data[at : at + len(data)], is_done[index] = data, True
+            sealed.buffer.data[at : at + len(data)] = data
+            is_done[index] = True
 
     def open(self, datagrams: Slices, opened: Slices, is_done: Bools) -> None:
         from cryptography.exceptions import InvalidTag
@@ -66,7 +72,8 @@ class _OneByOne:
                 data = bytearray(datagrams[index])
                 data[HEADER_SIZE:] = self._cipher.decrypt(data[2:14], data[HEADER_SIZE:], data[:HEADER_SIZE])
                 data[3] ^= SEALED
-                opened.buffer.data[at : at + len(data)], is_done[index] = data, True
+                opened.buffer.data[at : at + len(data)] = data
+                is_done[index] = True
 
 
 def _direction(key: bytes, *, is_sealing: bool) -> _Direction:
@@ -79,7 +86,7 @@ def _direction(key: bytes, *, is_sealing: bool) -> _Direction:
 
 
 class DatagramCipher:
-    """The header stays readable, and is authenticated; packet numbers and payload are encrypted."""
+    """Encrypts datagrams' packet numbers and payloads. The header stays readable, and is authenticated."""
 
     def __init__(self, key: bytes) -> None:
         self._sealer, self._opener = _direction(key, is_sealing=True), _direction(key, is_sealing=False)
@@ -104,7 +111,7 @@ class Seal:
     """One side's key. Without one, messages pass unchanged inside their envelopes."""
 
     def __init__(self, key: bytes | None = None, advice: str = "") -> None:
-        """`advice` replaces the usual one for a station that turns out to be another."""
+        """`advice` replaces the usual advice in errors that say that the station has another key."""
         self._key, self._advice = key, advice
 
     def __bool__(self) -> bool:

@@ -20,7 +20,7 @@ class UnsignedError(MalformedError):
     def __init__(self, text: str = UNSIGNED, *, is_bare_offer: bool) -> None:
         super().__init__(text)
         self.is_bare_offer = is_bare_offer
-        """The true station sends those too, after a restart, until a hello has asked it to sign."""
+        """Whether it is an unsigned offer, as the true station sends after a restart until it is asked to sign."""
 
 
 def public_key_of(secret: bytes) -> bytes:
@@ -34,6 +34,8 @@ def _context(channel: str) -> bytes:
 
 
 class Signer:
+    """Signs a station's control messages for one channel."""
+
     def __init__(self, secret: bytes, channel: str) -> None:
         from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 

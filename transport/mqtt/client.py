@@ -38,6 +38,8 @@ class MqttError(Exception):
 
 
 class MqttClient:
+    """One connection to a broker, from its login until it ends."""
+
     def __init__(
         self, broker: Broker, identifier: str, will: bytes | None, handle: Callable[[str, bytes], None]
     ) -> None:
@@ -78,7 +80,7 @@ class MqttClient:
             await self._tasks.close()
 
     async def subscribe(self, topic: str) -> bool:
-        """Return whether the broker allows it."""
+        """Subscribe, and return whether the broker allows it."""
         self._paho.subscribe(topic)
         self._watch_backlog()
         await self._answer(lambda: self._subscription is not None)

@@ -22,7 +22,8 @@ _STRANGER_SIZE_MAX = 2 << 10
 # A client that pairs sends two packets a second.
 _GUEST_PACKET_RATE = 5
 _GUEST_PACKET_BURST = 20
-_SUBSCRIPTIONS_MAX, _PATTERN_SIZE_MAX = 16, 1024
+_SUBSCRIPTIONS_MAX = 16
+_PATTERN_SIZE_MAX = 1024
 _REFUSED = 0x80
 
 
@@ -47,15 +48,19 @@ class Hub(Protocol):
 
 
 class Connection(asyncio.Protocol):
+    """Reads one peer's MQTT packets, answers them, and holds the peer to the limits of its standing."""
+
     def __init__(self, hub: Hub) -> None:
-        self._hub, self._buffer = hub, bytearray()
+        self._hub = hub
+        self._buffer = bytearray()
         self.login: Login | None = None
         self._patterns: set[bytes] = set()
         self._opened_s = self._heard_s = time.monotonic()
         self._guest_packets = Allowance(_GUEST_PACKET_RATE, _GUEST_PACKET_BURST)
         self.address = ""
-        """The IP address that it comes from."""
-        self.has_ended = self._is_trusted = False
+        """The peer's IP address."""
+        self.has_ended = False
+        self._is_trusted = False
         self._is_sending = True
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -70,7 +75,7 @@ class Connection(asyncio.Protocol):
         self.end()
 
     def is_dead(self, now_s: float) -> bool:
-        """MQTT allows one and a half times the keepalive that the client has named, and 0 means for ever."""
+        """Whether the peer's time is up. MQTT allows 1.5 times the keepalive that it named, and 0 means for ever."""
         if not self.login:
             return now_s - self._opened_s > _LOGIN_S
         if not self._is_trusted:  # Nothing that a guest sends gains it time.
@@ -83,7 +88,8 @@ class Connection(asyncio.Protocol):
 
     def send(self, packet: bytes) -> bool:
         has_room = self._unsent_size < (_UNSENT_SIZE_MAX if self._is_trusted else _STRANGER_SIZE_MAX)
-        if is_taken := self._is_sending and not self._transport.is_closing() and has_room:
+        is_taken = self._is_sending and not self._transport.is_closing() and has_room
+        if is_taken:
             self._transport.write(packet)
         return is_taken
 
@@ -96,7 +102,10 @@ class Connection(asyncio.Protocol):
         if self.has_ended:
             return
         self.has_ended = True
-        self._transport.abort() if self._unsent_size else self._transport.close()
+        if self._unsent_size:
+            self._transport.abort()
+        else:
+            self._transport.close()
         for pattern in self._patterns:
             self._hub.unsubscribe(self, pattern)
         self._hub.handle_closed(self)
@@ -156,7 +165,8 @@ class Connection(asyncio.Protocol):
         answer = self._hub.handle_login(self, login) if login else Answer.WRONG_VERSION
         self.send(packets.encode(Kind.CONNACK, bytes([0, answer])))
         if answer is Answer.ACCEPTED:
-            self.login, self._is_trusted = login, not self._hub.is_guest(self)
+            self.login = login
+            self._is_trusted = not self._hub.is_guest(self)
         else:
             self.end()
 
@@ -172,6 +182,7 @@ class Connection(asyncio.Protocol):
 
     def _subscribe(self, pattern: bytes) -> bool:
         has_room = len(self._patterns) < (_SUBSCRIPTIONS_MAX if self._is_trusted else 1)
-        if is_granted := has_room and 0 < len(pattern) <= _PATTERN_SIZE_MAX and self._hub.subscribe(self, pattern):
+        is_granted = has_room and 0 < len(pattern) <= _PATTERN_SIZE_MAX and self._hub.subscribe(self, pattern)
+        if is_granted:
             self._patterns.add(pattern)
         return is_granted

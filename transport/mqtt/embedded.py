@@ -33,11 +33,14 @@ from .packets import Answer, Kind, Login
 CONNECTIONS_MAX = 4352
 """A station's 4,096 clients, and some that come and go."""
 # For the station's files, and for connections that have yet to log in.
-_SPARE_DESCRIPTORS, _STRANGERS_MAX = 128, CONNECTIONS_MAX
+_SPARE_DESCRIPTORS = 128
+_STRANGERS_MAX = CONNECTIONS_MAX
 # A path that loses large packets without a word must not take the control connection with it. This passes wherever
 # IPv6 does.
 _SEGMENT_SIZE = 1220
-_SWEEP_S, _HANG_UP_S = 1, 1
+# How often dead connections are looked for.
+_SWEEP_S = 1
+_HANG_UP_S = 1
 _GUESTS_MAX = 512
 # Where descriptors are short, the quotas shrink to these, which the spare ones cover.
 _STRANGERS_MIN = 48
@@ -94,7 +97,7 @@ class _Quota:
 
 
 class EmbeddedBroker:
-    """It is also the station's link to its clients, as a `ControlLink` is with any other broker."""
+    """The broker inside a station. It is also the station's link to its clients, in place of a `ControlLink`."""
 
     def __init__(self, interface: Interface, port: int, password: str | None) -> None:
         """Start listening on `port`, or on a free one if it is 0. With a `password`, others can only pair."""
@@ -103,17 +106,18 @@ class EmbeddedBroker:
         self._password = (password or "").encode()
         self._strangers = _Quota()
         self._clients: dict[bytes | Connection, Connection] = {}
-        """By their identifiers, where they have given one."""
+        """The clients by their MQTT identifiers. One that has given none is its own key."""
         self._subscribers: dict[bytes, set[Connection]] = {}
         self._wildcards: set[bytes] = set()
         self._guests = _Quota()
         self._host: Host | None = None
-        self._own: tuple[bytes, Callable[[bytes], None]] | None = None
+        self._station_subscription: tuple[bytes, Callable[[bytes], None]] | None = None
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     async def run(self, topic: str, on_message: Callable[[bytes], None], host: Host | None = None) -> None:
         """Serve until cancelled. Raises whatever `on_message` does. Without a `host`, there are no guests."""
-        self._own, self._host = (topic.encode(), on_message), host
+        self._station_subscription = (topic.encode(), on_message)
+        self._host = host
         loop = asyncio.get_running_loop()
         while not self._failure.done():
             sock = self._socket
@@ -148,14 +152,15 @@ class EmbeddedBroker:
 
         A client that wrote to a closed socket would be reset, and lose what it had yet to read.
         """
-        clients, deadline_s = [*self._clients.values()], time.monotonic() + _HANG_UP_S
+        clients = list(self._clients.values())
+        deadline_s = time.monotonic() + _HANG_UP_S
         for client in clients:
             client.stop_sending()
         while not all(client.has_ended for client in clients) and time.monotonic() < deadline_s:
             await asyncio.sleep(0.002)
 
     def close(self) -> None:
-        self._own = self._host = None
+        self._station_subscription = self._host = None
         for connection in self._connections:
             connection.end(has_will=False)
         self._socket.close()
@@ -196,8 +201,10 @@ class EmbeddedBroker:
         return connection in self._guests
 
     def subscribe(self, connection: Connection, pattern: bytes) -> bool:
-        """Return whether it is allowed."""
-        if connection in self._guests and not re.fullmatch(re.escape(self._downlink) + rb"[0-9a-f]{1,16}", pattern):
+        """Subscribe a connection, and return whether that is allowed."""
+        if connection in self._guests and not re.fullmatch(
+            re.escape(self._downlink_prefix) + rb"[0-9a-f]{1,16}", pattern
+        ):
             return False
         self._subscribers.setdefault(pattern, set()).add(connection)
         if b"+" in pattern or b"#" in pattern:
@@ -205,9 +212,9 @@ class EmbeddedBroker:
         return True
 
     @property
-    def _downlink(self) -> bytes:
+    def _downlink_prefix(self) -> bytes:
         """How each client's topic begins."""
-        return (self._own[0] if self._own else b"").removesuffix(b"up") + b"down/"
+        return (self._station_subscription[0] if self._station_subscription else b"").removesuffix(b"up") + b"down/"
 
     def unsubscribe(self, connection: Connection, pattern: bytes) -> None:
         self._subscribers[pattern].remove(connection)
@@ -217,13 +224,13 @@ class EmbeddedBroker:
 
     def route(self, topic: bytes, payload: bytes) -> None:
         self._pass_on(topic, payload)
-        if self._own and topic == self._own[0] and payload:
-            self._tell_station(self._own[1], payload)
+        if self._station_subscription and topic == self._station_subscription[0] and payload:
+            self._tell_station(self._station_subscription[1], payload)
 
     def route_from_guest(self, connection: Connection, topic: bytes, payload: bytes) -> None:
         """Only a pairing message counts, and only under the number whose topic the guest has subscribed to."""
-        if self._host and self._own and topic == self._own[0] and is_pairing(payload):
-            own_topic = self._downlink + b"%x" % ENVELOPE.unpack_from(payload)[2]
+        if self._host and self._station_subscription and topic == self._station_subscription[0] and is_pairing(payload):
+            own_topic = self._downlink_prefix + b"%x" % ENVELOPE.unpack_from(payload)[2]
             if connection in self._subscribers.get(own_topic, ()):
                 self._tell_station(self._host.handle_pairing, payload, connection.address)
 
@@ -242,7 +249,8 @@ class EmbeddedBroker:
         if not subscribers:
             return False
         packet = packets.encode(Kind.PUBLISH, len(topic).to_bytes(2), topic, payload)
-        return sum(subscriber.send(packet) for subscriber in subscribers) > 0
+        taken = [subscriber.send(packet) for subscriber in subscribers]
+        return any(taken)
 
 
 def _listen(interface: Interface, port: int) -> socket.socket:

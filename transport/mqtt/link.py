@@ -18,31 +18,40 @@ from ..wire.datagram import PROBE
 from .broker import PASSWORD_VARIABLE, Broker
 from .client import MqttClient, MqttError
 
-_BUFFER_SIZE = 16 << 10
+_DOORBELL_BUFFER_SIZE = 16 << 10
 # Another station's data may be on the group, and is not worth reading more often than this.
-_PAUSE_S = 0.1
+_DOORBELL_PAUSE_S = 0.1
 # The pause before the next try is this share of the time for which the broker has been away, within these limits.
-_RETRY_SHARE, _RETRY_S_MIN, _RETRY_S_MAX = 0.25, 0.05, 2
+_RETRY_SHARE = 0.25
+_RETRY_S_MIN = 0.05
+_RETRY_S_MAX = 2
 # While a doorbell listens, tries are only a fallback. A waiting room's would otherwise outweigh a small delivery.
 _DOORBELL_FACTOR = 3
 _LOST_S = 1
+# MQTT 5's reason codes.
 _LOGIN_REFUSED = (134, 135)
 _IDENTIFIER_REFUSED = 133
 
 
 class Doorbell:
+    """Lets a client wait for a station without asking again and again.
+
+    A station that starts sends a few probes to its group. A waiting client listens on the default one, and connects at
+    once when they come. Where they do not come, it finds the station at its next try.
+    """
+
     def __init__(self, broker: Broker, interface: Interface | None) -> None:
         self._broker, self._interface = broker, interface
         self._receiver: Receiver | None = None
 
     async def wait(self) -> None:
-        """Return when a station may have started. It may never."""
+        """Return when a station may have started. Where multicast is blocked, wait for ever."""
         if not self._receiver:
             with contextlib.suppress(JobError):
                 interface = self._interface or await asyncio.to_thread(interface_towards, self._broker.host)
                 group = DEFAULT_GROUP_6 if ":" in interface.address else DEFAULT_GROUP
                 port = self._broker.port if self._broker.is_embedded else DEFAULT_PORT
-                self._receiver = Receiver(interface, group, port, "", _BUFFER_SIZE)
+                self._receiver = Receiver(interface, group, port, "", _DOORBELL_BUFFER_SIZE)
         if not (receiver := self._receiver):
             await asyncio.Event().wait()
             return
@@ -51,7 +60,7 @@ class Doorbell:
             datagrams = receiver.receive()[0]
             if any(datagrams[index].startswith(PROBE) for index in range(len(datagrams))):
                 return
-            await asyncio.sleep(_PAUSE_S)
+            await asyncio.sleep(_DOORBELL_PAUSE_S)
 
     def close(self) -> None:
         if self._receiver:
@@ -60,6 +69,8 @@ class Doorbell:
 
 
 class ControlLink:
+    """Stays subscribed to one topic, through as many connections as that takes."""
+
     def __init__(
         self,
         broker: Broker,
@@ -73,7 +84,7 @@ class ControlLink:
         """`refusal` is what to say if the broker refuses the login."""
         self.broker, self._topic, self._will = broker, topic, will
         self._doorbell = doorbell
-        # It stays the same, so that the broker ends a dead connection as soon as the next one comes.
+        # The identifier stays the same, so that the broker ends a dead connection as soon as the next one comes.
         self._identifier = f"xorcast{secrets.token_hex(8)}"
         self._lost_s = time.monotonic()
         self._refusal = refusal or (
@@ -98,7 +109,7 @@ class ControlLink:
         self._moved.set()
 
     async def wait_until_lost(self) -> None:
-        """Return when it has been down for a second."""
+        """Return when the link has been down for a second."""
         while True:
             await asyncio.sleep(_LOST_S)
             if not self.connected.is_set() and time.monotonic() - self._lost_s >= _LOST_S:
@@ -143,7 +154,8 @@ class ControlLink:
 
     async def _pause(self) -> None:
         pause_s = min(max(_RETRY_SHARE * (time.monotonic() - self._lost_s), _RETRY_S_MIN), _RETRY_S_MAX)
-        pause_s *= _DOORBELL_FACTOR if self._doorbell and self.broker.is_embedded else 1
+        if self._doorbell and self.broker.is_embedded:
+            pause_s *= _DOORBELL_FACTOR
         await asyncio.sleep(_RETRY_S_MIN / 2)
         wakers = [
             asyncio.create_task(each.wait(), name="xorcast waker") for each in (self._doorbell, self._moved) if each

@@ -7,6 +7,8 @@ from ...base.errors import MalformedError
 
 
 class Kind(IntEnum):
+    """The types of packet."""
+
     CONNECT = 1
     CONNACK = 2
     PUBLISH = 3
@@ -24,7 +26,7 @@ class Kind(IntEnum):
 
 
 class Answer(IntEnum):
-    """To a login."""
+    """The broker's answer to a login."""
 
     ACCEPTED = 0
     WRONG_VERSION = 1
@@ -58,6 +60,8 @@ class Fields:
 
 
 class Login(NamedTuple):
+    """What a CONNECT packet says. A will is a topic and a payload."""
+
     identifier: bytes
     keepalive_s: int
     will: tuple[bytes, bytes] | None

@@ -29,12 +29,12 @@ class Listing(msgspec.Struct, frozen=True):
     """What a station says of itself."""
 
     address: str
-    """As a client's HOST."""
+    """What a client would be given as HOST."""
     name: str
     key_label: str = ""
-    """Empty if it has no key."""
+    """The public name of the station's key. It is empty if the station has none."""
     room: str = ""
-    """The public part of its code, while it is pairing."""
+    """The public part of the station's code, while it is pairing."""
 
     def __str__(self) -> str:
         return f"{self.name} at {self.address}"
@@ -68,7 +68,7 @@ async def _responder(interfaces: Sequence[Interface]) -> AsyncIterator["AsyncZer
 
 @contextlib.asynccontextmanager
 async def announcing(listing: Listing, interface: Interface, port: int) -> AsyncIterator[None]:
-    """Raises JobError if the sockets cannot be had."""
+    """Announce a station while the block lasts. Raises JobError if the sockets cannot be had."""
     async with _responder([interface]) as responder:
         from zeroconf import ServiceInfo
 
@@ -91,6 +91,8 @@ async def announcing(listing: Listing, interface: Interface, port: int) -> Async
 
 
 class Browser:
+    """Keeps the list of the stations that announce themselves."""
+
     def __init__(self, responder: "AsyncZeroconf", interfaces: Sequence[Interface], notify: Callable[[], None]) -> None:
         self._responder, self._interfaces, self._notify = responder, interfaces, notify
         self._listings: dict[str, Listing] = {}
@@ -98,7 +100,7 @@ class Browser:
 
     @property
     def stations(self) -> list[Listing]:
-        """Those that have been heard of, the latest first. One that was killed stays for a while."""
+        """The stations that have been heard of, the latest first. One that was killed stays for a while."""
         return list({listing.address: listing for listing in self._listings.values()}.values())[::-1]
 
     def handle_change(self, name: str, state_change: "ServiceStateChange", **_: object) -> None:
@@ -135,7 +137,7 @@ class Browser:
 
 @contextlib.asynccontextmanager
 async def browsing(interfaces: Sequence[Interface], notify: Callable[[], None]) -> AsyncIterator[Browser]:
-    """`notify` is called whenever the stations change."""
+    """Look for stations while the block lasts, and call `notify` whenever they change."""
     async with _responder(interfaces) as responder:
         from zeroconf import DNSQuestionType
         from zeroconf.asyncio import AsyncServiceBrowser

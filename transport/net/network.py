@@ -48,6 +48,7 @@ def is_group(address: str) -> bool:
 
 
 def is_source_specific(group: str) -> bool:
+    """Whether a group lies in 232.0.0.0/8 or ff3x::/96, where a member names the source that it wants."""
     packed = ipaddress.ip_address(group).packed
     return packed[0] == 232 if len(packed) == 4 else packed[1] >> 4 == 3 and not any(packed[2:12])
 

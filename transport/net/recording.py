@@ -14,21 +14,27 @@ from typing import Self
 
 import numpy as np
 
-from ...base.arrays import Bytes, Slices
+from ...base.arrays import Bytes, Slices, ceil_div
 from ...base.errors import InputError, JobError
 from ...base.platform.interfaces import LOOPBACK
 from ...base.text import printable
+from ..mqtt import packets
 from ..mqtt.broker import Broker
 from ..wire.loops import fill_blocks
 from .network import route_to
 
-TCP, UDP = 6, 17
+# IP's numbers for these protocols.
+TCP = 6
+UDP = 17
 _BLOCK_SIZE = 32
 _SEGMENT_SIZE = 1460
 _TCP_REST = struct.pack(">BBHI", 0x50, 0x18, 0xFFFF, 0)  # No options, PSH and ACK, the window, no checksum yet.
-_OWN_PORT, _CLIENT_PORT_COUNT = 49152, 16000
+# The TCP ports in a recording are made up: the station has this one, and a client one of those that follow.
+_OWN_PORT = 49152
+_CLIENT_PORT_COUNT = 16000
 # MQTT 3.1.1, a clean session, no login; and the broker's acceptance.
-_CONNECT, _ACCEPTED = b"\x10\x13\x00\x04MQTT\x04\x02\x00\x0f\x00\x07xorcast", b"\x20\x02\x00\x00"
+_CONNECT = b"\x10\x13\x00\x04MQTT\x04\x02\x00\x0f\x00\x07xorcast"
+_ACCEPTED = b"\x20\x02\x00\x00"
 
 
 def _block(kind: int, body: bytes) -> bytes:
@@ -58,7 +64,7 @@ def _headers(source: str, destination: str, protocol: int, ttl: int) -> bytes:
 
 
 class Recorder:
-    """Without a path it does nothing."""
+    """Writes a recording while its `with` block lasts. Without a path it does nothing."""
 
     def __init__(
         self,
@@ -68,7 +74,10 @@ class Recorder:
         is_station: bool,
         clock_ns: Callable[[], int] = time.time_ns,
     ) -> None:
-        self._path, self._given_broker, self._is_station, self._clock_ns = path, broker, is_station, clock_ns
+        self._path = path
+        self._given_broker = broker
+        self._is_station = is_station
+        self._clock_ns = clock_ns
         self._descriptor: int | None = None
         self._udp = np.zeros(0, np.uint8)
         self._sequences = [1, 1]
@@ -85,7 +94,7 @@ class Recorder:
         return self
 
     def use_broker(self, broker: Broker) -> None:
-        """A recorder that was given none needs this before any control message."""
+        """Name the broker, if it was not known at the start. Call this before any control message."""
         self._broker = broker
         if self._descriptor is not None:
             self._ends = self._find_ends()
@@ -98,14 +107,16 @@ class Recorder:
             self._descriptor = None
 
     def _find_ends(self) -> list[tuple[str, int]]:
-        """This host's and the broker's. Nothing is sent."""
+        """The address and port of this host, and of the broker. Nothing is sent."""
         try:
             own, brokers = route_to(self._broker.host)
         except OSError:
             own = brokers = LOOPBACK.address
         # Recordings from one host can be merged only if their streams have different ports.
         own_port = _OWN_PORT if self._is_station else _OWN_PORT + 2 + os.getpid() % _CLIENT_PORT_COUNT
-        return [(own, own_port + (own_port == self._broker.port)), (brokers, self._broker.port)]
+        if own_port == self._broker.port:
+            own_port += 1
+        return [(own, own_port), (brokers, self._broker.port)]
 
     def use_group(self, source: str, group: str, port: int) -> None:
         if self._path is not None:
@@ -123,15 +134,11 @@ class Recorder:
         if self._descriptor is None:
             return
         topic = (self._broker.uplink_topic if to_client is None else self._broker.downlink_topic(to_client)).encode()
-        size, length = 2 + len(topic) + len(data), bytearray()
-        while size:
-            length.append(size & 0x7F | (size > 0x7F) << 7)
-            size >>= 7
-        publication = b"\x30" + length + len(topic).to_bytes(2) + topic + data
+        publication = packets.encode(packets.Kind.PUBLISH, len(topic).to_bytes(2), topic, data)
         self._stream(publication, to_broker=(to_client is None) != self._is_station)
 
     def _stream(self, data: bytes, *, to_broker: bool) -> None:
-        side = int(not to_broker)
+        side = 0 if to_broker else 1
         (source, source_port) = self._ends[side]
         (target, target_port) = self._ends[1 - side]
         headers = _headers(source, target, TCP, 64)
@@ -143,7 +150,7 @@ class Recorder:
             self._frames(np.frombuffer(bytearray(headers + tcp), np.uint8), TCP, Slices.of([segment]))
 
     def _frames(self, headers: Bytes, protocol: int, payloads: Slices) -> None:
-        blocks = Slices.empty(_BLOCK_SIZE + (len(headers) + payloads.sizes + 3) // 4 * 4)
+        blocks = Slices.empty(_BLOCK_SIZE + ceil_div(len(headers) + payloads.sizes, 4) * 4)
         blocks.buffer[:] = 0
         fill_blocks(blocks, headers, protocol, payloads, self._clock_ns())
         self._write(blocks.buffer.data)

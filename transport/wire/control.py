@@ -62,9 +62,9 @@ class Upload(_Item, frozen=True, tag=2):
     is_file: bool
     data: Annotated[bytes, msgspec.Meta(max_length=PAYLOAD_SIZE_MAX)]
     continues: bool = False
-    """It makes sense only to the runs of its recipients that got the file part before it."""
+    """Whether it continues a file, so that a recipient that has restarted since the last part cannot use it."""
     version: Count = 1
-    """What its recipients must speak."""
+    """The version that its recipients must speak."""
 
 
 class Declined(_Item, frozen=True, tag=3):
@@ -96,7 +96,7 @@ class Coming(_Item, frozen=True, tag=1):
     is_file: bool
     is_shared: bool
     is_bundle: bool = False
-    """It is an array of several payloads."""
+    """Whether the bytes are an array of several payloads."""
 
 
 class Held(_Item, frozen=True, tag=2):
@@ -122,7 +122,7 @@ class Receipt(_Item, frozen=True, tag=4):
     has_restarted: bool = False
     """A recipient failed by starting again, so files can be sent to it from their beginning."""
     needs_version_1: bool = False
-    """Nobody got it, as a recipient cannot read it."""
+    """Whether nobody got the upload, as a recipient reads only version 1."""
 
 
 class Withdrawn(_Item, frozen=True, tag=5):
@@ -148,7 +148,7 @@ class Hello(_Message, frozen=True, tag=1):
     version: Count = 1
     takes_drafts: bool = False
     nonce: Nonce = b""
-    """The offer must repeat it. It changes whenever the client has taken one."""
+    """Bytes that the offer must repeat. They change whenever the client has taken an offer."""
     wants_signature: bool = False
 
 
@@ -170,13 +170,13 @@ class Announcement(_Message, frozen=True, tag=2):
     sends_to: Annotated[list[Name], _SHORT] = []
     version: Count = 1
     is_visitor: bool = False
-    """It only reads the manifest, and does not count as a client."""
+    """Whether the client only reads the manifest, and so is not counted."""
     reads_packs: bool = False
     bases: Ranges = msgspec.field(default_factory=Ranges)
-    """Those of the manifest's bases that it has."""
+    """The manifest's bases that the client has."""
     address: Address = ""
     machine: Nonce = b""
-    """If its name is only its host's: what tells it from a clone."""
+    """Tells the client from a clone, if it goes by its host's name."""
 
 
 class Report(_Message, frozen=True, tag=3):
@@ -193,11 +193,11 @@ class Report(_Message, frozen=True, tag=3):
     noticed: Count
     taken: Count
     wanted: Ranges = msgspec.field(default_factory=Ranges)
-    """The packets of the packs that it has come to want."""
+    """The packets of the packs that the client has come to want."""
     refused: Annotated[list[Packet], _SHORT] = []
-    """The packs that it could not unpack or rebuild."""
+    """The first packets of the packs that the client could not unpack or rebuild."""
     largest_size: Count = 0
-    """That of the largest datagram that has reached it by multicast in the last second or two."""
+    """The size of the largest datagram that has reached the client by multicast in the last second or two."""
 
 
 class Failure(_Item, frozen=True):
@@ -216,7 +216,7 @@ class Outcome(_Message, frozen=True, tag=4):
     error: Reason | None
     failures: Annotated[list[Failure], msgspec.Meta(max_length=SKIPPED_MAX)] = []
     is_partial: bool = False
-    """It has all but what failed, and goes on as one that has succeeded."""
+    """Whether the client has all but the `failures`, and goes on as if it had succeeded."""
 
 
 class Vanished(_Message, frozen=True, tag=5):
@@ -259,7 +259,7 @@ class Offer(_Message, frozen=True, tag=16):
     manifest_digest: ManifestDigest
     salt: Annotated[bytes, msgspec.Meta(min_length=16, max_length=16)]
     second_manifest: tuple[ManifestSize, ManifestDigest] | None = None
-    """That of version 2, which takes the packets from `packet_count`."""
+    """The size and digest of the manifest in its second format, which takes the packets from `packet_count`."""
     first_payload: Packet = 0
     """If the station compresses: packs are numbered after the manifest, and payloads from here."""
     is_draft: bool = False
@@ -269,7 +269,7 @@ class Offer(_Message, frozen=True, tag=16):
     release: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{0,64}\Z")] = ""
     version: Count = 1
     source_marks: Annotated[list[Nonce], _SHORT] = []
-    """What a client on the same machine knows the served folder by, and then each one above it."""
+    """Marks by which a client on the same machine recognises the served folder, and then each one above it."""
 
 
 class Refusal(_Message, frozen=True, tag=17):

@@ -17,11 +17,15 @@ from .header import Stamp as Stamp
 
 TERMS_MAX = 255
 PACKET_COUNT_MAX = 1 << 8 * TERM_SIZE
-IP_OVERHEAD, IPV6_EXTRA = 28, 20
+IP_OVERHEAD = 28
+"""The IPv4 and UDP headers."""
+IPV6_EXTRA = 20
 LINK_OVERHEAD = 14 + IP_OVERHEAD
 """The Ethernet, IPv4 and UDP headers, which count towards rates and airtime."""
 
-PROBE, PROBE_COUNT = b"XP\x01", 100
+PROBE = b"XP\x01"
+"""How a probe begins."""
+PROBE_COUNT = 100
 
 
 def packet_size_for(mtu: int, terms: int) -> int:
@@ -85,8 +89,10 @@ class Parsed(msgspec.Struct, frozen=True):
 
 def parse(datagrams: Slices, session: int, packet_size: int, packet_count: int) -> Parsed:
     """Check each datagram. Bad ones are counted by reason; no bytes can make this raise."""
-    parser, size = loops.Parser(datagrams, session, packet_size, packet_count), len(datagrams)
-    kinds, tally = np.empty(size, np.uint8), np.zeros(len(DROP_REASONS) + 1, np.int64)
+    parser = loops.Parser(datagrams, session, packet_size, packet_count)
+    size = len(datagrams)
+    kinds = np.empty(size, np.uint8)
+    tally = np.zeros(len(DROP_REASONS) + 1, np.int64)
     starts, offsets, sizes = np.empty((3, size + 1), np.int64)
     count, newest = parser.check(kinds, starts, offsets, sizes, tally)
     messages = Messages(kinds[:count], starts[: count + 1], np.empty(starts[count], np.int64))

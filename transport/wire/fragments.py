@@ -6,7 +6,8 @@ from .control import Fragment
 
 SIZE_MAX = 256 << 10
 # For all senders together. The oldest unfinished message is dropped, as any message may be.
-_UNFINISHED_SIZE_MAX, _UNFINISHED_MAX = 64 << 20, 4096
+_UNFINISHED_SIZE_MAX = 64 << 20
+_UNFINISHED_MAX = 4096
 
 
 def split(client: int, encoded: bytes) -> list[bytes]:
@@ -21,7 +22,7 @@ def split(client: int, encoded: bytes) -> list[bytes]:
 
 
 class Joiner:
-    """For the messages of one direction. Each client has one unfinished message at most."""
+    """Joins the fragments that travel in one direction. Each client has one unfinished message at most."""
 
     def __init__(self) -> None:
         self._unfinished: dict[int, tuple[bytes, bytearray]] = {}

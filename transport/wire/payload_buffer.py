@@ -10,6 +10,8 @@ from ...codec.batch import MemoryPackets
 
 
 class PayloadBuffer:
+    """Holds payloads and packs, each under the number of its first packet."""
+
     def __init__(self) -> None:
         self._firsts: list[int] = []
         self._payloads: dict[int, MemoryPackets] = {}
@@ -24,7 +26,7 @@ class PayloadBuffer:
         return len(self._firsts)
 
     def add(self, first: int, payload: MemoryPackets) -> tuple[int, int]:
-        """Return where its packets start and stop. They must not overlap others."""
+        """Keep a payload, whose packets must not overlap others. Return where they start and stop."""
         if len(payload.rows):
             insort(self._firsts, first)
             self._payloads[first] = payload

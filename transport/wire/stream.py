@@ -12,21 +12,30 @@ _T = TypeVar("_T")
 
 # Reports share the connection, and must not wait long behind items. So the bytes that may be unconfirmed grow while
 # confirmations come quickly, and shrink when they do not.
-_WINDOW_MIN, _WINDOW_MAX = 128 << 10, 4 << 20
-_QUICK_NS, _SLOW_NS = SECOND_NS // 20, SECOND_NS // 2
+_WINDOW_MIN = 128 << 10
+_WINDOW_MAX = 4 << 20
+_QUICK_NS = SECOND_NS // 20
+_SLOW_NS = SECOND_NS // 2
 _MESSAGE_SIZE = 100 << 10
 _ITEM_SIZE = 32
 # The wait for a confirmation allows for a link of 100 kbit/s. It can be long, as a lost connection repeats all at once.
-_RETRY_NS_MIN, _RETRY_NS_MAX, _RETRY_NS_PER_BYTE = SECOND_NS, 16 * SECOND_NS, 80_000
+_RETRY_NS_MIN = SECOND_NS
+_RETRY_NS_MAX = 16 * SECOND_NS
+_RETRY_NS_PER_BYTE = 80_000
 
 
 class Outgoing(Generic[_T]):
-    """Items are sent in order, and again from the first unconfirmed one if that takes too long."""
+    """A stream's sending end. Items go in order, and again from the first unconfirmed one if that takes too long."""
 
     def __init__(self) -> None:
         self._items: deque[tuple[_T, int]] = deque()
-        self.confirmed = self._sent = self._sent_size = self._since_ns = 0
-        self._retry_ns, self._window = _RETRY_NS_MIN, _WINDOW_MIN
+        """The unconfirmed items, with their sizes. The first `_sent` of them are on their way."""
+        self.confirmed = 0
+        self._sent = 0
+        self._sent_size = 0
+        self._since_ns = 0
+        self._retry_ns = _RETRY_NS_MIN
+        self._window = _WINDOW_MIN
 
     def __len__(self) -> int:
         return len(self._items)
@@ -42,7 +51,9 @@ class Outgoing(Generic[_T]):
         return self.count - 1
 
     def confirm(self, count: int, now_ns: int) -> None:
-        if (new := min(count - self.confirmed, len(self._items))) <= 0:
+        """Note that the other end has read this many items in all."""
+        new = min(count - self.confirmed, len(self._items))
+        if new <= 0:
             return
         sizes = [self._items.popleft()[1] for _ in range(new)]
         size, sent = sum(sizes[: self._sent]), min(new, self._sent)
@@ -50,8 +61,11 @@ class Outgoing(Generic[_T]):
             self._window = min(self._window + size, _WINDOW_MAX)
         elif now_ns - self._since_ns > _SLOW_NS:
             self._window = max(self._window // 2, _WINDOW_MIN)
-        self.confirmed, self._sent, self._sent_size = self.confirmed + new, self._sent - sent, self._sent_size - size
-        self._since_ns, self._retry_ns = now_ns, _RETRY_NS_MIN
+        self.confirmed += new
+        self._sent -= sent
+        self._sent_size -= size
+        self._since_ns = now_ns
+        self._retry_ns = _RETRY_NS_MIN
 
     def rewind(self) -> None:
         self._sent = self._sent_size = 0
@@ -77,5 +91,5 @@ class Outgoing(Generic[_T]):
 
 
 def fresh(read: int, first: int, items: Sequence[_T]) -> Sequence[_T]:
-    """Those of the items numbered from `first` that follow the `read` ones directly."""
+    """The new items of a message that starts at number `first`, when `read` have been read. After a gap, none."""
     return items[read - first :] if first <= read else []
