@@ -214,8 +214,11 @@ class TreeStorm:
                 heal(site, self.runs[name].host)
             # A change waits for a client that has died in mid-delivery, until its silence has lasted for 30 s.
             end_ns = site.now_ns + 60 * SECOND_NS
-            site.run_until(lambda: site.now_ns > end_ns or all(map(self.is_settled, self.runs.values())))
-            site.run_for(2 * SECOND_NS)
+            session = None
+            while session is not site.station:  # A narrow path may be found only now, and bring one more session.
+                session = site.station
+                site.run_until(lambda: site.now_ns > end_ns or all(map(self.is_settled, self.runs.values())))
+                site.run_for(2 * SECOND_NS)
             outcomes = {client.name: client.outcome for client in self.check().clients}
             assert self.wanted == state_of(self.releases[-1])
             for name, run in self.runs.items():

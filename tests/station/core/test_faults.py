@@ -3,6 +3,7 @@
 import contextlib
 import tracemalloc
 import zlib
+from unittest import mock
 
 import msgspec
 import pytest
@@ -19,6 +20,7 @@ from xorcast.transport.wire import control
 from tests.campaign import weather
 from tests.station.core.payloads.test_payloads import gathered
 from tests.storms.packets import PacketStorm
+from tests.storms.trees import TreeStorm
 from tests.support.sites import Site, deliver
 from tests.support.trees import make_sparse, make_tree, noise, snapshot
 from tests.support.worlds import World, channel, one_part_each, same_file
@@ -36,6 +38,13 @@ def test_storms_of_faults_spoil_nothing_and_end(first):
 )
 def test_storms_that_once_found_a_fault(seed):
     PacketStorm(seed).run()
+
+
+@pytest.mark.parametrize("seed", [521, 523, 525])
+def test_clients_end_with_the_last_release_through_a_storm_of_sessions(seed):
+    storm = TreeStorm(seed)
+    storm.run()
+    assert len(storm.site.sources) > 2
 
 
 def test_a_brief_outage_does_not_end_the_coding_of_a_ring():
@@ -186,7 +195,7 @@ def test_the_station_serves_nothing_through_a_link_that_replaces_a_folder(tmp_pa
         (source / "docs").rename(tmp_path / "moved")
         (source / "docs").symlink_to(make_tree(tmp_path / "outside", {"file": b"secret"}))
         sent = []
-        site.recorder.datagrams = lambda datagrams: sent.append(datagrams.buffer.tobytes())
+        site.recorder = mock.Mock(datagrams=lambda datagrams: sent.append(datagrams.buffer.tobytes()))
         host = site.join(tmp_path / "into")
         site.run_until_ended()
     assert "checksum" in host.core.shortfall
