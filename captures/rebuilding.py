@@ -17,14 +17,16 @@ from ..content.target.destination import Destination
 from ..content.target.drafts import Drafted, DraftTarget
 from ..content.target.folder import FolderTarget
 from ..content.target.inbox import Inbox
+from ..content.target.output import Stream
 from ..content.target.plan import Options
 from ..content.target.staging import OLD, PART, RELAYED, Staging
 from ..content.target.store import Store
-from ..content.target.stream import Stream
 
 
 @dataclass(frozen=True)
 class Replayed:
+    """The totals of a replay."""
+
     files: int
     bytes: int
     bytes_decoded: int
@@ -32,6 +34,8 @@ class Replayed:
 
 
 class Rebuilder:
+    """Writes a replay's files as a client would, one session after another."""
+
     def __init__(self, stack: contextlib.ExitStack, into: Path, caches: Sequence[Path]) -> None:
         self._folders = [into, *caches]
         self._destination = stack.enter_context(contextlib.closing(Destination(into)))
@@ -43,21 +47,25 @@ class Rebuilder:
         self.store: Store | None = None
         self._stream: Stream | None = None
         self._wanted: dict[bytes, int] = {}
+        """The sizes of the current session's files, by path."""
         self._written: dict[bytes, int] = {}
-        """Each has the sizes of files, by path."""
+        """The sizes of the files that any session has delivered, by path."""
         self._failed: dict[bytes, str] = {}
         self._decoded_size = 0
 
     def plan(self, event: ManifestReceived, patterns: Sequence[bytes] | None) -> Store:
         indexes = [self._indexer.index_folder(folder) for folder in self._folders]
-        for index in indexes if event.is_legacy else ():
-            self._indexer.recut_for_legacy(index)
-        place, meter = (self._destination, self._staging), self._indexer.meter
+        if event.is_legacy:
+            for index in indexes:
+                self._indexer.recut_for_legacy(index)
+        place = self._destination, self._staging
+        meter = self._indexer.meter
         try:
             manifest = event.parse()
             choice = select(None if patterns is None else [*map(os.fsdecode, patterns)], manifest)
             if manifest.shape is Shape.STREAM and choice.wanted:
-                self._stream, choice = Stream(self._inbox, meter), select(None, manifest)
+                self._stream = Stream(self._inbox, meter)
+                choice = select(None, manifest)
             if event.offer.is_draft:
                 self.store = Store(DraftTarget(choice, event.numbering, *place, indexes, self._drafted))
             else:
@@ -82,7 +90,8 @@ class Rebuilder:
 
     @property
     def unfinished(self) -> list[bytes]:
-        return [*(self.store.unfinished if self.store and self._wanted else ()), *self._inbox.unfinished]
+        served = self.store.unfinished if self.store and self._wanted else []
+        return served + self._inbox.unfinished
 
     @property
     def failed(self) -> dict[bytes, str]:
@@ -95,7 +104,8 @@ class Rebuilder:
         if store := self.store:
             store.close()
             self._decoded_size += store.received_size
-            for path in self._wanted if store.complete else self._wanted.keys() & store.changed:
+            delivered = self._wanted.keys() if store.complete else self._wanted.keys() & store.changed
+            for path in delivered:
                 self._written[path] = self._wanted[path]
                 self._failed.pop(path, None)
             for path in self.unfinished:
@@ -104,10 +114,11 @@ class Rebuilder:
         if self._stream and self._stream.has_ended:
             self._written[self._stream.path] = self._stream.size
             self._decoded_size += self._stream.size
-        self.store, self._stream, self._wanted = None, None, {}
+        self.store = self._stream = None
+        self._wanted = {}
 
     def total(self, payload_count: int) -> Replayed:
-        """Of the sessions that have ended. A file that several of them have counts once."""
+        """The totals of the sessions that have ended. A file that several of them have counts once."""
         inbox = self._inbox
         size = sum(self._written.values()) + inbox.size
         return Replayed(len(self._written) + inbox.file_count, size, self._decoded_size + inbox.size, payload_count)

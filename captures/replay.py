@@ -11,7 +11,7 @@ from ..base.text import counted, listed, printable, size_text
 from ..content.disk.walk import check_folder
 from ..content.formats.entries import shown
 from ..content.formats.skipped import headline, skipped_of
-from ..content.target.prefetch import prefetch_folder
+from ..content.target.choice import prefetch_folder
 from ..transport.crypto.sealing import Seal
 from ..transport.wire.control import Announcement, Named, Offer, Refusal, Report
 from .connections import Control
@@ -21,13 +21,17 @@ from .playback import BATCH, Playback
 from .rebuilding import Rebuilder, Replayed
 from .sifting import Datagram, MessageReader, Sifter, own_traffic
 
-_PATHS_SHOWN, _NAMES_SHOWN = 5, 20
-_RECENT_MAX = _REMEMBERED_MAX = 16384
+_PATHS_SHOWN = 5
+_NAMES_SHOWN = 20
+_RECENT_MAX = 16384  # The datagrams that are kept to be played again.
+_REMEMBERED_MAX = 16384  # The offers, and the clients' names.
 
 _T = TypeVar("_T")
 
 
 class Replay:
+    """The replay of one client, by its name, through all sessions of a capture."""
+
     def __init__(self, name: str, into: Path, caches: Sequence[Path], seal: Seal) -> None:
         for folder in caches:
             check_folder(folder)
@@ -36,9 +40,9 @@ class Replay:
         self._caches = [*caches, *([prefetched] if prefetched.is_dir() else [])]
         self._sifter, self._reader = Sifter(), MessageReader(seal)
         self._offers: dict[int, tuple[Offer, Seal]] = {}
-        """By session. A station offers the same to all."""
+        """Each session's offer. A station offers the same to all clients."""
         self._names: dict[int, str | None] = {}
-        """By client, as the station knows them. None stands for one whose announcement is not there."""
+        """Each client's name, as the station knows it. None stands for one whose announcement is not there."""
         self._playback: Playback | None = None
         self._played: set[tuple[int, int]] = set()
         self._batch: list[bytes] = []
@@ -48,11 +52,15 @@ class Replay:
         self._payload_count = self._datagram_count = 0
 
     def run(self, capture: Capture, listener: Listener | None = None) -> Replayed:
-        """With a `listener`, only control comes from the capture."""
+        """Rebuild the client's files. With a `listener`, only the control messages come from the capture."""
         recorded = (item for _, item in own_traffic(capture, self._sifter))
         with contextlib.ExitStack() as stack:
             self._rebuilder = Rebuilder(stack, self._into, self._caches)
-            items = stack.enter_context(contextlib.closing(listener.mix(recorded, self._awaited))) if listener else None
+            items = (
+                stack.enter_context(contextlib.closing(listener.mix(recorded, self._awaited_group)))
+                if listener
+                else None
+            )
             for item in items or recorded:
                 if isinstance(item, Control):
                     self._handle_control(item)
@@ -64,7 +72,7 @@ class Replay:
                 capture.warn(warning)
             return self._conclude(capture)
 
-    def _awaited(self) -> tuple[str, int] | None:
+    def _awaited_group(self) -> tuple[str, int] | None:
         self._flush()
         playback = self._playback
         return (playback.offer.group, playback.offer.port) if playback and not self._is_whole(playback) else None
@@ -106,6 +114,7 @@ class Replay:
             playback.handle(message)
 
     def _follow(self, announcement: Announcement) -> None:
+        """Start a playback for this run of the client, and end the one before."""
         run, playback = (announcement.client, announcement.session), self._playback
         if run in self._played or announcement.session not in self._offers:
             return
@@ -151,6 +160,7 @@ class Replay:
         return self._rebuilder.total(self._payload_count)
 
     def _absence(self, capture: Capture) -> InputError | JobError:
+        """The error for a capture that does not show the client, with the likeliest cause."""
         if self._reader.locked_count:
             return InputError(
                 f"{capture.name} is encrypted{', with another key' if self._seal else '; give --key-file'}"

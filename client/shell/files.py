@@ -1,4 +1,4 @@
-"""A client's disk: its target, indexes and stores, all worked on in one thread."""
+"""A client's disk: its target, indexes and stores, all worked on in one thread while the core receives."""
 
 import asyncio
 import contextlib
@@ -19,36 +19,44 @@ from ...content.disk.walk import own_outputs
 from ...content.formats.chunks import sizes_of
 from ...content.formats.entries import STAGING
 from ...content.formats.manifest import Manifest
-from ...content.target.choice import Choice, only_file
+from ...content.target.choice import Choice, only_file, prefetch_folder, select_share
 from ...content.target.destination import Destination
 from ...content.target.device import Device, DeviceTarget
 from ...content.target.drafts import Drafted, DraftTarget
 from ...content.target.folder import FolderTarget
 from ...content.target.inbox import Inbox
 from ...content.target.output import Output, OutputTarget
-from ...content.target.plan import WRITE, Options
-from ...content.target.prefetch import prefetch_folder, select_share
-from ...content.target.rehearsal import rehearse
+from ...content.target.plan import WRITE, Options, rehearse
 from ...content.target.shortfall import Shortfall
 from ...content.target.staging import OLD, RELAYED, Staging
 from ...content.target.store import Store
 from ..core.events import ManifestReceived
-from .target import Kind, Target
+from .driver import Driver
+from .target import Kind, TargetSpec
 
+# An index that was made while the client joined is used if it is no older than this.
 _INDEX_FRESH_S = 5
+
+# A trip to the disk's thread costs the same for one chunk as for many, so work gathers up to this size or time.
+_WORK_SIZE = 4 << 20
+_WORK_PAUSE_S = 1
+# A station allows a client 20 announcements a second, and each revision is one.
+_REVISION_GAP_S = 0.06
 
 _T = TypeVar("_T")
 
 
 class Files:
+    """Opens a client's target, indexes its local files, and makes a store for each manifest."""
+
     def __init__(
-        self, name: str, target: Target, caches: Sequence[Path], own: Sequence[str | os.PathLike[str]]
+        self, name: str, target: TargetSpec, caches: Sequence[Path], own: Sequence[str | os.PathLike[str]]
     ) -> None:
         """`own` are the client's other files, which `--delete` must leave."""
         self._name, self.target, self._caches, self._own = name, target, caches, own
         self._indexer = Indexer(user_memo_folder(), rehash=target.rehash)
         self.meter = self._indexer.meter
-        """That of the current session."""
+        """The current session's meter."""
         self._has_planned = False
         self._drafted = Drafted()
         self.takes_drafts = False
@@ -117,8 +125,9 @@ class Files:
         if self._has_planned or time.monotonic() - indexed_s > _INDEX_FRESH_S:
             indexes = self._index(first)[0]
         self._has_planned = True
-        for index in indexes if event.is_legacy else ():
-            self._indexer.recut_for_legacy(index)
+        if event.is_legacy:
+            for index in indexes:
+                self._indexer.recut_for_legacy(index)
         return indexes
 
     def _check_station(self, event: ManifestReceived) -> None:
@@ -130,7 +139,8 @@ class Files:
     def plan(self, event: ManifestReceived, choice: Choice) -> Store:
         self._check_station(event)
         if event.offer.is_draft:
-            place, indexes = (self._destination, self._staging), self._early_index.result()[0]
+            place = self._destination, self._staging
+            indexes = self._early_index.result()[0]
             return Store(DraftTarget(choice, event.numbering, *place, indexes, self._drafted))
         indexes = self._indexes(event, self.target.path if self.inbox else None)
         if isinstance(self.outlet, Device):
@@ -138,7 +148,8 @@ class Files:
             return Store(DeviceTarget(choice, event.numbering, self.outlet, indexes, self.meter))
         if self.outlet:
             return Store(OutputTarget(choice, event.numbering, self.outlet, indexes, self.meter))
-        place, drafted, self._drafted = (self._destination, self._staging), self._drafted, Drafted()
+        place = self._destination, self._staging
+        drafted, self._drafted = self._drafted, Drafted()
         return Store(
             FolderTarget(
                 choice,
@@ -168,7 +179,8 @@ class Files:
         folder, stack = prefetch_folder(self._name), contextlib.ExitStack()
 
         def plan() -> Store:
-            place, choice = _open_folder(stack, folder), select_share(self._name, fraction, manifest)
+            place = _open_folder(stack, folder)
+            choice = select_share(self._name, fraction, manifest)
             return Store(
                 FolderTarget(choice, event.numbering, *place, self._indexes(event, folder), self.meter, Options())
             )
@@ -181,6 +193,8 @@ class Files:
 
     @contextlib.asynccontextmanager
     async def store(self, plan: Callable[[], Store]) -> AsyncIterator[Store]:
+        """Make a store in the disk's thread, and close it there when the block ends."""
+
         def measured() -> Store:
             with self.meter.measuring("planning", 0):
                 return plan()
@@ -208,3 +222,28 @@ def _open_folder(stack: contextlib.ExitStack, path: Path, *, is_dry: bool = Fals
         staging.clear(RELAYED)
         stack.callback(staging.clear, RELAYED, OLD)
     return destination, staging
+
+
+async def fill(driver: Driver, files: Files, store: Store, *, is_prefetch: bool) -> None:
+    """Let the core write into a store, and the disk's thread verify and deliver, until the store is complete."""
+    core = driver.core
+    revised_s = 0.0
+    with driver.feeding() as now_ns:
+        core.handle_store(store, now_ns, is_prefetch=is_prefetch)
+    while not store.complete:
+        await driver.tasks.until(lambda: store.has_work)
+        await files.run(store.work)
+        if store.is_revised:
+            await asyncio.sleep(revised_s + _REVISION_GAP_S - time.monotonic())
+            revised_s = time.monotonic()
+        if store.has_news:
+            with driver.feeding() as now_ns:
+                core.handle_news(store.poll_news(), now_ns)
+        await _let_work_gather(driver, store)
+
+
+async def _let_work_gather(driver: Driver, store: Store) -> None:
+    enough = store.received_size + _WORK_SIZE
+    await driver.tasks.until_within(
+        _WORK_PAUSE_S, lambda: store.received_size >= enough or not driver.core.missing or store.packs.has_work
+    )

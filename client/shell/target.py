@@ -17,6 +17,8 @@ from ...content.target.plan import Options
 
 
 class Kind(Enum):
+    """What `--into` names. The values are for messages."""
+
     FOLDER = "a folder"
     DEVICE = "a device"
     OUTPUT = "standard output"
@@ -31,7 +33,9 @@ _REFUSED = {
 }
 
 
-class Target(msgspec.Struct, frozen=True):
+class TargetSpec(msgspec.Struct, frozen=True):
+    """`--into`, with the flags that bear on it."""
+
     kind: Kind
     path: Path
     options: Options
@@ -39,14 +43,18 @@ class Target(msgspec.Struct, frozen=True):
     rehash: bool
 
     @staticmethod
-    def checked(into: str | os.PathLike[str], flags: dict[str, object]) -> "Target":
-        """`flags` has the value of each flag that bears on the target."""
-        path, given = Path(into), {flag for flag, value in flags.items() if value}
-        kind = Kind.OUTPUT if into == STANDARD_STREAM else Kind.DEVICE if is_device(path) else Kind.FOLDER
-        for flag in given.intersection(_REFUSED[kind]):
-            raise InputError(f"{flag} cannot be used with {kind.value} as --into")
-        for flag in given.intersection(("--send", "--prefetch", "--stay", "--exec") if "--dry-run" in given else ()):
-            raise InputError(f"{flag} cannot be used with --dry-run")
+    def checked(into: str | os.PathLike[str], flags: dict[str, object]) -> "TargetSpec":
+        """Raise InputError unless the target suits `flags`, which has the value of each flag that bears on it."""
+        path = Path(into)
+        given = {flag for flag, value in flags.items() if value}
+        kind = Kind.DEVICE if is_device(path) else Kind.FOLDER
+        if into == STANDARD_STREAM:
+            kind = Kind.OUTPUT
+        if refused := given.intersection(_REFUSED[kind]):
+            raise InputError(f"{min(refused)} cannot be used with {kind.value} as --into")
+        refused = given & {"--send", "--prefetch", "--stay", "--exec"}
+        if refused and "--dry-run" in given:
+            raise InputError(f"{min(refused)} cannot be used with --dry-run")
         if kind is Kind.DEVICE and not given & {"--overwrite", "--dry-run"}:
             raise InputError(f"'{shown(path)}' is a block device; add --overwrite to destroy what is on it")
         if kind is Kind.FOLDER and not os.path.exists(path) and _DEVICES.match(os.path.abspath(path)):
@@ -54,7 +62,7 @@ class Target(msgspec.Struct, frozen=True):
         if kind is Kind.FOLDER and "--overwrite" in given and not path.is_dir():
             raise InputError(f"--overwrite is for a block device, and '{shown(path)}' is not one")
         options = Options(archive="--archive" in given, delete="--delete" in given, force="--force" in given)
-        return Target(kind, path, options, "--dry-run" in given, "--rehash" in given)
+        return TargetSpec(kind, path, options, "--dry-run" in given, "--rehash" in given)
 
     def check_apart(self, source_marks: list[bytes], choice: Choice) -> None:
         """Refuse to copy the served folder into itself, or to remove it."""

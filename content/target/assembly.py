@@ -163,6 +163,7 @@ class Assembly:
         self.needed_size += int(layout.chunk_sizes[np.unique(layout.chunk_of_use[lacking])].sum())
 
     def _point(self, chunks: Ints | int, uses: Ints | int) -> None:
+        """Make these uses the homes of these chunks."""
         with self.places.lock:
             self.places.files[chunks] = self.layout.uses.files[uses]
             self.places.offsets[chunks] = self.layout.uses.offsets[uses]

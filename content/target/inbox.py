@@ -1,4 +1,9 @@
-"""Writes the parts that arrive into a folder: those of other clients into `SENDER/`, a station's at the top."""
+"""Writes the parts that arrive into a folder: those of other clients into `SENDER/`, a station's at the top.
+
+Any holder of the shared key can relay files, under any name, and the station does not sign them. So `RelayRules` allow
+them far less than the station: only a folder of the sender's name, with no dot-names, and nothing that the station
+serves. docs/security.md has the reasons.
+"""
 
 import os
 import stat
@@ -9,46 +14,93 @@ import msgspec
 
 from ...base.errors import JobError, MalformedError
 from ..disk.holes import write_runs
-from ..formats.entries import Entry, joined, kind_text, parent_of, shown
+from ..formats.entries import Entry, ancestors_of, is_safe, joined, kind_text, parent_of, shown
+from ..formats.manifest import Manifest
 from ..formats.parts import Part
 from .destination import Destination
-from .placing import Placer
-from .relay_rules import RelayRules
+from .placing import Placer, folded
 from .shortfall import Shortfall
 from .staging import RELAYED, Staging
 
 
+class RelayRules:
+    """Says which paths another client may make this one write."""
+
+    def __init__(self, *, takes_any: bool = True, takes_dot_names: bool = False) -> None:
+        """`takes_dot_names` allows them below a sender's folder, but never as that folder's own name."""
+        self._takes_any, self._takes_dot_names = takes_any, takes_dot_names
+        self._manifest = Manifest()
+        self._guards_folders = False
+        self._served: dict[str, bool] | None = None
+        """For each served path, whether nothing may be relayed below it either. It is made when first needed."""
+
+    def protect(self, manifest: Manifest, *, guards_folders: bool) -> None:
+        """Keep relayed files off these paths. With `guards_folders`, keep new ones out of the served folders too."""
+        self._manifest, self._guards_folders = manifest, guards_folders
+        self._served = None
+
+    def why_refuse(self, sender: bytes, path: bytes) -> str | None:
+        """Why `sender` may not write this path, which begins with its name. None if it may."""
+        if not self._takes_any:
+            return "that client takes no relayed files"
+        if b"/" in sender or not is_safe(sender) or _is_dot_name(sender):
+            return f"'{shown(sender)}' cannot be a folder's name; use another --name, with no / and no dot at its start"
+        if not self._takes_dot_names and any(map(_is_dot_name, path.split(b"/"))):
+            return "a relayed name may not begin with a dot, unless its recipient gives --force"
+        served = self._served_paths()
+        for other in (*ancestors_of(path), path):
+            if other and (served.get(folded(other)) or (other == path and folded(other) in served)):
+                return f"'{shown(other)}' is a part of the station's release; use another --name"
+        return None
+
+    def _served_paths(self) -> dict[str, bool]:
+        if self._served is None:
+            entries, unserved = self._manifest.entries, self._manifest.unserved
+            self._served = {folded(entry.path): self._guards_folders or entry.kind != stat.S_IFDIR for entry in entries}
+            self._served |= {folded(path.rstrip(b"/")): True for path in unserved}
+        return self._served
+
+
+def _is_dot_name(name: bytes) -> bool:
+    """Whether a name begins with a dot. Characters of no width do not count, as some disks skip them."""
+    return "".join(filter(str.isprintable, folded(name))).startswith(".")
+
+
 class Arrival(NamedTuple):
-    """A file or folder that was sent has ended."""
+    """The end of a file or folder that was sent."""
 
     part: int
     """Which of the parts given to `write` was its last."""
     path: bytes
     is_whole: bool
     failure: str | None
-    """What of it could not be written here."""
+    """The first path in it that could not be written here, with the reason."""
 
 
 class _Unfinished(msgspec.Struct):
+    """The file that a sender is in the middle of."""
+
     path: bytes
     stage: bytes | None
-    """None once it has failed."""
+    """Where it is being built, or None once it has failed."""
     size: int = 0
 
 
 class Inbox:
+    """Builds files from their parts, which come in order from each sender."""
+
     def __init__(self, destination: Destination, staging: Staging, *, is_exact: bool = False) -> None:
         self._destination, self._staging, self._is_exact = destination, staging, is_exact
         self.shortfall = Shortfall(destination.root)
         self._placer = Placer(staging, destination, self.shortfall, is_exact=is_exact)
         self._unfinished: dict[str | None, _Unfinished] = {}
         self._refusals: dict[str | None, str] = {}
-        """For each sender, the first in the file or folder that it is sending."""
+        """For each sender, the first refusal in the file or folder that it is sending."""
         self._unsent: set[bytes] = set()
         self._whole: list[tuple[Entry, bytes]] = []
         self._unflushed: set[bytes] = set()
         self.file_count = self.size = 0
-        """Of what other clients have sent."""
+        """The files and bytes that other clients have sent."""
 
     @property
     def unfinished(self) -> list[bytes]:
@@ -86,7 +138,7 @@ class Inbox:
         return Arrival(index, top, not failed and not refusal, refusal or next(ours, None))
 
     def _take_if_allowed(self, sender: str | None, part: Part, rules: RelayRules) -> None:
-        """This is the only way from a part's paths to the disk. The station's own may be any."""
+        """Check a part's paths against the rules, and take it. The station's own parts may have any path."""
         top = os.fsencode(sender or "")
         entry = msgspec.structs.replace(part.entry, path=joined(top, part.entry.path))
         if sender is not None:
@@ -134,13 +186,14 @@ class Inbox:
             self._write_runs(sender, unfinished, entry, part)
 
     def _begin(self, entry: Entry, part: Part, top: bytes) -> bytes | None:
-        """Return the stage, if content is to follow."""
+        """Make an entry that has no content. For a file with content, return its stage instead."""
         if entry.kind == stat.S_IFDIR:
             self._placer.make_folder(entry)
         elif part.same_as is not None:
             self._place_whole()
             self._placer.link(entry, joined(top, part.same_as))
-            self.file_count += entry.kind == stat.S_IFREG
+            if entry.kind == stat.S_IFREG:
+                self.file_count += 1
         elif entry.kind != stat.S_IFREG:
             self._placer.create(entry)
         else:
@@ -158,12 +211,14 @@ class Inbox:
                 self._unflushed.add(entry.path)
 
     def _write_runs(self, sender: str | None, file: _Unfinished, entry: Entry, part: Part) -> None:
-        offset, file.size = file.size, file.size + part.size
+        offset = file.size
+        file.size += part.size
         if file.stage:
             try:
                 with open(self._destination.open(file.stage, os.O_WRONLY | os.O_CREAT), "wb", buffering=0) as staged:
                     write_runs(staged.fileno(), part.runs, offset)
-                self.size += 0 if sender is None else part.size
+                if sender is not None:
+                    self.size += part.size
             except OSError as error:
                 self._staging.discard(file.stage)
                 file.stage = None
@@ -179,7 +234,8 @@ class Inbox:
         for entry, stage in whole:
             with self.shortfall.trying(entry.path):
                 self._placer.place(entry, stage)
-                self.file_count += bool(parent_of(entry.path))
+                if parent_of(entry.path):  # Only the station's pipe lands at the top.
+                    self.file_count += 1
             self._staging.discard(stage)
 
     def _flush(self, paths: Collection[bytes]) -> None:

@@ -1,4 +1,7 @@
-"""Writes one file to standard output, in order and in bounded memory. Only verified bytes are written."""
+"""Writes in order: one served file to standard output in bounded memory, or a station's pipe to any target.
+
+Only verified bytes are written.
+"""
 
 import contextlib
 import functools
@@ -10,7 +13,7 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from ...base.errors import InputError, JobError
+from ...base.errors import InputError, JobError, MalformedError
 from ...base.platform.files import enlarge_pipe, memory_file
 from ..disk.holes import read_runs
 from ..disk.index import Index
@@ -18,9 +21,12 @@ from ..disk.meter import Meter
 from ..formats.chunks import RECORD
 from ..formats.entries import Entry, shown
 from ..formats.layout import Numbering
+from ..formats.parts import Part, inflated
 from ..formats.runs import RUN_SIZE, Run, zeros_of
 from .assembly import Assembly, Target
 from .choice import Choice, only_file
+from .device import Device, DevicePipe
+from .inbox import Inbox
 from .shortfall import Shortfall, reason_of
 
 # The window moves a segment at a time, and each move costs an announcement.
@@ -150,3 +156,31 @@ def _segments_of(file: Entry) -> list[Entry]:
     starts = np.unique((sizes.cumsum() - sizes) // _SEGMENT_SIZE, return_index=True)[1] * RECORD.itemsize
     edges = [*starts.tolist(), len(file.content)]
     return [msgspec.structs.replace(file, content=file.content[a:b]) for a, b in itertools.pairwise(edges)]
+
+
+class Stream:
+    """Passes the parts of a station's pipe on to a folder, a device or standard output, and notes their end."""
+
+    def __init__(self, target: Inbox | Device | Output, meter: Meter) -> None:
+        if isinstance(target, Output):
+            target.check_unused()
+        self._target = DevicePipe(target, meter) if isinstance(target, Device) else target
+        self._meter = meter
+        self.path = b""
+        self.size = 0
+        self.has_ended = False
+
+    def write(self, data: bytes) -> None:
+        data = inflated(data)
+        part, target = Part.parse(data), self._target
+        if part.offset != self.size or self.has_ended:
+            raise MalformedError("the parts of the station's pipe do not fit together")
+        if isinstance(target, Inbox):
+            target.write([(None, data)])
+        else:
+            target.put(part.runs, part.offset, self._meter)
+            if part.is_last:
+                target.finish()
+        self.path = part.entry.path
+        self.size += part.size
+        self.has_ended = part.is_last

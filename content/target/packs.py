@@ -21,7 +21,7 @@ _TURN_SIZE = 16 << 20
 
 
 class PackWork:
-    """The network's thread gives it packs and takes the results. The disk's thread does the rest."""
+    """A queue of work on packs. The network's thread fills it and takes the results, and the disk's thread works."""
 
     def __init__(self, places: Places, disk: Disk, base_keys: bytes) -> None:
         self._layout, self._disk, self._base_keys = places.layout, disk, base_keys
@@ -32,7 +32,7 @@ class PackWork:
         self.results: deque[PackResult] = deque()
 
     def find_bases(self, uses: Uses, first_file: int) -> None:
-        """Look for them in local files, whose numbers begin at `first_file`."""
+        """Look for the bases of deltas in local files, whose numbers begin at `first_file`."""
         if not self._base_keys or not len(uses.keys):
             return
         segments = Segments(uses)
@@ -53,7 +53,7 @@ class PackWork:
         return Ranges.of_ordered(np.flatnonzero(self._base_files >= 0))
 
     def packets_of(self, recipe: Recipe) -> Ranges:
-        """Raises MalformedError if there can be no such pack."""
+        """The plain packets that a pack stands for. Raises MalformedError if there can be no such pack."""
         sizes = self._layout.chunk_sizes
         if not 0 < recipe.chunks.stop <= len(sizes) or recipe.bases.stop > len(self._base_sizes):
             raise MalformedError("a pack names what is not in the manifest")
@@ -76,7 +76,7 @@ class PackWork:
         return bool(self._queue)
 
     def work(self, put: Callable[[Ints, bytes], None]) -> None:
-        """`put` takes chunks that have matched their hashes, end to end."""
+        """Take one turn at the queue. `put` gets the chunks that have matched their hashes, end to end."""
         size = 0
         while self._queue and size < _TURN_SIZE:
             first, recipe, data = self._queue.popleft()

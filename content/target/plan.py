@@ -23,9 +23,8 @@ from .attributes import Attributes
 from .choice import Choice
 from .destination import Destination
 from .limits import Disks
-from .mistakes import check_removals
 from .placing import Placer
-from .pruning import Pruner
+from .pruning import Pruner, check_removals
 from .shortfall import ObstacleError, Shortfall, in_the_way
 from .spelling import Spellings
 from .staging import Staging
@@ -302,3 +301,18 @@ class FolderPlan:
     def _has_xattrs(self, entry: Entry) -> bool:
         with self._destination.spot(entry.path) as spot:
             return has_xattrs(spot, entry.xattrs or {})
+
+
+def rehearse(
+    choice: Choice,
+    destination: Destination,
+    index: Index,
+    meter: Meter,
+    options: Options,
+    history: History | None = None,
+) -> tuple[list[tuple[str, bytes]], Shortfall]:
+    """Say what a delivery would change, for `--dry-run`: actions as in `FolderPlan.changes`, and what would fail."""
+    shortfall = Shortfall(destination.root, choice.failures)
+    plan = FolderPlan(choice, destination, Staging(destination), index, shortfall, meter, options, history or History())
+    changes = plan.changes() + plan.folder_adjustments()
+    return sorted(changes, key=lambda change: (change[1].rstrip(b"/"), change[0] != REMOVE)), shortfall

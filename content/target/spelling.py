@@ -17,6 +17,8 @@ from .placing import folded
 
 
 class Spellings:
+    """Translates between the station's spelling of paths and the disk's."""
+
     def __init__(self, destination: Destination, served: Iterable[bytes]) -> None:
         self._destination = destination
         self.listed_names: dict[bytes, bytes] = {}
@@ -40,7 +42,7 @@ class Spellings:
         unserved = listed.difference(served)
         for name in absent:
             others = alike.get(folded(name), [])
-            if len(others) > 1:  # So the disk heeds either case or form.
+            if len(others) > 1:  # Then the disk tells apart either cases or Unicode's forms.
                 others = [other for other in others if os.fsdecode(other).casefold() == os.fsdecode(name).casefold()]
             if len(others) == 1 and others[0] in unserved and self._destination.status(joined(folder, name)):
                 unserved.remove(others[0])

@@ -8,7 +8,7 @@ from xorcast.analysis import read_problem, read_traffic
 from xorcast.content.disk import memo
 from xorcast.content.formats import legacy
 from xorcast.content.formats.cutting import cut
-from xorcast.content.target.prefetch import prefetch_folder, select_share
+from xorcast.content.target.choice import prefetch_folder, select_share
 from xorcast.station.shell import records
 from xorcast.transport.crypto import keys
 from xorcast.transport.crypto.signing import public_key_of

@@ -12,8 +12,8 @@ from xorcast.content.formats import parts
 from xorcast.content.formats.runs import zeros_of
 from xorcast.content.source.library import Library
 from xorcast.content.source.release import stream_release
+from xorcast.content.target.output import Stream
 from xorcast.content.target.shortfall import Shortfall
-from xorcast.content.target.stream import Stream
 from xorcast.emulator.engine import Engine
 from xorcast.station.core.sending.transmitter import Schedule
 

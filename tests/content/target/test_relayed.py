@@ -12,8 +12,7 @@ from xorcast.content.formats.entries import Entry
 from xorcast.content.formats.parts import VERSION, Part
 from xorcast.content.source.outbox import Outbox
 from xorcast.content.target.destination import Destination
-from xorcast.content.target.inbox import Arrival, Inbox
-from xorcast.content.target.relay_rules import RelayRules
+from xorcast.content.target.inbox import Arrival, Inbox, RelayRules
 from xorcast.content.target.staging import RELAYED, Staging
 
 from tests.support.privileges import needs_root

@@ -19,8 +19,8 @@ from xorcast.content.target import device as device_module
 from xorcast.content.target import gathering
 from xorcast.content.target.choice import select
 from xorcast.content.target.device import Device, DeviceTarget
+from xorcast.content.target.output import Stream
 from xorcast.content.target.store import Store
-from xorcast.content.target.stream import Stream
 
 from tests.support.images import MIB, ext4, needs, partition, partitioned
 from tests.support.privileges import mounted, needs_loops, sectors_written, sh

@@ -16,8 +16,7 @@ from xorcast.content.target.choice import select
 from xorcast.content.target.destination import Destination
 from xorcast.content.target.drafts import Drafted
 from xorcast.content.target.folder import FolderTarget
-from xorcast.content.target.plan import Options
-from xorcast.content.target.rehearsal import rehearse
+from xorcast.content.target.plan import Options, rehearse
 from xorcast.content.target.staging import OLD, Staging
 from xorcast.content.target.store import Store
 

@@ -13,8 +13,7 @@ from xorcast.base.platform import files as platform_files
 from xorcast.content.disk.index import Indexer
 from xorcast.content.target.choice import select
 from xorcast.content.target.destination import Destination
-from xorcast.content.target.plan import Options
-from xorcast.content.target.rehearsal import rehearse
+from xorcast.content.target.plan import Options, rehearse
 
 from tests.support.privileges import mounted, needs_root, tmpfs
 from tests.support.random_trees import NAMES, build, differences, exact_state, specs
