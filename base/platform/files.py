@@ -12,6 +12,7 @@ import functools
 import os
 import re
 import resource
+import select
 import signal
 import struct
 import sys
@@ -75,6 +76,22 @@ def punch_hole(descriptor: int, start: int, stop: int) -> bool:
     if fallocate is None:
         return False
     return not fallocate(descriptor, _PUNCH_HOLE_KEEP_SIZE, ctypes.c_int64(start), ctypes.c_int64(stop - start))
+
+
+def open_pipe(path: str | os.PathLike[str]) -> int:
+    """Open a named pipe for reading, without waiting for its writer."""
+    return os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+
+
+def read_pipe(descriptor: int, size: int, timeout_s: float) -> bytes | None:
+    """Read up to `size` bytes. The result is empty at the pipe's end, and None if nothing has come in time."""
+    # A named pipe that has had no writer yet reads as ended, but does not poll as ready.
+    poll = select.poll()
+    poll.register(descriptor, select.POLLIN)
+    if poll.poll(1000 * timeout_s):
+        with contextlib.suppress(BlockingIOError):
+            return os.read(descriptor, size)
+    return None
 
 
 def enlarge_pipe(descriptor: int, size: int) -> None:

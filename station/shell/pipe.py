@@ -1,9 +1,7 @@
 """Reads a station's standard input, or a FIFO, as the parts of one file, and sends them as payloads."""
 
 import asyncio
-import contextlib
 import os
-import select
 import threading
 import time
 from collections import deque
@@ -11,7 +9,7 @@ from collections import deque
 import msgspec
 
 from ...base.errors import InputError, JobError
-from ...base.platform.files import enlarge_pipe
+from ...base.platform.files import enlarge_pipe, open_pipe, read_pipe
 from ...base.platform.processes import group_id, user_id
 from ...base.text import counted
 from ...content.formats import parts
@@ -26,7 +24,8 @@ from .driver import Driver
 _PART_SIZE = 2 << 20
 # How long a part that is not full waits for more.
 _GATHER_S = 0.05
-_STOP_CHECK_MS = 50
+# How soon a read that waits notices that the station has closed.
+_STOP_CHECK_S = 0.05
 
 
 class Pipe:
@@ -44,7 +43,7 @@ class Pipe:
     def open(self) -> None:
         try:
             is_stdin = self._path == STANDARD_STREAM
-            self._descriptor = os.dup(0) if is_stdin else os.open(self._path, os.O_RDONLY | os.O_NONBLOCK)
+            self._descriptor = os.dup(0) if is_stdin else open_pipe(self._path)
         except OSError as error:
             raise InputError(f"cannot read '{self._name}': {error.strerror}") from None
         enlarge_pipe(self._descriptor, RUN_SIZE)
@@ -72,20 +71,16 @@ class Pipe:
         return bytes(part)
 
     def _gather(self) -> bytes:
-        # A FIFO that has had no writer yet reads as ended, but does not poll as ready.
-        poll = select.poll()
-        poll.register(self._descriptor, select.POLLIN)
         pieces: list[bytes] = []
         size = 0
         due_s = float("inf")
         while size < _PART_SIZE and not self.has_ended and time.monotonic() < due_s and not self._stop.is_set():
-            if poll.poll(_STOP_CHECK_MS):
-                with contextlib.suppress(BlockingIOError):
-                    piece = os.read(self._descriptor, _PART_SIZE - size)
-                    pieces.append(piece)
-                    size += len(piece)
-                    self.has_ended = not piece
-                    due_s = min(due_s, time.monotonic() + _GATHER_S)
+            piece = read_pipe(self._descriptor, _PART_SIZE - size, _STOP_CHECK_S)
+            if piece is not None:
+                pieces.append(piece)
+                size += len(piece)
+                self.has_ended = not piece
+                due_s = min(due_s, time.monotonic() + _GATHER_S)
         return b"".join(pieces)
 
     def close(self) -> None:
