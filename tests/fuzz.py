@@ -28,10 +28,9 @@ with atheris.instrument_imports(include=["xorcast"]):
     from xorcast.content.disk.index import Indexer
     from xorcast.content.formats import legacy
     from xorcast.content.formats.compression import compress, inflate
-    from xorcast.content.formats.images import wrapping_by_footer, wrapping_by_head
+    from xorcast.content.formats.images import HEAD_SIZE, ImageWatcher, wrapping_by_footer, wrapping_by_head
     from xorcast.content.formats.layout import Layout
     from xorcast.content.formats.manifest import Manifest
-    from xorcast.content.formats.outlines import HEAD_SIZE, ImageWatcher
     from xorcast.content.formats.parts import Part
     from xorcast.content.source.outbox import Outbox
     from xorcast.content.source.release import Source

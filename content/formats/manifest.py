@@ -13,7 +13,7 @@ from ...base.text import printable
 from .chunks import CHUNK_SIZE_MAX, FILE_SIZE_MAX, RECORD
 from .compression import MAGIC, compress, inflate
 from .entries import Entry, is_safe, parent_of, shown
-from .segments import BASES_MAX, KEY, SEGMENT_SIZE_MAX
+from .packs import BASES_MAX, KEY, SEGMENT_SIZE_MAX
 
 VERSION = 2
 _INFLATED_SIZE_MAX = 512 << 20

@@ -20,8 +20,7 @@ from ...base.ranges import Ranges
 from ..disk.meter import Meter
 from ..formats.chunks import matches
 from ..formats.layout import Layout, Uses
-from ..formats.packs import BASE_SIZE_MAX
-from ..formats.segments import BASES_MAX, SEGMENT_SIZE_MAX, Segments
+from ..formats.packs import BASE_SIZE_MAX, BASES_MAX, SEGMENT_SIZE_MAX, Segments
 from .loops import find_marks
 from .release import Release
 from .snapshot import Snapshot

@@ -17,7 +17,7 @@ from ...base.platform.files import read_at, write_at
 from ..formats.chunks import matches
 from ..formats.compression import compress, inflate
 from ..formats.layout import Uses
-from ..formats.segments import SEGMENT_SIZE_MAX, Segments
+from ..formats.packs import SEGMENT_SIZE_MAX, Segments
 from .release import Release
 
 SIZE_MAX = 512 << 20

@@ -29,9 +29,8 @@ from ..disk.index import Index
 from ..disk.meter import Meter
 from ..formats.chunks import RECORD, record_of_hole
 from ..formats.entries import Entry, shown
-from ..formats.images import FOOTER_SIZE, wrapping_by_footer
+from ..formats.images import FOOTER_SIZE, HEAD_SIZE, ImageWatcher, wrapping_by_footer
 from ..formats.layout import Numbering
-from ..formats.outlines import HEAD_SIZE, ImageWatcher
 from ..formats.runs import RUN_SIZE, ZEROS, Run, zeros_of
 from .assembly import Assembly, Target
 from .choice import Choice, only_file

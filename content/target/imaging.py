@@ -9,8 +9,7 @@ from ...base.platform.blocks import disk_of, sector_size
 from ...base.platform.files import read_at
 from ...base.text import size_text
 from ..formats.entries import shown
-from ..formats.images import wrapping_by_footer, wrapping_by_head
-from ..formats.outlines import Outline, outline_of
+from ..formats.images import Outline, outline_of, wrapping_by_footer, wrapping_by_head
 
 log = logging.getLogger("xorcast.client")
 

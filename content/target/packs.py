@@ -13,8 +13,7 @@ from ..disk.packets import Disk, Places
 from ..formats.chunks import matches
 from ..formats.compression import compress, inflate
 from ..formats.layout import Uses
-from ..formats.packs import BASE_SIZE_MAX, CONTENT_SIZE_MAX, PackResult, Recipe
-from ..formats.segments import KEY, Segments
+from ..formats.packs import BASE_SIZE_MAX, CONTENT_SIZE_MAX, KEY, PackResult, Recipe, Segments
 
 # The station hears of the work after this much of it at the latest.
 _TURN_SIZE = 16 << 20

@@ -14,7 +14,7 @@ from ...base.platform.processes import group_id, user_id
 from ...base.text import counted
 from ...content.formats import parts
 from ...content.formats.entries import shown
-from ...content.formats.outlines import ImageWatcher
+from ...content.formats.images import ImageWatcher
 from ...content.formats.runs import RUN_SIZE
 from ...content.source.release import STANDARD_STREAM, stream_release
 from ..core.log import log

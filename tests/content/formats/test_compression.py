@@ -10,8 +10,8 @@ from xorcast.base.errors import MalformedError
 from xorcast.content.formats.compression import compress, inflate
 from xorcast.content.formats.entries import Entry
 from xorcast.content.formats.layout import Uses
+from xorcast.content.formats.packs import Segments
 from xorcast.content.formats.parts import VERSION, Part, shrunk
-from xorcast.content.formats.segments import Segments
 from xorcast.content.source import snapshot
 from xorcast.content.source.snapshot import Snapshot
 

@@ -10,8 +10,7 @@ import shutil
 import subprocess
 
 import pytest
-from xorcast.content.formats.images import wrapping_by_footer, wrapping_by_head
-from xorcast.content.formats.outlines import HEAD_SIZE, ImageWatcher
+from xorcast.content.formats.images import HEAD_SIZE, ImageWatcher, wrapping_by_footer, wrapping_by_head
 from xorcast.station.shell.pipe import Pipe
 
 from tests.support.images import MIB, ext4, needs, partitioned
