@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -95,7 +94,7 @@ def _run_here(job: Callable[[Note], T], progress: Callable[[float], None]) -> T:
 
 @contextlib.contextmanager
 def _in_threads(jobs: Sequence[Callable[[Note], T]]) -> Iterator[_Started[T]]:
-    """A thread cannot be killed, so a job is stopped at its next note."""
+    """Run the jobs in threads. A thread cannot be killed, so a job is stopped when it next notes its progress."""
     shares = [0.0] * len(jobs)
     stop = threading.Event()
 
@@ -104,7 +103,12 @@ def _in_threads(jobs: Sequence[Callable[[Note], T]]) -> Iterator[_Started[T]]:
         if stop.is_set():
             raise JobError("the sweep was stopped")
 
-    threads = ThreadPoolExecutor(os.cpu_count())
+    thread_count = 1
+    if len(jobs) > 1:  # A single run loads nothing that depends on the system.
+        from ..base.platform.processes import core_count
+
+        thread_count = core_count()
+    threads = ThreadPoolExecutor(thread_count)
     try:
         yield [threads.submit(job, functools.partial(note, number)) for number, job in enumerate(jobs)], shares.copy
     finally:
@@ -114,7 +118,7 @@ def _in_threads(jobs: Sequence[Callable[[Note], T]]) -> Iterator[_Started[T]]:
 
 @contextlib.contextmanager
 def _on_executor(jobs: Sequence[Callable[[Note], T]], executor: Executor) -> Iterator[_Started[T]]:
-    """The jobs may run on other machines, so only those that have finished count as progress."""
+    """Run the jobs on a caller's executor. They may be on other machines, so only finished ones show as progress."""
     futures = [executor.submit(job, _ignore_share) for job in jobs]
     try:
         yield futures, lambda: [0.0] * len(jobs)
