@@ -25,7 +25,10 @@ def find_clashes(wanted: WordRows, held: WordRows, clashes: BoolRows) -> None:
 
 
 def first_cover(clashes: BoolRows, places: Ints) -> Int:
-    """Start each clique from the packet with the fewest partners, and add those that keep the most eligible."""
+    """Cover the packets with cliques greedily: put each packet's clique in `places`, and return how many there are.
+
+    Each clique starts from the packet with the fewest partners, and adds those that keep the most others eligible.
+    """
     size: Int = len(places)
     partners: Ints = np.zeros(size, np.int64)
     eligible: Ints = np.empty(size, np.int64)
@@ -73,7 +76,10 @@ def _fill_clique(clashes: BoolRows, places: Ints, place: Int, partners: Ints, el
 
 
 def shuffle(clashes: BoolRows, places: Ints, weights: Ints, count: Int, step: Int, stop: Int) -> Int:
-    """Put a homeless packet where it evicts the least weight. Each time that it must move, it weighs more."""
+    """Find cliques for the packets whose place is -1, until all have one or `step` reaches `stop`. Return the step.
+
+    Each step puts a random one where it evicts the least weight. A packet weighs more each time that it must move.
+    """
     homeless: Ints = np.empty(len(places), np.int64)
     costs: Ints = np.empty(count + 1, np.int64)
     multiplier: Int = 0x9E3779B1
@@ -120,7 +126,7 @@ class CycleSearch:
     _parents: IntRows
 
     def __init__(self, groups: "Groups", costs: Floats, size_max: Int) -> None:
-        """`costs` is used up: a flow that is taken comes to cost without limit."""
+        """The search changes `costs`: a flow's cost becomes infinite once a cycle has taken it."""
         self._groups, self._holders, self._costs = groups.of_flow, groups.holders, costs
         self._links, self._least = np.empty((groups.size, groups.size), np.int64), np.empty(groups.size)
         self._layers = np.empty((size_max + 1, groups.size))

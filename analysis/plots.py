@@ -28,7 +28,8 @@ _JOINED = {"markersize": 3, "linewidth": 1.2}
 _OPEN = {"markersize": 8, "linestyle": "none", "markerfacecolor": "none"}
 _BIPARTITE_PACKETS_MAX = 30
 _ARROWS_MAX = 400
-_LABEL_WIDTH, _LABEL_PACKETS_MAX = 48, 12
+_LABEL_WIDTH = 48  # In characters, before a legend's label wraps.
+_LABEL_PACKETS_MAX = 12
 Point = tuple[float, float]
 
 

@@ -9,13 +9,18 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Floats, starts_of
+from ..base.errors import InputError
 
 TOLERANCE = 1e-6
-_DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
+# HiGHS's numbers for its `simplex_strategy`.
+_DUAL_SIMPLEX = 1
+_PRIMAL_SIMPLEX = 4
 Terms = Mapping[int, float]
 
 
 class Deadline:
+    """When a search must stop. It remembers whether it did stop one, so that a result can say if more time may help."""
+
     def __init__(self, seconds: float, whole: "Deadline | None" = None) -> None:
         self._end = time.monotonic() + seconds
         self._whole = whole
@@ -44,6 +49,12 @@ class Deadline:
 
 
 NEVER = Deadline(math.inf)
+
+
+def deadline_of(time_limit: float) -> Deadline:
+    if not time_limit >= 0:
+        raise InputError(f"--time-limit must be a number of seconds, not {time_limit:g}")
+    return Deadline(time_limit)
 
 
 class Program:
@@ -107,15 +118,19 @@ class Program:
         return solved
 
     def solve_whole(self, deadline: Deadline, start: Floats | None = None) -> bool:
-        """Solve in whole numbers, for good. Return whether there is a solution, though maybe not the best."""
-        highs, count = self._highs, self._highs.getNumCol()
+        """Make the variables whole numbers from now on, and solve. Return whether any solution was found."""
+        highs = self._highs
+        count = highs.getNumCol()
         highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
         highs.changeColsIntegrality(count, np.arange(count), np.full(count, self._api.HighsVarType.kInteger))
         if start is not None:
             highs.setSolution(count, np.arange(count), start)
         solved = self._run(deadline)
         found = bool(highs.getSolution().value_valid)
-        self.ceiling = self.value if solved else highs.getInfo().mip_dual_bound if found else math.inf
+        if solved:
+            self.ceiling = self.value
+        else:
+            self.ceiling = highs.getInfo().mip_dual_bound if found else math.inf
         self.x = self.x.round()
         return found
 

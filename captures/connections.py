@@ -17,17 +17,20 @@ from ..transport.mqtt.packets import Kind, measure
 from ..transport.wire.control import MESSAGE_SIZE_MAX
 
 _HEADER = struct.Struct(">4xIIBB")
-_SYN, _ACK = 0x02, 0x10
+_SYN = 0x02
+_ACK = 0x10
 _STREAMS_MAX = 16384
-_EARLY_SIZE_MAX, _EARLY_MAX = 4 << 20, 4096
+# The bytes and the segments of one stream that may wait behind a hole.
+_EARLY_SIZE_MAX = 4 << 20
+_EARLY_MAX = 4096
 _BUFFERED_SIZE_MAX = 256 << 20
 _HEAD_SIZE = 128
-# In segments of any connection. It allows for a capture whose records are slightly out of order.
+# How many segments of any connection a hole may outlast its acknowledgement by, as records can be out of order.
 _PATIENCE = 32
 _LENGTH = rb"[\x80-\xff]{0,3}[\x00-\x7f]"
-LOGIN = re.compile(rb"\x10%s\x00\x04MQTT.{6}xorcast" % _LENGTH, re.DOTALL)
+_LOGIN = re.compile(rb"\x10%s\x00\x04MQTT.{6}xorcast" % _LENGTH, re.DOTALL)
 # With QoS 0, and up to the envelope's mode. A login's will has the same topic, but a length after it.
-START = re.compile(rb"\x30%s\x00.xorcast/[^/]{1,200}/(?:up|down/[0-9a-f]{1,16})\x01[\x00-\x04]" % _LENGTH, re.DOTALL)
+_START = re.compile(rb"\x30%s\x00.xorcast/[^/]{1,200}/(?:up|down/[0-9a-f]{1,16})\x01[\x00-\x04]" % _LENGTH, re.DOTALL)
 _START_SIZE_MAX = 256
 _OTHER_STARTS = b"\x10\x20\x40\x50\x62\x70\x82\x90\xa2\xb0\xc0\xd0\xe0"
 _OTHER_SIZE_MAX = 4096
@@ -35,10 +38,12 @@ _NEXT = re.compile(rb"\Z|[\xc0\xd0\xe0]\x00|\x30(?:%s\x00.xorcast/|.{0,13}\Z)" %
 
 
 class Control(NamedTuple):
+    """One control message as it was published, still in its envelope."""
+
     data: bytes
     is_uplink: bool
     stream: bytes
-    """Its connection's addresses and ports."""
+    """The connection's addresses and ports."""
 
     @property
     def is_sealed(self) -> bool:
@@ -46,6 +51,8 @@ class Control(NamedTuple):
 
 
 class Flaw(Enum):
+    """Why some of a connection's bytes are not in the capture."""
+
     HOLE = "hole"
     CUT = "cut"
     LATE_START = "late start"
@@ -58,16 +65,20 @@ class _Stream:
         self.key, self._origin, self.has_start = key, origin, has_start
         self.is_ours = has_start
         self.flaws = Counter[Flaw]()
-        self.reader = Publications(is_in_step=has_start)
+        self.reader = _Publications(is_in_step=has_start)
         self.expected = self.acknowledged = self.early_size = 0
         self._early: list[tuple[int, int, bytes]] = []
         self._head = b""
 
     def place_of(self, sequence: int) -> int:
+        """The place of a TCP sequence number. Those wrap round, so it is the one nearest to the expected place."""
         return self.expected + (sequence - self._origin - self.expected + (1 << 31)) % (1 << 32) - (1 << 31)
 
     def contradicts(self, place: int, data: bytes) -> bool:
-        """Whether this is of another connection. All of a station's recordings have the same ports and numbers."""
+        """Whether a segment differs from the stream's first bytes, and so is of another connection.
+
+        Nothing else tells them apart, as all of a station's recordings have the same ports and numbers.
+        """
         return 0 <= place < len(self._head) and not data.startswith(self._head[place : place + len(data)])
 
     @property
@@ -75,7 +86,7 @@ class _Stream:
         return bool(self._early) and self.acknowledged > self.expected
 
     def add(self, place: int, data: bytes, size: int) -> Iterator[Control]:
-        """`size` is what the segment had on the wire."""
+        """Take a segment, and yield the messages that it completes. `size` is what it had on the wire."""
         heapq.heappush(self._early, (place, size, data))
         self.early_size += len(data)
         yield from self._advance()
@@ -107,10 +118,12 @@ class _Stream:
         while self._early:
             yield from self.skip_hole()
         # A FIN takes a number too.
-        self.flaws[Flaw.HOLE] += self.acknowledged > self.expected + 1 or self.reader.is_inside_packet
+        if self.acknowledged > self.expected + 1 or self.reader.is_inside_packet:
+            self.flaws[Flaw.HOLE] += 1
         yield from self._controls(self.reader.skip())
         self.flaws[Flaw.HOLE] += self.reader.fault_count
-        self.flaws[Flaw.LATE_START] += not self.has_start
+        if not self.has_start:
+            self.flaws[Flaw.LATE_START] += 1
 
     def _controls(self, publications: Iterator[tuple[bytes, bytes]]) -> Iterator[Control]:
         for topic, message in publications:
@@ -119,45 +132,55 @@ class _Stream:
 
 
 class Connections:
+    """Follows all of xorcast's TCP connections in a capture, and yields their control messages."""
+
     def __init__(self) -> None:
         self._streams: dict[bytes, _Stream] = {}
         self._stalled: dict[_Stream, tuple[int, int]] = {}
         """Where each is stalled, and until which segment it may wait there."""
         self.segment_count = 0
         self.flaws = Counter[Flaw]()
-        """Of the connections that are finished."""
+        """The flaws of the connections that are finished."""
 
     def add(self, source: bytes, destination: bytes, segment: bytes, size: int) -> Iterator[Control]:
-        """A stream is taken up at a login, or else at a publication. `size` is the segment's on the wire."""
+        """Take a segment, and yield the messages that it completes. `size` is what it had on the wire.
+
+        A stream is followed from its login, or else from the first publication that is seen.
+        """
         self.segment_count += 1
         if len(segment) < _HEADER.size:
             return
         sequence, acknowledged, words, flags = _HEADER.unpack_from(segment)
-        data, size = segment[(words >> 4) * 4 :], size - (words >> 4) * 4
-        key, back = source + destination + segment[:4], destination + source + segment[2:4] + segment[:2]
+        header_size = (words >> 4) * 4
+        data = segment[header_size:]
+        size -= header_size
+        key = source + destination + segment[:4]
+        back = destination + source + segment[2:4] + segment[:2]
         if stream := self._streams.get(key):
             place = stream.place_of(sequence)
-            if place != -1 if flags & _SYN else stream.contradicts(place, data):
+            is_new_connection = place != -1 if flags & _SYN else stream.contradicts(place, data)
+            if is_new_connection:
                 yield from self._finish(key)
-                is_rerun, stream = stream.has_start and not flags & _SYN, None
+                is_rerun = stream.has_start and not flags & _SYN
+                stream = None
                 if is_rerun:
                     stream = self._streams[key] = _Stream(key, sequence, has_start=True)
-        if not stream and b"xorcast" in data and (LOGIN.match(data) or START.search(data)):
-            stream = self._streams[key] = _Stream(key, sequence, has_start=bool(LOGIN.match(data)))
+        if not stream and b"xorcast" in data and (_LOGIN.match(data) or _START.search(data)):
+            stream = self._streams[key] = _Stream(key, sequence, has_start=bool(_LOGIN.match(data)))
             if stream.has_start and flags & _ACK and back not in self._streams:
                 self._streams[back] = _Stream(back, acknowledged, has_start=True)
         if flags & _ACK and (peer := self._streams.get(back)):
             peer.acknowledged = max(peer.acknowledged, peer.place_of(acknowledged))
-            self._watch(peer)
+            self._note_if_stalled(peer)
         if stream and size > 0:
             yield from stream.add(stream.place_of(sequence), data, size)
-            self._watch(stream)
+            self._note_if_stalled(stream)
         if self._stalled:
             yield from self._end_waits()
         if self.segment_count % 1024 == 0:
             yield from self._forget_some()
 
-    def _watch(self, stream: _Stream) -> None:
+    def _note_if_stalled(self, stream: _Stream) -> None:
         if stream.is_stalled:
             self._stalled.setdefault(stream, (stream.expected, self.segment_count + _PATIENCE))
 
@@ -168,7 +191,7 @@ class Connections:
                     continue
                 yield from stream.skip_hole()
             del self._stalled[stream]
-            self._watch(stream)
+            self._note_if_stalled(stream)
 
     def _forget_some(self) -> Iterator[Control]:
         size = sum(len(stream.reader.data) + stream.early_size for stream in self._streams.values())
@@ -188,7 +211,15 @@ class Connections:
             yield from self._finish(key)
 
 
-class Publications:
+class _Publications:
+    """Finds xorcast's MQTT publications in the bytes of one direction of a connection, which may have holes.
+
+    While the reader is in step, each packet's length leads to the next. After a hole, or a packet that makes no sense,
+    it searches for the start of a publication. What it finds may be mere content, such as a relayed capture. So it
+    believes a start only if another packet, or the end of a segment, follows at the claimed length. Until then it
+    discards nothing, and a false start hides no later message.
+    """
+
     def __init__(self, *, is_in_step: bool) -> None:
         self.data = bytearray()
         self._is_in_step = is_in_step
@@ -197,13 +228,13 @@ class Publications:
 
     def add(self, segment: bytes) -> Iterator[tuple[bytes, bytes]]:
         """Yield each topic and message that this completes."""
-        if not self._is_in_step and START.match(segment):  # No start is likelier than a segment's.
+        if not self._is_in_step and _START.match(segment):  # No start is likelier than a segment's.
             yield from self.skip()
         self.data += segment
         yield from self._read(is_last=False)
 
     def skip(self) -> Iterator[tuple[bytes, bytes]]:
-        """What comes next does not go on from what came."""
+        """Note a hole: yield what can still be read before it, and search for a start after it."""
         if not self._is_in_step:
             yield from self._read(is_last=True)
         self.data.clear()
@@ -217,14 +248,15 @@ class Publications:
         data = self.data
         while data:
             if not self._is_in_step:
-                if not (match := START.search(data)):
+                if not (match := _START.search(data)):
                     del data[:-_START_SIZE_MAX]
                     return
                 del data[: match.start()]
             try:
                 body = _body_of(data)
             except MalformedError:
-                self.fault_count += self._is_in_step
+                if self._is_in_step:
+                    self.fault_count += 1
                 body = None
             else:
                 if not body and not is_last:
@@ -236,9 +268,11 @@ class Publications:
             self._is_in_step = True
             first, packet = data[0], bytes(data[body[0] : body[1]])
             del data[: body[1]]
-            end = 2 + int.from_bytes(packet[:2])
-            if first >> 4 == Kind.PUBLISH and (message := packet[end + 2 * bool(first & 6) :]):
-                yield packet[2:end], message
+            if first >> 4 == Kind.PUBLISH:
+                end = 2 + int.from_bytes(packet[:2])
+                message = packet[end + 2 :] if first & 6 else packet[end:]  # With a QoS, an identifier comes first.
+                if message:
+                    yield packet[2:end], message
 
 
 def _body_of(data: bytearray) -> tuple[int, int] | None:

@@ -27,6 +27,11 @@ RECORD_SIZE_MAX = 1 << 20
 _BLOCK_SIZE_MAX = 16 << 20
 _INTERFACES_MAX = 65536
 _SECTION = b"\x0a\x0d\x0d\x0a"
+# The types of pcapng's blocks.
+_INTERFACE = 1
+_OLD_PACKET = 2
+_SIMPLE_PACKET = 3
+_PACKET = 6
 _OPENERS = {
     b"\x1f\x8b": gzip.open,
     MAGIC: open_compressed,
@@ -42,21 +47,23 @@ _PCAP = {
 
 
 class Record(NamedTuple):
+    """One captured frame."""
+
     time_ns: int | None
     link_type: int
     data: bytes
 
 
 class _CutOffError(Exception):
-    pass
+    """The file ends inside a record or a header."""
 
 
 def looks_like_capture(start: bytes) -> bool:
     return start.startswith((*_PCAP, _SECTION, *_OPENERS))
 
 
-class CaptureFile:
-    """A cut-off file yields what is whole, and leaves a `warning`."""
+class _CaptureFile:
+    """One file of a capture. If it is cut off, it yields what is whole, and leaves a `warning`."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = path
@@ -100,7 +107,7 @@ class CaptureFile:
         return InputError(f"{self.name} is damaged: at byte {self._position:,}, after {self._count:,} records, {claim}")
 
     def _pcap(self, start: bytes) -> Generator[Record, None, bytes]:
-        """Return the start of the next file's header, if `cat` has joined several."""
+        """Yield a pcap file's records. Return the start of the next file's header, if `cat` has joined several."""
         order, tick_ns, extra = _PCAP[start[:4]]
         link_type = struct.unpack(f"{order}20xI", start + self._read(24 - len(start)))[0] & 0xFFFF
         header = struct.Struct(f"{order}III{4 + extra}x")
@@ -114,8 +121,8 @@ class CaptureFile:
             if size > RECORD_SIZE_MAX:
                 raise self._damage(f"a record claims {size:,} bytes")
             data = self._read(size)
-            self._count = self._count + 1
-            self._position = self._position + header.size + size
+            self._count += 1
+            self._position += header.size + size
             yield Record(seconds * 1_000_000_000 + ticks * tick_ns, link_type, data)
         return start
 
@@ -139,34 +146,35 @@ class CaptureFile:
                 record = _read_block(kind, block, order, interfaces)
             except (struct.error, IndexError):
                 raise self._damage("a block does not hold what it claims") from None
-            self._count = self._count + (record is not None)
-            self._position = self._position + size
+            self._position += size
             if record:
+                self._count += 1
                 yield record
             start = self._file.read(12)
 
 
 def _read_block(kind: int, block: bytes, order: str, interfaces: list[tuple[int, int, int, int]]) -> Record | None:
-    if kind in (6, 2):
-        interface, high, low, size = struct.unpack_from(f"{order}IIII" if kind == 6 else f"{order}H2xIII", block, 8)
+    """Return the record in a pcapng block, if it has one. A block that describes an interface adds to `interfaces`."""
+    if kind in (_PACKET, _OLD_PACKET):
+        interface, high, low, size = struct.unpack_from(order + ("IIII" if kind == _PACKET else "H2xIII"), block, 8)
         if size > len(block) - 32:
             raise IndexError
         link_type, _, ticks_a_second, offset_ns = interfaces[interface]
         return Record(
             (high << 32 | low) * 1_000_000_000 // ticks_a_second + offset_ns, link_type, block[28 : 28 + size]
         )
-    if kind == 3:
+    if kind == _SIMPLE_PACKET:
         link_type, snap_size, *_ = interfaces[0]
         size = min(struct.unpack_from(f"{order}I", block, 8)[0], snap_size or len(block), len(block) - 16)
         return Record(None, link_type, block[12 : 12 + size])
-    if kind == 1:
+    if kind == _INTERFACE:
         link_type, snap_size = struct.unpack_from(f"{order}H2xI", block, 8)
         ticks_a_second, offset_ns, at = 1_000_000, 0, 16
         while at + 4 <= len(block) - 4:
             code, size = struct.unpack_from(f"{order}HH", block, at)
-            if code == 9:
+            if code == 9:  # if_tsresol
                 ticks_a_second = (2 if block[at + 4] & 0x80 else 10) ** (block[at + 4] & 0x7F)
-            elif code == 14:
+            elif code == 14:  # if_tsoffset
                 offset_ns = struct.unpack_from(f"{order}q", block, at + 4)[0] * 1_000_000_000
             at += 4 + size + -size % 4
         interfaces.append((link_type, snap_size, ticks_a_second, offset_ns))
@@ -174,12 +182,15 @@ def _read_block(kind: int, block: bytes, order: str, interfaces: list[tuple[int,
 
 
 class Capture:
-    """Iterate once. The parts may be given in any order, and may overlap in time."""
+    """The records of one file or of several, and the warnings about what they lack.
+
+    Iterate over it once. The files may be given in any order, and may overlap in time.
+    """
 
     def __init__(self, *paths: str | os.PathLike[str]) -> None:
         if paths.count("-") > 1:
             raise InputError("standard input can be read only once")
-        self._parts = [CaptureFile(path) for path in paths]
+        self._parts = [_CaptureFile(path) for path in paths]
         self.name = self._parts[0].name if len(paths) == 1 else "the capture"
         self._warnings: list[str] = []
 
@@ -199,8 +210,11 @@ class Capture:
                 self.warn(part.warning)
 
 
-def _merged(parts: list[CaptureFile]) -> Iterator[Record]:
-    """In the order of time. A file is open only while its records are due, as there may be thousands."""
+def _merged(parts: list[_CaptureFile]) -> Iterator[Record]:
+    """The records of all parts, in the order of time.
+
+    A file is open only while its records are due, as there may be thousands.
+    """
     heap: list[tuple[int, int, Record, Iterator[Record]]] = []
     for place, part in enumerate(parts):
         records = part.records()

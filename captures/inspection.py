@@ -24,10 +24,11 @@ from ..transport.wire.datagram import HEADER_SIZE, SEALED, TERM_SIZE
 from .connections import Control
 from .files import Capture
 from .layers import address_text, find_ip
-from .sessions import CYCLE, KINDS, MDS_ROW, Session
+from .sessions import CYCLE, KINDS, MDS_ROW, Entry, Session
 from .sifting import Datagram, MessageReader, Sifter, is_plausible
 
-_HOSTS_MAX, _SESSIONS_MAX = 100_000, 1000
+_HOSTS_MAX = 100_000
+_SESSIONS_MAX = 1000
 # How many datagrams may wait for earlier ones, in all sessions together.
 _WAITING_MAX = 1 << 17
 _BUCKETS_MAX = 400
@@ -41,19 +42,23 @@ def _numbers_in(terms: bytes) -> list[int]:
 
 
 class Inspection:
+    """Reads a whole capture when it is made, and keeps the counts that `inspect` shows."""
+
     def __init__(self, capture: Capture, seal: Seal, lister: Lister | None = None) -> None:
-        self._seal, self._lister, self.reader = seal, lister, MessageReader(seal)
+        self._seal, self._lister = seal, lister
+        self.reader = MessageReader(seal)
         self._sessions: dict[int, Session] = {}
         self._hosts: dict[bytes, list[int]] = {}
         self._skipped = Counter[str]()
         self.records = self.size = self._datagram_count = 0
         self._origin_ns: int | None = None
-        self._bucket_ns, self._buckets = 1_000_000, dict[int, list[int]]()
+        self._bucket_ns = 1_000_000
+        self._buckets: dict[int, list[int]] = {}
         least_ns = most_ns = time_ns = 0
         sifter = Sifter()
         for record in capture:
-            self.records = self.records + 1
-            self.size = self.size + len(record.data)
+            self.records += 1
+            self.size += len(record.data)
             if record.time_ns is not None:
                 if self._origin_ns is None:
                     self._origin_ns = record.time_ns
@@ -73,14 +78,16 @@ class Inspection:
                 if isinstance(item, Control):
                     self._handle_control(item, time_ns)
                 elif kind := self._handle_datagram(item, time_ns):
-                    sizes[0], sizes[kind] = sizes[0] - len(item.data), sizes[kind] + len(item.data)
+                    sizes[0] -= len(item.data)
+                    sizes[kind] += len(item.data)
         self._duration_s = (most_ns - least_ns) / 1e9
         for message in sifter.finish():
             self._handle_control(message, time_ns)
         for session in self._sessions.values():
             session.tally.finish()
-        for warning in () if self.reader.has_wrong_key else self._warnings(sifter):
-            capture.warn(warning)
+        if not self.reader.has_wrong_key:
+            for warning in self._warnings(sifter):
+                capture.warn(warning)
         self._warning = capture.warning
 
     def _warnings(self, sifter: Sifter) -> Iterator[str]:
@@ -99,10 +106,11 @@ class Inspection:
             yield f"only the first {counted(_HOSTS_MAX, 'host')} are counted"
 
     def _bucket(self, time_ns: int) -> list[int]:
+        """The bytes of each kind at about this time. Buckets double in length whenever there would be too many."""
         while abs(time_ns) >= _BUCKETS_MAX * self._bucket_ns:
             old = self._buckets
             self._buckets = {}
-            self._bucket_ns = 2 * self._bucket_ns
+            self._bucket_ns *= 2
             for index, sizes in old.items():
                 self._buckets[index // 2] = [
                     a + b for a, b in zip(sizes, self._buckets.get(index // 2, [0] * len(KINDS)), strict=True)
@@ -139,7 +147,7 @@ class Inspection:
         return self._count(session, item.data, item.size, time_ns)
 
     def _count(self, session: Session, data: bytes, size: int, time_ns: int) -> int:
-        """Return the datagram's place in KINDS, or 0 if it is a repeat."""
+        """Count a datagram. Return its place in KINDS, or 0 if it is a repeat."""
         kind, sequence = data[3] & ~SEALED, int.from_bytes(data[8:14])
         if data[3] & SEALED:
             session.is_sealed = True
@@ -147,7 +155,8 @@ class Inspection:
         self._datagram_count += 1
         if self._datagram_count % 4096 == 0:
             self._limit_waiting()
-        if not session.tally.add(sequence, (kind, data[15], size, size == len(data), terms if kind == CYCLE else None)):
+        entry = Entry(kind, data[15], size, size == len(data), terms if kind == CYCLE else None)
+        if not session.tally.add(sequence, entry):
             return 0
         if self._lister:
             name = KINDS[kind] if kind < MDS else f"mds {kind - MDS}"
@@ -189,7 +198,7 @@ class Inspection:
 
 
 def _terms_of(data: bytes, session: Session) -> bytes | None:
-    """Its packets' numbers, unless they are cut short or stay encrypted."""
+    """The bytes of a datagram's packet numbers, unless they are cut short or stay encrypted."""
     if data[3] & SEALED and data[15]:
         if not (session.cipher and (opened := session.cipher.open(Slices.of([data]))[0])):
             return None

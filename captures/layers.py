@@ -9,29 +9,39 @@ from ..base.errors import InputError
 from ..base.extras import require
 from .files import Record, log
 
-_FRAGMENT_HEADER, _NO_NEXT_HEADER = 44, 59
+# IPv6's numbers for the next header.
+_FRAGMENT_HEADER = 44
+_NO_NEXT_HEADER = 59
 _EXTENSION_HEADERS = (0, 43, _FRAGMENT_HEADER, 60)
+# EtherTypes. The tunnels are MPLS and PPPoE.
 _IP_TYPES = (b"\x08\x00", b"\x86\xdd")
 _VLAN_TYPES = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
 _TUNNEL_TYPES = (b"\x88\x47", b"\x88\x48", b"\x88\x64")
-_ETHERNET, _WIFI, _RADIOTAP = 1, 105, 127
+# pcap's link types.
+_ETHERNET = 1
+_WIFI = 105
+_RADIOTAP = 127
+# For Ethernet and Linux's two cooked headers: where the EtherType is, and where the payload starts.
 _TYPE_PLACES = {_ETHERNET: (12, 14), 113: (14, 16), 276: (0, 20)}
+# For loopback and raw IP: the size of the header.
 _FIXED_HEADERS = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0}
 _UNFINISHED_MAX = 256
 
 
 class IpPacket(NamedTuple):
+    """An IPv4 or IPv6 packet, with the fields that matter here."""
+
     source: bytes
     destination: bytes
     protocol: int
     data: bytes
     """As captured, from the IP header on."""
     start: int
-    """Where its payload starts."""
+    """Where the payload starts in `data`."""
     size: int
     """As sent; more than was captured under a short snap length."""
     fragment: tuple[bytes, int, bool] | None
-    """Its identification, its offset, and whether more follow."""
+    """For a fragment: its identification, its offset, and whether more follow."""
     is_to_group: bool
 
 
@@ -98,7 +108,8 @@ def _ask_scapy(record: Record) -> IpPacket | str:
 
 
 def _parse_ip(data: bytes, is_to_group: bool) -> IpPacket | str:
-    version, fragment = data[0] >> 4 if data else 0, None
+    version = data[0] >> 4 if data else 0
+    fragment = None
     if len(data) < (40 if version == 6 else 20):
         return "cut short"
     if version == 4:
@@ -112,7 +123,9 @@ def _parse_ip(data: bytes, is_to_group: bool) -> IpPacket | str:
         return IpPacket(data[12:16], data[16:20], data[9], data[:size], start, size, fragment, is_to_group)
     if version != 6:
         return "not IP"
-    start, protocol, length = 40, data[6], data[4] << 8 | data[5]
+    start = 40
+    protocol = data[6]
+    length = data[4] << 8 | data[5]
     size = start + length if length or protocol == _NO_NEXT_HEADER else len(data)
     while protocol in _EXTENSION_HEADERS and len(data) >= start + 8 and not fragment:
         if protocol == _FRAGMENT_HEADER:

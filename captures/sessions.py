@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import msgspec
+
 from ..base.text import counted, listed, printable
 from ..codec.mds import MDS
 from ..transport.crypto.sealing import DatagramCipher, Seal
@@ -23,12 +25,26 @@ BEACON, DIRECT, CYCLE, CLIQUE, MDS_ROW = range(len(KINDS))
 _MERGED_MAX = 128
 _MESSAGE_SIZE_MIN = HEADER_SIZE + TERM_SIZE + 1
 
-Entry = tuple[int, int, int, bool, bytes | None]
-"""A datagram's kind as on the wire, count of packets and size; whether it is whole; and a cycle's two packets."""
-_CLIENTS_MAX, _NAMES_SHOWN = 4096, 5
+
+_CLIENTS_MAX = 4096
+_NAMES_SHOWN = 5
+
+
+class Entry(msgspec.Struct):
+    """What a `Tally` needs to know of one datagram."""
+
+    kind: int
+    """As on the wire."""
+    packet_count: int
+    size: int
+    is_whole: bool
+    terms: bytes | None
+    """The numbers of a cycle's two packets, if they can be read."""
 
 
 class Tally:
+    """Counts one session's datagrams and frames, whatever their order, and whichever are missing or repeated."""
+
     def __init__(self) -> None:
         self.waiting: dict[int, Entry] = {}
         self.first = self.stop = 0
@@ -39,20 +55,21 @@ class Tally:
         self._gap_stop = 0
         self._last: Entry | None = None
         self._plain_packets = 0
-        self._judged = self._cycle_starts = 0
+        self._judged_count = self._cycle_starts = 0
         """The cycle messages of which it is known whether they start a frame, and those that do."""
         self._mds_start = -1
         self._mds_frames = self._mds_rows = self._mds_packets = 0
-        """The last two are of the frames whose ends are known."""
+        """The rows and the packets are counted only for frames whose ends are known."""
         self._single_sizes: set[int] = set()
-        self._doubts = Counter[tuple[int, int, int]]()
+        self._doubtful_gaps = Counter[tuple[int, int, int]]()
         """Gaps after a packet that is cut short, and so may hold them: by its size, its kind and their length."""
 
     def add(self, sequence: int, entry: Entry) -> bool:
-        """Return False for a repeat."""
+        """Count a datagram, now or once those before it have come. Return False for a repeat."""
         if sequence < self.stop or sequence in self.waiting:
             self.duplicates += 1
-            self.late += sequence < self._gap_stop
+            if sequence < self._gap_stop:
+                self.late += 1
             return False
         if sequence > self.stop:
             self.waiting[sequence] = entry
@@ -70,52 +87,56 @@ class Tally:
             self._count(sequence, self.waiting.pop(sequence))
 
     def _count(self, sequence: int, entry: Entry) -> None:
-        kind, count, size, _, terms = entry
+        kind, terms = entry.kind, entry.terms
         last, follows = self._last, sequence == self.stop
         if not follows:
             self._note_gap(sequence)
         elif last:
-            self._single_sizes.add(last[2])
+            self._single_sizes.add(last.size)
         start = sequence - max(kind - MDS, 0)
-        if last and last[0] >= MDS and start == self.stop:
+        if last and last.kind >= MDS and start == self.stop:
             self._end_mds_frame(last)
         if kind >= MDS:
-            self._mds_frames += start != self._mds_start
-            self._mds_start, kind = start, MDS_ROW
+            if start != self._mds_start:
+                self._mds_frames += 1
+            self._mds_start = start
+            kind = MDS_ROW
         elif kind != CYCLE:
-            self._plain_packets += count
+            self._plain_packets += entry.packet_count
         elif terms is None:
             self.unread += 1
-        elif follows and not (last and last[0] == CYCLE and last[4] is None):
-            self._judged += 1
-            self._cycle_starts += not (last and last[4] and last[4][TERM_SIZE:] == terms[:TERM_SIZE])
+        elif follows and not (last and last.kind == CYCLE and last.terms is None):
+            self._judged_count += 1
+            continues_cycle = last and last.terms and last.terms[TERM_SIZE:] == terms[:TERM_SIZE]
+            if not continues_cycle:
+                self._cycle_starts += 1
         self.messages[kind] += 1
-        self.size += size
+        self.size += entry.size
         self._last, self.stop = entry, sequence + 1
 
     def _end_mds_frame(self, last: Entry) -> None:
-        self._mds_rows += last[0] - MDS + 1
-        self._mds_packets += last[1]
+        self._mds_rows += last.kind - MDS + 1
+        self._mds_packets += last.packet_count
 
     def _note_gap(self, stop: int) -> None:
         self._gap_stop = stop
         if not self._last:
             self.first = stop
             return
-        kind, _, size, is_whole, _ = self._last
+        kind, size = self._last.kind, self._last.size
         self.gaps += 1
         self.missing += stop - self.stop
-        if not is_whole and stop - self.stop < min(size // _MESSAGE_SIZE_MIN, _MERGED_MAX):
-            self._doubts[size, min(kind, MDS_ROW), stop - self.stop] += 1
+        if not self._last.is_whole and stop - self.stop < min(size // _MESSAGE_SIZE_MIN, _MERGED_MAX):
+            self._doubtful_gaps[size, min(kind, MDS_ROW), stop - self.stop] += 1
 
     def finish(self) -> None:
         self.give_up(len(self.waiting))
-        if self._last and self._last[0] >= MDS:
+        if self._last and self._last.kind >= MDS:
             self._end_mds_frame(self._last)
         # Only a packet that is larger than any single datagram shows that this host merges them.
         largest = max(self._single_sizes, default=0)
-        if any(size > largest for size, _, _ in self._doubts):
-            for (size, kind, length), count in self._doubts.items():
+        if any(size > largest for size, _, _ in self._doubtful_gaps):
+            for (size, kind, length), count in self._doubtful_gaps.items():
                 if size not in self._single_sizes:
                     self.gaps -= count
                     self.missing -= count * length
@@ -129,12 +150,14 @@ class Tally:
     @property
     def frames(self) -> dict[str, int | None]:
         _, direct, cycle, clique, _ = self.messages
-        cycles = round(cycle * self._cycle_starts / self._judged) if self._judged else None if cycle else 0
+        cycles = None if cycle else 0
+        if self._judged_count:
+            cycles = round(cycle * self._cycle_starts / self._judged_count)
         return {"direct": direct, "cycle": cycles, "clique": clique, "mds": self._mds_frames}
 
     @property
     def packets(self) -> int | None:
-        """How many the slots carry, if that can be told."""
+        """How many packets the slots carry, if that can be told."""
         cycles, rows = self.frames["cycle"], self.messages[MDS_ROW]
         if cycles is None or (rows and not self._mds_rows) or self.hidden:
             return None
@@ -144,6 +167,8 @@ class Tally:
 
 @dataclass
 class _Client:
+    """What the control messages show of one client."""
+
     name: str | None = None
     outcome: str = "unfinished"
     is_visitor: bool = False
@@ -151,8 +176,11 @@ class _Client:
 
 
 class Session:
+    """One session's addresses, clients and tally of datagrams."""
+
     def __init__(self, number: int) -> None:
-        self.label, self.tally = f"{number:08x}", Tally()
+        self.label = f"{number:08x}"
+        self.tally = Tally()
         self.source, self.group, self.port = "", "", 0
         self.is_sealed = self._is_draft = self._is_closed = False
         self.cipher: DatagramCipher | None = None

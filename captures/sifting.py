@@ -24,11 +24,13 @@ Message = control.Uplink | control.Downlink
 
 
 class Datagram(NamedTuple):
+    """One of xorcast's datagrams, as far as it was captured."""
+
     data: bytes
     packet: IpPacket
     port: int
     size: int
-    """On the wire. If it is cut short, that includes any datagrams which were merged after it."""
+    """Its size on the wire. If it is cut short, that includes any datagrams which were merged after it."""
 
     @property
     def is_whole(self) -> bool:
@@ -36,6 +38,8 @@ class Datagram(NamedTuple):
 
 
 class Sifter:
+    """Finds the datagrams and the control messages in IP packets, and counts what the capture cuts short or lacks."""
+
     def __init__(self) -> None:
         self._fragments, self._connections = Fragments(), Connections()
         self._cut_count = self._headless_count = 0
@@ -49,15 +53,19 @@ class Sifter:
         elif payload.startswith(_START, _UDP_SIZE):
             if packet.fragment and size > len(payload):
                 size = max(size, int.from_bytes(payload[4:6]))
-            self._cut_count += size > len(payload)
+            is_cut = size > len(payload)
+            if is_cut:
+                self._cut_count += 1
             if len(payload) < _UDP_SIZE + HEADER_SIZE:
-                self._headless_count += size > len(payload)
+                if is_cut:
+                    self._headless_count += 1
                 return
             port, step = payload[2] << 8 | payload[3], _segment_size(payload)
             for start in range(_UDP_SIZE, len(payload) - HEADER_SIZE + 1, step):
                 data = payload[start : start + step]
                 is_last = start + step + HEADER_SIZE > len(payload)
-                if is_plausible(data, own_size := size - start if is_last else step):
+                own_size = size - start if is_last else step
+                if is_plausible(data, own_size):
                     yield Datagram(data, packet, port, own_size)
 
     def finish(self) -> Iterator[Control]:
@@ -73,7 +81,7 @@ class Sifter:
         return bool(self._connections.flaws[Flaw.HOLE])
 
     def warnings(self) -> Iterator[str]:
-        """Call it after `finish`."""
+        """What the capture lacks, in words. Call it after `finish`."""
         flaws = self._connections.flaws
         if self.is_snapped:
             count = counted(self._cut_count + flaws[Flaw.CUT], "packet")
@@ -95,7 +103,7 @@ class Sifter:
 
 
 def own_traffic(capture: Capture, sifter: Sifter | None = None) -> Iterator[tuple[int, Datagram | Control]]:
-    """Each with its time."""
+    """A capture's xorcast datagrams and control messages, each with its time in nanoseconds."""
     sifter, time_ns = sifter or Sifter(), 0
     for record in capture:
         time_ns = record.time_ns or time_ns
@@ -107,7 +115,10 @@ def own_traffic(capture: Capture, sifter: Sifter | None = None) -> Iterator[tupl
 
 
 def _segment_size(udp: bytes) -> int:
-    """A batch that was sent or received at once shows as one packet. Its second header tells where to cut."""
+    """The size of each datagram in a UDP packet.
+
+    A batch that was sent or received at once shows as one packet. Its second header tells where to cut.
+    """
     session, at = udp[12:16], _UDP_SIZE + HEADER_SIZE + 3
     while (at := udp.find(session, at + 1)) > 0:
         if udp.startswith(_START, at - 4) and udp[at + 4 : at + 10] > udp[16:22]:
@@ -116,6 +127,7 @@ def _segment_size(udp: bytes) -> int:
 
 
 def is_plausible(data: bytes, size: int) -> bool:
+    """Whether a datagram's header is xorcast's, and agrees with its size on the wire."""
     kind, count = data[3] & ~SEALED, data[15]
     rest = size - HEADER_SIZE - TERM_SIZE * count - (SEAL_SIZE if data[3] & SEALED else 0)
     is_known = kind == min(count, 3) or (MDS <= kind < MDS + ROWS_MAX and 0 < count <= PACKETS_MAX)
@@ -123,6 +135,8 @@ def is_plausible(data: bytes, size: int) -> bool:
 
 
 class MessageReader:
+    """Opens captured control messages: their envelopes, fragments and signatures."""
+
     def __init__(self, seal: Seal) -> None:
         self._seal, self._joiner = seal, Joiner()
         self.read_count = self.locked_count = self._opened_count = self._malformed_count = 0
@@ -132,14 +146,15 @@ class MessageReader:
         return bool(self._seal and self.locked_count and not self._opened_count)
 
     def read(self, item: Control) -> Message | None:
-        """Return None unless it completes a message that can be read."""
+        """Return the message that this item completes, or None if there is none or it cannot be read."""
         if len(item.data) == ENVELOPE.size or item.data[1:2] == bytes([PAIRING]):
             return None
         seal = self._seal if item.is_sealed else Seal()
         parse = control.parse_uplink if item.is_uplink else read_downlink
         try:
             message = parse(seal.open_uplink(item.data) if item.is_uplink else seal.open_downlink(item.data))
-            self._opened_count += item.is_sealed
+            if item.is_sealed:
+                self._opened_count += 1
             self.read_count += 1
             if isinstance(message, control.Fragment):
                 # A capture may show a message twice, on its ways to the broker and from it.

@@ -9,7 +9,7 @@ from typing import Protocol, Self
 import msgspec
 import numpy as np
 
-from ..base.arrays import Bytes, Ints, Slices, spans, starts_of
+from ..base.arrays import Bytes, Ints, Slices, ceil_div, spans, starts_of
 from . import loops
 from .actions import Action
 
@@ -54,6 +54,8 @@ class Messages(msgspec.Struct, frozen=True):
 
 
 class PacketReader(Protocol):
+    """Anything that packets can be read from, by their numbers."""
+
     def read(self, packets: Ints, rows: Bytes) -> Ints:
         """Fill one row for each of these packets, which are in order, and return their sizes."""
 
@@ -63,7 +65,7 @@ class MemoryPackets:
 
     def __init__(self, size: int, packet_size: int) -> None:
         self._size = size
-        self.rows = np.zeros((-(-size // packet_size), packet_size), np.uint8)
+        self.rows = np.zeros((ceil_div(size, packet_size), packet_size), np.uint8)
 
     @classmethod
     def of(cls, data: bytes, packet_size: int) -> Self:

@@ -74,8 +74,10 @@ class Decoder(Generic[Name]):
         for name in message:
             if name in self._known:
                 payload ^= self._known[name]
-            elif (column := self._column_of(name)) in self._rows:
-                terms ^= self._rows[column] ^ 1 << column
+                continue
+            column = self._column_of(name)
+            if column in self._rows:
+                terms ^= self._rows[column] ^ (1 << column)
                 payload ^= self._payloads[column]
             else:
                 terms ^= 1 << column

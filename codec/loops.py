@@ -71,7 +71,7 @@ class Peeler:
     """Plans the decoding of a batch on packet numbers alone, and then carries the plan out.
 
     A step uses one message to reveal one packet, its target. Each packet that the steps need gets a row: first those
-    that are held, then the wanted ones, then the stepping stones. The scratch is kept from batch to batch.
+    that are held, then the wanted ones, then those that only lead to wanted ones. The scratch is kept between batches.
     """
 
     _width: Int
@@ -83,7 +83,7 @@ class Peeler:
     _wanted: Bools
     _known: Bools
     _needed: Bools
-    _spent: Bools
+    _is_used_up: Bools
     _steps: Ints
     _targets: Ints
     _first_step: Int
@@ -95,11 +95,15 @@ class Peeler:
         self._width, self._capacity = packet_size, -1
 
     def plan(self, messages: "Messages", packets: Ints, terms: Ints, holds: Ints, wants: Ints) -> tuple[int, int, int]:
-        """Return where the three groups of rows end. `packets` are the distinct ones; it is left with each row's."""
+        """Plan the steps, and return where each of the three groups of rows ends.
+
+        `packets` are the messages' distinct packets, in order. It is overwritten with the packet of each row. `holds`
+        and `wants` are the edges of ranges.
+        """
         self._starts, self._terms = messages.starts, terms
         if (size := max(len(terms), len(self._starts))) > self._capacity:
             self._capacity = size = 2 * size
-            self._held, self._wanted, self._known, self._needed, self._spent = np.empty((5, size), np.bool_)
+            self._held, self._wanted, self._known, self._needed, self._is_used_up = np.empty((5, size), np.bool_)
             self._steps, self._targets, self._rows, self._by_row = np.empty((4, size), np.int64)
         with cython.nogil:
             self._look_up(packets, holds, wants)
@@ -114,6 +118,7 @@ class Peeler:
     @cython.cfunc
     @cython.nogil
     def _look_up(self, packets: Ints, holds: Ints, wants: Ints) -> Void:
+        """Mark the packets that are held and wanted. A packet is in a range if an odd number of edges precede it."""
         held_edge: Int = 0
         wanted_edge: Int = 0
         held, wanted, known, needed = self._held, self._wanted, self._known, self._needed
@@ -127,29 +132,32 @@ class Peeler:
     @cython.nogil
     def _peel(self) -> Void:
         """Take each message that has one unknown packet as a step, until none is left."""
-        starts, terms, known, spent = self._starts, self._terms, self._known, self._spent
+        starts, terms, known, is_used_up = self._starts, self._terms, self._known, self._is_used_up
         count: Int = len(starts) - 1
         steps: Int = 0
         left: Int = count
         is_backwards: Flag = False
         has_gained: Flag = True
         for message in range(count):
-            spent[message] = 0
+            is_used_up[message] = 0
         while has_gained and left:
             has_gained = False
             for position in range(count):
                 message = count - 1 - position if is_backwards else position
-                if spent[message]:
+                if is_used_up[message]:
                     continue
                 unknowns: Int = 0
                 target: Int = 0
                 for term in range(starts[message], starts[message + 1]):
                     if not known[terms[term]]:
-                        unknowns, target = unknowns + 1, terms[term]
+                        unknowns += 1
+                        target = terms[term]
                 if unknowns <= 1:
-                    spent[message], left = 1, left - 1
+                    is_used_up[message] = 1
+                    left -= 1
                 if unknowns == 1:
-                    known[target], has_gained = 1, True
+                    known[target] = 1
+                    has_gained = True
                     self._steps[steps], self._targets[steps] = message, target
                     steps += 1
             is_backwards = not is_backwards  # Sweeping back and forth solves a path quickly from either end.
@@ -164,7 +172,7 @@ class Peeler:
         for step in range(self._step_count - 1, -1, -1):
             message, target = self._steps[step], self._targets[step]
             if not wanted[target]:  # If it is unused, it may be the start of a path to a wanted packet.
-                self._spent[message] = needed[target]
+                self._is_used_up[message] = needed[target]
             if wanted[target] or needed[target]:
                 for term in range(starts[message], starts[message + 1]):
                     needed[terms[term]] = 1
@@ -175,6 +183,7 @@ class Peeler:
     @cython.cfunc
     @cython.nogil
     def _give_rows(self, packet_count: Int, group: Int, row: Int) -> Int:
+        """Give rows from `row` on to the needed packets of a group: 0 for held, 1 for wanted, 2 for the rest."""
         held, wanted, needed, rows = self._held, self._wanted, self._needed, self._rows
         for packet in range(packet_count):
             if needed[packet] and group == (0 if held[packet] else 1 if wanted[packet] else 2):
@@ -201,12 +210,12 @@ class Peeler:
         """The messages that could not be used yet, and may be later."""
         messages = []
         for message in range(len(kinds)):
-            if kinds[message] == _CYCLE and not self._spent[message]:
+            if kinds[message] == _CYCLE and not self._is_used_up[message]:
                 messages.append(message)
         return messages
 
     def execute(self, rows: Bytes, pending: Bytes, payloads: "Slices") -> None:
-        """Fill the rows, of which the held ones are there. The `pending` messages are whole rows, and come first."""
+        """Carry out the plan. The held packets are already in `rows`. The `pending` messages are numbered first."""
         buffer: Bytes = payloads.buffer
         offsets: Ints = payloads.offsets
         sizes: Ints = payloads.sizes
@@ -222,6 +231,7 @@ class Peeler:
     @cython.cfunc
     @cython.nogil
     def _reveal(self, step: Int, rows: Bytes, payload: Bytes, at: Int, size: Int) -> Void:
+        """Write a step's target: the XOR of the payload and the rows of the message's other packets."""
         message, target, width = self._steps[step], self._targets[step], self._width
         out = target * width
         is_empty: Flag = True

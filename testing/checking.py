@@ -10,7 +10,7 @@ from hypothesis.strategies import SearchStrategy
 
 from ..analysis.static.batch import union
 from ..analysis.static.problem import Problem
-from ..analysis.static.solution import SPLIT_MAX, verify
+from ..analysis.static.trial import SPLIT_MAX, verify
 from ..base.errors import InputError, check_range
 from .strategies import problem_of, problems
 
@@ -88,7 +88,7 @@ def _smaller_than(problem: Problem) -> Iterator[Problem]:
 
 
 def _with_less(problem: Problem) -> Iterator[Problem]:
-    """Without one packet, one user, or one link between them."""
+    """The problem without one packet, without one user, or without one link between them, in every way."""
     cuts = [(problem.users, (packet,)) for packet in problem.packets]
     cuts += [((user,), (packet,)) for user in problem.users for packet in problem.packets]
     for users, packets in [*(((user,), problem.packets) for user in problem.users), *cuts]:

@@ -9,7 +9,7 @@ import numpy as np
 from ...base.arrays import Bools, Floats, Ints, starts_of
 from ...base.errors import InputError
 from ...station.selector.policies import Policy
-from .system import Flow
+from .flows import Flow
 from .traffic import Traffic, check_experiment
 
 _DRAWS_PER_BLOCK = 1 << 16
@@ -19,6 +19,8 @@ _LISTED_USERS_MAX = 11
 
 
 class Block(NamedTuple):
+    """The arrivals of some consecutive slots."""
+
     slot_starts: Ints
     """Where each slot's packets start in `flows`."""
     flows: Ints
@@ -29,10 +31,11 @@ class Block(NamedTuple):
 
 
 class Arrivals:
-    """Each source is Bernoulli, with its whole part as well if its rate is above 1.
+    """Draws arrivals, a block of slots at a time.
 
-    With a `burst` above 1, a source fires that many times less often, and brings a geometric number
-    of packets with that mean. Slots stay independent, as the paper assumes.
+    Each source is Bernoulli, with its whole part as well if its rate is above 1. With a `burst` above 1, a source fires
+    that many times less often, and brings a geometric number of packets with that mean. Slots stay independent, as the
+    paper assumes.
     """
 
     def __init__(self, traffic: Traffic, rate: float, burst: float, seed: int, losses: Sequence[float] = ()) -> None:
@@ -81,7 +84,10 @@ class Arrivals:
 
 @dataclass(frozen=True)
 class Mix:
-    """Some traffic. The paper's experiment has too many flows to list for many users, so it may come as its numbers."""
+    """The traffic of an emulation: listed flows, or the paper's experiment as its users and cache probability.
+
+    For many users, the experiment has too many flows to list.
+    """
 
     listed: Traffic | None
     experiment: tuple[int, float] | None
@@ -119,11 +125,15 @@ class Mix:
 
 
 class Draws:
+    """Draws who wants and who holds each packet of an emulation, as a batch or slot by slot."""
+
     def __init__(self, mix: Mix, seed: int, *, is_batch: bool) -> None:
         """Arrivals are those that `simulate` has for this seed, if the flows are listed."""
-        traffic, self._chance, self._seed = mix.drawn_traffic, 0.0, seed
+        traffic = mix.drawn_traffic
+        self._cache_probability = 0.0
+        self._seed = seed
         if mix.experiment and (is_batch or not mix.listed):
-            traffic, self._chance = mix.uncached_traffic, mix.experiment[1]
+            traffic, self._cache_probability = mix.uncached_traffic, mix.experiment[1]
         self._traffic, self.users = traffic, traffic.users
         self._random = np.random.default_rng([self._seed, 1])
         self._wanted, self._held = (
@@ -159,6 +169,6 @@ class Draws:
 
     def _sides(self, flows: list[int]) -> tuple[Bools, Bools]:
         wanted, held = self._wanted[flows], self._held[flows]
-        if self._chance:
-            held = ~wanted & (self._random.random(wanted.shape, np.float32) < self._chance)
+        if self._cache_probability:
+            held = ~wanted & (self._random.random(wanted.shape, np.float32) < self._cache_probability)
         return wanted, held

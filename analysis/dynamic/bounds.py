@@ -1,4 +1,4 @@
-"""What no code of any kind can pass.
+"""Bounds on capacity that no code of any kind can pass.
 
 Put the users in an order, and give each one all that those before it hold, want and receive. That only helps them. The
 k-th user must still learn each packet that it wants and that nobody before it wants or holds, and it gets a slot unless
@@ -14,13 +14,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ...base.arrays import Floats, Ints, Words
+from ...base.arrays import Floats, Ints
 from ...base.text import printable
+from ...station.selector.groups import ints_of
 from ...station.selector.policies import FrameAction
 from ..program import Deadline
 from ..static.acyclic import largest_acyclic
 from ..static.batch import Batch, Code
-from .system import System
+from .flows import System
 
 log = logging.getLogger("xorcast")
 _CHECK_S = 2
@@ -30,16 +31,11 @@ def acyclic_flows(system: System, amounts: dict[int, float], slots: float, deadl
     """The heaviest acyclic set that is found among these flows. Some code is known to clear them in `slots`."""
     flows = list(amounts)
     unit = 10.0 ** max(math.floor(math.log10(max(amounts.values()))) - 6, -300)  # The search takes whole numbers.
-    wanted, held = user_sets(system.wanted[flows]), user_sets(system.held[flows])
-    wanters = user_sets(np.bitwise_or.reduce(system.wanted[flows], keepdims=True))[0]
+    wanted, held = ints_of(system.wanted[flows]), ints_of(system.held[flows])
+    wanters = ints_of(np.bitwise_or.reduce(system.wanted[flows], keepdims=True))[0]
     batch = Batch(wanted, [users & wanters for users in held], [round(amounts[flow] / unit) for flow in flows])
     kept, _ = largest_acyclic(batch, Code(), round(slots / unit), deadline)
     return [flows[place] for place in kept]
-
-
-def user_sets(rows: Words) -> list[int]:
-    """Each row of words as one number, with a bit for each user."""
-    return [int.from_bytes(row.astype("<u8").tobytes(), "little") for row in rows]
 
 
 def lossy_prices(system: System, wanted: Ints, circles: Ints, rates: Floats) -> Floats:
@@ -54,7 +50,8 @@ def lossy_prices(system: System, wanted: Ints, circles: Ints, rates: Floats) -> 
             is_kept = (circles[: len(rates)] & first == 1 << user) & (wanted[: len(rates)] >> user & 1 == 1)
             orders.append((slots + prices[first] * float(rates @ is_kept), [*order, user]))
         best.append(max(orders))
-    charges, first = np.zeros(len(wanted)), 0
+    charges = np.zeros(len(wanted))
+    first = 0
     for user in best[-1][1]:
         first |= 1 << user
         charges[(circles & first == 1 << user) & (wanted >> user & 1 == 1)] = prices[first]
@@ -65,7 +62,10 @@ def warn_if_impossible(system: System, actions: Iterable[FrameAction]) -> bool:
     """Warn of the first of a user's actions that no code can carry out, and return whether there is one."""
     deadline = Deadline(_CHECK_S)
     for action in actions:
-        if not deadline.has_passed and (needed := _slots_needed(system, action, deadline)) > action.slots:
+        if deadline.has_passed:
+            break
+        needed = _slots_needed(system, action, deadline)
+        if needed > action.slots:
             log.warning(
                 "Warning: no code can carry out the action '%s': by the acyclic bound, its packets need at least "
                 "%d slots, not %d. The results assume it all the same.",

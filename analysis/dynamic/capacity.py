@@ -9,14 +9,15 @@ import numpy as np
 from ...base.arguments import naming_arguments
 from ...base.arrays import Floats
 from ...base.errors import InputError
+from ...station.selector.groups import ints_of
 from ...station.selector.policies import FrameAction
 from ...transport.channel.assignment import Channels
-from ..program import Deadline
-from .bounds import user_sets, warn_if_impossible
+from ..program import Deadline, deadline_of
+from .bounds import warn_if_impossible
+from .flows import Flow, System
 from .lossless import Effort, LosslessRegion
 from .lossy import LossyQueues, LossyRegion
 from .region import ActionMix, Capacity, Region, rounded
-from .system import Flow, System
 from .traffic import LOSS_NOT_GIVEN, Traffic, losses_of
 
 log = logging.getLogger("xorcast")
@@ -45,21 +46,23 @@ def capacity(
     passed.
     """
     system = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, losses_of(traffic, loss, channel))
-    started, deadline = time.monotonic(), deadline_of(time_limit)
+    started = time.monotonic()
+    deadline = deadline_of(time_limit)
     warn_if_impossible(system, system.actions)
     region = region_of(system, deadline, lambda: progress((time.monotonic() - started) / time_limit))
-    plan, outer_scale = region.plan(), rounded(1 / region.slots_at_least())
-    repeats = [system.erasures.slots_to_reach(wanters) for wanters in user_sets(system.wanted)]
-    actions, repairs = _actions_and_repairs(system, plan)
-    is_optimal = abs(plan.scale / outer_scale - 1) < 1e-6
+    mix = region.best_mix()
+    outer_scale = rounded(1 / region.slots_at_least())
+    repeats = [system.erasures.slots_to_reach(wanters) for wanters in ints_of(system.wanted)]
+    actions, repairs = _actions_and_repairs(system, mix)
+    is_optimal = abs(mix.scale / outer_scale - 1) < 1e-6
     return Capacity(
-        scale=plan.scale,
+        scale=mix.scale,
         uncoded_scale=1 / float((system.rates * (np.array(repeats) + system.uplink)).sum()),
-        outer_scale=max(outer_scale, plan.scale) if is_optimal else outer_scale,
+        outer_scale=max(outer_scale, mix.scale) if is_optimal else outer_scale,
         optimal=is_optimal,
         actions=actions,
         repairs=repairs,
-        exact=plan.exact or (is_optimal and not system.actions),
+        exact=mix.exact or (is_optimal and not system.actions),
         timed_out=deadline.has_cut_work and not is_optimal,
     )
 
@@ -84,40 +87,36 @@ def capacity_slice(
     """
     system = System(traffic.flows, traffic.actions, relay, max_cycle, max_clique, losses_of(traffic, loss, channel))
     deadline = deadline_of(time_limit)
-    edge = edge_of(region_of(system, deadline), list(first), list(second), others)
+    edge = _edge_of(region_of(system, deadline), list(first), list(second), others)
     if deadline.has_cut_work:
         log.warning("The time limit cut the slice short: its points can be reached, but the edge may lie further out.")
     return edge
-
-
-def deadline_of(time_limit: float) -> Deadline:
-    if not time_limit >= 0:
-        raise InputError(f"--time-limit must be a number of seconds, not {time_limit:g}")
-    return Deadline(time_limit)
 
 
 def region_of(
     system: System, deadline: Deadline, tick: Callable[[], None] = lambda: None, effort: Effort = Effort.EXHAUSTIVE
 ) -> Region:
     lossless = LosslessRegion(system, effort, deadline.share(0.5 if system.is_lossy else 1), tick)
-    return LossyRegion(system, lossless.plan(), deadline, tick) if system.is_lossy else lossless
+    return LossyRegion(system, lossless.best_mix(), deadline, tick) if system.is_lossy else lossless
 
 
-def _actions_and_repairs(system: System, plan: ActionMix) -> tuple[dict[FrameAction, float], tuple[Flow, ...]]:
-    """Number only those queues of repairs that the plan uses."""
+def _actions_and_repairs(system: System, mix: ActionMix) -> tuple[dict[FrameAction, float], tuple[Flow, ...]]:
+    """The `actions` and `repairs` of a `Capacity`. Only the queues of repairs that the mix uses get numbers."""
     if not system.is_lossy:
-        return {send.action: share for send, share in plan.odds.items()}, ()
-    first, actions = len(system.flows), dict[FrameAction, float]()
-    used = sorted({queue for send in plan.odds for queue in send.action.counts if queue >= first})
+        return {send.action: share for send, share in mix.odds.items()}, ()
+    first = len(system.flows)
+    actions: dict[FrameAction, float] = {}
+    used = sorted({queue for send in mix.odds for queue in send.action.counts if queue >= first})
     numbers = {queue: first + place for place, queue in enumerate(used)}
-    for (action, circle), share in plan.odds.items():
+    for (action, circle), share in mix.odds.items():
         counts = {numbers.get(queue, queue): count for queue, count in action.counts.items()}
         renumbered = FrameAction(action.slots, counts, action.kind if circle else f"repeated {action.kind}")
         actions[renumbered] = actions.get(renumbered, 0) + share
     return dict(sorted(actions.items(), key=lambda item: -item[1])), tuple(map(LossyQueues(system).flow, used))
 
 
-def edge_of(region: Region, first: list[int], second: list[int], others: float) -> list[tuple[float, float]]:
+def _edge_of(region: Region, first: list[int], second: list[int], others: float) -> list[tuple[float, float]]:
+    """Points along the region's edge, in the plane of two sets of flows. Where the edge bends, they are closer."""
     system = region.system
     rates, flows = system.rates, [*first, *second]
     if not first or not second or len(set(flows)) < len(flows) or not set(flows) <= set(range(len(rates))):
@@ -133,7 +132,7 @@ def edge_of(region: Region, first: list[int], second: list[int], others: float) 
     most = max([len(system.users), *(sum(action.counts.values()) for action in system.actions)])
 
     def edge(direction: Floats) -> Floats:
-        """Newton's method, from outside, on the convex number of slots."""
+        """The edge's point in this direction, by Newton's method from outside. The number of slots is convex."""
         ray, distance = direction @ axes, 1.0 + most
         while True:
             slots, prices = region.clear(base + distance * ray)
@@ -143,7 +142,10 @@ def edge_of(region: Region, first: list[int], second: list[int], others: float) 
 
     def between(a: Floats, b: Floats, depth: int) -> list[Floats]:
         middle = (a + b) / 2
-        if not depth or not middle.any() or np.allclose(point := edge(middle / middle.sum()), middle, 1e-5, 1e-7):
+        if not depth or not middle.any():
+            return []
+        point = edge(middle / middle.sum())
+        if np.allclose(point, middle, 1e-5, 1e-7):
             return []
         return [*between(a, point, depth - 1), point, *between(point, b, depth - 1)]
 

@@ -16,14 +16,15 @@ if not cython.compiled:
 
 
 class CircleSearch:
-    """The message that was found is in `circle` and the first `size` of `members`, which are numbers of queues."""
+    """Finds the heaviest message. That is then in `circle` and the first `size` of `members`, which number queues."""
 
     def __init__(self, wanted: Ints, circles: Ints, losses: Floats, size_max: Int) -> None:
         users = len(losses)
         sets, around = np.asarray(wanted), np.asarray(circles)
         # Each flow's cell, or -1 if several users want it.
         self._cells = np.where(np.bitwise_count(sets) == 1, around * users + np.bitwise_count(sets - 1), -1)
-        self._users, self._losses, self._size_max, self._toll = users, losses, size_max, 0.0
+        self._users, self._losses, self._size_max = users, losses, size_max
+        self._toll = 0.0
         self._costs, self._tops = np.zeros((2, users << users))
         self._gains, self.members = np.zeros(users), np.zeros(users, np.int64)
         self.size = self.circle = 0
@@ -45,7 +46,7 @@ class CircleSearch:
         self._weights = weights
 
     def find_costs(self) -> Void:
-        """For each cell, the mean weight of the repair that a message adds. It comes before a search or a `cost`."""
+        """Find for each cell the mean weight of the repair that a message adds. Call it before a search or `cost`."""
         cell: Int
         for circle in range(1 << self._users):
             for user in range(self._users):
@@ -59,6 +60,7 @@ class CircleSearch:
                     self._costs[cell] = missed * self._costs[cell] + heard * self._costs[cell + stride]
 
     def cost(self, wanters: Int, circle: Int) -> float:
+        """The mean weight of the repairs that one message to these wanters adds."""
         total: float = 0.0
         for user in range(self._users):
             total += self._costs[circle * self._users + user] * (wanters >> user & 1)
@@ -123,7 +125,7 @@ class CircleSearch:
                 while queue < 0 and wider < 1 << self._users:  # Repairs come first, as they have waited longer.
                     if self._weights[len(self._cells) + wider * self._users + user] == top:
                         queue = len(self._cells) + wider * self._users + user
-                    wider = wider + 1 | circle
+                    wider = (wider + 1) | circle  # The next set that contains the circle.
                 flow: Int = 0
                 while queue < 0:
                     cell = self._cells[flow]

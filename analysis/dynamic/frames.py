@@ -12,10 +12,10 @@ from ...station.selector.max_weight import Search
 from ...station.selector.policies import ACTION_SIZE_MAX
 from .arrivals import Arrivals
 from .circles import CircleSearch
+from .flows import Send, System
 from .loops import EXACT_DELAY_BITS, FrameLoop
 from .lossy import LossyQueues
 from .lossy_loop import LossyLoop
-from .system import Send, System
 
 # The packets that are timed at once, over all flows: a few MB.
 _TIMED_MAX = 1 << 19
@@ -60,6 +60,8 @@ class Tallies(NamedTuple):
 
 
 class Losses(NamedTuple):
+    """What a `LossyLoop` needs beyond a `FrameLoop`."""
+
     search: CircleSearch
     has_search: bool
     wanted: Ints
@@ -70,6 +72,8 @@ class Losses(NamedTuple):
 
 
 class Totals(NamedTuple):
+    """The counts over a whole run so far."""
+
     frames: int
     slots: int
     backlog: int
@@ -80,20 +84,26 @@ class Totals(NamedTuple):
 
 
 class Frames:
+    """Sets up the compiled loop, feeds it arrivals, and reads its counts."""
+
     def __init__(self, system: System, arrivals: Arrivals, *, knows_rates: bool) -> None:
-        count, users, self._arrivals = len(system.rates), len(system.users), arrivals
+        self._arrivals = arrivals
+        count, users = len(system.rates), len(system.users)
         queues = LossyQueues(system) if system.is_lossy else None
         arrived, delivered, timed = np.zeros((3, count), np.int64)
-        delays, kinds = np.zeros(64 << EXACT_DELAY_BITS - 1, np.int64), np.zeros(Kind.CLIQUE + 1, np.int64)
+        delays = np.zeros(64 << (EXACT_DELAY_BITS - 1), np.int64)
+        kinds = np.zeros(Kind.CLIQUE + 1, np.int64)
         backlogs = np.zeros(len(queues.wanted) if queues else count)
         self.tallies = Tallies(backlogs, arrived, delivered, np.zeros(count), np.zeros(count), timed, delays, kinds)
         limits = Limits(system.max_cycle, system.max_clique, _SEARCH_STEPS, system.uplink)
-        search, rates = Search(Groups.of(system.wanted, system.held), limits), arrivals.rates[: count * knows_rates]
+        search = Search(Groups.of(system.wanted, system.held), limits)
+        rates = arrivals.rates if knows_rates else np.zeros(0)
         self._loop = (LossyLoop if queues else FrameLoop)(
             search, rates, system.uplink, self.tallies, 1 << max((_TIMED_MAX // count).bit_length(), 7)
         )
         if queues and isinstance(self._loop, LossyLoop):
-            has_search, reserve = system.message_size_max > 1, ACTION_SIZE_MAX * (users + 1)
+            has_search = system.message_size_max > 1
+            reserve = ACTION_SIZE_MAX * (users + 1)
             self._loop.use_losses(Losses(queues.search(), has_search, queues.wanted, users, _POOL_MAX, reserve))
         self._loop.use_arrivals(arrivals.draw())
 
@@ -120,5 +130,6 @@ class Frames:
         if not totals[-1]:
             return None
         bucket = int(totals.searchsorted(totals[-1] * percent / 100))
-        shift = max((bucket >> EXACT_DELAY_BITS - 1) - 1, 0)
-        return bucket - (shift << EXACT_DELAY_BITS - 1) << shift
+        per_doubling = 1 << (EXACT_DELAY_BITS - 1)  # The buckets between a long delay and twice that.
+        shift = max(bucket // per_doubling - 1, 0)
+        return (bucket - shift * per_doubling) << shift

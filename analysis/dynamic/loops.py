@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...base.arrays import ceil_div
 from ...codec.actions import Kind
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ _UNTIMED = cython.declare(Int, -1)
 
 
 class FrameLoop:
-    """`loops.pxd` lists and explains its fields."""
+    """Runs frames slot by slot: chooses an action, serves its flows, and adds arrivals. `loops.pxd` has its fields."""
 
     def __init__(self, search: Search, rates: Floats, uplink: Int, tallies: "Tallies", ring_size: Int) -> None:
         """With `rates`, the policy is Algorithm 1; with none, Algorithm 2. `ring_size` is a power of 2."""
@@ -54,7 +55,7 @@ class FrameLoop:
     def ages(self, flow: Int) -> "arrays.Ints":
         """The slots since each waiting packet arrived. One that is not timed counts as the next that is."""
         shift: Int = self._shifts[flow]
-        timed = -(-np.arange(self._served[flow], self._arrived[flow]) >> shift)
+        timed = ceil_div(np.arange(self._served[flow], self._arrived[flow]), 1 << shift)
         places = timed.clip(None, self._arrived[flow] - 1 >> shift) & len(self._spare_ring) - 1
         return np.asarray(self._slots - np.asarray(self._rings)[flow, places])
 
@@ -67,7 +68,7 @@ class FrameLoop:
         self._cursor = 0
 
     def run_until(self, frames: Int) -> Flag:
-        """Return False if the block of arrivals ends first."""
+        """Run until this many frames have ended, and return True; or False if the block of arrivals ends first."""
         with cython.nogil:
             while (self._slots_owed or self._frames < frames) and self._cursor < len(self._chances):
                 if not self._slots_owed:
@@ -130,7 +131,7 @@ class FrameLoop:
         return weight
 
     def _serve(self, flow: Int) -> Int:
-        """Return 1, or 0 for a null packet."""
+        """Deliver the flow's oldest packet, and return 1; or 0 if its queue is empty."""
         if self._backlogs[flow] == 0:
             return 0
         self._deliver(flow, self._take(flow), self._shifts[flow], self._slots + self._slots_owed - 1)
@@ -147,6 +148,7 @@ class FrameLoop:
         return arrival
 
     def _deliver(self, flow: Int, arrival: Int, shift: Int, last_slot: Int) -> Void:
+        """Count a delivery, and put its delay into the histogram if the packet was timed."""
         self._backlog -= 1
         self._delivered[flow] += 1
         self._backlog_sums[flow] += self._frames
@@ -161,6 +163,7 @@ class FrameLoop:
             self._delays[(rounding << _EXACT_DELAY_BITS - 1) + (delay >> rounding)] += weight << shift
 
     def _arrive(self, flow: Int) -> Void:
+        """Queue a new packet. If the flow's ring is full, first drop every second time from it."""
         number: Int = self._arrived[flow]
         shift: Int = self._shifts[flow]
         size: Int = len(self._spare_ring)

@@ -10,15 +10,15 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ...base.arrays import Bools, Floats, Ints, Words
-from ...station.selector.groups import Groups, Limits
+from ...base.arrays import Bools, Floats, Ints
+from ...station.selector.groups import Groups, Limits, bools_of
 from ...station.selector.max_weight import RATIO, Search
 from ...station.selector.policies import ACTION_SIZE_MAX, FrameAction
 from ..program import NEVER, TOLERANCE, Deadline, Program
 from ..static.batch import CycleFinder
 from .bounds import acyclic_flows
+from .flows import Send, System, clique_of
 from .region import GAIN_MIN, Region
-from .system import Send, System, clique_of
 
 _SEARCH_STEPS = 200_000_000
 # With more than this many partial cliques to weigh in each frame, the simulator gets only those that are needed.
@@ -37,6 +37,8 @@ class Effort(Enum):
 
 
 class LosslessRegion(Region):
+    """The region when every user gets every slot."""
+
     def __init__(
         self, system: System, effort: Effort, deadline: Deadline = NEVER, tick: Callable[[], None] = lambda: None
     ) -> None:
@@ -44,7 +46,7 @@ class LosslessRegion(Region):
         groups = Groups.of(system.wanted, system.held)
         self._cliques = Search(groups, Limits(1, system.max_clique, _SEARCH_STEPS))
         self._finder = CycleFinder(groups)
-        self._partials = PartialSearch(system)
+        self._partials = _PartialSearch(system)
         self._effort = effort if system.has_partials else Effort.NONE
         self._bound: tuple[Floats, Floats] | None = None
         """The rates that were last bounded, and the prices that did it."""
@@ -75,7 +77,7 @@ class LosslessRegion(Region):
         return self._bound[1]
 
     def _sharing_prices(self) -> Floats:
-        """A packet shares its slot with at most one packet for each of its holders."""
+        """Prices that no action beats, since a packet shares its slot with at most one for each of its holders."""
         system = self.system
         sharing = 1 + np.bitwise_count(system.held).sum(axis=1, dtype=float)
         prices: Floats = 1 / sharing.clip(1, max(system.max_clique, min(system.max_cycle, 2))) + system.uplink
@@ -91,7 +93,7 @@ class LosslessRegion(Region):
         return list(dict.fromkeys([*map(Send, self.system.actions), *partials]))
 
     def _natural_cliques(self) -> Iterator[FrameAction]:
-        """Flows that the same users want or hold waste no side information together: a good start."""
+        """Cliques of flows that the same users want or hold. They waste no side information, so they start well."""
         system, circles = self.system, dict[bytes, list[int]]()
         for flow, users in enumerate(system.wanted | system.held):
             circles.setdefault(users.tobytes(), []).append(flow)
@@ -103,9 +105,11 @@ class LosslessRegion(Region):
 
     def _gainful(self, prices: Floats) -> Iterator[Send]:
         system = self.system
-        weights, self.exact = (prices - system.uplink).clip(0), True
+        weights = (prices - system.uplink).clip(0)
+        self.exact = True
         while self.exact:  # Cliques that weigh more than a slot, and share no flow.
-            flows, self.exact = self._cliques.heaviest(weights, RATIO), bool(self._cliques.is_exact)
+            flows = self._cliques.heaviest(weights, RATIO)
+            self.exact = bool(self._cliques.is_exact)
             if self._cliques.best <= 1 + GAIN_MIN:
                 break
             weights[flows] = 0
@@ -125,17 +129,17 @@ class LosslessRegion(Region):
             yield from map(Send, self._partials.exhaustive(weights, self._deadline))
 
 
-class PartialSearch:
-    """`weights` are what each flow's packet is worth, in downlink slots, from 0 to 1."""
+class _PartialSearch:
+    """Finds the partial cliques that are worth more than their slots.
+
+    `weights` are what each flow's packet is worth, in downlink slots, from 0 to 1.
+    """
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._wants, self._lacks = self._by_user(system.wanted), ~self._by_user(system.held)
+        self._wants = bools_of(system.wanted, len(system.users))
+        self._lacks = ~bools_of(system.held, len(system.users))
         self._is_held = system.held.any(axis=1)
-
-    def _by_user(self, sets: Words) -> Bools:
-        bits = np.unpackbits(sets.astype("<u8").view(np.uint8), axis=1, bitorder="little")
-        return bits[:, : len(self._system.users)].astype(bool)
 
     def greedy(self, weights: Floats) -> Iterator[FrameAction]:
         """Grow a set from each of the heaviest flows that no set has taken yet."""
@@ -150,11 +154,16 @@ class PartialSearch:
         """Add the flow that gains most, and of those the one that the fewest lack. Return the best set on the way."""
         wants, lacks, system = self._wants[flows], self._lacks[flows], self._system
         involved, lacking = np.zeros(wants.shape[1], bool), np.zeros(wants.shape[1], np.int16)
-        chosen, weight, best, best_size, peak = list[int](), 0.0, TOLERANCE, 0, 0.0
+        chosen: list[int] = []
+        weight = peak = 0.0
+        best, best_size = TOLERANCE, 0
         while is_free[place] and len(chosen) < ACTION_SIZE_MAX:
             chosen.append(place)
-            involved, lacking, is_free[place] = involved | wants[place], lacking + lacks[place], False
-            weight, slots = weight + weights[place], int(lacking[involved].max())
+            is_free[place] = False
+            involved |= wants[place]
+            lacking += lacks[place]
+            weight += weights[place]
+            slots = int(lacking[involved].max())
             peak = max(peak, weight - slots)
             if slots >= system.cycle_limit or weight - slots < peak - _SETBACK_MAX:
                 break
@@ -174,15 +183,18 @@ class PartialSearch:
             yield from self._solve(flows, weights, deadline, is_chain=True)
 
     def _solve(self, flows: Ints, weights: Floats, deadline: Deadline, *, is_chain: bool) -> Iterator[FrameAction]:
-        """The columns say which flows are taken, which users want one of them, and how many slots they get."""
+        """One integer program. Its columns are the flows that are taken, the users who want one, and the slots."""
         wants, lacks, system = self._wants[flows], self._lacks[flows], self._system
         count, user_count = wants.shape
-        slots, size_max = count + user_count, system.cycle_limit if is_chain else system.clique_limit
+        slots = count + user_count  # The number of the last column.
+        size_max = system.cycle_limit if is_chain else system.clique_limit
         program = Program()
         program.add_columns([{}] * slots, [*weights[flows], *[0] * user_count], most=1)
         program.add_columns([{}], [-1], most=min(system.cycle_limit, count) - 1)
         everything = dict.fromkeys(range(count), 1)
-        rows = [(everything, size_max), *[({**everything, slots: -1}, 1)] * is_chain]
+        rows = [(everything, size_max)]
+        if is_chain:
+            rows.append(({**everything, slots: -1}, 1))
         rows += [({flow: 1, count + user: -1}, 0) for flow, user in np.argwhere(wants).tolist()]
         for user in range(user_count):
             lacked = dict.fromkeys(np.flatnonzero(lacks[:, user]).tolist(), 1)
@@ -197,7 +209,7 @@ class PartialSearch:
             yield self._action(chosen)
 
     def _candidates(self, weights: Floats) -> Ints:
-        """A packet that nobody holds would add a whole slot."""
+        """The flows that are worth something and that somebody holds. Any other would add a whole slot."""
         return np.flatnonzero((weights > TOLERANCE) & self._is_held)
 
     def _slots(self, flows: Sequence[int]) -> int:

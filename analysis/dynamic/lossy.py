@@ -9,7 +9,9 @@ Members of a circle may still be waiting for a repair themselves, so repairs are
 large field, and not by XOR alone. Each then stays as good to its user as the packet that it stands for. This is the
 scheme of Gatzianas, Georgiadis and Tassiulas for the broadcast erasure channel, with side information added.
 
-The queue of a user's repairs in a circle has the number `flows + circle * users + user`.
+So each user has a queue of repairs for each circle, with the number `flows + circle * users + user`. The linear program
+of `region.py` gets a row for each. An action's column takes packets from some queues, and adds to others the repairs
+that it is expected to cause. Sets of users are the bits of integers.
 """
 
 import contextlib
@@ -24,15 +26,16 @@ from ..program import Deadline
 from ..static.batch import bits, union
 from .bounds import lossy_prices
 from .circles import CircleSearch
+from .flows import Flow, Send, System, clique_of
 from .region import GAIN_MIN, ActionMix, OutOfTimeError, Region
-from .system import Flow, Send, System, clique_of
 
 
 class LossyQueues:
     """Who wants the packets of each flow and the repairs of each queue, and their circles."""
 
     def __init__(self, system: System) -> None:
-        self._system, count = system, len(system.users)
+        self._system = system
+        count = len(system.users)
         circles, users = np.divmod(np.arange(count << count), count)
         self.wanted: Ints = np.concatenate([system.wanted[:, 0].astype(np.int64), 1 << users])
         self.circles: Ints = np.concatenate([(system.wanted | system.held)[:, 0].astype(np.int64), circles])
@@ -45,35 +48,43 @@ class LossyQueues:
         return union(self.wanted[list(action.counts)].tolist())
 
     def send(self, action: FrameAction) -> Send:
+        """The action with its circle: its wanters, and all who are in the circle of each of its packets."""
         return Send(action, self.wanters(action) | int(np.bitwise_and.reduce(self.circles[list(action.counts)])))
 
     def mean_slots(self, send: Send) -> float:
+        """The mean length of a frame, with any repeats of its messages."""
         repeats = 0 if send.circle else self._system.erasures.slots_to_reach(self.wanters(send.action)) - 1
         return self._system.slots(send.action) + send.action.slots * max(repeats, 0)
 
     def flow(self, queue: int) -> Flow:
+        """A queue of repairs, described as a flow of rate 0."""
         names, wanted = self._system.users, int(self.wanted[queue])
         held = int(self.circles[queue]) ^ wanted
         return Flow([names[user] for user in bits(wanted)], [names[user] for user in bits(held)], 0)
 
 
 class LossyRegion(Region):
-    """Its actions are one message for a circle, the user's own, and those of the `lossless` plan."""
+    """The region under loss. The actions are one message for a circle, the user's own, and the `lossless` mix's."""
 
     def __init__(self, system: System, lossless: ActionMix, deadline: Deadline, tick: Callable[[], None]) -> None:
         self._queues = queues = LossyQueues(system)
         super().__init__(system, len(queues.wanted), deadline, tick)
         self._search = queues.search()
-        self._everyone = np.arange(1 << len(system.users))
+        self._all_circles = np.arange(1 << len(system.users))
         actions = [*(clique_of([flow]) for flow in range(len(system.flows))), *system.actions]
         actions += [send.action for send in lossless.odds]
         self._lossless, self._first_deadline = lossless, deadline
-        self._fixed = [send for action in dict.fromkeys(actions) if action.counts for send in self._ways(action)]
+        self._fixed = [
+            send for action in dict.fromkeys(actions) if action.counts for send in self._ways_to_send(action)
+        ]
         self._repairs = list(dict.fromkeys(self._first_repairs())) if system.message_size_max > 1 else []
         self._add([*self._fixed, *self._repairs])
 
-    def _ways(self, action: FrameAction) -> Iterator[Send]:
-        """To repeat a message can only be best if one message cannot carry a repair for each of its wanters."""
+    def _ways_to_send(self, action: FrameAction) -> Iterator[Send]:
+        """The action with repairs for lost messages, or with repeats of them, or both ways.
+
+        Repeating can only be best if one message cannot carry a repair for each of its wanters.
+        """
         most = self.system.message_size_max
         if most > 1:
             yield self._queues.send(action)
@@ -103,9 +114,12 @@ class LossyRegion(Region):
         return slots, safe[: len(rates)]
 
     def _plain_mix(self) -> tuple[dict[Send, float], float]:
-        """The frames and slots that clear one slot's arrivals: the lossless plan, and then each circle's repairs."""
-        system, odds, count = self.system, self._lossless.odds, len(self.system.users)
-        queued, mix, lengths = np.zeros(len(self._queues.wanted)), dict[Send, float](), list[float]()
+        """The frames and slots that clear one slot's arrivals: the lossless mix, and then each circle's repairs."""
+        system, odds = self.system, self._lossless.odds
+        count = len(system.users)
+        queued = np.zeros(len(self._queues.wanted))
+        mix: dict[Send, float] = {}
+        lengths: list[float] = []
 
         def run(send: Send, frames: float) -> None:
             terms, slots = self._column(send)
@@ -115,7 +129,7 @@ class LossyRegion(Region):
 
         total = 1 / self._lossless.scale / sum(share * system.slots(send.action) for send, share in odds.items())
         for send, share in odds.items():
-            run([*self._ways(send.action)][-1], share * total)
+            run([*self._ways_to_send(send.action)][-1], share * total)
         for send in self._repairs:
             queues = list(send.action.counts)
             if queued[queues].max() > 1e-12 * total:
@@ -130,16 +144,20 @@ class LossyRegion(Region):
         return float(self._bound_prices(rates)[: len(rates)] @ rates)
 
     def _bound_prices(self, rates: Floats) -> Floats:
+        """Each queue's price in the bound that no code can pass."""
         prices = lossy_prices(self.system, self._queues.wanted, self._queues.circles, rates)
         prices[: len(rates)] += self.system.uplink
         return prices
 
     def _column(self, send: Send) -> tuple[Mapping[int, float], float]:
-        system, action, count = self.system, send.action, len(self.system.users)
-        terms, wanters = Counter({queue: -n for queue, n in action.counts.items()}), self._queues.wanters(action)
+        system, action = self.system, send.action
+        count = len(system.users)
+        terms = Counter({queue: -n for queue, n in action.counts.items()})
+        wanters = self._queues.wanters(action)
         if not send.circle:
             return terms, self._queues.mean_slots(send)
-        circles = self._everyone[self._everyone & send.circle == send.circle]
+        # A repair lands in a wider circle if all who widen it overhear the message, and all others miss it.
+        circles = self._all_circles[self._all_circles & send.circle == send.circle]
         outside, overhearing = circles ^ ((1 << count) - 1), circles ^ send.circle
         for user in bits(wanters):
             chances = system.erasures.chances(outside | 1 << user, overhearing)

@@ -2,6 +2,11 @@
 
 A packet leaves its queue when it is first sent, and is delivered when its last repair arrives. Meanwhile it waits in a
 pool of fixed size. While that is nearly full, messages are repeated until they arrive, which makes no new repairs.
+
+Packets that are delivered together form a **batch**: a linked list of rows of the pool, known by its first row. Most
+batches are one packet. A batch counts what it still waits for: each user to whom the current frame carries it, and each
+repair of it that is queued. `_load` puts a batch into a frame, `_send` queues a repair for each user who misses a slot,
+and `_release` delivers the batch when the count reaches 0.
 """
 
 from typing import TYPE_CHECKING
@@ -28,11 +33,13 @@ _CLIQUE = cython.declare(Int, int(Kind.CLIQUE))
 
 # A packet on its way and a repair each take a row of the pool, with these columns. Row 0 stands for none.
 _NEXT = cython.declare(Int, 0)
-"""In a repair's queue, in a batch of packets that are delivered together, or among the free rows."""
+"""The next row of the same list: a queue of repairs, a batch, or the free rows."""
 _OWNER = cython.declare(Int, 1)
 """A repair's batch, or a packet's flow."""
 _ARRIVAL = cython.declare(Int, 2)
+"""The slot in which a packet arrived."""
 _SHIFT = cython.declare(Int, 3)
+"""The packet's delay counts 2 to this power times; see `loops.py`."""
 _AWAITED = cython.declare(Int, 4)
 """In a batch's first packet: the repairs and the users of the current frame that it waits for."""
 
@@ -40,6 +47,8 @@ _AWAITED = cython.declare(Int, 4)
 @cython.final
 @cython.cclass
 class LossyLoop(FrameLoop):
+    """A `FrameLoop` in which users miss slots. Sets of users are the bits of integers."""
+
     _circles: CircleSearch
     _has_search: Flag
     _wanted: Ints
@@ -47,29 +56,35 @@ class LossyLoop(FrameLoop):
     """For each slot of the block, the users who get it."""
     _listed_wanters: Ints
     _listed_circles: Ints
-    """0 if the action's messages are repeated."""
+    """Each listed action's circle, or 0 if its messages are repeated until they arrive."""
     _listed_lengths: Floats
 
     _pool: IntRows
-    _room: Int
-    _unused: Int
-    _freed: Int
+    _rows_left: Int
+    _first_unused: Int
+    _first_freed: Int
     _heads: Ints
     _tails: Ints
+    """With `_heads`, the last and the first row of each queue of repairs."""
 
     _batches: Ints
     """What the current frame carries for each user."""
     _circle: Int
     _wanters: Int
     _missing: Int
+    """The wanters who do not have the current message yet."""
     _uplink_owed: Int
+    """The uplink slots that must pass before the frame's first message."""
 
     def use_losses(self, losses: "Losses") -> None:
         self._circles, self._has_search, self._wanted = losses.search, losses.has_search, losses.wanted
         self._circles.weigh(self._backlogs)
-        self._pool, self._room = np.zeros((losses.room + losses.reserve + 1, _AWAITED + 1), np.int64), losses.room
+        self._pool = np.zeros((losses.room + losses.reserve + 1, _AWAITED + 1), np.int64)
+        self._rows_left = losses.room
         self._heads, self._tails = np.zeros((2, len(self._wanted)), np.int64)
-        self._batches, self._unused, self._freed = np.zeros(losses.users, np.int64), 1, 0
+        self._batches = np.zeros(losses.users, np.int64)
+        self._first_unused = 1
+        self._first_freed = 0
 
     def use_table(self, table: "Table") -> None:
         FrameLoop.use_table(self, table)
@@ -100,21 +115,23 @@ class LossyLoop(FrameLoop):
         else:
             for place in range(self._circles.size):
                 self._load(self._circles.members[place], 0)
-            self._circle, self._slots_owed = self._circles.circle, 1 + self._uplink_owed
+            self._circle = self._circles.circle
+            self._slots_owed = 1 + self._uplink_owed
             self._kinds[min(self._circles.size, _CLIQUE)] += 1
-        if self._room <= 0:
+        if self._rows_left <= 0:
             self._circle = 0
         self._missing = self._wanters
 
     @cython.cfunc
     @cython.nogil
     def _load_listed(self, row: Int) -> Void:
-        """A user needs all the messages of a longer frame, so its packets form one batch."""
+        """Load a row of the table. Its packets form one batch if some user needs several messages or packets of it."""
         first, stop = self._listed_starts[row], self._listed_starts[row + 1]
         demands: Int = 0
         for place in range(first, stop):
             demands += popcount(self._wanted[self._listed_flows[place]])
-            self._uplink_owed += self._uplink * (self._listed_flows[place] < len(self._arrived))
+            if self._listed_flows[place] < len(self._arrived):  # A repair needs no uplink.
+                self._uplink_owed += self._uplink
         self._circle, self._slots_owed = self._listed_circles[row], self._listed_slots[row]
         uplink_slots = self._uplink_owed  # Null packets keep theirs.
         is_batch: Flag = self._slots_owed - uplink_slots > 1 or demands > popcount(self._listed_wanters[row])
@@ -125,7 +142,8 @@ class LossyLoop(FrameLoop):
         if is_batch and batch and self._circle:  # Those with null packets are in the circle only if they catch up too.
             self._carry(batch, self._listed_wanters[row])
         self._uplink_owed = uplink_slots
-        self._listed_uses[row] += batch > 0
+        if batch:
+            self._listed_uses[row] += 1
 
     @cython.cfunc
     @cython.nogil
@@ -162,7 +180,8 @@ class LossyLoop(FrameLoop):
             weight: float = self._circles.find_heaviest(toll)
             packets: Int = 0
             for place in range(self._circles.size):
-                packets += self._circles.members[place] < len(self._arrived)
+                if self._circles.members[place] < len(self._arrived):
+                    packets += 1
             found = (weight + toll * packets) / (1 + self._uplink * packets)
             if not self._uplink or found <= ratio * (1 + 1e-9):
                 return found
@@ -180,10 +199,12 @@ class LossyLoop(FrameLoop):
             if batch:
                 self._pool[row, _NEXT] = self._pool[batch, _NEXT]
                 self._pool[batch, _NEXT] = row
-            batch = batch if batch else row
+            else:
+                batch = row
         else:
             row = self._heads[queue]
-            batch, self._heads[queue] = self._pool[row, _OWNER], self._pool[row, _NEXT]
+            batch = self._pool[row, _OWNER]
+            self._heads[queue] = self._pool[row, _NEXT]
             self._backlogs[queue] -= 1
             self._pool[batch, _AWAITED] -= 1
             self._free_row(row)
@@ -193,6 +214,7 @@ class LossyLoop(FrameLoop):
     @cython.cfunc
     @cython.nogil
     def _carry(self, batch: Int, users: Int) -> Void:
+        """Make the current frame carry a batch to those of these users for whom it has nothing yet."""
         for user in range(len(self._batches)):
             if (users & ~self._wanters) >> user & 1:
                 self._batches[user] = batch
@@ -202,6 +224,7 @@ class LossyLoop(FrameLoop):
     @cython.cfunc
     @cython.nogil
     def _send(self, heard: Int) -> Void:
+        """Pass one slot of the current frame, which the users in `heard` get."""
         if self._uplink_owed:
             self._uplink_owed -= 1
             return
@@ -231,6 +254,7 @@ class LossyLoop(FrameLoop):
     @cython.cfunc
     @cython.nogil
     def _release(self, batch: Int) -> Void:
+        """Count one thing less that a batch waits for, and deliver its packets if that was the last."""
         self._pool[batch, _AWAITED] -= 1
         row: Int = 0 if self._pool[batch, _AWAITED] else batch
         while row:
@@ -242,16 +266,17 @@ class LossyLoop(FrameLoop):
     @cython.cfunc
     @cython.nogil
     def _new_row(self, owner: Int) -> Int:
-        row: Int = self._freed if self._freed else self._unused
-        self._unused += row == self._unused
-        self._freed = self._pool[row, _NEXT]
+        row: Int = self._first_freed if self._first_freed else self._first_unused
+        if row == self._first_unused:
+            self._first_unused += 1
+        self._first_freed = self._pool[row, _NEXT]
         self._pool[row, _NEXT], self._pool[row, _OWNER], self._pool[row, _AWAITED] = 0, owner, 0
-        self._room -= 1
+        self._rows_left -= 1
         return row
 
     @cython.cfunc
     @cython.nogil
     def _free_row(self, row: Int) -> Void:
-        self._pool[row, _NEXT] = self._freed
-        self._freed = row
-        self._room += 1
+        self._pool[row, _NEXT] = self._first_freed
+        self._first_freed = row
+        self._rows_left += 1

@@ -1,8 +1,11 @@
 """The code-constrained capacity region (Theorem 2).
 
-The program finds the fewest slots that clear one slot's arrivals. Its prices weigh the flows, and any
-action that is heavier than its length would lower that number: so the max-weight selector itself
-supplies the actions, and only those are ever listed.
+A linear program finds the fewest slots that clear one slot's arrivals. It has a row for each queue and a column for
+each action. There are far too many actions to list, so it starts with a few, and generates the others as needed.
+
+Each solution gives every flow a **price**, in slots. An action whose packets' prices add up to more than its length is
+**gainful**: with it, the program would do better. To find one is a max-weight search, so the selector supplies them.
+When none is left, the solution is the best.
 """
 
 import itertools
@@ -17,7 +20,7 @@ from ...base.arrays import Floats
 from ...base.errors import JobError
 from ...station.selector.policies import FrameAction
 from ..program import Deadline, Program
-from .system import Flow, Send, System
+from .flows import Flow, Send, System
 
 GAIN_MIN = 1e-8
 _UNSOLVED = "the linear program could not be solved; are the rates of very different sizes?"
@@ -55,7 +58,7 @@ class ActionMix:
     scale: float
     odds: dict[Send, float]
     listed: list[Send]
-    """What a max-weight policy needs, beside its search, to be stable up to `scale`."""
+    """The actions that a max-weight policy must weigh, beside those that it finds, to be stable up to `scale`."""
     exact: bool
 
 
@@ -79,7 +82,7 @@ class Region(ABC):
 
     @abstractmethod
     def slots_at_least(self) -> float:
-        """What any code needs for one slot's arrivals."""
+        """The slots that any code needs for one slot's arrivals."""
 
     @abstractmethod
     def _column(self, send: Send) -> tuple[Mapping[int, float], float]:
@@ -87,9 +90,9 @@ class Region(ABC):
 
     @abstractmethod
     def _listed(self, odds: dict[Send, float]) -> list[Send]:
-        """See `ActionMix`."""
+        """The actions for `ActionMix.listed`, given the best mix's probabilities."""
 
-    def plan(self) -> ActionMix:
+    def best_mix(self) -> ActionMix:
         slots, _ = self.clear(self.system.rates)
         frames = np.where(self._frames > 1e-9, self._frames, 0)
         shares = {send: float(n / frames.sum()) for send, n in zip(self._sends, frames, strict=False) if n}
@@ -97,6 +100,7 @@ class Region(ABC):
         return ActionMix(rounded(1 / slots), odds, self._listed(odds), self.exact)
 
     def _add(self, sends: Iterable[Send]) -> bool:
+        """Add the columns of these actions, and return whether any was new."""
         new = [send for send in dict.fromkeys(sends) if send not in self._sends]
         self._sends |= dict.fromkeys(new)
         columns = [self._column(send) for send in new]
@@ -107,7 +111,8 @@ class Region(ABC):
         self, rates: Floats, safe: Floats, gainful: Callable[[Floats], Iterable[Send]], deadline: Deadline
     ) -> tuple[float, Floats]:
         """Add actions until none is gainful. `safe` are prices that no action beats, but perhaps the user's own."""
-        program, unit, system = self._program, float(rates.mean()) or 1.0, self.system
+        program, system = self._program, self.system
+        unit = float(rates.mean()) or 1.0
         own = (sum(safe[flow] * n for flow, n in a.counts.items()) / system.slots(a) for a in system.actions)
         safe = safe / max(1.0, max(own, default=1.0))
         rates = np.concatenate([rates, self._spare_rows])
@@ -126,7 +131,8 @@ class Region(ABC):
             has_added, between = False, centre
             while not has_added and between is not prices and not deadline.has_passed:
                 self._tick()
-                centre, between = between, prices if between @ rates > slots * (1 - 1e-4) else (between + prices) / 2
+                centre = between
+                between = prices if centre @ rates > slots * (1 - 1e-4) else (centre + prices) / 2
                 found = itertools.takewhile(lambda _: not deadline.has_passed, gainful(between))
                 has_added = self._add(found)
             if not has_added or not program.solve(deadline):
@@ -137,5 +143,5 @@ class Region(ABC):
 
 
 def rounded(scale: float) -> float:
-    """Without the solver's noise."""
+    """Round to 12 digits, which removes the solver's noise."""
     return float(f"{scale:.12g}")

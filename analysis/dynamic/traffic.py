@@ -12,9 +12,9 @@ from ...transport.channel.assignment import OTHERS, Channels, as_table, assign
 from ...transport.channel.channel import Channel, conditions_of
 from ...transport.channel.words import Conditions
 from ..static.problem import USERS_MAX, check_limit, matrix_users
+from .flows import Flow, System, users_of
 from .lossless import Effort, LosslessRegion
 from .region import rounded
-from .system import Flow, System, users_of
 
 FLOWS_MAX = 12_000
 GROUPS_MAX = 256
@@ -51,7 +51,7 @@ class Traffic:
             self._add_channel(str(name), words)
 
     def _add_channel(self, name: str, words: str | Channel, folder: Path | None = None) -> None:
-        """A trace's path starts at `folder`."""
+        """Give some users a channel. A trace's path in `words` starts at `folder`."""
         if name in self._channels:
             raise InputError(f"[channel] names '{printable(name)}' twice")
         if not isinstance(words, str):
@@ -63,7 +63,7 @@ class Traffic:
 
     def action_odds(self, max_cycle: int, max_clique: int) -> dict[Action[int], float]:
         """Theorem 2's probabilities for the actions that a station can send, over the flows' numbers."""
-        best = LosslessRegion(System(self.flows, (), False, max_cycle, max_clique), Effort.NONE).plan()
+        best = LosslessRegion(System(self.flows, (), False, max_cycle, max_clique), Effort.NONE).best_mix()
         return {Action(Kind[send.action.kind.upper()], tuple(send.action.counts)): p for send, p in best.odds.items()}
 
     @staticmethod
@@ -112,7 +112,7 @@ LOSS_NOT_GIVEN: float = _Default(0.0)
 
 
 def losses_of(traffic: Traffic, loss: float, channel: Channels) -> dict[str, float]:
-    """The first of these that applies to a user counts: `channel`, `loss`, and the traffic's channels."""
+    """Each user's loss, from the first of these that applies to it: `channel`, `loss`, and the traffic's channels."""
     check_range("--loss", loss, 0, _LOSS_MAX)
     if loss is not LOSS_NOT_GIVEN and _is_for_all_others(channel):
         raise InputError("--loss is short for a --channel with no names; give only one of them")

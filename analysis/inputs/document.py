@@ -17,11 +17,12 @@ from .values import clean_name, parse_number, quoted
 
 _TOML_SIZE_MAX = 4 << 20
 # The second of each pair is from pandas' `to_json(orient="split")`.
-_ROWS_KEYS, _NAMES_KEYS = ("matrix", "data"), ("users", "columns")
+_ROWS_KEYS = ("matrix", "data")
+_NAMES_KEYS = ("users", "columns")
 
 
 def with_plain_spaces(text: str) -> str:
-    """Web pages and word processors put other spaces where JSON and TOML allow only the plain one."""
+    """Replace the other spaces of web pages and word processors, as JSON and TOML allow only the plain one."""
     return re.sub("[\u00a0\u2000-\u200a\u202f\u205f\u3000]", " ", text.replace("\u200b", ""))
 
 
@@ -52,6 +53,8 @@ def _find(name: str, text: str, start: int, *, is_key: bool) -> re.Match[str] | 
 
 @dataclass(frozen=True)
 class Node:
+    """A value of a JSON or TOML document, with the document's text and the keys and indexes that lead to it."""
+
     value: Any
     text: str
     path: tuple[str | int, ...] = ()
@@ -77,7 +80,7 @@ class Node:
         return InputError(": ".join(filter(None, [", ".join(filter(None, parts)), str(cause)])))
 
     def _line(self, token: str | None) -> str:
-        """The parsers keep no positions, so look for the path's parts one after another."""
+        """This value's line, as words. The parsers keep no positions, so it looks for the path's parts in turn."""
         path = [*self.path, *([token] if token else [])]
         text = re.sub(r"^[ \t]*(#|//).*", "", self.text, flags=re.MULTILINE)
         position, last = 0, ""
@@ -92,7 +95,8 @@ class Node:
                 position, last = found.start(), part
             else:
                 return ""
-        return f"line {text.count(chr(10), 0, position) + 1}" if path else ""
+        line = text.count("\n", 0, position) + 1
+        return f"line {line}" if path else ""
 
     @property
     def is_table(self) -> bool:
@@ -139,7 +143,9 @@ class Node:
 
     def names(self) -> list[str]:
         """A list of names or numbers, or a single one."""
-        values = self.value if self.is_list else [] if self.value is None else [self.value]
+        if self.value is None:
+            return []
+        values = self.value if self.is_list else [self.value]
         if not set(map(type, values)) <= {str, int} or (not self.is_list and "," in str(self.value)):
             raise self.error('a list of names belongs here, such as ["A", "B"]')
         cleaned = {value: clean_name(str(value)) for value in values}
@@ -163,7 +169,7 @@ def has_matrix(root: Node) -> bool:
 
 
 def read_arrays(root: Node, *, whole: bool) -> Matrix:
-    """The numbers are counts if `whole`."""
+    """Read a matrix that is a list of rows, alone or with its users' names. The numbers are counts if `whole`."""
     names, body = None, root
     if not root.is_list:
         entries = root.table([*_ROWS_KEYS, *_NAMES_KEYS, "index", "note", "answers", "version"])

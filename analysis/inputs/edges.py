@@ -16,7 +16,7 @@ _NETWORKX_DATA = re.compile(r"\{(?:'weight': ?(.*))?\}")
 
 
 def read_edges(every_row: list[Row], separator: str, *, whole: bool) -> Matrix | None:
-    """None if the rows are no edge list. A link without an amount counts 1, and repeated links add up."""
+    """Return the matrix, or None if the rows are no edge list. A link without an amount counts 1; repeats add up."""
     rows = [row for row in every_row if row.filled]
     if not (links := _under_headings(rows) or _without_headings(rows)):
         return None

@@ -9,7 +9,10 @@ _ROWS_MAX = 4 * MATRIX_USERS_MAX
 
 
 def read_matrix(every_row: list[Row], separator: str, *, whole: bool) -> Matrix:
-    """The numbers are counts if `whole`."""
+    """Find the matrix: drop notes, find the names and the columns, drop totals, check the shape, read the cells.
+
+    The numbers are counts if `whole`.
+    """
     if len(every_row) > _ROWS_MAX:
         raise InputError(f"line {every_row[_ROWS_MAX].line}: a matrix has at most {MATRIX_USERS_MAX} users")
     rows = _without_notes([row for row in every_row if row.filled])
@@ -25,7 +28,7 @@ def read_matrix(every_row: list[Row], separator: str, *, whole: bool) -> Matrix:
     if header:
         first = first if has_labels else next(column for column, cell in enumerate(header.cells) if cell)
         lacks_corner = has_labels and any(row.cells[margin] == header.cells[margin] for row in rows)
-        columns = [column + bool(lacks_corner) for column, cell in enumerate(header.cells) if cell]
+        columns = [column + 1 if lacks_corner else column for column, cell in enumerate(header.cells) if cell]
         columns = [column for column in columns if column >= first]
         headings = dict(zip(columns, header.filled[len(header.filled) - len(columns) :], strict=True))
     else:
@@ -86,14 +89,17 @@ def _without_notes(rows: list[Row]) -> list[Row]:
     labels = {row.filled[0] for row in rows[first : first + size] if not is_number(row.filled[0])}
     above = rows[first - 1].filled if first else []
     is_header = len(above) > 1 and (bool(labels.intersection(above)) or (not labels and len(above) >= size))
-    return rows[first - (is_header or (len(above) in (size, size + 1) and size > 2)) : first + size]
+    has_header = is_header or (len(above) in (size, size + 1) and size > 2)
+    return rows[first - 1 if has_header else first : first + size]
 
 
 def _move_labels_left(rows: list[Row], margin: int) -> None:
-    """The rows' names may stand in any column."""
+    """If the rows' names stand in some other column, move that one to the left margin."""
     header, body = rows[0], rows[1:]
     names = {cell for cell in header.filled if not is_number(cell)}
-    for column in range(margin, len(header.cells)) if len(body) > 1 else ():
+    if len(body) < 2:
+        return
+    for column in range(margin, len(header.cells)):
         if len(names.intersection(row.cell(column) for row in body)) == len(body):
             for row in rows:
                 row.cells.insert(margin, row.cells.pop(column))
@@ -136,7 +142,7 @@ def _count_up(cells: list[str]) -> bool:
 def _with_blank_users(
     every_row: list[Row], rows: list[Row], columns: list[int], header: Row | None
 ) -> tuple[list[Row], list[int]]:
-    """Without names, a row or column of empty cells is a user only if the matrix needs it to be square."""
+    """Add the rows or columns of empty cells as users, if the matrix needs them to be square."""
     lines = [
         row for row in every_row if row.line > (header.line if header else 0) and (len(row.cells) > 1 or row in rows)
     ]

@@ -13,7 +13,7 @@ from ...base.errors import InputError
 from ...base.text import listed, printable
 from ...station.selector.policies import FrameAction
 from ...transport.channel.assignment import OTHERS
-from ..dynamic.system import Flow
+from ..dynamic.flows import Flow
 from ..dynamic.traffic import FLOWS_MAX, Traffic
 from ..static.problem import PACKETS_MAX, USERS_MAX, Problem, RelayProblem, check_limit
 from .document import Node, has_matrix, read_arrays, with_plain_spaces
@@ -35,11 +35,11 @@ def read_problem(path: str | os.PathLike[str], *, encoding: str | None = None) -
 
     The path `-` is standard input. A problem in the third form may stand in place of a path.
     """
-    if isinstance(path, str) and is_notation(path) and not os.path.exists(path):
-        return read_notation(path)
+    if isinstance(path, str) and _is_notation(path) and not os.path.exists(path):
+        return _read_notation(path)
     with _reading(path, encoding) as content:
-        if isinstance(content, str) and is_notation(content):
-            return read_notation(content)
+        if isinstance(content, str) and _is_notation(content):
+            return _read_notation(content)
         if isinstance(content, str) or has_matrix(content):
             matrix, names = _matrix(content, whole=True)
             return RelayProblem([[int(count) for count in row] for row in matrix], names)
@@ -60,7 +60,7 @@ def read_problem(path: str | os.PathLike[str], *, encoding: str | None = None) -
 def read_traffic(path: str | os.PathLike[str], *, encoding: str | None = None) -> Traffic:
     """Read flows as TOML or JSON, or a relay's rates as a matrix or an edge list. The path `-` is standard input."""
     with _reading(path, encoding) as content:
-        if isinstance(content, str) and is_notation(content):
+        if isinstance(content, str) and _is_notation(content):
             raise InputError(_FOR_SOLVE)
         if isinstance(content, str):
             return Traffic.from_matrix(*_matrix(content, whole=False))
@@ -84,7 +84,8 @@ def _flows(content: Node) -> Traffic:
         rate = entry["rate"].number()
         with _at(node):
             flows.append(Flow(*fields, rate))
-    for node in sections["action"].items() if "action" in sections else ():
+    action_nodes = sections["action"].items() if "action" in sections else []
+    for node in action_nodes:
         entry = _required(node, ["slots", "clears"], ["kind", "note"])
         slots, *clears = (int(item.number(whole=True)) for item in (entry["slots"], *entry["clears"].items()))
         if len(clears) != len(flows):
@@ -158,16 +159,19 @@ def _reading(path: str | os.PathLike[str], encoding: str | None) -> Iterator[Nod
 
 
 def _plain(text: str) -> str:
-    """Without comments, and the marks that come along from LaTeX or a PDF."""
+    """The text without comments, and without the marks that come along from LaTeX or a PDF."""
     return re.sub(r"\\mid|\u2223", "|", re.sub(r"#.*|[${}]|\\[,; ]|\\q?quad", " ", text)).rstrip().rstrip(".,;")
 
 
-def is_notation(text: str) -> bool:
+def _is_notation(text: str) -> bool:
     return re.match(r"\s*+(\([^()|]*+\)[\s,;]*+)*+\([^()|\n]*+\|", _plain(text[:20_000])) is not None
 
 
-def read_notation(text: str) -> Problem:
-    """The users are u1, u2, ... in the order written."""
+def _read_notation(text: str) -> Problem:
+    """Read a problem as papers write it: `(1|2,3),(2|1)` is a user who wants 1 and has 2 and 3, and one who wants 2.
+
+    The users are u1, u2, ... in the order written.
+    """
     text, position = _plain(text), 0
     wants: dict[str, list[str]] = {}
     has: dict[str, list[str]] = {}

@@ -7,7 +7,7 @@ import re
 from dataclasses import dataclass
 
 from ...base.errors import InputError
-from ..dynamic.system import RATE_MAX
+from ..dynamic.flows import RATE_MAX
 from ..static.problem import LINK_PACKETS_MAX, MATRIX_USERS_MAX, check_limit
 from .values import clean_name, decimal_mark_of, is_number, log, parse_number, quoted
 
@@ -30,6 +30,8 @@ _ROUNDING = 0.02
 
 @dataclass
 class Row:
+    """The cells of one row, and its line in the file."""
+
     line: int
     cells: list[str]
 
@@ -45,7 +47,7 @@ class Row:
 
     @property
     def has_numbers(self) -> bool:
-        """Whether it reads as data: numbers and blanks, perhaps after a name."""
+        """Whether some cell is a number, or a dash that stands for zero."""
         return any(is_number(cell) or cell in NOTHING[1:] for cell in self.filled)
 
 
@@ -83,7 +85,8 @@ class Amounts:
         value = parse_number(cell, whole=self._whole, decimal_mark=self._decimal_mark)
         if value and is_diagonal:
             raise InputError(f"a user cannot send to itself, so the diagonal must be 0, not {quoted(cell)}")
-        if value > (most := LINK_PACKETS_MAX if self._whole else RATE_MAX):
+        most = LINK_PACKETS_MAX if self._whole else RATE_MAX
+        if value > most:
             raise InputError(f"{quoted(cell)} is more than the limit of {most:,.0f}")
         return value
 
@@ -108,7 +111,7 @@ def is_total(name: str) -> bool:
 def without_totals(
     rows: list[Row], label_column: int | None, headings: dict[int, str], amounts: Amounts
 ) -> tuple[list[Row], list[int]]:
-    """The other rows and columns. The cells of a column of totals are emptied.
+    """Return the rows and columns that are not totals. The cells of a column of totals are emptied.
 
     Totals stand where a word says so, or else last. They are skipped if two of three signs agree: the word, the
     arithmetic, and that they cannot be a user, who would have a row, a column and a zero where those cross.
@@ -132,7 +135,7 @@ def without_totals(
     is_named = any(map(is_total, words))
     adds_up = all(math.isclose(*pair, rel_tol=_ROUNDING if is_named else 1e-9) for pair in sums) and any(map(any, sums))
     is_no_user = not is_square or values[y][x] != 0 or (all(words) and words[0].casefold() != words[1].casefold())
-    if is_named + adds_up + is_no_user < 2:
+    if [is_named, adds_up, is_no_user].count(True) < 2:
         if any(words) and (is_named or (adds_up and len(rows) > 3)):
             log.warning("%s was read as a user. If it holds totals, delete it.", quoted(max(words)))
         return rows, columns

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from ...base.arrays import Floats
-from ...station.selector.groups import words_of
+from ...station.selector.groups import bools_of, words_of
 from ..program import TOLERANCE, Deadline, Program, whole_ceiling
 from .batch import Batch, Code, bits, union
 
@@ -19,19 +19,20 @@ _SUBSET_USERS_MAX = 19
 _QUICK_USERS_MAX = 12
 _QUICK_FLOWS_MAX = 10
 _PROGRAM_DEMANDS_MAX = 3000
-_KICKS = 60
+_RESTARTS = 60
 
 
 def kept_by(batch: Batch, order: Sequence[int]) -> dict[int, int]:
     """Each flow of the order's subgraph, and the one user for whom it is kept."""
-    kept, open_flows = dict[int, int](), list(range(len(batch)))
+    kept: dict[int, int] = {}
+    open_flows = list(range(len(batch)))
     for user in order:
         kept |= {flow: user for flow in open_flows if batch.wanted[flow] >> user & 1}
         open_flows = [flow for flow in open_flows if not (batch.wanted[flow] | batch.held[flow]) >> user & 1]
     return kept
 
 
-def size_of(batch: Batch, kept: dict[int, int]) -> int:
+def packets_kept(batch: Batch, kept: dict[int, int]) -> int:
     return sum(batch.counts[flow] for flow in kept)
 
 
@@ -40,7 +41,8 @@ def largest_acyclic(batch: Batch, code: Code, slots: int, deadline: Deadline) ->
     # Where cycles are disjoint, dropping the lightest link of each is best.
     lightest = {min(pattern.flows, key=batch.counts.__getitem__) for pattern in code}
     order = _leaves_first(batch, {f: next(bits(batch.wanted[f])) for f in range(len(batch)) if f not in lightest})
-    if size_of(batch, kept := kept_by(batch, order)) == slots:
+    kept = kept_by(batch, order)
+    if packets_kept(batch, kept) == slots:
         return kept, True
     if len(batch) <= _QUICK_FLOWS_MAX and len(batch) < len(batch.users):
         return kept_by(batch, _best_order_for_few_flows(batch)), True
@@ -49,7 +51,7 @@ def largest_acyclic(batch: Batch, code: Code, slots: int, deadline: Deadline) ->
     if len(batch.users) <= _SUBSET_USERS_MAX:
         return kept_by(batch, _best_order(batch)), True
     kept = kept_by(batch, _improve(batch, order, slots, deadline.share(0.4)))
-    return (kept, True) if size_of(batch, kept) == slots else _prove(batch, kept, deadline)
+    return (kept, True) if packets_kept(batch, kept) == slots else _prove(batch, kept, deadline)
 
 
 def _leaves_first(batch: Batch, kept: dict[int, int]) -> list[int]:
@@ -58,7 +60,8 @@ def _leaves_first(batch: Batch, kept: dict[int, int]) -> list[int]:
     for flow, user in kept.items():
         for holder in bits(batch.held[flow]):
             waits_for[holder] |= 1 << user
-    order, unplaced = [], union(batch.wanted)
+    order = []
+    unplaced = union(batch.wanted)
     while unplaced:
         order.append(min(bits(unplaced), key=lambda user: (waits_for[user] & unplaced).bit_count()))
         unplaced ^= 1 << order[-1]
@@ -83,7 +86,8 @@ def _best_order(batch: Batch) -> list[int]:
         for place in range(count):
             sets = layer[layer >> place & 1 == 1]
             best[sets] = np.maximum(best[sets], gains[place, sets] + best[sets ^ 1 << place])
-    order, rest = [], (1 << count) - 1
+    order = []
+    rest = (1 << count) - 1
     while rest:
         place = next(p for p in bits(rest) if gains[p, rest] + best[rest ^ 1 << p] == best[rest])
         order.append(users[place])
@@ -108,11 +112,9 @@ def _best_order_for_few_flows(batch: Batch) -> list[int]:
 
 
 def _improve(batch: Batch, order: list[int], enough: int, deadline: Deadline) -> list[int]:
-    """Move each user to its best place until none gains; then kick a few elsewhere and start again."""
-    wants, holds = (
-        np.unpackbits(words_of(side, max(order) + 1).view(np.uint8), axis=1, bitorder="little").view(bool)
-        for side in (batch.wanted, batch.held)
-    )
+    """Local search: move each user to its best place until none gains, then move three at random and start again."""
+    user_count = max(order) + 1
+    wants, holds = (bools_of(words_of(side, user_count), user_count) for side in (batch.wanted, batch.held))
     touches = wants | holds
     counts = np.array(batch.counts, float)
     coin = random.Random(0)
@@ -128,12 +130,14 @@ def _improve(batch: Batch, order: list[int], enough: int, deadline: Deadline) ->
         order.insert(coin.choice(np.flatnonzero(gains == gains.max()).tolist()), user)
         return bool(gains.max() > gains[old])
 
-    best, best_size, kicks = list(order), -1, 0
-    while kicks < _KICKS and best_size < enough:
+    best = list(order)
+    best_size = -1
+    restarts = 0
+    while restarts < _RESTARTS and best_size < enough:
         while not deadline.has_passed and sum(map(move, coin.sample(order, len(order)))):
             pass
-        size = size_of(batch, kept_by(batch, order))
-        kicks = 0 if size > best_size else kicks + 1
+        size = packets_kept(batch, kept_by(batch, order))
+        restarts = 0 if size > best_size else restarts + 1
         if size >= best_size:
             best, best_size = list(order), size
         if deadline.has_passed:
@@ -145,7 +149,10 @@ def _improve(batch: Batch, order: list[int], enough: int, deadline: Deadline) ->
 
 
 def _prove(batch: Batch, kept: dict[int, int], deadline: Deadline) -> tuple[dict[int, int], bool]:
-    """An integer program that keeps demands, and is told of cycles as it runs into them."""
+    """Improve on `kept` with an integer program, and say whether the result is the largest.
+
+    The program picks demands, and gets a row that forbids each cycle as it runs into it.
+    """
     demands = [(flow, user) for flow in range(len(batch)) for user in bits(batch.wanted[flow])]
     if len(demands) > _PROGRAM_DEMANDS_MAX or deadline.has_passed:
         return kept, False
@@ -161,11 +168,11 @@ def _prove(batch: Batch, kept: dict[int, int], deadline: Deadline) -> tuple[dict
     early = deadline.share(0.4)
     while program.solve(early) and forbid_cycles(program.x):
         pass
-    while whole_ceiling(program.ceiling) > size_of(batch, kept):
+    while whole_ceiling(program.ceiling) > packets_kept(batch, kept):
         start = np.array([kept.get(flow) == user for flow, user in demands], float)
         if deadline.has_passed or program.ceiling == np.inf or not program.solve_whole(deadline, start):
             return kept, False
         found = kept_by(batch, _leaves_first(batch, dict(demands[i] for i in np.flatnonzero(program.x))))
-        kept = max(kept, found, key=lambda subgraph: size_of(batch, subgraph))
+        kept = max(kept, found, key=lambda subgraph: packets_kept(batch, subgraph))
         forbid_cycles(program.x)
     return kept, True

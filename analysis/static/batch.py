@@ -14,6 +14,7 @@ from ..loops import CycleSearch
 
 
 def bits(users: int) -> Iterator[int]:
+    """The numbers of the bits that are set, from the lowest."""
     while users:
         yield (users & -users).bit_length() - 1
         users &= users - 1
@@ -70,14 +71,15 @@ def renumbered(code: Code, flows: Sequence[int]) -> Code:
 
 
 class CycleFinder:
-    """In a cycle, all who want each flow hold the next."""
+    """Finds cycles of flows that cost little. In a cycle, all who want each flow hold the next."""
 
     def __init__(self, groups: Groups) -> None:
         self._groups = groups
 
     def cheaper_than(self, limit: float, costs: Floats, size_max: int = 1 << 30) -> list[tuple[int, ...]]:
         """Cycles that share no flow. There is at least one, if any costs less than `limit`."""
-        search, cycles = CycleSearch(self._groups, costs.clip(0), min(size_max, self._groups.size)), []
+        search = CycleSearch(self._groups, costs.clip(0), min(size_max, self._groups.size))
+        cycles = []
         for group in range(self._groups.size):
             while cycle := search.take(group, limit):
                 cycles.append(tuple(cycle))
@@ -101,7 +103,7 @@ class Batch:
 
     @property
     def users(self) -> list[int]:
-        """Those who want anything."""
+        """The numbers of the users who want anything."""
         return list(bits(union(self.wanted)))
 
     @property
@@ -109,11 +111,12 @@ class Batch:
         return all(users.bit_count() == 1 for users in self.wanted)
 
     def flows_of(self, user: int) -> tuple[int, int]:
-        """Those that a user wants and those that it holds, as the bits of integers."""
+        """The flows that a user wants and the flows that it holds, as the bits of integers."""
         wanted, held = (sum((users >> user & 1) << f for f, users in enumerate(s)) for s in (self.wanted, self.held))
         return wanted, held
 
     def only(self, flows: Sequence[int], counts: Sequence[int] | None = None) -> "Batch":
+        """A batch of just these flows, numbered by their places in `flows`."""
         active = union(self.wanted[flow] for flow in flows)
         return Batch(
             [self.wanted[flow] for flow in flows],
@@ -122,7 +125,7 @@ class Batch:
         )
 
     def split(self, parts: int) -> "Batch":
-        """Each packet as several smaller ones."""
+        """The same batch with each packet cut into this many parts."""
         return Batch(self.wanted, self.held, [count * parts for count in self.counts])
 
     def each_packet(self) -> list[int]:
@@ -130,6 +133,7 @@ class Batch:
         return [flow for flow, count in enumerate(self.counts) for _ in range(count)]
 
     def left_by(self, code: Code) -> list[int]:
+        """How many packets of each flow a code leaves to be sent direct."""
         left = list(self.counts)
         for pattern, repeats in code.items():
             for flow in pattern.flows:

@@ -55,7 +55,8 @@ def _caching(users: int, copies: int) -> Problem:
     has: dict[str, list[str]] = {user: [] for user in names}
     for user in names:
         for holders in combinations([other for other in names if other != user], copies):
-            wants[user].append(piece := "_".join([f"x{user}", *holders]))
+            piece = "_".join([f"x{user}", *holders])
+            wants[user].append(piece)
             for holder in holders:
                 has[holder].append(piece)
     return Problem(wants=wants, has=has)

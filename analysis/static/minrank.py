@@ -1,8 +1,12 @@
 """Binary linear codes: the shortest, from an exhaustive search, and a dense one for users who hold much.
 
-A code is a matrix in reduced row echelon form, which is unique, so the
-solver wastes no time on other bases of the same code. A user decodes a packet if the rows span a
-vector that has that packet, and otherwise only packets that the user holds.
+A code is a matrix over GF(2), with a row for each message and a column for each packet. A user decodes a packet if the
+rows span a vector that has that packet, and otherwise only packets that the user holds. The fewest rows that serve all
+users are the problem's **minrank**.
+
+`shortest_code` states these conditions as rules, and asks a solver for a matrix with fewer rows than the best so far,
+until there is none. The matrix is in reduced row echelon form, which is unique, so the solver wastes no time on other
+bases of the same code.
 
 The solver is clingo, which learns from conflicts as a SAT solver does, but takes rules in place of
 clauses. An atom is a positive number, and its negation the negative one. `add_rule([a], body)` makes
@@ -41,7 +45,9 @@ def shortest_code(
 
     # An acyclic subgraph's columns are independent in every code, so as the first they are all pivots.
     order = sorted(batch.each_packet(), key=lambda flow: flow not in acyclic)
-    batch, fixed, code = batch.only(order, [1] * len(order)), sum(flow in acyclic for flow in order), None
+    batch = batch.only(order, [1] * len(order))
+    fixed = sum(flow in acyclic for flow in order)
+    code = None
     # The search for equivalent atoms cannot be interrupted, and saved no time on random problems of 18 to 35 packets.
     solver = Control(["--eq=0"])
     writing = deadline.share(_WRITING_SHARE)
@@ -110,6 +116,7 @@ def _choice(rules: "Backend", *conditions: int) -> int:
 
 
 def _xor(rules: "Backend", a: int, b: int) -> int:
+    """A new atom, which is true if exactly one of `a` and `b` is."""
     atom = rules.add_atom()
     rules.add_rule([atom], [a, -b])
     rules.add_rule([atom], [-a, b])
@@ -158,15 +165,17 @@ def dense_code(batch: Batch, slots: int, deadline: Deadline) -> Code | None:
     """Random XORs until every user can solve for all that it lacks, if that takes fewer than `slots`."""
     if batch.packets > _DENSE_PACKETS_MAX:
         return None
-    packets, coin = batch.each_packet(), random.Random(0)
+    packets = batch.each_packet()
+    coin = random.Random(0)
     unknowns = [
         sum(1 << p for p, flow in enumerate(packets) if not batch.held[flow] >> user & 1) for user in batch.users
     ]
     if max(map(int.bit_count, unknowns)) >= slots:
         return None
     rows: list[int] = []
-    learners: list[tuple[int, dict[int, int]]] = [(unknown, {}) for unknown in set(unknowns)]
-    while learners := [(unknown, basis) for unknown, basis in learners if len(basis) < unknown.bit_count()]:
+    # For each user who cannot yet solve: the packets that it lacks, and a basis of the messages' parts in them.
+    learners: list[tuple[int, dict[int, int]]] = [(unknown, {}) for unknown in set(unknowns) if unknown]
+    while learners:
         if len(rows) + 1 >= slots or deadline.has_passed:
             return None
         learners.sort(key=lambda learner: len(learner[1]) - learner[0].bit_count())
@@ -178,10 +187,12 @@ def dense_code(batch: Batch, slots: int, deadline: Deadline) -> Code | None:
         for unknown, basis in learners:
             if rest := _reduced(row & unknown, basis):
                 basis[rest.bit_length()] = rest
+        learners = [(unknown, basis) for unknown, basis in learners if len(basis) < unknown.bit_count()]
     return Code([Pattern("linear", tuple(packets), tuple(tuple(bits(row)) for row in rows if row))])
 
 
 def _reduced(row: int, basis: dict[int, int]) -> int:
+    """What is left of a row after XORing out a basis, whose keys are its rows' bit lengths. 0 if it spans the row."""
     while row.bit_length() in basis:
         row ^= basis[row.bit_length()]
     return row

@@ -27,7 +27,7 @@ _WORK_PER_CALL = 50_000_000
 _PATIENCE = 4000
 
 
-def take(code: Code, left: list[int], pattern: Pattern, most: float = np.inf) -> int:
+def add_pattern(code: Code, left: list[int], pattern: Pattern, most: float = np.inf) -> int:
     """Add a pattern to a code as often as the packets that are left allow, and return how often."""
     repeats = int(min(most, *(left[flow] // uses for flow, uses in Counter(pattern.flows).items())))
     if repeats:
@@ -38,13 +38,15 @@ def take(code: Code, left: list[int], pattern: Pattern, most: float = np.inf) ->
 
 
 class Packing:
+    """The linear program for how often to run each pattern, with a row for each flow's packets."""
+
     def __init__(self, batch: Batch) -> None:
         self._batch = batch
         self.program = Program(batch.counts)
         self.patterns: dict[Pattern, None] = {}
 
     def add(self, patterns: Iterable[Pattern]) -> bool:
-        """Return whether any was new."""
+        """Add patterns to choose from, and return whether any was new."""
         new = [pattern for pattern in dict.fromkeys(patterns) if pattern not in self.patterns]
         self.patterns |= dict.fromkeys(new)
         self.program.add_columns([Counter(pattern.flows) for pattern in new], [pattern.saving for pattern in new])
@@ -66,7 +68,7 @@ class Packing:
         if whole.program.solve_whole(deadline, np.array([known[pattern] for pattern in self.patterns], float)):
             found, left = Code(), list(self._batch.counts)
             for pattern, repeats in zip(self.patterns, whole.program.x, strict=True):
-                take(found, left, pattern, max(repeats, 0))
+                add_pattern(found, left, pattern, max(repeats, 0))
             known = max(known, found, key=saving_of)
         return known, saving_of(known) >= min(enough, whole_ceiling(whole.program.ceiling))
 
@@ -79,21 +81,22 @@ class Packing:
         x = program.x
         while True:
             used = np.flatnonzero(x > TOLERANCE)
-            taken = sum(take(code, left, patterns[i], x[i] + TOLERANCE) for i in used)
+            taken = sum(add_pattern(code, left, patterns[i], x[i] + TOLERANCE) for i in used)
             fractions = [
                 i for i in used[np.argsort(-(x[used] % 1), kind="stable")] if TOLERANCE < x[i] % 1 < 1 - TOLERANCE
             ]
             quota = len(fractions) if deadline.has_passed else len(fractions) // 20 + 1
             for i in fractions:
-                if quota and take(code, left, patterns[i], 1):
-                    quota, taken = quota - 1, taken + 1
+                if quota and add_pattern(code, left, patterns[i], 1):
+                    quota -= 1
+                    taken += 1
             program.set_limits(left)
             if not taken or deadline.has_passed:
                 break
             x = program.x if program.solve(deadline) else x % 1
         program.set_limits(self._batch.counts)
         for pattern in sorted(patterns, key=lambda pattern: -pattern.saving / len(pattern.flows)):
-            take(code, left, pattern)
+            add_pattern(code, left, pattern)
         return code
 
 
@@ -102,16 +105,20 @@ def shortest_first(batch: Batch, deadline: Deadline) -> Code:
     groups = set(sorted(set(batch.wanted), key=lambda users: (users.bit_count(), users))[:_GROUPS_MAX])
     flows = [flow for flow in range(len(batch)) if batch.wanted[flow] in groups]
     batch = batch.only(flows)
-    finder, code, left = batch.cycle_finder(), Code(), list(batch.counts)
+    finder = batch.cycle_finder()
+    code = Code()
+    left = list(batch.counts)
     holders = np.array([users.bit_count() for users in batch.held])
-    costs, size = 1 + holders / (2 * len(groups) * holders.max() + 1), 2  # Widely held flows can wait.
+    costs = 1 + holders / (2 * len(groups) * holders.max() + 1)  # Widely held flows can wait.
+    size = 2
     free_rounds = 1 + _FREE_STEPS // (len(groups) * (len(groups) ** 2 + len(batch)))
     while size < 2 * len(groups) and (free_rounds > 0 or not deadline.has_passed):
         free_rounds -= 1
         cycles = finder.cheaper_than(np.inf, np.where(np.array(left) > 0, costs, np.inf), size)
         for cycle in cycles:
-            take(code, left, Pattern.cycle(cycle))
-        size += 0 if cycles else size // 4 + 1
+            add_pattern(code, left, Pattern.cycle(cycle))
+        if not cycles:
+            size += size // 4 + 1
     return renumbered(code, flows)
 
 
@@ -161,7 +168,8 @@ def list_cycles(batch: Batch, deadline: Deadline) -> tuple[list[Pattern], bool]:
 
     size, complete = 1, False
     while not complete:
-        size, complete = size + size // 4 + 1, True
+        size += size // 4 + 1
+        complete = True
         for cycle in (cycle for first in range(len(batch)) for cycle in grow([first], size)):
             if deadline.has_passed or len(found) >= _CYCLES_MAX:
                 return list(found.values()), False
@@ -173,6 +181,7 @@ def list_cycles(batch: Batch, deadline: Deadline) -> tuple[list[Pattern], bool]:
 
 
 def _has_cycle(batch: Batch, flows: Sequence[int]) -> bool:
+    """Whether some of these flows form a cycle: drop those that a wanter cannot decode until the rest stay."""
     while True:
         holders = union(batch.held[flow] for flow in flows)
         served = [flow for flow in flows if not batch.wanted[flow] & ~holders]
@@ -182,6 +191,7 @@ def _has_cycle(batch: Batch, flows: Sequence[int]) -> bool:
 
 
 def _clashes(batch: Batch) -> Bools:
+    """For each pair of flows, whether they cannot be in one clique."""
     user_count = union(batch.wanted).bit_length()
     clashes = np.empty((len(batch.wanted), len(batch.wanted)), np.bool_)
     find_clashes(words_of(batch.wanted, user_count), words_of(batch.held, user_count), clashes)
@@ -210,7 +220,8 @@ def search_cliques(batch: Batch, enough: int, deadline: Deadline) -> Code:
     count, step = first_cover(clashes, best), 0
     while count > enough:
         places, smallest = best.copy(), np.bincount(best).argmin()
-        count, last_step = count - 1, step + _PATIENCE * len(packets)
+        count -= 1
+        last_step = step + _PATIENCE * len(packets)
         places[best == count] = smallest
         places[best == smallest] = -1
         while places.min() < 0 and step < last_step and not deadline.has_passed:

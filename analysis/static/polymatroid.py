@@ -36,13 +36,14 @@ class TooLargeError(Exception):
     """The linear program would not fit."""
 
 
-def most_saving(batch: Batch, deadline: Deadline) -> Fraction | None:
+def saving_bound(batch: Batch, deadline: Deadline) -> Fraction | None:
     """A saving that no code exceeds, or None if the time runs out."""
     if (lattice := _closed_sets(batch, deadline)) is None:
         return None
     sets, steps = lattice
     rules, limits = _rules(batch, steps)
-    unit, coin = max(min(batch.counts), max(batch.counts) / 1e5), random.Random(0)
+    unit = max(min(batch.counts), max(batch.counts) / 1e5)  # It keeps the solver's numbers of a moderate size.
+    coin = random.Random(0)
     fee = _FEE * min(batch.counts)
     program = Program([-1] + [0] * (len(sets) - 1))
     program.add_columns(
@@ -55,10 +56,10 @@ def most_saving(batch: Batch, deadline: Deadline) -> Fraction | None:
     return _certified(rules, limits, outside, _as_fractions(program.x))
 
 
-def _certified(rules: list[Rule], limits: list[int], ceilings: list[int], weights: dict[int, Fraction]) -> Fraction:
-    """What a weighted sum of the rules proves about the first variable, if each is from 0 to its ceiling.
+def _certified(rules: list[Rule], limits: list[int], maxima: list[int], weights: dict[int, Fraction]) -> Fraction:
+    """The bound on the first variable that a weighted sum of the rules proves, if each is from 0 to its maximum.
 
-    Any weights give a true bound. Where the sum has too little of a variable, its ceiling makes up for that.
+    Any weights give a true bound. Where the sum has too little of a variable, its maximum makes up for that.
     """
     lacking = {0: Fraction(1)}
     bound = Fraction(0)
@@ -67,7 +68,7 @@ def _certified(rules: list[Rule], limits: list[int], ceilings: list[int], weight
             bound += weight * limits[rule]
             for variable, coefficient in rules[rule].items():
                 lacking[variable] = lacking.get(variable, 0) - weight * coefficient
-    return bound + sum(lack * ceilings[variable] for variable, lack in lacking.items() if lack > 0)
+    return bound + sum(lack * maxima[variable] for variable, lack in lacking.items() if lack > 0)
 
 
 def _closed_sets(batch: Batch, deadline: Deadline) -> tuple[list[int], list[list[int]]] | None:
@@ -83,9 +84,11 @@ def _closed_sets(batch: Batch, deadline: Deadline) -> tuple[list[int], list[list
             known |= new
         return known
 
-    sets, steps, rule_count = [closure(0)], [], 0
+    sets = [closure(0)]
+    steps = []
+    rule_count = 0
     numbers = {sets[0]: 0}
-    for known in sets:
+    for known in sets:  # The list grows as new sets are found.
         larger = [known if known >> flow & 1 else closure(known | 1 << flow) for flow in range(len(batch))]
         for other in larger:
             if numbers.setdefault(other, len(sets)) == len(sets):
@@ -100,12 +103,17 @@ def _closed_sets(batch: Batch, deadline: Deadline) -> tuple[list[int], list[list
 
 
 def _rules(batch: Batch, steps: list[list[int]]) -> tuple[list[Rule], list[int]]:
+    """The inequalities in the module's docstring. Each says that its sum over the variables is at most its limit."""
     rules, limits = [], []
     largest_first = sorted(range(len(batch)), key=lambda flow: -batch.counts[flow])
     for known, step in enumerate(steps):
         flow_to = {step[flow]: flow for flow in largest_first if step[flow] != known}  # The smallest flow stays.
-        rules += [{known: 1, larger: -1} for larger in flow_to] or [{known: 1}]
-        limits += [batch.counts[flow] for flow in flow_to.values()] or [0]
+        if not flow_to:  # Everything is known, so nothing is left.
+            rules.append({known: 1})
+            limits.append(0)
+        for larger, flow in flow_to.items():
+            rules.append({known: 1, larger: -1})
+            limits.append(batch.counts[flow])
         for first, second in combinations(flow_to, 2):
             rule = Counter([first, second])
             rule.subtract([known, steps[first][flow_to[second]]])
@@ -119,6 +127,7 @@ def _as_fractions(values: Floats) -> dict[int, Fraction]:
     positive = {int(place): float(values[place]) for place in (values > 1e-9).nonzero()[0]}
     denominator = 1
     for value in positive.values():
-        if abs((scaled := value * denominator) - round(scaled)) > 1e-9 * denominator and denominator < _DENOMINATOR_MAX:
+        scaled = value * denominator
+        if abs(scaled - round(scaled)) > 1e-9 * denominator and denominator < _DENOMINATOR_MAX:
             denominator *= Fraction(scaled).limit_denominator(10**4).denominator
     return {place: Fraction(round(value * denominator), denominator) for place, value in positive.items()}

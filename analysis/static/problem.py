@@ -25,7 +25,7 @@ def check_limit(count: int, most: int, what: str) -> None:
 
 
 def names_in(names: Iterable[str]) -> tuple[str, ...]:
-    """A string is one name, not a row of letters."""
+    """The names as a tuple. A string counts as one name, not as its letters."""
     return (names,) if isinstance(names, str) else tuple(names)
 
 
@@ -107,10 +107,8 @@ class Problem:
         return _weighted_graph(self.users, links)
 
     def is_acyclic(self) -> bool:
-        """If so, no code beats sending each packet as it is (Theorem 1)."""
-        from networkx import is_directed_acyclic_graph
-
-        return is_directed_acyclic_graph(self.compressed_graph())
+        """Whether the graph has no cycle. If so, no code beats sending each packet as it is (Theorem 1)."""
+        return _is_acyclic(self.compressed_graph())
 
     def pruned(
         self, *, packets: Iterable[str] = (), users: Iterable[str] = (), links: Iterable[tuple[str, str]] = ()
@@ -172,10 +170,8 @@ class RelayProblem:
         return _weighted_graph(self.users, self.links)
 
     def is_acyclic(self) -> bool:
-        """If so, no code beats sending each packet as it is (Theorem 1)."""
-        from networkx import is_directed_acyclic_graph
-
-        return is_directed_acyclic_graph(self.compressed_graph())
+        """Whether the graph has no cycle. If so, no code beats sending each packet as it is (Theorem 1)."""
+        return _is_acyclic(self.compressed_graph())
 
 
 def matrix_users(matrix: Sequence[Sequence[float]], users: Sequence[str] | None) -> tuple[str, ...]:
@@ -188,6 +184,12 @@ def matrix_users(matrix: Sequence[Sequence[float]], users: Sequence[str] | None)
         if row[number]:
             raise InputError(f"'{printable(names[number])}' cannot send to itself: the diagonal must be 0")
     return names
+
+
+def _is_acyclic(graph: "DiGraph[str]") -> bool:
+    from networkx import is_directed_acyclic_graph
+
+    return is_directed_acyclic_graph(graph)
 
 
 def _weighted_graph(users: Iterable[str], links: Mapping[tuple[str, str], int]) -> "DiGraph[str]":

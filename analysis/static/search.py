@@ -7,9 +7,9 @@ from fractions import Fraction
 
 from ..program import Deadline
 from . import minrank
-from .acyclic import largest_acyclic, size_of
+from .acyclic import largest_acyclic, packets_kept
 from .batch import Batch, Code, Pattern, bits, renumbered, repeated, saving_of, union
-from .packing import Packing, best_cycles, list_cliques, list_cycles, search_cliques, shortest_first, take
+from .packing import Packing, add_pattern, best_cycles, list_cliques, list_cycles, search_cliques, shortest_first
 
 _SEARCHED_PACKETS_MAX = 10_000
 _QUICK_PACKETS_MAX = 2000
@@ -18,6 +18,8 @@ _LAYER_FLOWS_MAX = 30
 
 @dataclass
 class Result:
+    """The best code and the best bound that a search has found, in terms of flows."""
+
     code: Code = field(default_factory=Code)
     acyclic: dict[int, int] = field(default_factory=dict)
     """The flows of an acyclic subgraph, each with the user for whom it is kept."""
@@ -48,7 +50,8 @@ SearchPart = Callable[[Batch, Deadline], Result]
 
 def search(batch: Batch, search_part: SearchPart, deadline: Deadline) -> Result:
     """Solve each strongly connected part by itself."""
-    total, components = Result(), batch.components()
+    total = Result()
+    components = batch.components()
     total.acyclic = {flows[0]: next(bits(batch.wanted[flows[0]])) for flows in components if len(flows) == 1}
     parts = sorted((flows for flows in components if len(flows) > 1), key=len)
     for number, flows in enumerate(parts):
@@ -65,23 +68,27 @@ def search(batch: Batch, search_part: SearchPart, deadline: Deadline) -> Result:
 
 
 def search_cyclic(batch: Batch, deadline: Deadline) -> Result:
+    """Search for the best code of cycles alone, and for the acyclic bound."""
     code = shortest_first(batch, deadline)
     acyclic, exact = largest_acyclic(batch, code, batch.packets - saving_of(code), deadline.share(0.4))
-    enough = batch.packets - size_of(batch, acyclic)
+    enough = batch.packets - packets_kept(batch, acyclic)
     code, optimal = _best_cyclic(batch, code, enough, deadline)
     obstacle = None if optimal or deadline.has_cut_work else "there are too many cycles to try them all"
     return Result(code, acyclic, exact or saving_of(code) == enough, optimal, obstacle=obstacle)
 
 
 def search_linear(batch: Batch, deadline: Deadline, exhaustive_seconds: float = math.inf) -> Result:
+    """Search for the best binary linear code: cycles, then a dense code, then cliques, then every code."""
     cyclic = search_cyclic(batch, deadline.share(0.5))
-    enough = batch.packets - size_of(batch, cyclic.acyclic)
-    code, is_small = cyclic.code, batch.packets <= minrank.PACKETS_MAX
+    enough = batch.packets - packets_kept(batch, cyclic.acyclic)
+    code = cyclic.code
+    is_small = batch.packets <= minrank.PACKETS_MAX
     if saving_of(code) < enough:
         code = minrank.dense_code(batch, batch.packets - saving_of(code), deadline.share(0.5)) or code
     if saving_of(code) < enough:
         code = _add_cliques(batch, code, enough, deadline.share(0.3) if is_small else deadline)
-    if not (optimal := saving_of(code) >= enough) and is_small:
+    optimal = saving_of(code) >= enough
+    if not optimal and is_small:
         turn = Deadline(exhaustive_seconds) if exhaustive_seconds < deadline.seconds_left else deadline
         shorter, optimal = minrank.shortest_code(batch, cyclic.acyclic, batch.packets - saving_of(code), turn)
         code = shorter or code
@@ -126,7 +133,7 @@ def _add_cliques(batch: Batch, code: Code, enough: int, deadline: Deadline) -> C
         rest = batch.only(flows, [left[flow] for flow in flows])
         cycles, _ = best_cycles(rest, shortest_first(rest, deadline), math.inf, deadline)
         for pattern, repeats in renumbered(cycles, flows).items():
-            take(mixed, left, pattern, repeats)
+            add_pattern(mixed, left, pattern, repeats)
     return max(code, cover, mixed, key=saving_of)
 
 

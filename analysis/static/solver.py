@@ -9,12 +9,13 @@ from ...base.arguments import naming_arguments
 from ...base.build import warn_if_slow
 from ...base.errors import InputError
 from ...base.text import printable
-from ..program import Deadline
-from .acyclic import size_of
+from ..program import deadline_of
+from .acyclic import packets_kept
 from .batch import Batch, Pattern, bits, saving_of
 from .problem import Problem, RelayProblem
 from .search import Result, search, search_cyclic, search_linear
-from .solution import SPLIT_MAX, Solution, Step, parts_of, tried
+from .solution import Solution, Step
+from .trial import SPLIT_MAX, checked_step, parts_of
 from .vector import VectorSearch
 
 _NAMED_PARTS_MAX = 40_000
@@ -33,22 +34,22 @@ def solve(problem: Problem | RelayProblem, *, code: str = "linear", time_limit: 
     """
     if code not in ("cyclic", "linear", "vector"):
         raise InputError(f"there is no code '{printable(code)}'; choose vector, linear or cyclic")
-    if not time_limit >= 0:
-        raise InputError(f"--time-limit must be a number of seconds, not {time_limit:g}")
     batch, names = _flows_of_relay(problem) if isinstance(problem, RelayProblem) else _flows_of(problem)
     warn_if_slow()
-    is_relay, deadline = isinstance(problem, RelayProblem), Deadline(time_limit)
+    is_relay = isinstance(problem, RelayProblem)
+    deadline = deadline_of(time_limit)
     split_max = SPLIT_MAX if is_relay else min(SPLIT_MAX, _NAMED_PARTS_MAX // max(batch.packets, 1))
     searches = {"cyclic": search_cyclic, "linear": search_linear, "vector": VectorSearch(split_max).search_part}
     result = search(batch, searches[code], deadline)
     rate = batch.packets - Fraction(saving_of(result.code), result.split)
-    slots, bound = math.ceil(rate), size_of(batch, result.acyclic)
+    slots = math.ceil(rate)
+    bound = packets_kept(batch, result.acyclic)
     proof = _theorem(problem, batch) if rate == bound else _PROOFS[code]
     parts = names if is_relay else [parts_of(packets, result.split) for packets in names]
     return Solution(
         packets=batch.packets,
         slots=slots,
-        total_slots=slots + is_relay * batch.packets,
+        total_slots=slots + batch.packets if is_relay else slots,
         optimal=result.optimal,
         proof=proof if result.optimal else None,
         advice=None if result.optimal else _advice(result.obstacle, deadline.has_cut_work),
@@ -100,14 +101,15 @@ def _steps(
         for _ in range(1 if is_relay else repeats):
             uses, packets = Counter[str](), []
             for flow in pattern.flows:
-                uses[name := names[flow][0] if is_relay else next(unused[flow])] += 1
+                name = names[flow][0] if is_relay else next(unused[flow])
+                uses[name] += 1
                 packets.append(name if uses[name] == 1 else f"{name}#{uses[name]}")
             wanters, holders = (
                 {packet: [users[u] for u in bits(members)] for packet, members in zip(packets, sets, strict=True)}
                 for sets in (own.wanted, own.held)
             )
             messages = tuple(tuple(packets[place] for place in message) for message in pattern.messages)
-            yield tried(pattern.kind, messages, wanters, holders, repeats if is_relay else 1)
+            yield checked_step(pattern.kind, messages, wanters, holders, repeats if is_relay else 1)
 
 
 def _witness(problem: Problem | RelayProblem, names: list[list[str]], result: Result) -> Problem | RelayProblem:

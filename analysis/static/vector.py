@@ -1,4 +1,13 @@
-"""x"""
+"""Vector codes: binary linear codes for packets that are cut into equal parts. Their number is the **split**.
+
+For each strongly connected component, these steps run until the best code meets the best bound:
+
+1. Find a good code of whole packets, and the acyclic bound.
+2. Let cycles, cliques and MDS codes each take a fraction of the packets, as a linear program says.
+3. Tighten the bound, with `polymatroid.py`.
+4. Add codes for subsets of the flows to the linear program.
+5. Search exhaustively for a code at the bound, split by split, with `minrank.py`.
+"""
 
 import itertools
 import math
@@ -9,7 +18,7 @@ from itertools import combinations
 
 from ..program import TOLERANCE, Deadline
 from . import minrank, polymatroid
-from .acyclic import size_of
+from .acyclic import packets_kept
 from .batch import Batch, Code, Pattern, bits, repeated, saving_of
 from .packing import Packing
 from .problem import PACKETS_MAX
@@ -21,7 +30,7 @@ _PARTS_MAX = 512
 
 
 def _search_briefly(batch: Batch, deadline: Deadline) -> Result:
-    """Most of an exhaustive search goes into proving that whole packets can do no better, which is of no use here."""
+    """Search for a linear code of whole packets, but spend little time on proving that it is the best."""
     return search_linear(batch, deadline, _BRIEF_SECONDS_PER_FLOW * len(batch))
 
 
@@ -33,21 +42,22 @@ class VectorSearch:
         self._split = 1
 
     def search_part(self, batch: Batch, deadline: Deadline) -> Result:
-        whole = _search_briefly(batch, deadline.share(0.25 if len(batch) <= polymatroid.FLOWS_MAX else 0.7))
+        unsplit = _search_briefly(batch, deadline.share(0.25 if len(batch) <= polymatroid.FLOWS_MAX else 0.7))
         splits = [t for t in range(1, self._split_max + 1) if math.lcm(t, self._split) <= self._split_max]
-        result = _Part(batch, whole, splits).improved(deadline)
+        result = _ComponentSearch(batch, unsplit, splits).improved(deadline)
         self._split = math.lcm(self._split, result.split)
         return result
 
 
-class _Part:
+class _ComponentSearch:
     """The best code and the best bound so far for one strongly connected part."""
 
-    def __init__(self, batch: Batch, whole: Result, splits: list[int]) -> None:
-        self._batch, self._whole, self._splits = batch, whole, splits
-        self._code, self._split = whole.code, 1
-        self._most = Fraction(batch.packets - size_of(batch, whole.acyclic))
-        """No code saves more."""
+    def __init__(self, batch: Batch, unsplit: Result, splits: list[int]) -> None:
+        self._batch, self._unsplit, self._splits = batch, unsplit, splits
+        self._code = unsplit.code
+        self._split = 1
+        self._saving_max = Fraction(batch.packets - packets_kept(batch, unsplit.acyclic))
+        """The best bound so far: no code saves more slots than this."""
         self._obstacle: str | None = "no code that was tried meets the polymatroid bound, which may be out of reach"
 
     @property
@@ -55,49 +65,55 @@ class _Part:
         return Fraction(saving_of(self._code), self._split)
 
     def improved(self, deadline: Deadline) -> Result:
-        batch, acyclic_most, patterns = self._batch, self._most, [*self._whole.code]
-        if self._saving < self._most and not deadline.has_passed:
+        """Run the steps that the module's docstring lists."""
+        batch = self._batch
+        acyclic_saving_max = self._saving_max
+        patterns = list(self._unsplit.code)
+        if self._saving < self._saving_max and not deadline.has_passed:
             patterns += list_patterns(batch, deadline.share(0.1)) or []
             patterns += self._mds_patterns()
-            self._share(patterns, deadline.share(0.15 if len(batch) <= polymatroid.FLOWS_MAX else 1))
-        if self._saving < self._most:
-            self._lower_most(deadline.share(0.8))
-        if self._saving < self._most and len(batch) <= _SUBSET_FLOWS_MAX:
+            self._mix_patterns(patterns, deadline.share(0.15 if len(batch) <= polymatroid.FLOWS_MAX else 1))
+        if self._saving < self._saving_max:
+            self._tighten_bound(deadline.share(0.8))
+        if self._saving < self._saving_max and len(batch) <= _SUBSET_FLOWS_MAX:
             patterns += codes_for(batch, self._subsets(), _search_briefly, deadline.share(0.3))
-            self._share(patterns, deadline.share(0.3))
-        if self._saving < self._most:
+            self._mix_patterns(patterns, deadline.share(0.3))
+        if self._saving < self._saving_max:
             self._search_exhaustively(deadline)
-        if optimal := self._saving == self._most:
-            self._coarsen(Deadline(min(_BRIEF_SECONDS_PER_FLOW * len(batch), deadline.seconds_left)))
+        optimal = self._saving == self._saving_max
+        if optimal:
+            self._reduce_split(Deadline(min(_BRIEF_SECONDS_PER_FLOW * len(batch), deadline.seconds_left)))
         return Result(
-            self._code,
-            self._whole.acyclic,
-            self._whole.bound_is_exact or self._saving == acyclic_most,
-            optimal,
-            self._split,
-            acyclic_most - self._most,
-            None if optimal else self._obstacle,
+            code=self._code,
+            acyclic=self._unsplit.acyclic,
+            bound_is_exact=self._unsplit.bound_is_exact or self._saving == acyclic_saving_max,
+            optimal=optimal,
+            split=self._split,
+            bound_gain=acyclic_saving_max - self._saving_max,
+            obstacle=None if optimal else self._obstacle,
         )
 
-    def _offer(self, code: Code | None, split: int) -> None:
+    def _keep_if_better(self, code: Code | None, split: int) -> None:
         if code and (Fraction(saving_of(code), split), -split) > (self._saving, -self._split):
             self._code, self._split = code, split
 
-    def _lower_most(self, deadline: Deadline) -> None:
+    def _tighten_bound(self, deadline: Deadline) -> None:
         try:
-            most = polymatroid.most_saving(self._batch, deadline)
+            most = polymatroid.saving_bound(self._batch, deadline)
         except polymatroid.TooLargeError:
             self._obstacle = f"{self._batch.packets:,} packets depend on each other, too many for the polymatroid bound"
             return
         if most is None:
             self._obstacle = None
         else:
-            self._most = min(self._most, most)
+            self._saving_max = min(self._saving_max, most)
 
     def _subsets(self) -> Iterator[list[int]]:
         """The strongly connected sets of flows, if there are few flows."""
         count = len(self._batch)
-        for size in range(3, count + 1) if count <= _SUBSET_FLOWS_MAX else ():
+        if count > _SUBSET_FLOWS_MAX:
+            return
+        for size in range(3, count + 1):
             for flows in combinations(range(count), size):
                 if len(self._batch.only(flows).components()) == 1:
                     yield list(flows)
@@ -106,9 +122,9 @@ class _Part:
         groups = [list(range(len(self._batch))), *self._subsets()]
         if self._batch.packets <= PACKETS_MAX:
             groups.append(self._batch.each_packet())
-        return [pattern for packets in groups if (pattern := mds_pattern(self._batch, packets))]
+        return [pattern for packets in groups if (pattern := _mds_pattern(self._batch, packets))]
 
-    def _share(self, patterns: list[Pattern], deadline: Deadline) -> None:
+    def _mix_patterns(self, patterns: list[Pattern], deadline: Deadline) -> None:
         """Give each pattern a share of the packets, with the smallest split that loses nothing by rounding."""
         packing = Packing(self._batch)
         packing.add(patterns)
@@ -122,40 +138,46 @@ class _Part:
             if reach[split] > self._saving and not deadline.has_passed:
                 packing = Packing(self._batch.split(split))
                 packing.add(patterns if len(patterns) <= 200 else used)
-                known = repeated(self._whole.code, split)
-                self._offer(packing.best(known, float(reach[split] * split), deadline.share(0.3))[0], split)
+                known = repeated(self._unsplit.code, split)
+                self._keep_if_better(packing.best(known, float(reach[split] * split), deadline.share(0.3))[0], split)
 
-    def _coarsen(self, deadline: Deadline) -> None:
-        """A code of the same rate with fewer parts is easier to read."""
+    def _reduce_split(self, deadline: Deadline) -> None:
+        """Look for a code of the same rate with fewer parts, which is easier to read."""
         for split in self._splits:
             slots = (self._batch.packets - self._saving) * split
             if split < self._split and slots.denominator == 1 and split * self._batch.packets <= minrank.PACKETS_MAX:
-                self._try(split, int(slots) + 1, deadline)
+                self._search_split(split, int(slots) + 1, deadline)
 
-    def _try(self, split: int, slots: int, deadline: Deadline) -> bool:
+    def _search_split(self, split: int, slots: int, deadline: Deadline) -> bool:
         """Look for a code of fewer than `slots` messages, and return whether the search came to its end."""
-        least = math.ceil((self._batch.packets - self._most) * split)
+        least = math.ceil((self._batch.packets - self._saving_max) * split)
         if least >= slots:
             return True
-        code, has_ended = minrank.shortest_code(self._batch.split(split), self._whole.acyclic, slots, deadline, least)
-        self._offer(code, split)
+        code, has_ended = minrank.shortest_code(self._batch.split(split), self._unsplit.acyclic, slots, deadline, least)
+        self._keep_if_better(code, split)
         return has_ended
 
     def _search_exhaustively(self, deadline: Deadline) -> None:
         """Give each split a turn, and lengthen the turns until one finds a code at the bound or all have ended."""
-        packets, turn_seconds = self._batch.packets, 0.05
+        packets = self._batch.packets
+        turn_seconds = 0.05
         splits = [split for split in self._splits if split * packets <= minrank.PACKETS_MAX]
-        splits = splits[1:] if self._whole.optimal else splits
-        while splits and self._saving < self._most and not deadline.has_passed:
+        if self._unsplit.optimal:  # A split of 1 has been searched to the end.
+            splits = splits[1:]
+        while splits and self._saving < self._saving_max and not deadline.has_passed:
             for split in list(splits):
                 slots = math.ceil((packets - self._saving) * split)
-                if self._try(split, slots, Deadline(min(turn_seconds, deadline.seconds_left))):
+                if self._search_split(split, slots, Deadline(min(turn_seconds, deadline.seconds_left))):
                     splits.remove(split)
             turn_seconds *= 3
 
 
-def mds_pattern(batch: Batch, packets: list[int]) -> Pattern | None:
-    """A pattern for these packets, each given by its flow, if one saves anything and is not too large."""
+def _mds_pattern(batch: Batch, packets: list[int]) -> Pattern | None:
+    """A Reed-Solomon code for these packets, each given by its flow; None if it saves nothing or is too large.
+
+    It takes as many slots as the neediest user lacks packets. A packet in k parts is an element of the field of 2^k
+    elements, and multiplying it by a constant XORs its parts. So the code is a binary one.
+    """
     part = batch.only(packets)
     slots = max(sum(not users >> user & 1 for users in part.held) for user in part.users)
     split = max((len(packets) - 2).bit_length(), 1)  # The code has a column for each element, and one more.

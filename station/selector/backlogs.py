@@ -28,7 +28,7 @@ class Arrivals:
         self._slots = np.zeros(0, np.int64)
 
     def add(self, packets: Ranges, slot: int) -> None:
-        """Those of these packets that are new arrived in this slot."""
+        """Note that these packets arrived in this slot, except those that are already known."""
         if new := packets - self._known:
             self._known |= new
             starts = np.concatenate([self.starts, new.edges[::2]])
@@ -42,7 +42,7 @@ class Arrivals:
         self.starts, self._slots = starts, self.slots_of(starts)
 
     def limit(self, slot: int) -> None:
-        """Count none as later than this slot."""
+        """Move any arrival that is later than this slot back to it."""
         self._slots = np.minimum(self._slots, slot)
 
     def slots_of(self, packets: Ints) -> Ints:
@@ -80,6 +80,8 @@ class FlowMatcher:
 
 
 class Backlogs:
+    """A queue for each flow of the traffic, made of runs of packets."""
+
     def __init__(
         self, packets: Ranges, demands: Mapping[str, Demand], matcher: FlowMatcher, arrivals: Arrivals
     ) -> None:
@@ -93,7 +95,7 @@ class Backlogs:
         self.run_count = len(starts)
         starts, stops, flows = starts[fits], stops[fits], flows[fits]
         self.packets = Ranges.of_spans(starts, stops)
-        """All that were queued at first."""
+        """The packets that were queued, including those that have been taken since."""
 
         slots = arrivals.slots_of(starts)
         order = np.lexsort((slots, flows))

@@ -30,11 +30,12 @@ _CYCLE_STEPS = cython.declare(Int, 1 << 16)
 
 
 class Fitter:
-    """The action that was found is in `kind`, and the first `size` of `members`."""
+    """Finds a good action quickly. The one that was found is in `kind`, and the first `size` of `members`."""
 
     def __init__(self, wanted: WordRows, held: WordRows, lengths: Ints, limits: Limits) -> None:
         self._wanted, self._held, self._lengths = wanted, held, lengths
-        self._max_cycle, self._max_clique = limits.max_cycle, max(limits.max_clique, min(limits.max_cycle, 2))
+        self._max_cycle = limits.max_cycle
+        self._max_clique = max(limits.max_clique, min(limits.max_cycle, 2))  # A pair is of both kinds.
         self._users = np.empty((2, wanted.shape[1]), np.uint64)
         self._fitted = np.empty(len(lengths), np.int64)
         self._queue = np.empty((64 * wanted.shape[1] + 1, 3), np.int64)
@@ -55,6 +56,7 @@ class Fitter:
 @cython.cfunc
 @cython.nogil
 def _grow_clique(fitter: Fitter) -> Int:
+    """Add flows to the seed in `members`, each time the one that leaves the most users eligible. Return the size."""
     wanted, held, users, lengths, fitted = fitter._wanted, fitter._held, fitter._users, fitter._lengths, fitter._fitted
     seed = fitter.members[0]
     for word in range(wanted.shape[1]):
@@ -102,7 +104,10 @@ def _grow_clique(fitter: Fitter) -> Int:
 @cython.cfunc
 @cython.nogil
 def _next_fit(wanted: WordRows, users: WordRows, start: Int) -> Int:
-    """Most of the search's time goes here, skipping flows on their first word alone."""
+    """Return the first flow from `start` on whose wanters among the first 64 users are eligible, or the flow count.
+
+    Most of the search's time goes here, which is why it looks at one word alone.
+    """
     ineligible = ~users[_ELIGIBLE, 0]
     for flow in range(start, len(wanted)):
         if not wanted[flow, 0] & ineligible:

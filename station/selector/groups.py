@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Ints, Words
+from ...base.arrays import Bools, Ints, Words, ceil_div
 
 
 def masks(sets: Sequence[Iterable[int]], user_count: int) -> Words:
@@ -20,8 +20,18 @@ def words_of(sets: Sequence[int], user_count: int) -> Words:
     return np.frombuffer(rows, "<u8").astype(np.uint64).reshape(len(sets), size // 8)
 
 
+def ints_of(rows: Words) -> list[int]:
+    """Each row's set as the bits of an integer."""
+    return [int.from_bytes(row.tobytes(), "little") for row in rows.astype("<u8")]
+
+
+def bools_of(rows: Words, count: int) -> Bools:
+    """Each row's set as a boolean for each of the first `count` members."""
+    return np.unpackbits(rows.astype("<u8").view(np.uint8), 1, count, "little").view(np.bool_)
+
+
 def word_count(user_count: int) -> int:
-    return max(1, -(-user_count // 64))
+    return max(1, ceil_div(user_count, 64))
 
 
 class Groups(NamedTuple):
@@ -45,12 +55,14 @@ class Groups(NamedTuple):
         held = np.zeros((self.size, self.holders.shape[1]), np.uint64)
         np.bitwise_or.at(held, self.of_flow, self.holders)
         holds = np.zeros((self.size, 64 * held.shape[1]), np.uint8)
-        holds[:, : self.size] = np.unpackbits(held.astype("<u8").view(np.uint8), 1, self.size, "little").T
+        holds[:, : self.size] = bools_of(held, self.size).T
         partners: Words = self.holders & np.packbits(holds, axis=1, bitorder="little").view("<u8")[self.of_flow]
         return partners
 
 
 class Limits(NamedTuple):
+    """What a search may choose, and how long it may take."""
+
     max_cycle: int
     max_clique: int
     steps: int = 20_000

@@ -39,6 +39,7 @@ _REPEATS_MAX = cython.declare(Int, 128)
 
 
 def toggle(changes: WordRows, rows: Ints, member: Int) -> None:
+    """Flip one user's bit in each of these rows."""
     for i in range(len(rows)):
         changes[rows[i], member >> 6] ^= bit(member)
 
@@ -68,8 +69,10 @@ def number_flows(sets: WordRows, flows: Ints, firsts: Ints, lengths: Ints) -> In
                 while table[place] and not _are_equal(sets, row, firsts[table[place] - 1]):
                     place = (place + 1) & (capacity - 1)
                 if not table[place]:
-                    firsts[count], lengths[count] = row, 0
-                    table[place] = count = count + 1
+                    firsts[count] = row
+                    lengths[count] = 0
+                    count += 1
+                    table[place] = count
                 flow = table[place] - 1
             flows[row] = flow
             lengths[flow] += 1
@@ -108,10 +111,13 @@ class Framer:
     _gathers: Flag
     _weights: Floats
     _bonus: Int
+    """What an urgent flow weighs on top of its length."""
     _held_from: Int
     _turn: Int
     _members: Ints
+    """The flows of the chosen action."""
     _searched: Ints
+    """The search's own array of members."""
     _kind: Int
     _size: Int
     _slots: Int
@@ -120,7 +126,8 @@ class Framer:
         self._wanted, self._held, self._urgent = flows.wanted, flows.held, flows.urgent
         self._queued, self._heads, self._lengths = flows.packets, flows.heads, flows.lengths
         self._bonus = max_cycle * len(flows.packets)  # It outweighs all other queues together.
-        self._weights, self._turn = np.empty(len(flows.lengths)), 0
+        self._weights = np.empty(len(flows.lengths))
+        self._turn = 0
         self._is_exact = isinstance(search, Search)
         if isinstance(search, Search):
             self._search = search
@@ -149,7 +156,8 @@ class Framer:
         seed: Int = 0
         count: Int = 0
         taken: Int = 0
-        self._held_from, self._cut_count = held_from, 0
+        self._held_from = held_from
+        self._cut_count = 0
         with cython.nogil:
             while count < slots:
                 while seed < len(self._lengths) and not self._lengths[seed]:
@@ -186,12 +194,17 @@ class Framer:
         for member in range(size):
             self._members[member] = flows[member]
         self._size, self._slots = size, slots
-        self._kind = _DIRECT if size < 2 else _CYCLE if slots == size - 1 else _CLIQUE if slots == 1 else _MDS
+        if size < 2:
+            self._kind = _DIRECT
+        elif slots == size - 1:
+            self._kind = _CYCLE
+        else:
+            self._kind = _CLIQUE if slots == 1 else _MDS
 
     @cython.cfunc
     @cython.nogil
     def _is_shared(self, flow: Int) -> Flag:
-        """Whether several users want it, and somebody holds it."""
+        """Whether several users want the flow, and somebody holds it."""
         wanters: Int = 0
         for word in range(self._wanted.shape[1]):
             wanters += popcount(self._wanted[flow, word])
@@ -208,7 +221,10 @@ class Framer:
     @cython.cfunc
     @cython.nogil
     def _gather_by_weight(self, rates: Floats) -> Void:
-        """It must serve an urgent flow if the chosen action does. Otherwise it starts from the longest shared queue."""
+        """Look for a partial clique that beats the chosen action, starting from the longest shared queue.
+
+        If the chosen action serves an urgent flow, the search starts from an urgent one instead.
+        """
         seed: Int = -1
         for flow in range(len(self._weights)):
             self._weights[flow] = self._lengths[flow]
@@ -223,7 +239,7 @@ class Framer:
     @cython.cfunc
     @cython.nogil
     def _is_held_back(self, flow: Int) -> Flag:
-        """Whether its next packet should wait for a partner. It can have one only if somebody holds it."""
+        """Whether the flow's next packet should wait for a partner, which it can have only if somebody holds it."""
         is_held: Flag = False
         for word in range(self._held.shape[1]):
             is_held |= self._held[flow, word] != 0
@@ -232,7 +248,10 @@ class Framer:
     @cython.cfunc
     @cython.nogil
     def _choose(self, rates: Floats) -> Void:
-        """The heaviest action, unless that sends a held-back packet direct. Then any coded one, or another packet."""
+        """Choose the heaviest action, unless it would send a held-back packet direct.
+
+        In that case choose any coded action, or else the heaviest flow that is not held back, or else nothing.
+        """
         weights, members = self._weights, self._searched
         for flow in range(len(weights)):
             weights[flow] = self._lengths[flow] + (self._bonus if self._urgent[flow] and self._lengths[flow] else 0)
@@ -252,7 +271,8 @@ class Framer:
         for flow in range(len(weights)):
             weights[flow] = min(weights[flow], 1.0)
         if not self._finds_coded(_RATIO):
-            members[0], self._size = free, free >= 0
+            members[0] = free
+            self._size = 1 if free >= 0 else 0
 
     @cython.cfunc
     @cython.nogil
@@ -280,6 +300,7 @@ class Framer:
     @cython.cfunc
     @cython.nogil
     def _finds_coded(self, price: float) -> Flag:
+        """Run the exact search, and return whether its action codes two or more real packets."""
         self._search.find_heaviest(price)
         self._kind, self._size = self._search.kind, self._search.size
         self._cut_count += not self._search.is_exact
@@ -291,6 +312,7 @@ class Framer:
     @cython.cfunc
     @cython.nogil
     def _repeats(self, slots_left: Int) -> Int:
+        """How many times in a row to run the chosen action."""
         first = self._members[0]
         repeats: Int = self._lengths[first]
         for member in range(1, self._size):
@@ -315,7 +337,8 @@ class Framer:
                 shift = first + message if kind == _CYCLE else 0
                 for term in range(terms):
                     packets[starts[count] + term] = queued[heads[members[(shift + term) % size]] + repeat]
-                kinds[count], starts[count + 1] = kind + message if kind == _MDS else kind, starts[count] + terms
+                kinds[count] = kind + message if kind == _MDS else kind
+                starts[count + 1] = starts[count] + terms
                 count += 1
         for member in range(size):
             heads[members[member]] += repeats

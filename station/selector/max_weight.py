@@ -10,6 +10,14 @@ The heaviest flow, sent direct, is the first best action. Cliques and then cycle
 strictly more, and each search cuts off the branches that cannot be. So the result is exact unless a search has run out
 of steps, and is a valid action either way. Among many groups that is common, so there a few cliques are first grown
 greedily. That cuts off more branches, and leaves a good action if the steps run out.
+
+Cliques are found in one of two ways. For a few groups with many flows, `_weigh_subsets` fills a table of every set of
+groups. Otherwise `_search_cliques` branches and bounds. Cycles are found by `_search_cycles`, a depth-first walk over
+the links that `_link_groups` finds between groups.
+
+A search runs for every frame, so it allocates nothing. The steps share two scratch matrices, `_places` for whole
+numbers and `_sums` for weights, and each step names the rows that it uses. Inner loops add or multiply by a condition
+where an `if` would be a branch that the processor cannot predict.
 """
 
 import numpy as np
@@ -41,19 +49,21 @@ if not cython.compiled:
     )
 
 RATIO = -1.0
+"""Given in place of a slot's price, it asks for the most weight for each slot."""
 _RATIO = cython.declare(float, RATIO)
 _DIRECT = cython.declare(Int, int(Kind.DIRECT))
 _CYCLE = cython.declare(Int, int(Kind.CYCLE))
 _CLIQUE = cython.declare(Int, int(Kind.CLIQUE))
-# The table of all sets of groups has this many times 2 to the power of this many cells: 400 kB.
+# For n groups, the table of all their sets has n * 2**n cells. For 12, that is 400 kB.
 _SUBSET_GROUPS_MAX = 12
 # With fewer groups than this, the search ends by itself, and guessing would only slow it.
 _GUESS_GROUPS_MIN = 10
+# The cliques that are grown greedily before the exact search.
 _GUESSES_MAX = cython.declare(Int, 8)
 
 
 class Search:
-    """It keeps its scratch, which would take longer to allocate than to use.
+    """Finds the heaviest action for one set of flows, again and again as their weights change.
 
     The action that was found is in `kind`, the first `size` of `members`, `best` (its worth) and `is_exact`.
     """
@@ -63,12 +73,16 @@ class Search:
         # Weighing all sets of groups costs the same for any flows, and wins unless they are few.
         if by_subsets is None:
             by_subsets = count <= _SUBSET_GROUPS_MAX and 1 << count <= 4 * flow_count
-        self._groups, self._holders = groups.of_flow, groups.holders
+        self._groups = groups.of_flow
+        self._holders = groups.holders
         self._max_cycle = min(limits.max_cycle, count)
         self._max_clique = min(max(limits.max_clique, min(limits.max_cycle, 2)), count)  # A pair is of both kinds.
-        self._steps, self._uplink = limits.steps, limits.uplink
-        self._weights, self._price = np.zeros(flow_count), RATIO
-        self._tops, self._subsets = np.empty(count), np.empty(count << count if by_subsets else 0)
+        self._steps = limits.steps
+        self._uplink = limits.uplink
+        self._weights = np.zeros(flow_count)
+        self._price = RATIO
+        self._tops = np.empty(count)  # Each group's heaviest weight.
+        self._subsets = np.empty(count << count if by_subsets else 0)
         self._places = np.empty((count + 4, flow_count + 1), np.int64)
         self._sums = np.empty((count + 1, count + 1))
         guesses = count >= _GUESS_GROUPS_MIN and not by_subsets
@@ -79,7 +93,7 @@ class Search:
         self.kind, self.size, self.best, self.is_exact = _DIRECT, 0, 0.0, True
 
     def heaviest(self, weights: Floats, price: float) -> list[int]:
-        """Search, and return the action's flows."""
+        """Search with these weights, and return the flows of the heaviest action."""
         self.weigh(weights)
         with cython.nogil:
             self.find_heaviest(price)
@@ -97,20 +111,27 @@ class Search:
         return price
 
     def worth(self, weight: float, slots: Int) -> float:
+        """The worth of an action that clears this weight in this many slots, at the current search's price."""
         return weight / slots if self._price == _RATIO else weight - self._price * slots
 
     def find_heaviest(self, price: float) -> Void:
+        """Search with the array that was given to `weigh`. `price` is what a slot costs, or RATIO."""
         self._price = price
         for group in range(len(self._tops)):
             self._tops[group] = 0.0
         first: Int = 0
         weight: float = self._weights[0]
         for flow in range(len(self._weights)):
-            group, own = self._groups[flow], self._weights[flow]
+            group = self._groups[flow]
+            own = self._weights[flow]
             self._tops[group] = max(self._tops[group], own)
-            first, weight = flow if own > weight else first, max(weight, own)
+            first = flow if own > weight else first
+            weight = max(weight, own)
         self.members[0] = first
-        self.kind, self.size, self.best, self.is_exact = _DIRECT, 1, self.worth(weight, 1 + self._uplink), True
+        self.kind = _DIRECT
+        self.size = 1
+        self.best = self.worth(weight, 1 + self._uplink)
+        self.is_exact = True
         if self._max_clique >= 2:
             if len(self._subsets):
                 _weigh_subsets(self, self._weights, self._subsets)
@@ -126,13 +147,20 @@ class Search:
 @cython.cfunc
 @cython.nogil
 def _take_clique(search: Search, size: Int, worth: float) -> Void:
-    search.kind, search.size, search.best = _CLIQUE if size > 2 else _CYCLE, size, worth
+    """Make a clique the best action so far. The caller fills in `members`. A pair counts as a cycle."""
+    search.kind = _CLIQUE if size > 2 else _CYCLE
+    search.size = size
+    search.best = worth
 
 
 @cython.cfunc
 @cython.nogil
 def _weigh_subsets(search: Search, weights: Floats, table: Floats) -> Void:
-    """Find each group's heaviest flow in each set of groups. A set with a null packet never beats the rest of it."""
+    """Find the best clique by weighing every set of groups.
+
+    `table[subset * count + group]` becomes the weight of the group's heaviest flow that the rest of the subset holds.
+    Where there is none it is 0, and the subset then never beats the same one without that group.
+    """
     count: Int = len(search._tops)
     cell: Int
     for cell in range(len(table)):
@@ -156,7 +184,8 @@ def _weigh_subsets(search: Search, weights: Floats, table: Floats) -> Void:
             weight += table[subset * count + group] * (subset >> group & 1)
             size += subset >> group & 1
         worth = search.worth(weight, 1 + search._uplink * size) if size <= search._max_clique else -INFINITY
-        chosen, best = subset if worth > best else chosen, max(worth, best)
+        chosen = subset if worth > best else chosen
+        best = max(worth, best)
     if chosen:
         _take_clique(search, popcount(chosen), best)
         for flow in range(len(weights) - 1, -1, -1):
@@ -164,7 +193,8 @@ def _weigh_subsets(search: Search, weights: Floats, table: Floats) -> Void:
             own: Int = 1 << group
             is_held: Flag = chosen & ~as_int(search._holders[flow, 0]) == own
             fits: Flag = is_held & (weights[flow] == table[chosen * count + group])
-            search.members[popcount(chosen & own - 1) if fits else count] = flow
+            # Members go in the order of their groups. A flow that does not fit goes to the spare last place.
+            search.members[popcount(chosen & (own - 1)) if fits else count] = flow
 
 
 @cython.cfunc
@@ -189,7 +219,9 @@ def _guess_cliques(search: Search, weights: Floats, places: IntRows) -> Void:
         size: Int = 0
         weight: float = 0.0
         while best >= 0 and size < search._max_clique:
-            places[chosen, size], weight, size = best, weight + weights[best], size + 1
+            places[chosen, size] = best
+            weight += weights[best]
+            size += 1
             for word in range(search._eligible.shape[1]):
                 if size == 1:
                     search._eligible[eligible, word], search._eligible[served, word] = search._partners[best, word], 0
@@ -203,9 +235,8 @@ def _guess_cliques(search: Search, weights: Floats, places: IntRows) -> Void:
             for position in range(count):
                 flow = places[fitting, position]
                 places[fitting, kept] = flow
-                kept += has(search._eligible, eligible, search._groups[flow]) and within(
-                    search._eligible, served, search._partners, flow
-                )
+                if has(search._eligible, eligible, search._groups[flow]):
+                    kept += within(search._eligible, served, search._partners, flow)
             count = kept
             best = _most_promising(search, weights, places, count)
 
@@ -213,7 +244,10 @@ def _guess_cliques(search: Search, weights: Floats, places: IntRows) -> Void:
 @cython.cfunc
 @cython.nogil
 def _most_promising(search: Search, weights: Floats, places: IntRows, count: Int) -> Int:
-    """Of the first `count` flows in row 1, or -1. About half of the groups that a flow leaves eligible will join."""
+    """Return the flow that should join a guessed clique next, or -1. The candidates are `places[1, :count]`.
+
+    A flow promises its own weight, and the mean weight for half of the groups that could still join after it.
+    """
     mean: float = 0.0
     for word in range(search._eligible.shape[1]):
         search._eligible[0, word] = 0
@@ -297,26 +331,31 @@ def _search_cliques(search: Search) -> Void:
         if depth + 1 < search._max_clique:
             depth += 1
             places[counts, depth], places[chosen, depth] = count, -1
-    search.is_exact = depth < 0
+    search.is_exact = depth < 0  # Otherwise the steps ran out.
 
 
 @cython.cfunc
 @cython.nogil
 def _slot_price(search: Search) -> float:
-    """To win, an action must pay for each of its slots at this price, and have more than `_to_beat` left."""
+    """The weight that an action must clear for each of its slots, before any counts towards `_to_beat`."""
     return search.best if search._price == _RATIO else search._price
 
 
 @cython.cfunc
 @cython.nogil
 def _to_beat(search: Search) -> float:
+    """The weight that an action must have left after paying for its slots, to beat the best so far."""
     return 0.0 if search._price == _RATIO else search.best
 
 
 @cython.cfunc
 @cython.nogil
 def _cycle_may_win(search: Search) -> Flag:
-    """Whether three or more groups could, if they all held each other's heaviest flows."""
+    """Whether a cycle of three or more groups could win, even if all held each other's heaviest flows.
+
+    A cycle saves one slot. Each group in it adds a margin: its heaviest weight, less the price of its slots. So the
+    best case has every positive margin, and the three largest even if they are negative.
+    """
     slot_price = _slot_price(search)
     surplus: float = slot_price
     first: float = -INFINITY
@@ -325,7 +364,9 @@ def _cycle_may_win(search: Search) -> Flag:
     for group in range(len(search._tops)):
         margin = search._tops[group] - slot_price * (1 + search._uplink)
         surplus += max(margin, 0.0)
-        first, second, third = max(first, margin), max(second, min(first, margin)), max(third, min(second, margin))
+        third = max(third, min(second, margin))
+        second = max(second, min(first, margin))
+        first = max(first, margin)
     return surplus + min(first, 0.0) + min(second, 0.0) + min(third, 0.0) > _to_beat(search)
 
 
@@ -356,7 +397,11 @@ def _link_groups(search: Search, weights: Floats, places: IntRows, tops: FloatRo
 @cython.cfunc
 @cython.nogil
 def _search_cycles(search: Search, weights: Floats, places: IntRows, sums: FloatRows) -> Void:
-    """Depth first along the links, from each group through later ones alone, so that each cycle is met once."""
+    """Find the best cycle, depth first along the links between groups.
+
+    A path goes only through groups that are numbered above its start, so each cycle is met once. It is given up when
+    even the margins of all unused groups (see `_cycle_may_win`) could not make it win.
+    """
     path, on_path, links = 0, 1, 2  # Rows of `places`.
     tops, totals = 0, 1  # Rows of `sums`.
     group_count: Int = len(search._tops)
@@ -369,7 +414,8 @@ def _search_cycles(search: Search, weights: Floats, places: IntRows, sums: Float
         depth: Int = 1
         while depth > 0:
             places[on_path, places[path, depth]] = False
-            holder, group = places[path, depth - 1], places[path, depth] + 1
+            holder = places[path, depth - 1]
+            group = places[path, depth] + 1
             while group < group_count and (places[on_path, group] or places[links + holder, group] < 0):
                 group += 1
             if group == group_count:
@@ -379,13 +425,16 @@ def _search_cycles(search: Search, weights: Floats, places: IntRows, sums: Float
             if steps <= 0:
                 search.is_exact = False
                 return
-            places[path, depth], places[on_path, group] = group, True
+            places[path, depth] = group
+            places[on_path, group] = True
             total: float = sums[totals, depth - 1] + weights[places[links + holder, group]]
             sums[totals, depth] = total
             slots: Int = depth + search._uplink * (depth + 1)
             closing: Int = places[links + group, start]
             if depth > 1 and closing >= 0 and search.worth(total + weights[closing], slots) > search.best:
-                search.kind, search.size, search.best = _CYCLE, depth + 1, search.worth(total + weights[closing], slots)
+                search.kind = _CYCLE
+                search.size = depth + 1
+                search.best = search.worth(total + weights[closing], slots)
                 search.members[0] = closing
                 for position in range(1, depth + 1):
                     search.members[position] = places[links + places[path, position - 1], places[path, position]]
@@ -395,7 +444,8 @@ def _search_cycles(search: Search, weights: Floats, places: IntRows, sums: Float
                 for other in range(start + 1, group_count):
                     if not places[on_path, other]:
                         margin = sums[tops, other] - _slot_price(search) * (1 + search._uplink)
-                        surplus, largest = surplus + max(margin, 0.0), max(largest, margin)
+                        surplus += max(margin, 0.0)
+                        largest = max(largest, margin)
                 if surplus + min(largest, 0.0) > _to_beat(search):
                     depth += 1
                     places[path, depth] = start

@@ -10,11 +10,11 @@ cdef class Gatherer:
     cdef Flag is_batch
 
     cdef WordRows _wanted, _held, _users
-    cdef Ints _lengths, _missing, _wants
+    cdef Ints _lengths, _lacks, _wants
     cdef Bools _is_chosen
     cdef Floats _weights
-    cdef Int _max_cycle, _max_mds, _start, _count, _level, _failures, _rest
-    cdef double _arrival, _heaviest
+    cdef Int _max_cycle, _max_mds, _start, _count, _level, _failures, _skips_left
+    cdef double _arrival_chance, _heaviest
 
     cdef void weigh(self, Floats weights)
     cdef double worth(self, Ints flows, Int size, Int slots, double price) nogil

@@ -27,6 +27,7 @@ if not cython.compiled:
     from ...base.native import Flag, Floats, Int, Ints, Void, Word, WordRows, bit, lowest_bit, popcount
 
 BATCH = -2.0
+"""Given in place of a slot's price, it asks for the most packets gained by users in each slot."""
 _BATCH = cython.declare(float, BATCH)
 _ROWS_MAX = cython.declare(Int, ROWS_MAX)
 # The rows of `_users`: who wants any flow; who wants a chosen one; who lacks as many as the level; who lacks more.
@@ -43,43 +44,51 @@ _MDS_GAIN_MIN = cython.declare(float, 1.03)
 _SPARES_MAX = cython.declare(Int, 3)
 # Without weights, each rise of the level looks at no more flows than this.
 _LOOKS_MAX = cython.declare(Int, 512)
-# Where cliques do as well, as for most repairs, searching would triple the selector's time. So it rests after failures.
-_REST_MAX = cython.declare(Int, 15)
+# Where cliques do as well, as for most repairs, searching would triple the selector's time. So after searches that
+# found nothing, up to this many are skipped.
+_SKIPS_MAX = cython.declare(Int, 15)
 
 
 class Gatherer:
-    """The action that was found is the first `size` of `members`, in `slots`."""
+    """Searches for partial cliques. The one that was found is the first `size` of `members`, and takes `slots`."""
 
     def __init__(self, wanted: WordRows, held: WordRows, lengths: Ints, limits: Limits) -> None:
-        self._wanted, self._held, self._lengths, self.is_batch = wanted, held, lengths, limits.is_batch
-        self._max_cycle, self._arrival = min(limits.max_cycle, _CHAIN_MAX), max(1 - limits.loss, 0.01)
+        self._wanted, self._held, self._lengths = wanted, held, lengths
+        self.is_batch = limits.is_batch
+        self._max_cycle = min(limits.max_cycle, _CHAIN_MAX)
+        self._arrival_chance = max(1 - limits.loss, 0.01)
         self._max_mds = min(limits.max_clique, PACKETS_MAX) if limits.allows_mds else 0
         users = np.empty((4, wanted.shape[1]), np.uint64)
         users[_EVERYONE] = np.bitwise_or.reduce(np.asarray(wanted))
-        self._users, self._weights = users, np.zeros(0)
-        self._missing, self._wants = np.empty((2, 64 * wanted.shape[1]), np.int64)
+        self._users = users
+        self._weights = np.zeros(0)
+        # For each user, how many of the chosen packets it lacks, and how many it wants.
+        self._lacks, self._wants = np.empty((2, 64 * wanted.shape[1]), np.int64)
         self._is_chosen = np.zeros(len(lengths), np.bool_)
         self.members = np.empty(max(self._max_cycle, self._max_mds), np.int64)
-        self.size = self.slots = self._failures = self._rest = 0
+        self.size = self.slots = self._failures = self._skips_left = 0
 
     def weigh(self, weights: Floats) -> Void:
         """From now on, the flows weigh whatever is in this array."""
         self._weights = weights
 
     def worth(self, flows: Ints, size: Int, slots: Int, price: float) -> float:
-        """That of any action, if nothing is lost."""
+        """The worth of an action that sends these flows' packets in `slots`, if nothing is lost."""
         return _worth(_weight(self, flows, size, price), slots, price)
 
     def gather(self, seed: Int, start: Int, price: float, to_beat: float) -> Flag:
         """Look for an action of `seed` and flows from `start` on. Return whether one is worth more than `to_beat`."""
-        if self._rest:
-            self._rest -= 1
+        if self._skips_left:
+            self._skips_left -= 1
             return False
-        self._start, self._count, self._level, self._heaviest, self.size = start, 0, 1, 0.0, 0
+        self._start = start
+        self._count = self.size = 0
+        self._level = 1
+        self._heaviest = 0.0
         for word in range(self._users.shape[1]):
             self._users[_INVOLVED, word] = 0
-        for user in range(len(self._missing)):
-            self._missing[user], self._wants[user] = 0, 0
+        for user in range(len(self._lacks)):
+            self._lacks[user], self._wants[user] = 0, 0
         for flow in range(len(self._weights)):
             self._heaviest = max(self._heaviest, self._weights[flow])
         chosen: Int = seed
@@ -89,7 +98,8 @@ class Gatherer:
             while chosen >= 0:
                 _add(self, chosen)
                 chosen = _free_flow(self, start if len(self._weights) else chosen + 1)
-            weight, is_xor = _weight(self, self.members, self._count, price), self._level in (1, self._count - 1)
+            weight = _weight(self, self.members, self._count, price)
+            is_xor = self._level in (1, self._count - 1)  # A clique or a chain, which cannot have spare messages.
             most: Int = min(self._level + _SPARES_MAX, self._count - 2, self._max_cycle - 1, _ROWS_MAX)
             for slots in range(self._level, (self._level if is_xor else most) + 1):
                 worth = _worth(weight * (_xor_yield(self) if is_xor else _mds_yield(self, slots)), slots, price)
@@ -101,7 +111,7 @@ class Gatherer:
         for member in range(self._count):
             self._is_chosen[self.members[member]] = False
         self._failures = 0 if self.size else self._failures + 1
-        self._rest = min(self._failures // 2, _REST_MAX)
+        self._skips_left = min(self._failures // 2, _SKIPS_MAX)
         return self.size > 0
 
 
@@ -127,24 +137,29 @@ def _weight(gatherer: Gatherer, flows: Ints, size: Int, price: float) -> float:
 @cython.cfunc
 @cython.nogil
 def _xor_yield(gatherer: Gatherer) -> float:
-    """The share of packets that survive loss, against sending each alone.
+    """The share of a clique's or a chain's packets that survive loss, against sending each alone.
 
     In a chain, a packet lies on average a third of the way from a held one.
     """
-    share: float = gatherer._arrival ** ((gatherer._level - 1) / 3.0)
+    share: float = gatherer._arrival_chance ** ((gatherer._level - 1) / 3.0)
     return share
 
 
 @cython.cfunc
 @cython.nogil
 def _mds_yield(gatherer: Gatherer, slots: Int) -> float:
-    """The same for an MDS frame, of which each user needs as many messages as it lacks packets."""
-    arrival, wants, gains = gatherer._arrival, 0.0, 0.0
+    """The share of an MDS frame's packets that survive loss, against sending each alone, less a fee for multiplying.
+
+    A user needs as many of the messages as it lacks packets. The inner loop sums the binomial chances of that.
+    """
+    arrival = gatherer._arrival_chance
+    wants: float = 0.0
+    gains: float = 0.0
     for user in range(len(gatherer._wants)):
         if gatherer._wants[user]:
             chance: float = arrival ** (slots - 1.0)
             wants += gatherer._wants[user]
-            for lost in range(slots - gatherer._missing[user] + 1):
+            for lost in range(slots - gatherer._lacks[user] + 1):
                 gains += gatherer._wants[user] * chance
                 chance *= (1 - arrival) / arrival * (slots - lost) / (lost + 1)
     return gains / wants / (_MDS_GAIN_MIN + 1 - arrival)
@@ -153,14 +168,16 @@ def _mds_yield(gatherer: Gatherer, slots: Int) -> float:
 @cython.cfunc
 @cython.nogil
 def _has_room(gatherer: Gatherer, level: Int) -> Flag:
-    """Whether one more packet could be sent, at this level."""
+    """Whether the limits allow one more packet at this level, in a chain or in an MDS code."""
     return gatherer._count <= level or (gatherer._count < gatherer._max_mds and level <= _ROWS_MAX)
 
 
 @cython.cfunc
 @cython.nogil
 def _add(gatherer: Gatherer, flow: Int) -> Void:
-    gatherer.members[gatherer._count], gatherer._is_chosen[flow] = flow, True
+    """Choose a flow, and work out again which users are tight and which are beyond the level."""
+    gatherer.members[gatherer._count] = flow
+    gatherer._is_chosen[flow] = True
     gatherer._count += 1
     for word in range(gatherer._users.shape[1]):
         gatherer._users[_INVOLVED, word] |= gatherer._wanted[flow, word]
@@ -169,16 +186,16 @@ def _add(gatherer: Gatherer, flow: Int) -> Void:
         while rest:
             user = 64 * word + lowest_bit(rest)
             rest ^= bit(user)
-            gatherer._missing[user] += not gatherer._held[flow, word] & bit(user)
+            gatherer._lacks[user] += not gatherer._held[flow, word] & bit(user)
             gatherer._wants[user] += gatherer._wanted[flow, word] & bit(user) != 0
-            if gatherer._missing[user] >= gatherer._level:
-                gatherer._users[_TIGHT if gatherer._missing[user] == gatherer._level else _BEYOND, word] |= bit(user)
+            if gatherer._lacks[user] >= gatherer._level:
+                gatherer._users[_TIGHT if gatherer._lacks[user] == gatherer._level else _BEYOND, word] |= bit(user)
 
 
 @cython.cfunc
 @cython.nogil
 def _free_flow(gatherer: Gatherer, start: Int) -> Int:
-    """The heaviest, or without weights the first; or -1."""
+    """Return a flow that can join without raising the level, or -1: the heaviest, or without weights the first."""
     best: Int = -1
     if not _has_room(gatherer, gatherer._level):
         return best
@@ -209,16 +226,16 @@ def _best_rise(gatherer: Gatherer) -> Int:
     for flow in range(gatherer._start, len(gatherer._lengths)):
         if not gatherer._lengths[flow] or gatherer._is_chosen[flow]:
             continue
-        eased: Int = 0
-        spared: Int = 0
+        tight_holders: Int = 0
+        other_holders: Int = 0
         is_beyond: Flag = False
         for word in range(gatherer._users.shape[1]):
             holders: Word = gatherer._held[flow, word] & gatherer._users[_INVOLVED, word]
-            eased += popcount(holders & gatherer._users[_TIGHT, word])
-            spared += popcount(holders & ~gatherer._users[_TIGHT, word])
+            tight_holders += popcount(holders & gatherer._users[_TIGHT, word])
+            other_holders += popcount(holders & ~gatherer._users[_TIGHT, word])
             is_beyond |= gatherer._wanted[flow, word] & gatherer._users[_BEYOND, word] != 0
-        if eased and not is_beyond:
-            score: float = eased * eased / (eased + 2.0 * spared)
+        if tight_holders and not is_beyond:
+            score: float = tight_holders * tight_holders / (tight_holders + 2.0 * other_holders)
             if len(gatherer._weights):
                 score /= 2 * gatherer._heaviest - gatherer._weights[flow]
             if score > best_score:

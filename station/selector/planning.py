@@ -14,6 +14,8 @@ from .queues import Queues, Taken
 
 
 class KnownFlow(Protocol):
+    """An `xorcast.analysis.Flow`, which the station may not import."""
+
     @property
     def wanted_by(self) -> Sequence[str]: ...
     @property
@@ -31,7 +33,10 @@ class KnownTraffic(Protocol):
 
 
 class TrafficPolicy:
-    """Queues that the traffic does not name, such as repairs, are served by Algorithm 2."""
+    """Algorithm 1 or the randomized policy, for the flows of some traffic.
+
+    Queues that the traffic does not name, such as repairs, are served by Algorithm 2.
+    """
 
     def __init__(
         self, policy: Policy, traffic: KnownTraffic, max_cycle: int, max_clique: int, scale: float = 1, seed: int = 0
@@ -45,19 +50,20 @@ class TrafficPolicy:
 
     def adopt(self, queues: Queues, names: Sequence[str]) -> None:
         """Match the traffic's flows with those of new queues, whose users have these names."""
+        flows = queues.flows()
         places = {
             tuple(frozenset(name for user, name in enumerate(names) if users >> user & 1) for users in flow): place
-            for place, flow in enumerate(queues.flows())
+            for place, flow in enumerate(flows)
         }
         self._places = {number: places[key] for number, key in enumerate(self._keys) if key in places}
-        self._others = sorted(set(range(len(queues.flows()))).difference(self._places.values()))
+        self._others = sorted(set(range(len(flows))).difference(self._places.values()))
         if not self._odds:
-            queues.rates = np.zeros(len(queues.flows()))
+            queues.rates = np.zeros(len(flows))
             for number, place in self._places.items():
                 queues.rates[place] += self._rates[number]
 
     def take(self, queues: Queues, slots: int, held_from: int) -> Taken:
-        """A frame of null packets alone is not sent, so the draw is among those with a real one."""
+        """Take frames from the queues. The randomized policy draws one, among the actions that have a real packet."""
 
         def pop(number: int) -> int | None:
             return queues.pop(self._places[number]) if is_waiting(number) else None

@@ -14,6 +14,8 @@ ACTION_SIZE_MAX = 10_000
 
 
 class Policy(StrEnum):
+    """The built-in rules that pick each frame's action."""
+
     RATIO = "ratio"
     """Algorithm 2: the most backlog cleared for each slot."""
     KNOWN_RATES = "known-rates"
@@ -97,7 +99,7 @@ class PolicyCaller:
 
 
 def _extras_of(policy: OwnPolicy) -> list[str]:
-    """What it requires beside the backlogs. An argument that has a default is its own, and is left alone."""
+    """The arguments that a policy requires after the backlogs. Any that has a default is left alone."""
     try:
         parameters = list(inspect.signature(policy).parameters.values())
     except ValueError:  # A compiled function may not say.

@@ -18,30 +18,37 @@ from ...base.arrays import Bools, Ints, Words
 from ...base.ranges import Ranges
 from ...codec.batch import Messages
 from .best_fit import Fitter
-from .groups import Groups, Limits, masks, word_count
+from .groups import Groups, Limits, ints_of, masks, word_count
 from .loops import FRAME_KINDS, Framer, enqueue, number_flows, toggle
 from .max_weight import Search
 from .partial import Gatherer
 
 EXACT_FLOWS_MAX = 128
 """The exact search weighs every flow for each frame, so with more than this it cannot keep up with the wire."""
-_FEW_GROUPS, _FEW_GROUPS_FLOWS_MAX = 8, 1024
-"""With so few groups it is quick enough for more flows: for all that eight users with packets of their own can have."""
+_FEW_GROUPS = 8
+"""With so few groups, the exact search is quick enough for more flows."""
+_FEW_GROUPS_FLOWS_MAX = 1024
+"""All the flows that eight users with packets of their own can have."""
 _PAPERS_CLIQUE = 3
+"""The paper's largest clique. A limit that is no higher asks for the paper's actions alone."""
 SMALL_SIZE = 1024
 """Queues with fewer packets are cheap enough to build again for each piece of news."""
 
 
 class Demand(msgspec.Struct, frozen=True):
+    """The packets that one user wants and holds. The flows of a `starved` user go first."""
+
     wants: Ranges
     holds: Ranges
     starved: bool = False
 
 
 class Taken(NamedTuple):
+    """The frames that were taken from the queues."""
+
     messages: Messages
     frames: Ints
-    """Their count for each of `FRAME_KINDS`."""
+    """The number of frames for each of `FRAME_KINDS`."""
     cut_count: int = 0
     """How many searches ran out of steps, and so may have missed the best action."""
 
@@ -59,7 +66,7 @@ class Flows(NamedTuple):
     @staticmethod
     def of(window: Ranges, demands: Sequence[Demand], pressing: Ranges | None) -> "Flows":
         packets = window.numbers()
-        words = word_count(len(demands) + bool(pressing))
+        words = word_count(len(demands) + 1 if pressing else len(demands))
         sets = np.zeros((len(packets) + 1, 2 * words), np.uint64)  # At first, only where each user's bit changes.
         for user, demand in enumerate(demands):
             toggle(sets, packets.searchsorted(demand.wants.edges), user)
@@ -75,14 +82,13 @@ class Flows(NamedTuple):
         urgent = np.bitwise_or.reduce(wanted & starved, axis=1) != 0
         if pressing:
             urgent |= pressing.contains(packets[firsts])
-        ranks = np.bitwise_count(held).sum(axis=1) + ~urgent * (len(demands) + 2)
+        ranks = np.bitwise_count(held).sum(axis=1) + np.where(urgent, 0, len(demands) + 2)
         order = ranks.astype(np.uint16).argsort(kind="stable")
         return Flows(wanted[order], held[order], urgent[order], heads[order], lengths[order], queued)
 
     def users(self) -> list[tuple[int, int]]:
         """Who wants and who holds each flow, as the bits of integers."""
-        sides = self.wanted, self.held
-        return list(zip(*([int.from_bytes(row.tobytes(), "little") for row in side] for side in sides), strict=True))
+        return list(zip(ints_of(self.wanted), ints_of(self.held), strict=True))
 
     @property
     def suit_exact_search(self) -> bool:
@@ -99,6 +105,8 @@ class Flows(NamedTuple):
 
 
 class Queues:
+    """The queues of one window of packets, with the search that suits their number."""
+
     def __init__(
         self, window: Ranges, demands: Sequence[Demand], limits: Limits, pressing: Ranges | None = None
     ) -> None:
@@ -119,8 +127,12 @@ class Queues:
 
     @property
     def is_due_for_rebuild(self) -> bool:
-        """Building costs time in proportion to the size, so a part is sent first: more if there is little to choose."""
-        return self.size < SMALL_SIZE or 8 * self.remaining <= (7 if len(self._flows.lengths) > 1 else 4) * self.size
+        """Whether enough has been sent that the queues are worth building again from newer reports.
+
+        Building takes time in proportion to the size. So an eighth is sent first, or half if there is only one flow.
+        """
+        share_left = 7 / 8 if len(self._flows.lengths) > 1 else 1 / 2
+        return self.size < SMALL_SIZE or self.remaining <= share_left * self.size
 
     def flows(self) -> list[tuple[int, int]]:
         return self._flows.users()
@@ -139,7 +151,8 @@ class Queues:
 
         Packets numbered from `held_from` wait for a partner rather than go direct, if anyone holds them.
         """
-        most, width = slots + self._limits.max_cycle, max(self._limits.max_clique, 2)  # The last frame may overrun.
+        most = slots + self._limits.max_cycle  # The last frame may overrun.
+        width = max(self._limits.max_clique, 2)
         room = Messages(np.empty(most, np.uint8), np.zeros(most + 1, np.int64), np.empty(most * width, np.int64))
         frames = np.zeros(len(FRAME_KINDS), np.int64)
         count, taken, cut_count = self._framer.take(slots, self.rates, held_from, room, frames)

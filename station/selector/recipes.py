@@ -4,9 +4,11 @@ A recipe splits the action's packets into parts that are sent side by side. Each
 which nobody who wants one lacks more than M, in M messages. They are one XOR if M is 1, a chain of XORs if M is K - 1,
 and otherwise an MDS code. Packets go direct as soon as the slots that are left allow that.
 
-Finding the best split is NP-hard. The search is depth first and has a limit on its steps. It tries cliques and cycles
-before an MDS code, which costs more to compute. Null packets only make a part smaller, so one recipe serves an action
-whatever the backlogs are.
+Finding the best split is NP-hard, so the search has a limit on its steps. It is depth first: it takes the first flow
+that has packets left, tries each part that could carry one, and goes on with the rest. A branch ends when some user
+wants more packets than there are slots left. A first pass tries only XORs, since an MDS code costs more to compute.
+
+Null packets only make a part smaller, so one recipe serves an action whatever the backlogs are.
 """
 
 import functools
@@ -18,23 +20,25 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from ...base.errors import InputError
-from ...base.text import printable
+from ...base.text import counted, printable
 from ...codec import mds
 from ...codec.actions import Action, Kind
 from .planning import KnownFlow
 from .policies import FrameAction
 
-_XOR_STEPS = 2_000
-_STEPS = 30_000
+_XOR_STEPS = 2_000  # For the pass that tries only XORs.
+_MDS_STEPS = 30_000  # For the pass that tries MDS codes too.
 _RECIPES_KEPT = 4096
 
 Counts = Counter[int]
 """Packets, as how many there are of each flow."""
 Message = tuple[int, Sequence[int]]
-"""Its kind on the wire, and its packets."""
+"""A message's kind on the wire, and its packets."""
 
 
 class Code(Enum):
+    """How a part's packets are sent."""
+
     DIRECT = auto()
     CLIQUE = auto()
     CHAIN = auto()
@@ -42,14 +46,14 @@ class Code(Enum):
 
 
 class Part(NamedTuple):
-    """`flows` has the flow of each packet."""
+    """Some of an action's packets, which are coded together in `slots` messages. `flows` has the flow of each."""
 
     code: Code
     flows: tuple[int, ...]
     slots: int
 
     def messages(self, packets: Sequence[int], *, allows_mds: bool) -> list[Message]:
-        """The messages for these of its packets. The others are null."""
+        """The messages that carry the part's real packets. There may be fewer than it has flows, if some are null."""
         if not packets:
             return []
         if self.code is Code.CLIQUE:
@@ -72,6 +76,8 @@ class _Attempt(NamedTuple):
 
 
 class Recipes:
+    """Finds and remembers how to send each action over the flows of some traffic."""
+
     def __init__(self, flows: Sequence[KnownFlow], max_cycle: int, max_clique: int) -> None:
         self._flows = flows
         self._wanters = [tuple(flow.wanted_by) for flow in flows]
@@ -82,9 +88,9 @@ class Recipes:
         self.parts_of = functools.lru_cache(_RECIPES_KEPT)(self._parts_of)
 
     def _parts_of(self, action: FrameAction) -> tuple[Part, ...]:
-        """Raises InputError, which says why, if no way to send the action is found."""
+        """Split an action into parts. If no way to send it is found, raise an InputError that says why."""
         start = _Attempt((), Counter(action.counts), action.slots)
-        for steps, uses_mds in ((_XOR_STEPS, False), (_STEPS, True)):
+        for steps, uses_mds in ((_XOR_STEPS, False), (_MDS_STEPS, True)):
             self._steps_left = steps + 4 * len(start.rest)
             if (parts := self._search(start, uses_mds)) is not None:
                 return parts
@@ -93,7 +99,7 @@ class Recipes:
     def _search(self, start: _Attempt, uses_mds: bool) -> tuple[Part, ...] | None:
         branches: list[Iterator[_Attempt]] = [iter([start])]
         seen: set[tuple[frozenset[tuple[int, int]], int]] = set()
-        while branches and self._takes_step():
+        while branches and self._spend_step():
             if (attempt := next(branches[-1], None)) is None:
                 branches.pop()
             elif attempt.rest.total() <= attempt.slots:
@@ -104,7 +110,8 @@ class Recipes:
                     branches.append(self._continuations(attempt, uses_mds))
         return None
 
-    def _takes_step(self) -> bool:
+    def _spend_step(self) -> bool:
+        """Count one step of the search, and return whether it was within the limit."""
         self._steps_left -= 1
         return self._steps_left >= 0
 
@@ -114,7 +121,7 @@ class Recipes:
         choices = [self._cliques(first, rest), self._cycles(first, rest), iter([(first,)])]
         if uses_mds:
             linked = self._linked(first, rest)
-            choices = [iter([_smallest_share(linked)]), *choices, self._subsets(linked)]
+            choices = [iter([_repeating_unit(linked)]), *choices, self._subsets(linked)]
         for flows in itertools.chain(*choices):
             if part := self._part_of(flows, uses_mds):
                 used = Counter(flows)
@@ -143,7 +150,7 @@ class Recipes:
             if len(chosen) < self._max_clique:
                 partners = [flow for flow in candidates if self._are_partners(flow, chosen[-1])]
                 for place, flow in enumerate(partners):
-                    if not self._takes_step():
+                    if not self._spend_step():
                         return
                     yield from grown((*chosen, flow), partners[place + 1 :])
             if len(chosen) > 1:
@@ -164,7 +171,7 @@ class Recipes:
                 yield chosen
             elif len(chosen) < self._max_cycle:
                 for flow in flows:
-                    if needy in self._holders[flow] and self._takes_step():
+                    if needy in self._holders[flow] and self._spend_step():
                         yield from grown((*chosen, flow), holders | self._holders[flow])
 
         return grown((first,), self._holders[first])
@@ -182,7 +189,7 @@ class Recipes:
     def _subsets(self, counts: Counts) -> Iterator[tuple[int, ...]]:
         """Every choice among these packets that has one of the first flow."""
         for numbers in itertools.product(*(range(min(count, self._max_clique), -1, -1) for count in counts.values())):
-            if not numbers[0] or not self._takes_step():
+            if not numbers[0] or not self._spend_step():
                 return
             if sum(numbers) <= self._max_clique:
                 yield tuple(Counter(dict(zip(counts, numbers, strict=True))).elements())
@@ -196,7 +203,7 @@ class Recipes:
         return lacks
 
     def _most_wanted(self, counts: Counts) -> int:
-        """No code takes fewer slots than the packets that one user wants."""
+        """The most of these packets that one user wants. No code takes fewer slots."""
         wants = Counter[str]()
         for flow, count in counts.items():
             wants.update(dict.fromkeys(self._wanters[flow], count))
@@ -208,9 +215,7 @@ class Recipes:
         number = next(flow for flow in counts if user in self._wanters[flow])
         flow = self._flows[number]
         users = printable(f"{','.join(flow.cached_at)}>{','.join(flow.wanted_by)}")
-        fault = (
-            f"user '{printable(user)}' could not decode flow {number} ({users}) from {slots} slot{'s' * (slots > 1)}"
-        )
+        fault = f"user '{printable(user)}' could not decode flow {number} ({users}) from {counted(slots, 'slot')}"
         if lacks[user] <= slots:
             return (
                 f"{fault}: that takes a code over {size} packets, and the limits are --max-cycle {self._max_cycle}, "
@@ -223,7 +228,7 @@ class Recipes:
         )
 
 
-def _smallest_share(counts: Counts) -> tuple[int, ...]:
+def _repeating_unit(counts: Counts) -> tuple[int, ...]:
     """The fewest packets that, repeated, make up all of these."""
     repeats = math.gcd(*counts.values())
     return tuple(flow for flow, count in counts.items() for _ in range(count // repeats))

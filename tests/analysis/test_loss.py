@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from xorcast.analysis import Flow, FrameAction, Traffic, capacity, capacity_slice, simulate, sweep
 from xorcast.analysis.dynamic import frames
+from xorcast.analysis.dynamic.flows import System
 from xorcast.analysis.dynamic.lossy import LossyQueues
-from xorcast.analysis.dynamic.system import System
 from xorcast.analysis.static.batch import bits
 
 FOUR = Traffic.experiment(4, 0)

@@ -14,7 +14,7 @@ from xorcast.analysis import Problem, RelayProblem, family, read_problem, solve,
 from xorcast.analysis.program import NEVER, Deadline
 from xorcast.analysis.static import acyclic, minrank
 from xorcast.analysis.static.batch import Batch, saving_of
-from xorcast.analysis.static.solution import tried
+from xorcast.analysis.static.trial import checked_step
 from xorcast.codec import InputError, JobError
 from xorcast.testing import check_code, problems
 
@@ -125,7 +125,7 @@ def test_the_bound_for_many_users_agrees_with_that_for_few(monkeypatch, seed):
     problem = random_problem(11, 18, 0.25, seed, wanters=2)
     expected = solve(problem, code="cyclic", **AMPLE).lower_bound
     monkeypatch.setattr(acyclic, "_SUBSET_USERS_MAX", 0)
-    monkeypatch.setattr(acyclic, "_KICKS", seed % 2)
+    monkeypatch.setattr(acyclic, "_RESTARTS", seed % 2)
     solution = solve(problem, code="cyclic", **AMPLE)
     assert (solution.lower_bound, solution.bound_is_exact) == (expected, True)
 
@@ -166,11 +166,11 @@ def test_the_papers_seven_messages_decode():
     wanters, holders = (
         {p: [u for u in side if p in side[u]] for p in problem.packets} for side in (problem.wants, problem.has)
     )
-    decodings = {d.packet: d.messages for d in tried("linear", messages, wanters, holders).decodings}
+    decodings = {d.packet: d.messages for d in checked_step("linear", messages, wanters, holders).decodings}
     assert decodings["I"] == (0, 1, 2, 5, 6)
     assert len(decodings) == 9
     with pytest.raises(JobError, match="cannot decode"):
-        tried("linear", messages[:-1], wanters, holders)
+        checked_step("linear", messages[:-1], wanters, holders)
 
 
 @pytest.mark.parametrize(("weight", "cyclic"), [(1, 8), (10**6, 7_500_000)])

@@ -102,5 +102,5 @@ def test_wrong_weights_from_the_solver_never_give_a_false_bound(monkeypatch, wei
         patch.setattr(
             polymatroid, "_as_fractions", lambda x: rounded(x) | {coin.randrange(len(x)): Fraction(w) for w in weights}
         )
-        assert polymatroid.most_saving(cycle, NEVER) >= Fraction(5, 2)
-    assert polymatroid.most_saving(cycle, NEVER) == Fraction(5, 2)
+        assert polymatroid.saving_bound(cycle, NEVER) >= Fraction(5, 2)
+    assert polymatroid.saving_bound(cycle, NEVER) == Fraction(5, 2)

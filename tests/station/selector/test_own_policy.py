@@ -212,6 +212,24 @@ def test_wrong_arguments_are_refused_at_once(options, cause):
         Station(**options)
 
 
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("dynamic.traffic", "Flow"),
+        ("dynamic.traffic", "FrameAction"),
+        ("dynamic.flows", "Flow"),
+        ("dynamic.region", "Capacity"),
+        ("dynamic.runs", "FlowRun"),
+        ("dynamic.runs", "Run"),
+        ("dynamic.simulation", "Run"),
+        ("static.solution", "Solution"),
+        ("static.trial", "Verdict"),
+    ],
+)
+def test_a_class_is_still_where_the_pickles_of_earlier_releases_name_it(module, name):
+    assert pickle.loads(f"cxorcast.analysis.{module}\n{name}\n.".encode()).__name__ == name
+
+
 def test_an_action_that_an_earlier_release_pickled_still_loads():
     assert pickle.loads(b"cxorcast.analysis.dynamic.flows\nFrameAction\n.") is FrameAction
     assert pickle.loads(pickle.dumps(PAIR)) == PAIR

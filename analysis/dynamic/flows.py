@@ -1,4 +1,4 @@
-"""A dynamic problem as the searches and the simulator take it: its flows, its users' losses and its limits."""
+"""Flows of packets that arrive at random, and the system that they form with the users' losses and the limits."""
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
@@ -44,7 +44,7 @@ class Flow:
 
 
 def clique_of(flows: Sequence[int]) -> FrameAction:
-    """One message. Alone a packet is direct, and a pair counts as a cycle."""
+    """The action that XORs a packet of each flow in one message. One alone is direct, and a pair counts as a cycle."""
     return FrameAction(1, dict.fromkeys(flows, 1), Kind(min(len(flows), Kind.CLIQUE)).name.lower())
 
 
@@ -53,7 +53,10 @@ def users_of(flows: Iterable[Flow]) -> tuple[str, ...]:
 
 
 class Erasures:
-    """Sets of users are given as bits. Users with the same loss are alike, so only their number in a set matters."""
+    """The chances of who gets a slot, when each user misses each slot independently, with a loss of its own.
+
+    Sets of users are given as bits. Users with the same loss are alike, so only their number in a set matters.
+    """
 
     def __init__(self, losses: Sequence[float]) -> None:
         self.losses: Floats = np.array(losses, float)
@@ -146,7 +149,7 @@ class System:
         self.cycle_limit, self.clique_limit = (
             min(n or ACTION_SIZE_MAX, ACTION_SIZE_MAX) for n in (max_cycle, max_clique)
         )
-        """As they were given. A partial clique or a repair can have more packets than there are groups."""
+        """The limits as given. `max_cycle` and `max_clique` are cut to the number of groups, as a search needs."""
         groups = len(np.unique(self.wanted, axis=0))
         self.max_cycle, self.max_clique = min(self.cycle_limit, groups), min(self.clique_limit, groups)
 
