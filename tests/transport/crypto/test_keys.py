@@ -5,6 +5,7 @@ import ipaddress
 import os
 import shutil
 import subprocess
+from unittest import mock
 
 import psutil
 import pytest
@@ -93,13 +94,14 @@ def test_both_sides_learn_how_their_keys_differ(station, client, logged, told):
 def test_a_recorded_session_played_back_changes_nothing(restarts):
     world, ann = gathered(["ann"], key=KEY)
     controls, bursts = [], []
-    world.recorder.control = lambda data, to_client=None: controls.append((data, to_client))
-    world.recorder.datagrams = bursts.append
+    world.recorder = mock.Mock(
+        control=lambda data, to_client=None: controls.append((data, to_client)), datagrams=bursts.append
+    )
     bob = join(world, "bob")
     world.upload(bob, ["ann"], b"pay 10")
     world.send(["bob"], b"paid")
     world.run_until_ended()
-    del world.recorder.control, world.recorder.datagrams
+    world.recorder = None
     if restarts:
         world.start_station(world.source)
     world.run_for(5 * 10**9)
