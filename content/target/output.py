@@ -3,11 +3,9 @@
 Only verified bytes are written.
 """
 
-import contextlib
 import functools
 import itertools
 import os
-import selectors
 from collections.abc import Sequence
 
 import msgspec
@@ -15,6 +13,7 @@ import numpy as np
 
 from ...base.errors import InputError, JobError, MalformedError
 from ...base.platform.files import enlarge_pipe, memory_file
+from ...base.platform.pipes import PipeWriter
 from ..disk.holes import read_runs
 from ..disk.index import Index
 from ..disk.meter import Meter
@@ -43,14 +42,11 @@ class Output:
         if os.isatty(descriptor):
             raise InputError("standard output is a terminal; pipe it into a program, or give a folder as --into")
         try:
-            self._was_blocking = os.get_blocking(descriptor)
+            self._writer = PipeWriter(descriptor)
         except OSError:
             raise InputError("standard output is closed") from None
-        self._descriptor = descriptor
         self.size = 0
         self.is_finished = False
-        self._selector = selectors.DefaultSelector()
-        os.set_blocking(descriptor, False)  # So that a reader which has stopped cannot keep the client from ending.
         enlarge_pipe(descriptor, RUN_SIZE)
 
     def check_unused(self) -> None:
@@ -67,28 +63,18 @@ class Output:
         while data:
             meter.advance()
             try:
-                written = os.write(self._descriptor, data)
-            except BlockingIOError:
-                self._wait_for_reader()
+                written = self._writer.write(data, _STOP_CHECK_S)
             except OSError as error:
                 cause = "its reader has ended" if isinstance(error, BrokenPipeError) else error.strerror
                 raise JobError(f"standard output took only {self.size:,} bytes: {cause}") from None
-            else:
-                data = data[written:]
-                self.size += written
-
-    def _wait_for_reader(self) -> None:
-        if not self._selector.get_map():  # A plain file never blocks, and cannot be registered.
-            self._selector.register(self._descriptor, selectors.EVENT_WRITE)
-        self._selector.select(_STOP_CHECK_S)
+            data = data[written:]
+            self.size += written
 
     def finish(self) -> None:
         self.is_finished = True
 
     def close(self) -> None:
-        self._selector.close()
-        with contextlib.suppress(OSError):
-            os.set_blocking(self._descriptor, self._was_blocking)
+        self._writer.restore()
 
 
 class OutputTarget(Target):

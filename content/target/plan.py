@@ -65,7 +65,9 @@ class FolderPlan:
         self._is_exact = options.archive
         manifest = choice.manifest
         served = [entry.path for entry in manifest.entries] + [path.rstrip(b"/") for path in manifest.unserved]
-        self.spellings = Spellings(destination, filter(None, served) if choice.wants is not None else ())
+        if choice.wants is None:  # A prefetch, or a client that wants nothing, touches no served path.
+            served = []
+        self.spellings = Spellings(destination, filter(None, served))
         self.index = self.spellings.respelt(index)
         self.disks = Disks(destination, staging, history)
         self.new_folders: set[bytes] = set()
@@ -106,7 +108,8 @@ class FolderPlan:
     @property
     def removals(self) -> list[bytes]:
         """All that `--delete` removes, to make way or in the end. Each folder comes after what is in it."""
-        return sorted({*self._obstacles, *(self.extras if self.may_prune else ())}, reverse=True)
+        extras = self.extras if self.may_prune else []
+        return sorted({*self._obstacles, *extras}, reverse=True)
 
     @property
     def renames(self) -> list[bytes]:
