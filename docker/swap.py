@@ -5,7 +5,8 @@ import os
 import sys
 from pathlib import Path
 
-ROOT, CLIENTS = Path("/srv"), ("alice", "bob", "carol")
+ROOT = Path("/srv")
+CLIENTS = ("alice", "bob", "carol")
 
 
 def prepare() -> None:
