@@ -69,6 +69,11 @@ class Slices(msgspec.Struct, frozen=True):
         offset = self.offsets[index]
         return self.buffer[offset : offset + self.sizes[index]].tobytes()
 
+    def to_list(self) -> list[bytes]:
+        view = self.buffer.data
+        places = zip(self.offsets.tolist(), self.sizes.tolist(), strict=True)
+        return [bytes(view[offset : offset + size]) for offset, size in places]
+
     def take(self, chosen: Ints | slice) -> "Slices":
         return Slices(self.buffer, self.offsets[chosen], self.sizes[chosen])
 

@@ -11,7 +11,10 @@ import numpy as np
 
 from ..base.arrays import Bytes, Ints, Slices, ceil_div, spans, starts_of
 from . import loops
-from .actions import Action
+from .actions import Action, Kind
+
+MDS = 0x40
+"""The kind of an MDS frame's first message. The kinds of its others count up from here."""
 
 
 class Messages(msgspec.Struct, frozen=True):
@@ -34,6 +37,10 @@ class Messages(msgspec.Struct, frozen=True):
             np.array([packet for _, message in planned for packet in message], np.int64),
         )
 
+    @staticmethod
+    def direct(packets: Ints) -> "Messages":
+        return Messages(np.full(len(packets), Kind.DIRECT, np.uint8), np.arange(len(packets) + 1), packets)
+
     def __len__(self) -> int:
         return len(self.kinds)
 
@@ -47,6 +54,22 @@ class Messages(msgspec.Struct, frozen=True):
     @property
     def term_counts(self) -> Ints:
         return self.starts[1:] - self.starts[:-1]
+
+    def frame_numbers(self) -> Ints:
+        """For each message, the number of its frame. Each message of a cycle begins with the packet before it."""
+        continues = self.kinds > MDS
+        firsts = self.starts[1:-1]
+        is_cycle = self.kinds == Kind.CYCLE
+        continues[1:] |= is_cycle[1:] & is_cycle[:-1] & (self.packets[firsts] == self.packets[firsts - 1])
+        return np.cumsum(~continues) - 1
+
+    def split_frames(self, slots: int) -> tuple["Messages", "Messages"]:
+        """The fewest whole frames that fill this many slots, and the rest."""
+        if len(self) <= slots:
+            return self, Messages.none()
+        frames = self.frame_numbers()
+        count = int(frames.searchsorted(frames[slots - 1], "right"))
+        return self.take(np.arange(count)), self.take(np.arange(count, len(self)))
 
     def take(self, chosen: Ints) -> "Messages":
         counts = self.term_counts[chosen]

@@ -14,10 +14,9 @@ import numpy as np
 from ..base.arrays import Bools, Bytes, Ints, Slices, distinct, spans, starts_of
 from ..base.ranges import Ranges
 from . import loops
+from .batch import MDS as MDS
 from .batch import Messages, PacketReader
 
-MDS = 0x40
-"""A message's kind is this plus its row."""
 ROWS_MAX = 32
 PACKETS_MAX = 256 - ROWS_MAX
 _POLYNOMIAL = 0x11D  # x^8 + x^4 + x^3 + x^2 + 1, which defines the field.

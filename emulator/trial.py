@@ -22,10 +22,7 @@ from ..base.arrays import Bytes, Ints
 from ..base.clock import MILLISECOND_NS, SECOND_NS
 from ..base.errors import JobError
 from ..base.text import printable
-from ..codec.actions import Kind
-from ..codec.batch import Messages
-from ..codec.mds import MDS
-from ..station.core.sending.transmitter import Source
+from ..station.core.sending.schedule import Source
 from ..station.core.settings import Settings
 from ..station.selector.policies import OwnPolicy
 from ..transport.defaults import DEFAULT_GROUP, DEFAULT_PORT
@@ -166,7 +163,7 @@ class Trial:
         if arrival is None or len(arrival.places) == 1:
             return times_ns
         plan = arrival.plan
-        frames = _frame_numbers(plan)
+        frames = plan.frame_numbers()
         frame_ends_s = np.full(len(plan), math.nan)
         frame_ends_s[frames[arrival.places]] = arrival.times_s  # The times rise, so the last one stays.
         order = plan.packets.argsort()
@@ -204,15 +201,6 @@ def user_figures(
         used_unicast=bool(host and host.used_unicast),
         error=host.core.error if host else None,
     )
-
-
-def _frame_numbers(plan: Messages) -> Ints:
-    """The number of each message's frame. A cycle's messages are a chain, and an MDS frame's kinds count up."""
-    continues_frame = plan.kinds > MDS
-    firsts = plan.starts[1:-1]
-    is_cycle = plan.kinds == Kind.CYCLE
-    continues_frame[1:] |= is_cycle[1:] & is_cycle[:-1] & (plan.packets[firsts] == plan.packets[firsts - 1])
-    return np.cumsum(~continues_frame) - 1
 
 
 def deliver_batch(

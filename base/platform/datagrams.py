@@ -12,7 +12,7 @@ import sys
 import time
 from collections.abc import Callable
 
-from ..arrays import Slices
+from ..arrays import Ints, Slices
 from ..build import IS_COMPILED
 from .sockets import UDP_GRO, UDP_SEGMENT, try_option
 
@@ -68,6 +68,10 @@ class BatchReader:
             while len(datagrams) < _PLAIN_BATCH_MAX:
                 datagrams.append(self._socket.recv(_DATAGRAM_SIZE_MAX))
         return Slices.of(datagrams), time.monotonic_ns(), len(datagrams) == _PLAIN_BATCH_MAX
+
+    def arrivals_ns(self, datagrams: Slices) -> Ints | None:
+        """When each datagram of the last `receive` arrived, or None if the system does not say."""
+        return self._arrival_ns - self._reader.leads_ns(datagrams) if self._reader else None
 
     def _monotonic_ns(self, wall_ns: int) -> int:
         """The kernel stamps datagrams by the wall clock, which can step. An impossible age shows that it has."""

@@ -113,6 +113,7 @@ class Reader:
     _buffer: np.ndarray
     _messages: _Messages
     _segment_sizes: Ints
+    _arrivals_ns: Ints
     _slots: Int
     _arrival_ns: Int
 
@@ -122,6 +123,7 @@ class Reader:
         # Mapped, because numpy would ask for huge pages, and most of each slot is never touched.
         self._buffer = np.frombuffer(mmap.mmap(-1, _SLOTS * _SLOT_SIZE, mmap.MAP_PRIVATE), np.uint8)
         self._messages, self._segment_sizes = _Messages(_SLOTS), np.empty(_SLOTS, np.int64)
+        self._arrivals_ns = np.zeros(_SLOTS, np.int64)
         self._slots = _BATCH_SIZE // _SLOT_SIZE
         buffer: Bytes = self._buffer
         for slot in range(_SLOTS):
@@ -146,6 +148,11 @@ class Reader:
         self._slots = min(_SLOTS, _BATCH_SIZE * filled // (total_size + 1))
         return datagrams, self._arrival_ns, filled == slots
 
+    def leads_ns(self, datagrams: Slices) -> np.ndarray:
+        """For each datagram of the last call, how long before the last one it arrived."""
+        leads_ns: np.ndarray = self._arrival_ns - np.asarray(self._arrivals_ns)[datagrams.offsets // _SLOT_SIZE]
+        return leads_ns
+
     @cython.cfunc
     @cython.nogil
     def _read_control(self, slot: Int) -> Int:
@@ -161,6 +168,7 @@ class Reader:
                 time = cython.cast(Timestamp, CMSG_DATA(control))
                 self._arrival_ns = cython.cast(Int, time.tv_sec) * 1_000_000_000 + time.tv_nsec
             control = CMSG_NXTHDR(header, control)
+        self._arrivals_ns[slot] = self._arrival_ns
         segment_size: Int = self._segment_sizes[slot]
         return (size + segment_size - 1) // segment_size
 

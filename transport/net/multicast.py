@@ -5,7 +5,7 @@ import errno
 import socket
 import time
 
-from ...base.arrays import Slices
+from ...base.arrays import Ints, Slices
 from ...base.errors import InputError, JobError
 from ...base.platform import sockets
 from ...base.platform.datagrams import BatchReader, BatchWriter
@@ -136,6 +136,10 @@ class Receiver:
     def receive(self) -> tuple[Slices, int, bool]:
         """Return waiting datagrams, valid until the next call; when the last one arrived; and whether more wait."""
         return self._reader.receive()
+
+    def arrivals_ns(self, datagrams: Slices) -> Ints | None:
+        """When each datagram of the last `receive` arrived, or None if the system does not say."""
+        return self._reader.arrivals_ns(datagrams)
 
     def close(self) -> None:
         self.socket.close()

@@ -59,6 +59,13 @@ def count_probes(datagrams: Slices) -> int:
     return int((heads == np.frombuffer(PROBE, np.uint8)).all(axis=1).sum())
 
 
+def sequences_of(datagrams: Slices) -> Ints:
+    """The sequence numbers of datagrams that are known to be valid."""
+    digits = datagrams.buffer[datagrams.offsets[:, None] + np.arange(8, 14)]
+    sequences: Ints = digits @ 256 ** np.arange(5, -1, -1)
+    return sequences
+
+
 def encode(messages: Messages, reader: PacketReader, packet_size: int, stamp: Stamp) -> tuple[Slices, Ints, Ints]:
     """Return a datagram for each message; the distinct packets in them, in order; and their sizes."""
     packets, terms = distinct(messages.packets)
