@@ -5,6 +5,7 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from ..base.text import awaited_text, counted, printable, rate_text, size_text
+from ..transport.defaults import ACCESS_POINT_ADVICE
 from .display import Row
 from .text import skipped_lines
 
@@ -74,6 +75,28 @@ def savings_of(summary: "StationSummary") -> list[tuple[str, int, str]]:
     ]
 
 
+def ways_of(summary: "StationSummary") -> list[str]:
+    """Whether multicast or unicast was used, and why; and what to change if the access point was the limit."""
+    if not summary.slots:
+        return []
+    share = summary.bytes_by_unicast / summary.bytes_sent
+    way = "It went by multicast"
+    if share >= 0.005:
+        way = "It went by unicast" if share >= 0.995 else f"{share:.0%} of it went by unicast"
+    if summary.send_by != "auto":
+        lines = [f"{way}, with --send-by {printable(summary.send_by)}."]
+    elif summary.air_multicast_rate:
+        lines = [f"{way}, which took the least airtime."]
+    else:
+        lines = [f"{way}, as no quicker way was seen."]
+    if summary.air_multicast_rate:
+        unicast = f", and unicast at {rate_text(summary.air_unicast_rate)}" if summary.air_unicast_rate else ""
+        lines.append(f"Wi-Fi carried multicast at {rate_text(summary.air_multicast_rate)}{unicast}.")
+        if len(summary.clients) > 1 or share < 0.5:
+            lines.append(f"The access point's multicast is the limit. {ACCESS_POINT_ADVICE}")
+    return lines
+
+
 def describe(summary: "StationSummary", *, is_verbose: bool = False) -> str:
     done = sum(client.outcome == "done" for client in summary.clients)
     unfinished = [client for client in in_order(summary.clients) if client.outcome != "done"]
@@ -87,6 +110,7 @@ def describe(summary: "StationSummary", *, is_verbose: bool = False) -> str:
         *skipped_lines(summary.skipped),
         *(f"  {label:20} {size_text(size):>9}  {remark}".rstrip() for label, size, remark in figures),
     ]
+    lines += ways_of(summary)
     if is_verbose:
         uncoded = f"{size_text(summary.uncoded_bytes)} in {counted(summary.uncoded_slots, 'slot')}"
         lines.append(f"  It took {counted(summary.slots, 'slot')}. Uncoded multicast would take {uncoded}.")

@@ -62,6 +62,9 @@ def station(
     rate: Annotated[
         str | None, Option("--rate", metavar="RATE", help="Bits a second, such as 200M. By default it is found.")
     ] = None,
+    send_by: Annotated[
+        str, Option(metavar="auto|multicast|unicast", help="auto takes what needs less airtime on Wi-Fi.")
+    ] = "auto",
     policy: options.Policy = "ratio",
     traffic: Annotated[
         str | None, Option(metavar="FILE", help="The flows' rates, for known-rates and randomized.")
@@ -121,6 +124,7 @@ def station(
         group=group,
         ttl=ttl,
         rate=None if rate is None else parse_rate(rate),
+        send_by=send_by,
         policy=policy,
         traffic=None if traffic is None else options.traffic_of(traffic, None, None, None),
         max_cycle=max_cycle,

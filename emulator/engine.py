@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from ..base.clock import SECOND_NS
 from ..base.errors import JobError, XorcastError
 from ..client.core.events import (
     ManifestReceived,
@@ -32,7 +33,7 @@ from ..codec.batch import Messages
 from ..content.formats.packs import Packed, Result
 from ..station.core.members.admission import Gate, Identity, Room
 from ..station.core.protocol import StationCore
-from ..station.core.sending.transmitter import Schedule, Source
+from ..station.core.sending.schedule import Schedule, Source
 from ..station.core.succession import Succession
 from ..transport.channel.words import Conditions
 from ..transport.crypto.sealing import Seal
@@ -163,11 +164,13 @@ class Engine:
         *,
         stays: bool = False,
         overhear_size: int = OVERHEAR_SIZE,
+        is_wired: bool = False,
+        has_lane: bool = True,
     ) -> Host:
-        core = ClientCore(Request(name, overhear_size=overhear_size), len(self.hosts), self._seal)
+        core = ClientCore(Request(name, overhear_size=overhear_size, has_lane=has_lane), len(self.hosts), self._seal)
         core.start(self.now_ns)
         host = Host(core, plan, stays)
-        host.port = self.network.attach(down, up, partial(self._receive, host))
+        host.port = self.network.attach(down, up, partial(self._receive, host), is_wired=is_wired)
         self.hosts.append(host)
         self.resume(host)
         return host
@@ -267,6 +270,9 @@ class Engine:
             if (host := self.hosts[client]).connected:
                 deliver = partial(self._feed, host, partial(host.core.handle_control, data))
                 self.network.to_client(host.port, len(data), deliver)
+        for plan in station.transmitter.last_unicast:
+            for watcher in self.watchers:
+                watcher(plan)
         self.receipts.update(station.outbox.poll_ended())
 
     def _end_job(self, station: StationCore, ticket: int, result: Result) -> None:
@@ -290,8 +296,14 @@ class Engine:
 
     def _receive(self, host: Host, arrival: Arrival) -> None:
         host.arrival = arrival
-        self._feed(host, partial(host.core.handle_datagrams, arrival.datagrams, self.now_ns))
+        self._feed(host, partial(self._hand_over, host.core, arrival))
         host.arrival = None
+
+    @staticmethod
+    def _hand_over(core: ClientCore, arrival: Arrival, now_ns: int) -> None:
+        core.handle_datagrams(arrival.datagrams, now_ns, now_ns)
+        if core.wants_arrival_times:
+            core.handle_arrival_times(arrival.datagrams, np.rint(arrival.times_s * SECOND_NS).astype(np.int64))
 
     def _set_timer(self, host: Host, deadline_ns: int) -> None:
         if host.timer_ns is None or deadline_ns < host.timer_ns:

@@ -92,6 +92,8 @@ class Port:
     up: Link
     receive: Callable[[Arrival], None]
     number: int
+    is_wired: bool
+    """Whether it is on the station's side of the access point, if there is one."""
     is_open: bool = True
 
 
@@ -111,9 +113,10 @@ class Network:
         self.control_messages = 0
         self.control_size = 0
 
-    def attach(self, down: Conditions, up: Conditions, receive: Callable[[Arrival], None]) -> Port:
+    def attach(self, down: Conditions, up: Conditions, receive: Callable[[Arrival], None], *, is_wired: bool) -> Port:
         number = len(self._ports)
-        port = Port(Link(down, [self._seed, 4, number]), Link(up, [self._seed, 5, number]), receive, number)
+        links = Link(down, [self._seed, 4, number]), Link(up, [self._seed, 5, number])
+        port = Port(*links, receive, number, is_wired or not self.cell)
         self._ports.append(port)
         if self.cell:
             self.cell.add_client(port.down)
@@ -124,8 +127,7 @@ class Network:
         if self.cell:
             self.cell.multicast((datagrams.sizes + LINK_OVERHEAD).tolist(), burst, self._agenda.now_ns)
             self._watch_cell(self.cell)
-        else:
-            self._spread(burst, 0, self._leave_station(burst) / SECOND_NS)
+        self._spread(burst, 0, self._leave_station(burst) / SECOND_NS, is_wired=True)
 
     def _leave_station(self, burst: _Burst) -> Ints:
         """When each datagram has wholly left. A beacon carries no packet, and so takes no slot."""
@@ -138,11 +140,11 @@ class Network:
         self._free_ns = int(left_ns[-1])
         return left_ns
 
-    def _spread(self, burst: _Burst, first: int, left_s: Floats) -> None:
+    def _spread(self, burst: _Burst, first: int, left_s: Floats, *, is_wired: bool) -> None:
         """Pass some of a burst's datagrams, from the place `first` on, through each client's link."""
         datagrams = burst.datagrams.take(slice(first, first + len(left_s)))
         for port in self._ports:
-            if not port.is_open:
+            if not port.is_open or port.is_wired != is_wired:
                 continue
             arrived, places, times_s = port.down.carry_datagrams(datagrams, left_s, LINK_OVERHEAD)
             for part in _close_together(times_s):
@@ -159,7 +161,7 @@ class Network:
     def _carry(self, port: Port, size: int, go_on: Event, *, is_up: bool) -> None:
         self.control_messages += 1
         self.control_size += size
-        if self.cell:
+        if self.cell and not port.is_wired:
             self.cell.unicast(port.number, size + _MQTT_OVERHEAD, go_on, self._agenda.now_ns, is_up=is_up)
             self._watch_cell(self.cell)
         else:
@@ -185,7 +187,7 @@ class Network:
 
     def _land(self, landing: Landing[_Burst | Event]) -> None:
         if isinstance(landing.token, _Burst):
-            self._spread(landing.token, landing.first, np.array(landing.ends_ns) / SECOND_NS)
+            self._spread(landing.token, landing.first, np.array(landing.ends_ns) / SECOND_NS, is_wired=False)
         else:
             landing.token()
 

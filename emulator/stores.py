@@ -17,7 +17,7 @@ from ..codec.batch import MemoryPackets
 from ..content.formats.chunks import matches
 from ..content.formats.compression import inflate
 from ..content.formats.packs import News, Packed, Packing, PackResult, Recipe
-from ..station.core.sending.transmitter import Source
+from ..station.core.sending.schedule import Source
 
 if TYPE_CHECKING:
     from ..content.source.library import Library

@@ -18,7 +18,7 @@ from ..client.core.lifecycle import Phase
 from ..client.core.protocol import ClientCore
 from ..station.core.members.roster import CLIENTS_MAX
 from ..station.core.payloads.relay import GRACE_NS
-from ..station.core.sending.transmitter import Source
+from ..station.core.sending.schedule import Source
 from ..station.core.settings import Settings
 from ..station.core.summary import StationSummary
 from ..station.selector.policies import OwnPolicy

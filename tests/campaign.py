@@ -4,11 +4,11 @@ import logging
 import sys
 
 from tests.storms.exchanges import ExchangeStorm
-from tests.storms.packets import PacketStorm
+from tests.storms.packets import CellStorm, PacketStorm
 from tests.storms.pipes import PipeStorm
 from tests.storms.trees import TreeStorm
 
-KINDS = [PacketStorm, TreeStorm, PipeStorm, ExchangeStorm, PacketStorm, TreeStorm, PipeStorm, TreeStorm]
+KINDS = [PacketStorm, TreeStorm, PipeStorm, ExchangeStorm, PacketStorm, TreeStorm, PipeStorm, TreeStorm, CellStorm]
 
 
 def weather(seed):

@@ -7,3 +7,5 @@ DEFAULT_CHANNEL = "default"
 """The part of the MQTT topics that tells apart the stations on one broker."""
 RECEIVE_BUFFER_SIZE = 32 << 20
 """The socket buffer that a client asks for."""
+
+ACCESS_POINT_ADVICE = "Raise its 'multicast rate' or its lowest 'basic rate', and set 'DTIM' to 1."

@@ -12,6 +12,8 @@ _BURST_NS_MIN = 2 * MILLISECOND_NS
 _BURST_NS_MAX = 20 * MILLISECOND_NS
 # Timers fire late on a busy machine. This much lost time is made up for.
 _CATCH_UP_NS = 10 * MILLISECOND_NS
+# An access point has a long queue for multicast, so more can be made up for.
+_CATCH_UP_NS_RADIO = 40 * MILLISECOND_NS
 
 
 class Pacer:
@@ -37,8 +39,9 @@ class Pacer:
         late_ns = min(now_ns - self.due_ns, _CATCH_UP_NS, max(length_ns, _BURST_NS_MIN * 2))
         return max(1, min(int(rate * (length_ns + late_ns) / (8 * SECOND_NS)), _BURST_SIZE_MAX))
 
-    def spend(self, size: int, rate: float, now_ns: int) -> None:
-        self.due_ns = max(self.due_ns, now_ns - _CATCH_UP_NS) + round(size * 8 * SECOND_NS / rate)
+    def spend(self, size: int, rate: float, now_ns: int, *, is_radio: bool = False) -> None:
+        catch_up_ns = _CATCH_UP_NS_RADIO if is_radio else _CATCH_UP_NS
+        self.due_ns = max(self.due_ns, now_ns - catch_up_ns) + round(size * 8 * SECOND_NS / rate)
 
     def rest(self, now_ns: int) -> None:
         """Note that there is nothing to send: idle time earns no burst."""

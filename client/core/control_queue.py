@@ -97,6 +97,7 @@ class ControlQueue:
                 bases=download.packs.store.bases if download.packs else Ranges(),
                 address=self._place.address,
                 machine=self._place.machine,
+                has_lane=request.has_lane,
             )
         )
         download.payloads.notes.rewind()
@@ -128,6 +129,8 @@ class ControlQueue:
                 wanted=download.holdings.poll_wanted(),
                 refused=download.packs.poll_refused() if download.packs else [],
                 largest_size=download.reception.largest_size,
+                batch=download.batch_number,
+                timing=download.timer.timing,
             )
         )
 

@@ -17,7 +17,7 @@ from ...content.formats.packs import News
 from ...transport.crypto.sealing import DatagramCipher
 from ...transport.wire import datagram
 from ...transport.wire.capabilities import Capabilities
-from ...transport.wire.control import Offer, Packs
+from ...transport.wire.control import Batch, Offer, Packs
 from ...transport.wire.datagram import Parsed, Stamp
 from ...transport.wire.header import DROP_REASONS
 from .events import PayloadArrived
@@ -25,6 +25,7 @@ from .holdings import Holdings, Packets
 from .packs import PackEndpoint, PackStore
 from .payloads import PayloadEndpoint
 from .request import Request
+from .timing import Timer
 
 # Multicast counts as blocked once this many datagrams are missed with nothing but beacons between them.
 _MISSED_MIN = 16
@@ -145,7 +146,7 @@ class ManifestBuffer:
         return data if blake3(data).digest() == self._digest else None
 
 
-class Batch(NamedTuple):
+class Received(NamedTuple):
     """What a batch with some valid datagrams has shown."""
 
     is_new: bool
@@ -183,6 +184,11 @@ class Download:
         self.payloads = PayloadEndpoint(self.holdings, held, self.station)
         self.packs: PackEndpoint | None = None
         self.reception = Reception()
+        self.timer = Timer()
+        self.was_all_valid = False
+        """Whether the last multicast had only this session's own datagrams, so that it can be timed."""
+        self.batch_number = 0
+        """The number of the last `Batch` that came by this client's lane."""
         self.asked = Ranges()
         """The packets of all wanted files, held or not."""
         self.is_prefetching = False
@@ -220,32 +226,41 @@ class Download:
         self._has_news = False
         self.payloads.note_reported()
 
-    def receive(self, datagrams: Slices, arrival_ns: int, *, is_multicast: bool) -> Batch | None:
+    def receive(self, datagrams: Slices, arrival_ns: int, *, is_multicast: bool) -> Received | None:
         """Decrypt, check and decode a batch. Return None if no datagram is valid; otherwise call `end_batch` next."""
         if is_multicast:
             self.reception.note_size(int(datagrams.sizes.max(initial=0)))
-        parsed = self._parse(datagrams)
+        parsed = self._parse(datagrams, self._cipher)
+        self.was_all_valid = is_multicast and parsed.received == len(datagrams)
         if parsed.newest is None:
             return None
         is_new, is_polled = self.reception.count(parsed, parsed.newest, arrival_ns, is_multicast=is_multicast)
-        batch = Batch(is_new, len(parsed.messages) > 0, is_polled, bool(self.holdings.wants))
-        if batch.has_messages:
+        batch = Received(is_new, len(parsed.messages) > 0, is_polled, bool(self.holdings.wants))
+        self._decode(parsed)
+        return batch
+
+    def receive_unicast(self, message: Batch) -> None:
+        self.batch_number = message.number
+        self._has_news = True
+        self._decode(self._parse(Slices.of(message.datagrams), None))
+
+    def _decode(self, parsed: Parsed) -> None:
+        if len(parsed.messages):
             self.payloads.receive(parsed.messages, parsed.payloads, is_lossy=self._is_lossy)
             if self.packs:
                 self.packs.collect()
-        return batch
 
-    def _parse(self, datagrams: Slices) -> Parsed:
-        genuine, forged_count = self._cipher.open(datagrams) if self._cipher else (datagrams, 0)
+    def _parse(self, datagrams: Slices, cipher: DatagramCipher | None) -> Parsed:
+        genuine, forged_count = cipher.open(datagrams) if cipher else (datagrams, 0)
         parsed = datagram.parse(genuine, self.session, self.holdings.packet_size, datagram.PACKET_COUNT_MAX)
         if forged_count or parsed.drops:
             drops = Counter(parsed.drops) + Counter({_FORGED: forged_count})
             # Probes belong to no session, so they are dropped too, but they are no fault.
-            probes = Counter({_FORGED if self._cipher else DROP_REASONS[0]: datagram.count_probes(datagrams)})
+            probes = Counter({_FORGED if cipher else DROP_REASONS[0]: datagram.count_probes(datagrams)})
             self._drops.update(drops - probes)
         return parsed
 
-    def end_batch(self, batch: Batch) -> None:
+    def end_batch(self, batch: Received) -> None:
         """Decide whether a batch calls for a report, once the payloads that it completed have been checked."""
         if batch.is_polled:
             self.payloads.note_polled()

@@ -18,7 +18,7 @@ import itertools
 from collections import Counter
 from collections.abc import Mapping
 
-from ...base.arrays import Slices
+from ...base.arrays import Ints, Slices
 from ...base.clock import SECOND_NS
 from ...base.errors import MalformedError
 from ...base.ranges import Ranges
@@ -27,6 +27,7 @@ from ...content.formats.packs import News
 from ...transport.crypto.sealing import Seal
 from ...transport.wire import control
 from ...transport.wire.control import (
+    Batch,
     Closed,
     Datagrams,
     Farewell,
@@ -34,6 +35,7 @@ from ...transport.wire.control import (
     Notices,
     Offer,
     Packs,
+    Ping,
     Preparing,
     Refusal,
     Waiting,
@@ -41,7 +43,7 @@ from ...transport.wire.control import (
 from . import log
 from .contact import QUIET_NS, Contact, Trust
 from .control_queue import ControlQueue, Place, RetryTimer
-from .download import Batch, Download, NoFiles, PlannedStore
+from .download import Download, NoFiles, PlannedStore, Received
 from .events import Event, ManifestReceived, MulticastStopped, SessionOffered, UploadEnded
 from .holdings import Watcher
 from .lifecycle import Completion, Phase
@@ -177,6 +179,10 @@ class ClientCore:
                 log.info("Another machine has this one's name, so the station knows it as %s", self.name)
             case Datagrams():
                 self._receive(Slices.of(message.datagrams), now_ns, now_ns, is_multicast=False)
+            case Batch() if self.phase.listens:
+                self._receive_unicast(message, now_ns)
+            case Ping():
+                self._download.timer.handle_ping(message, now_ns)
 
     def _handle_closed(self, message: Closed, now_ns: int) -> None:
         self.has_station_closed = message.is_final and not self.request.stay
@@ -221,7 +227,25 @@ class ClientCore:
             self._download.use_unicast(False)
             self._announce(now_ns)
 
-    def _receive(self, datagrams: Slices, arrival_ns: int, now_ns: int, *, is_multicast: bool) -> Batch | None:
+    @property
+    def wants_arrival_times(self) -> bool:
+        """Whether the owner is to call `handle_arrival_times` for the multicast that it has just handed over."""
+        return self._download.timer.is_running and self._download.was_all_valid and self.phase.listens
+
+    def handle_arrival_times(self, datagrams: Slices, arrivals_ns: Ints) -> None:
+        """Take the time at which each datagram reached this host, on the clock of `now_ns`."""
+        self._download.timer.note(datagrams, arrivals_ns)
+
+    def _receive_unicast(self, message: Batch, now_ns: int) -> None:
+        assert self.offer
+        self._download.receive_unicast(message)
+        self._liveness.note_datagram(now_ns)
+        self._liveness.reset_multicast_timer(now_ns)
+        self._collect_payloads(now_ns)
+        if self.phase is Phase.FETCHING and not self.missing:
+            self._check_manifest(self.offer, now_ns)
+
+    def _receive(self, datagrams: Slices, arrival_ns: int, now_ns: int, *, is_multicast: bool) -> Received | None:
         if self.offer is None or not self.phase.listens:
             return None
         batch = self._download.receive(datagrams, arrival_ns, is_multicast=is_multicast)

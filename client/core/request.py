@@ -23,5 +23,7 @@ class Request(msgspec.Struct, frozen=True):
     """Whether to keep others' files even where no loss is seen."""
     is_visitor: bool = False
     """Whether the client only reads the manifest, as a dry run does."""
+    has_lane: bool = True
+    """Whether the station may choose unicast for this client. An emulated channel would not see that."""
     search_ns: int = 0
     """How long to wait for a station's first answer, if that is longer than the timeout."""

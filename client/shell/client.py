@@ -142,6 +142,7 @@ class Client:
             sends_to,
             overhear,
             is_visitor=dry_run,
+            has_lane=channel is None,
             search_ns=int(search_timeout * 1e9),
         )
         search = Search(address, code=code, key_file=key_file, is_open=open, interface=chosen)

@@ -190,7 +190,7 @@ class Driver:
                 if datagrams:
                     gathering.add(datagrams)
                     for batch in self._through_channel(datagrams, arrival_ns):
-                        self._feed_datagrams(*batch)
+                        self._feed_datagrams(*batch, receiver)
                 if has_more:
                     await asyncio.sleep(0)
                 elif not gathering.count or self.radio:  # A batch has one time, which a channel would see as a burst.
@@ -204,10 +204,17 @@ class Driver:
     def _through_channel(self, datagrams: Slices, arrival_ns: int) -> Iterable[tuple[Slices, int]]:
         return self.radio.carry(datagrams, arrival_ns) if self.radio else [(datagrams, arrival_ns)]
 
-    def _feed_datagrams(self, datagrams: Slices, arrival_ns: int) -> None:
-        self._recorder.datagrams(datagrams)
+    def _feed_datagrams(self, datagrams: Slices, arrival_ns: int, receiver: Receiver | None = None) -> None:
         with self.feeding() as now_ns:
-            self.core.handle_datagrams(datagrams, arrival_ns, now_ns)
+            self._hand_over(datagrams, arrival_ns, receiver, now_ns)
+
+    def _hand_over(self, datagrams: Slices, arrival_ns: int, receiver: Receiver | None, now_ns: int) -> None:
+        self._recorder.datagrams(datagrams)
+        self.core.handle_datagrams(datagrams, arrival_ns, now_ns)
+        if self.core.wants_arrival_times and receiver and not self.radio:
+            arrivals_ns = receiver.arrivals_ns(datagrams)
+            if arrivals_ns is not None:
+                self.core.handle_arrival_times(datagrams, arrivals_ns)
 
     async def until(self, condition: Callable[[], object]) -> None:
         """Wait for `condition`, or for the end, and raise the error if it is a bad one."""
@@ -270,8 +277,7 @@ class Driver:
             gathered, gathered_ns, has_more = receiver.receive()
             if gathered:
                 for datagrams, arrival_ns in self._through_channel(gathered, gathered_ns):
-                    self._recorder.datagrams(datagrams)
-                    self.core.handle_datagrams(datagrams, arrival_ns, time.monotonic_ns())
+                    self._hand_over(datagrams, arrival_ns, receiver, time.monotonic_ns())
             if not has_more:
                 return
 

@@ -29,7 +29,7 @@ class ControlQueue:
 
     def send_datagrams(self, client: int, datagrams: Slices) -> None:
         """Send a copy of these through the broker, to a client that multicast does not reach."""
-        copies = [datagrams[index] for index in range(len(datagrams))]
+        copies = datagrams.to_list()
         count = min(fragments.SIZE_MAX // 2 // int(datagrams.sizes.max()), control.LIST_SIZE_MAX)
         for start in range(0, len(copies), count):
             self.send(control.Datagrams(client, self.session, copies[start : start + count]))

@@ -35,8 +35,9 @@ from .packs.router import PackRouter
 from .payloads.outbox import Outbox
 from .payloads.pipe_group import PipeGroup
 from .payloads.router import PayloadRouter
+from .sending.schedule import Schedule, Source
 from .sending.sizing import Sizer
-from .sending.transmitter import NO_MESSAGES, Schedule, Source, Transmitter
+from .sending.transmitter import NO_MESSAGES, Transmitter
 from .summary import DraftCounts, StationSummary, add_totals, summarise
 
 # How often the clients' timeouts are checked. The shortest of them is a second.
@@ -290,6 +291,7 @@ class StationCore:
             self._control.send(*self.payloads.streams.poll_notices(now_ns))
         if self._packs:
             self._control.send(*self._packs.deliveries.poll_messages(now_ns))
+        self._control.send(*self.transmitter.poll_control(now_ns))
         return self._control.poll()
 
     def poll_jobs(self, now_ns: int) -> list[tuple[int, Job]]:
@@ -325,8 +327,7 @@ class StationCore:
         if not datagrams:
             return None
         for member in self._scheduler.present:
-            # A client that is not served gets only the lone datagrams, which show that the station is alive.
-            if member.profile.needs_unicast and (member in self.transmitter.followed or len(datagrams) == 1):
+            if self._needs_copy(member, datagrams):
                 self._control.send_datagrams(member.client, datagrams)
         if self.transmitter.is_unicast_only and len(datagrams) > 1:  # A few go by multicast, in case it works again.
             if not self._multicast_tries.permits(now_ns):
@@ -335,6 +336,13 @@ class StationCore:
             return datagrams.take(slice(1))
         self.last_messages = self.transmitter.last_messages
         return datagrams
+
+    def _needs_copy(self, member: Member, datagrams: Slices) -> bool:
+        """Whether multicast may not reach a client. One that is not served needs only signs that the station lives."""
+        if member.profile.needs_unicast:
+            return member in self.transmitter.followed or len(datagrams) == 1
+        is_beacon = not len(self.transmitter.last_messages)
+        return is_beacon and self.transmitter.send_by == "unicast" and member.profile.has_lane
 
     def handle_sent(self, now_ns: int) -> None:
         self.transmitter.flight.note_sent(now_ns)

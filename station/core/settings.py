@@ -1,6 +1,7 @@
 """Checks a station's arguments, and works out what follows from them."""
 
 from dataclasses import dataclass
+from typing import get_args
 
 from ...base.clock import MILLISECOND_NS
 from ...base.errors import InputError, check_range
@@ -11,7 +12,7 @@ from ...transport.wire import datagram
 from ..selector.planning import KnownTraffic, TrafficPolicy
 from ..selector.policies import OwnPolicy, Policy
 from .sending.own_frames import OwnPlan
-from .sending.transmitter import Schedule
+from .sending.schedule import Schedule, SendBy
 
 # Room for each further packet number in a datagram costs about 0.017% of airtime.
 _TERMS_MIN = 16
@@ -37,6 +38,7 @@ class Settings:
     compress: str | int = "auto"
     workers: int = 1
     bundles: bool = True
+    send_by: str = "auto"
 
     def resolve(self, mtu: int, traffic_scale: float = 1, seed: int = 0) -> tuple[Schedule, int]:
         """Return the schedule, and the size of a packet."""
@@ -71,6 +73,7 @@ class Settings:
             self.workers,
             self.bundles,
             own_plan,
+            self._send_by(is_planned=bool(plan or own_plan)),
         )
         return schedule, datagram.packet_size_for(mtu, max(terms, 2))
 
@@ -89,6 +92,20 @@ class Settings:
         if self.hold_ms:
             raise InputError("--hold cannot be used with a policy of your own, which decides itself when to wait")
         return OwnPlan(policy, self.traffic, max_cycle, max_clique)
+
+    def _send_by(self, *, is_planned: bool) -> SendBy:
+        ways: tuple[SendBy, ...] = get_args(SendBy)
+        way = next((way for way in ways if way == str(self.send_by).strip().lower()), None)
+        if way is None:
+            given = printable(str(self.send_by)[:40])
+            raise InputError(f"--send-by is '{given}'; it can be auto, multicast or unicast")
+        if way == "unicast" and (self.rate or self.slot_rate):
+            raise InputError("--rate cannot be used with --send-by unicast, where TCP finds the rate")
+        is_coded = is_planned or self.hold_ms or self.max_cycle or self.max_clique
+        if way == "unicast" and is_coded:
+            flags = "--policy, --hold, --max-cycle and --max-clique"
+            raise InputError(f"--send-by unicast sends nothing coded, so {flags} would do nothing")
+        return way
 
     def _compression(self) -> tuple[bool, int | None]:
         """Whether to compress, and the level if it is given."""

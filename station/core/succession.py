@@ -26,7 +26,7 @@ from ...transport.crypto.sealing import Seal
 from .log import log
 from .members.admission import Gate, Identity, Room
 from .protocol import Carryover, StationCore
-from .sending.transmitter import Schedule, Source
+from .sending.schedule import Schedule, Source
 from .settings import PACKET_SIZE_MIN
 
 # A change of session costs about a tenth of a second, so drafts do not pay for less indexing than this.

@@ -9,7 +9,8 @@ from ...content.formats.skipped import Skipped, skipped_of
 from ..selector.loops import FRAME_KINDS
 from .members.member import Member
 from .payloads.pipe_group import PipeGroup
-from .sending.transmitter import Source, Transmitter
+from .sending.schedule import Source
+from .sending.transmitter import Transmitter
 
 _COUNTERS = (
     "bytes_sent",
@@ -20,6 +21,7 @@ _COUNTERS = (
     "uncoded_slots",
     "malformed_messages",
     "searches_cut",
+    "bytes_by_unicast",
 )
 
 
@@ -77,6 +79,14 @@ class StationSummary:
     """When the station will start without the awaited clients, if ever."""
     searches_cut: int = 0
     """How often the search for the heaviest action ran out of steps, and took the best that it had found."""
+    send_by: str = "auto"
+    """What the station was told: `auto`, `multicast` or `unicast`."""
+    bytes_by_unicast: int = 0
+    """The part of `bytes_sent` that the station chose to send to single clients."""
+    air_multicast_rate: float | None = None
+    """If some client is on a radio: the bits a second at which multicast last crossed the air."""
+    air_unicast_rate: float | None = None
+    """The same for unicast, if it was measured."""
 
     @property
     def succeeded(self) -> bool:
@@ -96,7 +106,7 @@ def summarise(
 ) -> StationSummary:
     """The figures of one session."""
     size_of = source.size_of
-    sent_size = transmitter.flight.sent_size
+    sent_size = transmitter.flight.sent_size + transmitter.unicast_size
     asked = Ranges.union(member.inventory.asked for member in members)
     needed = Ranges.union(member.inventory.needed for member in members)
     streamed = pipe_group.sizes() if pipe_group else {}
@@ -127,6 +137,10 @@ def summarise(
         uncoded_slots=transmitter.uncoded_slots,
         frames=dict(zip(FRAME_KINDS, transmitter.frames.tolist(), strict=True)),
         searches_cut=transmitter.searches_cut,
+        send_by=transmitter.send_by,
+        bytes_by_unicast=transmitter.unicast_size,
+        air_multicast_rate=transmitter.radio.air_rate or None,
+        air_unicast_rate=transmitter.air_unicast_rate or None,
         malformed_messages=malformed,
         skipped=skipped,
     )
@@ -155,4 +169,10 @@ def add_totals(before: StationSummary, now: StationSummary) -> StationSummary:
     """The summary `now`, with the counters of the sessions `before` it added."""
     totals: dict[str, Any] = {name: getattr(before, name) + getattr(now, name) for name in _COUNTERS}
     frames = {kind: count + before.frames[kind] for kind, count in now.frames.items()}
-    return replace(now, frames=frames, **totals)
+    return replace(
+        now,
+        frames=frames,
+        air_multicast_rate=now.air_multicast_rate or before.air_multicast_rate,
+        air_unicast_rate=now.air_unicast_rate or before.air_unicast_rate,
+        **totals,
+    )

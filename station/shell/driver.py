@@ -33,7 +33,7 @@ from ..core.members.admission import Identity, Room
 from ..core.members.pairing import PairingDesk
 from ..core.packs.effort import Effort
 from ..core.protocol import StationCore
-from ..core.sending.transmitter import Schedule
+from ..core.sending.schedule import Schedule
 from ..core.succession import Succession
 from .publisher import Publisher, describe
 

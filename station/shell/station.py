@@ -92,6 +92,7 @@ class Station:
         ttl: int | None = None,
         rate: float | None = None,
         slot_rate: float | None = None,
+        send_by: str = "auto",
         policy: str | OwnPolicy = "ratio",
         traffic: KnownTraffic | None = None,
         max_cycle: int | None = None,
@@ -124,7 +125,17 @@ class Station:
         self._gate = Gate(wait, _checked_names(expect))
         self._max_wait_s, self._linger_s = max_wait, linger
         settings = Settings(
-            rate, slot_rate, policy, traffic, max_cycle, max_clique, self._gate.count, hold_ms, compress, worker_count()
+            rate,
+            slot_rate,
+            policy,
+            traffic,
+            max_cycle,
+            max_clique,
+            self._gate.count,
+            hold_ms,
+            compress,
+            worker_count(),
+            send_by=send_by,
         )
         self._schedule, packet_size = settings.resolve(mtu)
         if base is not None:

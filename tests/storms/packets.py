@@ -19,12 +19,15 @@ class PacketStorm:
         self.coin = coin = random.Random(seed)
         self.is_sealed = coin.random() < 0.6
         key, hold_ns = bytes(32) if self.is_sealed else None, coin.choice([0, 20]) * MILLISECOND_NS
-        self.world = World(PART * PARTS, seed=seed, rate=coin.choice([None, 300e3]), key=key, hold_ns=hold_ns)
+        self.world = World(PART * PARTS, seed=seed, key=key, hold_ns=hold_ns, **self.network())
         # Without a key only hashes catch corruption. Payloads have them; these stores do not.
         self.has_files = self.is_sealed or coin.random() < 0.5
         self.hosts, self.addressed, self.arrived, self.tickets = {}, {}, {}, []
         for name in "abcd"[: coin.randint(2, 4)]:
             self.start(name)
+
+    def network(self):
+        return {"rate": self.coin.choice([None, 300e3])}
 
     def conditions(self):
         return random_conditions(self.coin, may_corrupt=self.is_sealed or not self.has_files)
@@ -101,3 +104,13 @@ class PacketStorm:
         for owner, ticket, data, sender in self.tickets:
             if (owner is world or owner.running) and owner.receipts[ticket] is None:
                 assert all(data in self.arrived[name, sender] for name in self.addressed[data])
+
+
+class CellStorm(PacketStorm):
+    """The same in a Wi-Fi cell, where frames go by multicast and by unicast."""
+
+    def network(self):
+        coin = self.coin
+        cell = f"multicast {coin.choice([1, 6, 24])}mbit unicast {coin.choice([10, 150])}mbit"
+        cell += coin.choice(["", " dtim 102ms"])
+        return {"rate": None, "size": 1400, "cell": cell, "send_by": coin.choice(["auto", "auto", "unicast"])}

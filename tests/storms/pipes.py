@@ -15,7 +15,7 @@ from xorcast.content.source.release import stream_release
 from xorcast.content.target.output import Stream
 from xorcast.content.target.shortfall import Shortfall
 from xorcast.emulator.engine import Engine
-from xorcast.station.core.sending.transmitter import Schedule
+from xorcast.station.core.sending.schedule import Schedule
 
 from tests.storms.weather import disturb, heal, pause_ns, random_conditions
 from tests.support.trees import noise, prose

@@ -13,7 +13,7 @@ from xorcast.content.target.plan import Options
 from xorcast.content.target.staging import OLD, Staging
 from xorcast.content.target.store import Store
 from xorcast.emulator.engine import Engine
-from xorcast.station.core.sending.transmitter import Schedule
+from xorcast.station.core.sending.schedule import Schedule
 
 from tests.support.worlds import CLEAN, ways
 

@@ -2,9 +2,11 @@
 
 import numpy as np
 from xorcast.base.ranges import Ranges
+from xorcast.emulator.cell import Radio
 from xorcast.emulator.engine import Engine
+from xorcast.emulator.network import Medium
 from xorcast.emulator.stores import CheckedStore, MemorySource
-from xorcast.station.core.sending.transmitter import Schedule
+from xorcast.station.core.sending.schedule import Schedule
 from xorcast.transport.channel.words import Conditions, loss_words
 
 
@@ -29,11 +31,25 @@ class World(Engine):
     """Random packets numbered from 1, and clients that check each packet that they decode."""
 
     def __init__(
-        self, count, *, wait=1, seed=0, size=40, rate=20e6, max_cycle=256, max_clique=16, key=None, **schedule
+        self,
+        count,
+        *,
+        wait=1,
+        seed=0,
+        size=40,
+        rate=20e6,
+        max_cycle=256,
+        max_clique=16,
+        key=None,
+        cell=None,
+        **schedule,
     ):
         self.source = MemorySource(count, size, np.random.default_rng(seed))
         self.everything = Ranges.span(1, count + 1)
-        super().__init__(self.source, Schedule(rate, max_cycle, max_clique, wait, **schedule), seed, key=key)
+        medium = Medium(Radio.parse(cell)) if cell else None
+        super().__init__(
+            self.source, Schedule(rate, max_cycle, max_clique, wait, **schedule), seed, key=key, medium=medium
+        )
 
     def join(self, name, wants=None, holds=None, conditions=CLEAN, **options):
         wants, holds = self.everything if wants is None else wants, holds or Ranges()

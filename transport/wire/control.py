@@ -177,6 +177,25 @@ class Announcement(_Message, frozen=True, tag=2):
     address: Address = ""
     machine: Nonce = b""
     """Tells the client from a clone, if it goes by its host's name."""
+    has_lane: bool = False
+    """It answers `Ping` and takes `Batch`."""
+
+
+class Timing(_Item, frozen=True):
+    """Running totals of how multicast has reached a client. The times are on the clock of its reports."""
+
+    is_overtaken: bool
+    """A ping has arrived well ahead of multicast that was sent before it."""
+    ping_ns: Count
+    """When the last ping arrived."""
+    busy_size: Count
+    """The bytes, with their link's headers, of the datagrams that came directly after their neighbours."""
+    busy_ns: Count
+    """The sum of the gaps before those datagrams."""
+    pause_count: Count
+    pause_end: Count
+    """The sequence number of the datagram that ended the last pause."""
+    pause_end_ns: Count
 
 
 class Report(_Message, frozen=True, tag=3):
@@ -198,6 +217,9 @@ class Report(_Message, frozen=True, tag=3):
     """The first packets of the packs that the client could not unpack or rebuild."""
     largest_size: Count = 0
     """The size of the largest datagram that has reached the client by multicast in the last second or two."""
+    batch: Count = 0
+    """The number of the last `Batch` that the client has read."""
+    timing: Timing | None = None
 
 
 class Failure(_Item, frozen=True):
@@ -374,6 +396,23 @@ class Fragment(_Message, frozen=True, tag=28):
     data: bytes
 
 
+class Ping(_Message, frozen=True, tag=29):
+    """Follows the multicast datagrams that are numbered below `sequence`. On a radio, it arrives before them."""
+
+    session: Session
+    sequence: Count
+    wants_timing: bool
+    """The client is to report its `Timing` even if this ping overtakes nothing."""
+
+
+class Batch(_Message, frozen=True, tag=30):
+    """Datagrams for this client alone. They are outside the multicast's sequence, and not encrypted a second time."""
+
+    session: Session
+    number: Count
+    datagrams: Annotated[list[bytes], _SHORT]
+
+
 Uplink = Hello | Announcement | Report | Outcome | Vanished | Notes | Left | Query | Fragment
 Downlink = (
     Offer
@@ -389,6 +428,8 @@ Downlink = (
     | Waiting
     | Named
     | Fragment
+    | Ping
+    | Batch
 )
 
 

@@ -15,7 +15,7 @@ from ....base.clock import SECOND_NS
 from ....transport.crypto.signing import Signer
 from ....transport.defaults import DEFAULT_CHANNEL
 from ....transport.wire.control import VERSION, Hello, Offer, Preparing
-from ..sending.transmitter import Source
+from ..sending.schedule import Source
 from .register import Register
 from .roster import CLIENTS_MAX
 

@@ -17,7 +17,9 @@ from ....transport.wire.capabilities import Capabilities
 from ....transport.wire.control import Announcement, Notice, Outcome, Report, Uplink
 from ....transport.wire.stream import Outgoing
 from ..log import log
+from ..sending.lanes import Lane, LaneCost
 from ..sending.path import PathState
+from ..sending.radio import AirPath
 from .feedback import Feedback
 from .inventory import Inventory
 
@@ -84,6 +86,7 @@ class Profile(msgspec.Struct, frozen=True):
     is_prefetching: bool = False
     needs_unicast: bool = False
     reads_packs: bool = False
+    has_lane: bool = False
     address: str | None = None
 
     @staticmethod
@@ -97,6 +100,7 @@ class Profile(msgspec.Struct, frozen=True):
             is_prefetching=message.is_prefetching,
             needs_unicast=message.needs_unicast,
             reads_packs=message.reads_packs,
+            has_lane=message.has_lane,
             address=printable(message.address) or None,
         )
 
@@ -129,6 +133,9 @@ class Member:
         self.feedback = Feedback(now_ns)
         self.liveness = Liveness(now_ns)
         self.path = PathState()
+        self.air = AirPath()
+        self.lane = Lane()
+        self.lane_cost = LaneCost()
         self.notices = Outgoing[Notice]()
         self.failures = Failures()
 

@@ -31,7 +31,8 @@ from ..packs.router import PackRouter
 from ..payloads.pipe_group import TOO_LATE, PipeGroup
 from ..payloads.relay import Relay
 from ..payloads.router import PayloadRouter
-from ..sending.transmitter import Source, Transmitter
+from ..sending.schedule import Source
+from ..sending.transmitter import Transmitter
 from .member import Member, State
 from .register import Register
 from .roster import RefusedError, Roster
@@ -125,6 +126,8 @@ class Membership:
     def _log_join(self, member: Member, now_ns: int) -> None:
         self._scheduler.log_join(member, now_ns)
         legacy, profile = self._source.legacy, member.profile
+        if self._transmitter.send_by == "unicast" and not profile.has_lane:
+            log.warning("%s is older than xorcast 0.3 or has --channel, so it gets multicast after all", member.name)
         if not profile.can.reads_second_manifest and profile.wants_files and legacy and legacy.losses:
             log.warning("%s runs xorcast 0.1, so it will get no %s", member.name, listed(legacy.losses, None))
 

@@ -25,6 +25,8 @@ _POLL_NS_CROWD = SECOND_NS
 # The rate finder takes one step a round, so it polls more often than repairs alone need.
 _POLL_NS_MIN = 20 * MILLISECOND_NS
 _POLL_NS_FIXED_RATE = 50 * MILLISECOND_NS
+# On a radio the rate is steered by reports, and they go by unicast, which is cheap beside multicast.
+_POLL_NS_RADIO = 100 * MILLISECOND_NS
 # This is half of the lag at which a client counts as stalled.
 _POLL_NS_MAX = 500 * MILLISECOND_NS
 # The first repeat of a beacon comes soon, as a lost one holds up the last repairs. The maximum gives the two datagrams
@@ -91,12 +93,13 @@ class Flight:
         return self.sent_size - self._bursts[0].size_before if self._bursts else 0
 
 
-def poll_interval_ns(client_count: int, rate: float | None, *, is_finding_rate: bool) -> int:
+def poll_interval_ns(client_count: int, rate: float | None, *, is_finding_rate: bool, is_radio: bool) -> int:
     """The usual time between polls. With a `rate` in bits a second, reports are kept to a small share of it."""
     interval_ns = _POLL_NS_MIN if is_finding_rate else _POLL_NS_FIXED_RATE
     if rate is not None:
         interval_ns = max(interval_ns, int(client_count * _REPORT_BITS * SECOND_NS / (_CONTROL_SHARE * rate)))
-    return max(min(interval_ns, _POLL_NS_MAX), min(client_count * _NS_PER_REPORT, _POLL_NS_CROWD))
+    interval_ns = min(interval_ns, _POLL_NS_RADIO if is_radio else _POLL_NS_MAX)
+    return max(interval_ns, min(client_count * _NS_PER_REPORT, _POLL_NS_CROWD))
 
 
 class Poller:

@@ -15,37 +15,37 @@ Building the queues is costly, so they are a snapshot. A report or a new payload
 are built again when they have run low or grown old. When there is nothing to send the transmitter is idle, and sends
 only beacons until something outdates the queues.
 
+On a radio, radio.py finds the rate in place of rate.py, and routing.py sends some frames by unicast instead.
+
 With a user's policy, the packets that fit its traffic are queued in own_frames.py instead, from the session's start.
 Its bursts take turns with those of any other packets.
 """
 
-from collections.abc import Mapping
-from typing import Protocol
+from collections.abc import Iterator
 
-import msgspec
 import numpy as np
 
 from ....base.arrays import Bytes, Ints, Slices, ceil_div
 from ....base.clock import MILLISECOND_NS, SECOND_NS
 from ....base.ranges import Ranges
-from ....codec.batch import Messages, PacketReader
-from ....content.formats.layout import Layout
-from ....content.formats.legacy import View
+from ....codec.batch import Messages
 from ....transport.crypto.sealing import DatagramCipher
 from ....transport.pacing import Pacer
 from ....transport.wire import datagram
-from ....transport.wire.control import Report
+from ....transport.wire.control import Batch, Ping, Report
 from ...selector.groups import Limits
 from ...selector.loops import FRAME_KINDS
-from ...selector.planning import TrafficPolicy
 from ...selector.queues import Queues, Taken
 from ..members.member import Member
 from ..packs.effort import Link
 from ..packs.router import PackRouter
 from ..payloads.router import PayloadRouter
 from .flight import Flight, Poller, poll_interval_ns
-from .own_frames import OwnFrames, OwnPlan
+from .own_frames import OwnFrames
+from .radio import RATE_MAX, RadioRate
 from .rate import RateFinder
+from .routing import Router
+from .schedule import Schedule, SendBy, Source
 from .window import Overdue, Window
 
 # A small socket buffer need not hold all that is in flight, as a client empties it all the time.
@@ -59,53 +59,6 @@ _TRIAL_NS = 1500 * MILLISECOND_NS
 # Less loss than this says nothing about the bursts.
 _LOSS_MIN = 0.005
 NO_MESSAGES = Messages.none()
-
-
-class Source(PacketReader, Protocol):
-    """What a session serves, as numbered packets. The manifest takes the first, or the last if `legacy` is set."""
-
-    manifest: bytes
-    packet_size: int
-    packet_count: int
-
-    @property
-    def legacy(self) -> View | None: ...
-
-    @property
-    def layout(self) -> Layout | None:
-        """How the packets make up chunks, if they can be packed."""
-
-    @property
-    def unserved(self) -> Mapping[bytes, str]: ...
-
-    @property
-    def is_stream(self) -> bool: ...
-
-    def size_of(self, packets: Ranges) -> int: ...
-
-
-class Schedule(msgspec.Struct, frozen=True):
-    """How the station sends. Without a `rate` in bits or a `slot_rate` in datagrams a second, it finds one."""
-
-    rate: float | None
-    max_cycle: int
-    max_clique: int
-    wait: int = 1
-    slot_rate: float | None = None
-    hold_ns: int = 0
-    plan: TrafficPolicy | None = None
-    compresses: bool = True
-    level: int | None = None
-    """zstd's, or None to choose it from the rate."""
-    workers: int = 1
-    """How many threads compress."""
-    bundles: bool = True
-    """Whether small payloads may share packets. With a `slot_rate` they never do."""
-    own_plan: OwnPlan | None = None
-
-    def datagram_size(self, packet_size: int) -> int:
-        """The size of the largest datagram that the station sends."""
-        return datagram.size_for(packet_size, max(self.max_clique, 2))
 
 
 class Transmitter:
@@ -122,8 +75,8 @@ class Transmitter:
     ) -> None:
         self._source, self._payloads, self._packs, self._schedule = source, payloads, packs, schedule
         self._session, self._cipher = session, cipher
-        seal_size = datagram.SEAL_SIZE if cipher else 0
-        self._overhead = datagram.LINK_OVERHEAD + datagram.HEADER_SIZE + datagram.TERM_SIZE + seal_size
+        self._seal_size = datagram.SEAL_SIZE if cipher else 0
+        self._overhead = datagram.LINK_OVERHEAD + datagram.HEADER_SIZE + datagram.TERM_SIZE + self._seal_size
         self._slot_size = source.packet_size + self._overhead
         self._given_rate = 8 * self._slot_size * schedule.slot_rate if schedule.slot_rate else schedule.rate
         self._pacer = Pacer(round(SECOND_NS / schedule.slot_rate) if schedule.slot_rate else 1)
@@ -131,6 +84,9 @@ class Transmitter:
         self.flight = Flight()
         self._flight_size_max = _FLIGHT_SIZE_MIN
         self._poller = Poller(self.flight)
+        self.radio = RadioRate()
+        self._router = Router(schedule.send_by, self._slot_size, self.flight, self.radio, self._forget_queues)
+        self._pings: list[Ping] = []
         self._overdue = Overdue()
         self._served: list[Member] = []
         self.followed: list[Member] = []
@@ -150,7 +106,11 @@ class Transmitter:
 
         self.last_messages = NO_MESSAGES
         """The plan of the burst that was last returned. A beacon has none."""
+        self.last_unicast: list[Messages] = []
+        """The plans of the batches that `poll_control` last returned."""
         self.frames = np.zeros(len(FRAME_KINDS), np.int64)
+        self.unicast_size = 0
+        """The bytes that have gone by lanes, counted as datagrams."""
         self.slots = self.uncoded_slots = self.saved_size = self.searches_cut = 0
 
     def continue_from(self, earlier: "Transmitter") -> None:
@@ -177,11 +137,21 @@ class Transmitter:
         if self.is_unicast_only:
             return self._given_rate or max(member.path.unicast_rate for member in self.followed)
         if self._finder:
-            return min(self._finder.rate, self._given_rate or np.inf)
+            return min(self.radio.rate or self._finder.rate, self._given_rate or np.inf)
         return self._given_rate or 0.0
 
     @property
+    def send_by(self) -> SendBy:
+        return self._schedule.send_by
+
+    @property
+    def air_unicast_rate(self) -> float:
+        return self._router.air_rate
+
+    @property
     def link(self) -> Link:
+        if rate := max(self.radio.rate, self._router.rate_for_each):
+            return Link(rate, True, rate)
         if finder := self._finder:
             return Link(self.rate, finder.has_met_limit, min(finder.carried_rate, self.rate))
         return Link(self.rate, True, self.rate)
@@ -198,7 +168,9 @@ class Transmitter:
         """Send for these members from now on. What was queued for others is forgotten."""
         if set(members).difference(self._served):
             self._trial_end_ns = now_ns + _TRIAL_NS
-        self._served, self._queues = members, None
+            self.radio.note_doubt()
+        self._served = members
+        self._router.forget_frames()
         if self._own:
             self._own.forget_queues()
         self.note_wants(now_ns)
@@ -214,6 +186,8 @@ class Transmitter:
             if member not in before:  # What was sent until now was not meant for it.
                 member.feedback.skip_to(self.flight.sequence, now_ns)
                 member.path.restart_sample()
+        self._router.follow(self.followed)
+        self.radio.update(member.air for member in self.followed)
         self.is_unicast_only = bool(self.followed) and all(m.profile.needs_unicast for m in self.followed)
         if self._own:
             lacked = Ranges.union(member.inventory.lacks & self._payloads.all_packets for member in self.followed)
@@ -226,9 +200,15 @@ class Transmitter:
     def _limit_flight(self) -> None:
         size = max(min((member.profile.buffer_size for member in self.followed), default=0), _FLIGHT_SIZE_MIN)
         windows = [member.path.unicast_window for member in self.followed if member.profile.needs_unicast]
-        if self._finder and not self.is_unicast_only:
+        if self.radio.rate:
+            windows.append(self.radio.window_size(self._poll_interval_ns()))
+        elif self._finder and not self.is_unicast_only:
             windows.append(self._finder.window_size(len(self.followed)))
         self._flight_size_max = min([size, *windows])
+
+    def _forget_queues(self) -> None:
+        self._queues = None
+        self._is_outdated = True
 
     def _outdate(self, now_ns: int) -> None:
         if self._is_idle:
@@ -240,18 +220,34 @@ class Transmitter:
         is_followed = member in self.followed
         if member.feedback.recent_loss > _LOSS_MIN:
             self._pacer.note_loss()
-        if is_followed and (burst := self.flight.burst_of(report.seen - 1)):
-            if member.profile.needs_unicast:
-                member.path.adapt_unicast_window(now_ns - burst.ended_ns)
-            elif self._finder:
-                may_cut = self._may_cut(member, now_ns)
-                self._finder.handle_report(member.path, report, burst, self.flight.sequence, may_cut=may_cut)
+        if self._router.handle_report(member, report, now_ns):
+            self._outdate(now_ns)
+        if is_followed:
+            self._adapt_rate(member, report, now_ns)
         if is_followed != bool(member.inventory.lacks) and member in self._served:
             self.note_wants(now_ns)
             return
         if report.overheard or report.dropped or report.wanted or self._wake_ns:
             self._outdate(now_ns)
         self._settle(now_ns)
+
+    def _adapt_rate(self, member: Member, report: Report, now_ns: int) -> None:
+        burst = self.flight.burst_of(report.seen - 1)
+        if member.profile.needs_unicast:
+            if burst:
+                member.path.adapt_unicast_window(now_ns - burst.ended_ns)
+            return
+        if report.timing:
+            member.air.handle_report(report, report.timing, self.flight, self._router.shared_ns, now_ns)
+            self.radio.update(other.air for other in self.followed)
+            self._limit_flight()
+            self._outdate(now_ns)
+        if self._finder and burst and not self.radio.rate:
+            rate = self._finder.rate
+            may_cut = self._may_cut(member, now_ns)
+            self._finder.handle_report(member.path, report, burst, self.flight.sequence, may_cut=may_cut)
+            if self._finder.rate < rate:
+                self.radio.note_doubt()
 
     def _may_cut(self, member: Member, now_ns: int) -> bool:
         """During the trial, a path may cut the rate only if no other path bears it."""
@@ -289,10 +285,9 @@ class Transmitter:
             self._pacer.rest(self._resume_ns)
             self._resume_ns, self._is_idle = None, False
         if not self._is_idle:
-            if not (size := self._pacer.burst_size(self.rate, now_ns)):
+            if now_ns < self._pacer.due_ns:
                 return None
-            slots = ceil_div(min(size, self._flight_size_max // 4), self._slot_size)
-            if len(messages := self._take(slots, now_ns)):
+            if len(messages := self._next_burst(now_ns)):
                 return self._send(messages, now_ns)
             self._is_idle = True
         return self._beacon(now_ns) if now_ns >= self._beacon_due_ns() else None
@@ -302,10 +297,49 @@ class Transmitter:
             return self._pacer.due_ns
         return min(due_ns for due_ns in (self._wake_ns, self._resume_ns, self._beacon_due_ns()) if due_ns is not None)
 
-    def _take(self, slots: int, now_ns: int) -> Messages:
+    @property
+    def _is_routing(self) -> bool:
+        """Whether frames may go by unicast. A given rate or a user's policy leaves the station no such choice."""
+        schedule = self._schedule
+        if schedule.send_by != "auto":
+            return schedule.send_by == "unicast"
+        is_free = not (self._given_rate or schedule.plan or schedule.own_plan)
+        return is_free and (bool(self.radio.rate) or self._router.is_in_use)
+
+    def _next_burst(self, now_ns: int) -> Messages:
         self._resume_ns = None
-        if self.flight.size >= self._flight_size_max:
-            return Messages.none()
+        size = min(self._pacer.burst_size(self.rate, now_ns), self._flight_size_max // 4)
+        slots = ceil_div(size, self._slot_size) if self.flight.size < self._flight_size_max else 0
+        if not self._is_routing:
+            return self._take(slots, now_ns) if slots else NO_MESSAGES
+        messages = self._router.next_burst(lambda count: self._take(count, now_ns), slots, now_ns)
+        if not len(messages):
+            self._resume_ns = self._router.poll_deadline_ns(now_ns)
+        return messages
+
+    def poll_control(self, now_ns: int) -> Iterator[Ping | Batch]:
+        """The pings that follow the last burst, and the batches that are due on the lanes."""
+        self.last_unicast = []
+        while self._pings:
+            yield self._pings.pop()
+        if self._router.is_multicast_turn:
+            return
+        for member, packets in self._router.poll_batches(self._packs.barred if self._packs else Ranges()):
+            messages = Messages.direct(packets.numbers())
+            datagrams = self._encode(messages, datagram.Stamp(self._session, 0, 0))[0]
+            size = datagram.wire_size(datagrams)
+            self.unicast_size += size
+            self.last_unicast.append(messages)
+            yield Batch(member.client, self._session, member.lane.note_sent(packets, size, now_ns), datagrams.to_list())
+
+    def _ping_if_due(self, now_ns: int) -> None:
+        if not self._finder or self.rate > RATE_MAX or self._schedule.send_by == "unicast":
+            return
+        members = [member for member in self.followed if member.profile.has_lane and not member.profile.needs_unicast]
+        for place in self.radio.choose_pings([member.air for member in members], self.flight.size, now_ns):
+            self._pings.append(Ping(members[place].client, self._session, self.flight.sequence, bool(self.radio.rate)))
+
+    def _take(self, slots: int, now_ns: int) -> Messages:
         if self._own:
             self._own.set_slot_length(self._slot_ns(), now_ns)
         if self._is_outdated and self._is_build_due(now_ns):
@@ -344,7 +378,8 @@ class Transmitter:
         return messages
 
     def _count(self, taken: Taken) -> Messages:
-        self.frames += taken.frames
+        if not self._is_routing:  # Routed frames are counted when they are sent, as some never are.
+            self.frames += taken.frames
         self.searches_cut += taken.cut_count
         return taken.messages
 
@@ -366,6 +401,8 @@ class Transmitter:
         self._payloads.sweep()
         unconfirmed, self._wake_ns = self._payloads.timers.unconfirmed(now_ns)
         barred = self.flight.packets | unconfirmed
+        if self._is_routing:
+            barred |= self._router.barred
         if self._packs:
             self._packs.cache.sweep()
             barred |= self._packs.barred
@@ -405,14 +442,27 @@ class Transmitter:
 
     def _send(self, messages: Messages, now_ns: int) -> Slices:
         self._poller.note_data(self._poll_interval_ns(), self._flight_size_max, now_ns)
-        datagrams, packets, sizes = datagram.encode(messages, self, self._source.packet_size, self._stamp())
+        datagrams, packets = self._encode(messages, self._stamp())
         datagrams, size = self._seal_and_track(datagrams, Ranges.of_ordered(packets), now_ns)
-        self._pacer.spend(len(messages) * self._slot_size if self._schedule.slot_rate else size, self.rate, now_ns)
+        paced_size = len(messages) * self._slot_size if self._schedule.slot_rate else size
+        self._pacer.spend(paced_size, self.rate, now_ns, is_radio=bool(self.radio.rate))
         self.last_messages = messages
+        self._router.note_multicast(now_ns)
+        self._ping_if_due(now_ns)
+        return datagrams
+
+    def _encode(self, messages: Messages, stamp: datagram.Stamp) -> tuple[Slices, Ints]:
+        """Return the datagrams and the packets in them, and count both for the summary."""
+        datagrams, packets, sizes = datagram.encode(messages, self, self._source.packet_size, stamp)
         self.slots += len(messages)
         self.uncoded_slots += len(sizes)
-        self.saved_size += int(sizes.sum()) + self._overhead * len(sizes) - size
-        return datagrams
+        if self._is_routing:
+            firsts = np.unique(messages.frame_numbers(), return_index=True)[1]
+            kinds = np.minimum(messages.kinds[firsts], len(FRAME_KINDS))
+            self.frames += np.bincount(kinds - 1, minlength=len(FRAME_KINDS))
+        sealed_size = datagram.wire_size(datagrams) + self._seal_size * len(messages)
+        self.saved_size += int(sizes.sum()) + self._overhead * len(sizes) - sealed_size
+        return datagrams, packets
 
     def _beacon_due_ns(self) -> int:
         return self._poller.beacon_due_ns(self._poll_interval_ns())
@@ -435,6 +485,8 @@ class Transmitter:
 
     def _poll_interval_ns(self) -> int:
         # Reports are not rationed while the rate finder needs them quickly, nor when the rate is given in slots.
-        is_rationed = not (self._schedule.slot_rate or (self._finder and self._finder.is_probing))
+        is_radio = bool(self.radio.rate)
+        is_probing = self._finder and self._finder.is_probing and not is_radio
+        is_rationed = not (self._schedule.slot_rate or is_probing)
         rate = self.rate if is_rationed else None
-        return poll_interval_ns(len(self.followed), rate, is_finding_rate=self._finder is not None)
+        return poll_interval_ns(len(self.followed), rate, is_finding_rate=self._finder is not None, is_radio=is_radio)

@@ -19,7 +19,7 @@ from xorcast.transport.wire import control
 
 from tests.campaign import weather
 from tests.station.core.payloads.test_payloads import gathered
-from tests.storms.packets import PacketStorm
+from tests.storms.packets import CellStorm, PacketStorm
 from tests.storms.trees import TreeStorm
 from tests.support.sites import Site, deliver
 from tests.support.trees import make_sparse, make_tree, noise, snapshot
@@ -38,6 +38,11 @@ def test_storms_of_faults_spoil_nothing_and_end(first):
 )
 def test_storms_that_once_found_a_fault(seed):
     PacketStorm(seed).run()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_storms_in_a_cell_spoil_nothing_and_end(seed):
+    CellStorm(seed).run()
 
 
 @pytest.mark.parametrize("seed", [521, 523, 525])

@@ -14,7 +14,7 @@ from xorcast.emulator.stores import MemorySource
 from xorcast.station.core.members.admission import Gate, Identity, Room
 from xorcast.station.core.members.pairing import OPEN_MINUTES, WRONG_TRIES_MAX, PairingDesk
 from xorcast.station.core.protocol import StationCore
-from xorcast.station.core.sending.transmitter import Schedule
+from xorcast.station.core.sending.schedule import Schedule
 from xorcast.transport.crypto import keys, pairing
 from xorcast.transport.crypto.keys import Key
 from xorcast.transport.crypto.pairing import Denial, Exchange, Grant, Start
