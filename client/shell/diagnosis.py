@@ -4,14 +4,17 @@ import asyncio
 import contextlib
 import time
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from ...base.clock import MILLISECOND_NS, SECOND_NS
 from ...base.errors import JobError
 from ...base.platform.interfaces import Interface
-from ...base.text import printable
+from ...base.text import printable, rate_text
+from ...transport.defaults import ACCESS_POINT_ADVICE
 from ...transport.net.multicast import BUFFER_ADVICE, Receiver
 from ...transport.net.network import interface_towards
 from ...transport.wire.control import Offer
-from ...transport.wire.datagram import PROBE, PROBE_COUNT
+from ...transport.wire.datagram import LINK_OVERHEAD, PROBE, PROBE_COUNT
 from .access import Inquiry
 
 # The station is asked this many times for probes, and each lot is awaited for this long.
@@ -19,6 +22,19 @@ _ROUNDS = 3
 _ROUND_S = 0.6
 _LOSS_MAX = 0.03
 _BUFFER_SIZE_MIN = 2 << 20
+_OVERTAKEN_NS = 3 * MILLISECOND_NS
+# Access points send multicast at 54 Mbit/s at most.
+_AIR_RATE_MAX = 80e6
+
+
+class _Round(NamedTuple):
+    """One lot of probes."""
+
+    answered_ns: int
+    """When a control message came that the station had sent after them."""
+    sizes: list[int]
+    arrivals: list[tuple[int, int]]
+    """Each probe's number and time of arrival, if the system tells it."""
 
 
 @dataclass(frozen=True)
@@ -45,8 +61,9 @@ async def diagnose(inquiry: Inquiry, interface: Interface | None) -> list[Check]
     try:
         interface = interface or interface_towards(offer.source, inquiry.access.broker.host)
         with contextlib.closing(Receiver(interface, offer.group, offer.port, offer.source)) as receiver:
-            sizes = await _probe(inquiry, offer, receiver)
-            return [*checks, *_judge(offer, interface, sizes), _judge_buffer(receiver.buffer_size)]
+            rounds = await _probe(inquiry, offer, receiver)
+            sizes = [size for found in rounds for size in found.sizes]
+            return [*checks, *_judge(offer, interface, sizes), *_judge_air(rounds), _judge_buffer(receiver.buffer_size)]
     except JobError as error:
         return [*checks, _failed("multicast", error)]
 
@@ -56,17 +73,40 @@ def _failed(name: str, error: JobError) -> Check:
     return Check(name, "failed", cause, advice)
 
 
-async def _probe(inquiry: Inquiry, offer: Offer, receiver: Receiver) -> list[int]:
-    sizes: list[int] = []
+async def _probe(inquiry: Inquiry, offer: Offer, receiver: Receiver) -> list[_Round]:
+    rounds = []
     await asyncio.sleep(0.2)  # Switches take a moment to learn of a new member.
     for _ in range(_ROUNDS):
         await inquiry.summary(offer.session)
         end = time.monotonic() + _ROUND_S
+        await inquiry.offer()  # Its answer follows the probes, and on a radio overtakes them.
+        found = _Round(time.monotonic_ns(), [], [])
         while time.monotonic() < end:
             datagrams, _, more = receiver.receive()
-            sizes += [len(data) for index in range(len(datagrams)) if (data := datagrams[index]).startswith(PROBE)]
+            arrivals_ns = receiver.arrivals_ns(datagrams)
+            for index, data in enumerate(datagrams.to_list()):
+                if data.startswith(PROBE) and len(data) > len(PROBE):
+                    found.sizes.append(len(data))
+                    if arrivals_ns is not None:
+                        found.arrivals.append((data[len(PROBE)], int(arrivals_ns[index])))
             await asyncio.sleep(0 if more else 0.002)
-    return sizes
+        rounds.append(found)
+    return rounds
+
+
+def _judge_air(rounds: list[_Round]) -> list[Check]:
+    """A warning if unicast has overtaken the probes in most rounds, and they were slow."""
+    rates = []
+    for found in rounds:
+        if len(found.arrivals) > 1:
+            (first, first_ns), (last, last_ns) = found.arrivals[0], found.arrivals[-1]
+            if last_ns > max(found.answered_ns + _OVERTAKEN_NS, first_ns) and last - first > PROBE_COUNT // 4:
+                mean_size = (min(found.sizes) + max(found.sizes)) / 2 + LINK_OVERHEAD
+                rates.append(8 * mean_size * (last - first) * SECOND_NS / (last_ns - first_ns))
+    if 2 * len(rates) <= len(rounds) or max(rates) > _AIR_RATE_MAX:
+        return []
+    finding = f"the access point's multicast is the limit: it arrives at {rate_text(max(rates))}, behind unicast"
+    return [Check("wifi", "warning", finding, ACCESS_POINT_ADVICE)]
 
 
 def _judge(offer: Offer, interface: Interface, sizes: list[int]) -> list[Check]:
