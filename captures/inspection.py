@@ -10,6 +10,7 @@ from ..codec.mds import MDS
 from ..transport.crypto.sealing import Seal
 from ..transport.wire.control import (
     Announcement,
+    Batch,
     Closed,
     Datagrams,
     Left,
@@ -132,7 +133,7 @@ class Inspection:
             for data in message.datagrams:
                 if len(data) >= HEADER_SIZE and is_plausible(data, len(data)):
                     self._count(self._session(message.session), data, len(data), time_ns)
-        elif isinstance(message, Offer | Announcement | Report | Outcome):
+        elif isinstance(message, Offer | Announcement | Report | Outcome | Batch):
             self._session(message.session).handle(message, self._seal)
         elif isinstance(message, Named | Refusal | Left | Closed) and message.session in self._sessions:
             self._sessions[message.session].handle(message, self._seal)

@@ -15,6 +15,7 @@ from ..transport.wire import control
 from ..transport.wire.capabilities import Capabilities
 from ..transport.wire.control import (
     Announcement,
+    Batch,
     Closed,
     Datagrams,
     Left,
@@ -102,7 +103,7 @@ class Playback:
                 self._notice_count = max(self._notice_count, message.first + len(message.notices))
                 self._withdrawn.update(notice for notice in message.notices if isinstance(notice, Withdrawn))
                 self._tell(message)
-            case Packs() | Datagrams():
+            case Packs() | Datagrams() | Batch():
                 self._tell(message)
 
     def _take_notes(self, message: Notes) -> None:

@@ -15,7 +15,7 @@ import msgspec
 from ..base.text import counted, listed, printable
 from ..codec.mds import MDS
 from ..transport.crypto.sealing import DatagramCipher, Seal
-from ..transport.wire.control import Announcement, Closed, Left, Named, Offer, Outcome, Refusal, Report
+from ..transport.wire.control import Announcement, Batch, Closed, Left, Named, Offer, Outcome, Refusal, Report
 from ..transport.wire.datagram import HEADER_SIZE, TERM_SIZE
 from .sifting import Message
 
@@ -78,6 +78,12 @@ class Tally:
         while self.stop in self.waiting:
             self._count(self.stop, self.waiting.pop(self.stop))
         return True
+
+    def add_unicast(self, sizes: list[int]) -> None:
+        """Count direct messages that went to one client, outside the sequence."""
+        self.messages[DIRECT] += len(sizes)
+        self._plain_packets += len(sizes)
+        self.size += sum(sizes)
 
     def give_up(self, count: int) -> None:
         """Stop waiting for the gaps before this many of the waiting datagrams."""
@@ -173,6 +179,7 @@ class _Client:
     outcome: str = "unfinished"
     is_visitor: bool = False
     has_gone: bool = False
+    batch_number: int = 0
 
 
 class Session:
@@ -197,6 +204,9 @@ class Session:
             case Announcement():
                 client = self._client(message.client)
                 client.name, client.is_visitor = client.name or message.name, message.is_visitor
+            case Batch() if message.number > self._client(message.client).batch_number:
+                self._client(message.client).batch_number = message.number
+                self.tally.add_unicast([len(data) for data in message.datagrams])
             case Named():
                 self._client(message.client).name = message.name
             case Report():
