@@ -6,7 +6,7 @@ import sys
 from .lan import is_available
 
 LOCAL = ["codec", "simulator", "emulated", "start", "captures", "payloads"]
-ON_A_LAN = ["real", "speed", "rooms", "airtime", "rates", "scale", "live", "agreement"]
+ON_A_LAN = ["real", "speed", "rooms", "airtime", "rates", "wifi", "scale", "live", "agreement"]
 
 names = sys.argv[1:] or LOCAL + ON_A_LAN
 if unknown := set(names).difference(LOCAL + ON_A_LAN):

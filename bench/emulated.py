@@ -6,7 +6,7 @@ import numpy as np
 from xorcast.base.ranges import Ranges
 from xorcast.emulator.engine import Engine
 from xorcast.emulator.stores import CheckedStore, MemorySource
-from xorcast.station.core.sending.transmitter import Schedule
+from xorcast.station.core.sending.schedule import Schedule
 from xorcast.transport.channel.words import Conditions
 
 _COUNT, _LOSS = 40_000, 0.05
