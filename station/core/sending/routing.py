@@ -48,6 +48,8 @@ _TURNS_MAX = 3
 _WAIT_NS_MAX = 300 * MILLISECOND_NS
 # A cost that was measured for only this long counts as half of what it seemed.
 _DOUBT_NS = 30 * MILLISECOND_NS
+# Until unicast has been measured, the lanes together have about this much on their way.
+_TRY_SIZE = 192 << 10
 # A lane's own measurement and the cell's mean weigh the same once the lane has carried this many bytes.
 _OWN_SIZE = 128 << 10
 # Lanes with less than this on their way are waiting for reports, not for the air.
@@ -332,7 +334,10 @@ class Router:
         """The packets to send by unicast now. Note each batch in its lane before taking the next."""
         if self._turn is not _Turn.UNICAST:
             return
+        is_try = self._send_by == "auto" and self._measured_ns < 2 * _DOUBT_NS
+        share = _TRY_SIZE / len(self._takers) if is_try and self._takers else math.inf
         for member in self._takers:
-            while member.lane.plan and member.lane.has_room:
-                if packets := member.lane.take(member.inventory.lacks - barred, self._slot_size):
+            lane = member.lane
+            while lane.plan and lane.has_room and lane.flight_size < share:
+                if packets := lane.take(member.inventory.lacks - barred, self._slot_size):
                     yield member, packets
