@@ -289,6 +289,7 @@ class Engine:
             for watcher in self.watchers:
                 watcher(self.station.last_messages)
             self.network.multicast(datagrams, self.station.last_messages)
+            self.station.handle_sent(self.now_ns)
         self.succession.resize_if_due(self.now_ns)
         self._drain_station()
 

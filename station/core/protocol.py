@@ -345,7 +345,7 @@ class StationCore:
         return is_beacon and self.transmitter.send_by == "unicast" and member.profile.has_lane
 
     def handle_sent(self, now_ns: int) -> None:
-        self.transmitter.flight.note_sent(now_ns)
+        self.transmitter.handle_sent(now_ns)
 
     def poll_deadline_ns(self) -> int | None:
         """When a `poll_` method next has something to do, unless another input comes first."""

@@ -332,8 +332,10 @@ class Transmitter:
             self.last_unicast.append(messages)
             yield Batch(member.client, self._session, member.lane.note_sent(packets, size, now_ns), datagrams.to_list())
 
-    def _ping_if_due(self, now_ns: int) -> None:
-        if not self._finder or self.rate > RATE_MAX or self._schedule.send_by == "unicast":
+    def handle_sent(self, now_ns: int) -> None:
+        """The last burst has left. Only now may a ping follow it, or that would be ahead on a switch too."""
+        self.flight.note_sent(now_ns)
+        if not len(self.last_messages) or not self._finder or self.rate > RATE_MAX or self._schedule.send_by == "unicast":
             return
         members = [member for member in self.followed if member.profile.has_lane and not member.profile.needs_unicast]
         for place in self.radio.choose_pings([member.air for member in members], self.flight.size, now_ns):
@@ -448,7 +450,6 @@ class Transmitter:
         self._pacer.spend(paced_size, self.rate, now_ns, is_radio=bool(self.radio.rate))
         self.last_messages = messages
         self._router.note_multicast(now_ns)
-        self._ping_if_due(now_ns)
         return datagrams
 
     def _encode(self, messages: Messages, stamp: datagram.Stamp) -> tuple[Slices, Ints]:
