@@ -1,7 +1,15 @@
-"""This machine's network interfaces and their addresses."""
+"""This machine's network interfaces and their addresses, which come, go and are many.
 
+`current` says what a name stands for now, and `changes` says when to ask again. Nothing is remembered between calls.
+"""
+
+import asyncio
+import contextlib
 import ipaddress
 import socket
+import sys
+from collections.abc import AsyncGenerator, Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import msgspec
 
@@ -11,6 +19,7 @@ from ..text import printable
 _ETHERNET_MTU = 1500
 # The largest packet that the wire format allows fits in this.
 _JUMBO_MTU = 9000
+_LOOK_EVERY_S = 0.5
 
 
 class Interface(msgspec.Struct, frozen=True):
@@ -27,6 +36,10 @@ class Interface(msgspec.Struct, frozen=True):
         return ipaddress.ip_address(self.address).is_loopback
 
     @property
+    def is_link_local(self) -> bool:
+        return ipaddress.ip_address(self.address).is_link_local
+
+    @property
     def host(self) -> str:
         """The address as a socket takes it: a link-local one needs the interface's name too."""
         return f"{self.address}%{self.name}" if _is_link_local_6(self.address) else self.address
@@ -37,6 +50,18 @@ LOOPBACK = Interface("loopback", "127.0.0.1", _ETHERNET_MTU)
 
 def _is_link_local_6(address: str) -> bool:
     return ":" in address and ipaddress.ip_address(address).is_link_local
+
+
+def _is_ready(interface: Interface) -> bool:
+    """An IPv6 address is listed while the system still checks that it is unique, but cannot be used until then."""
+    if ":" not in interface.address:
+        return True
+    try:
+        with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as probe:
+            probe.bind((interface.address, 0, 0, socket.if_nametoindex(interface.name)))
+    except OSError:
+        return False
+    return True
 
 
 def _addresses() -> list[tuple[str, Interface]]:
@@ -56,8 +81,31 @@ def _addresses() -> list[tuple[str, Interface]]:
         for entry in entries:
             if entry.family in (socket.AF_INET, socket.AF_INET6):
                 found.append((label, Interface(name, entry.address.partition("%")[0], mtu, cards.get(name, ""))))
-    # IPv4 comes before IPv6, a routable address before a link-local one, and an interface's own before a label's.
-    return sorted(found, key=lambda item: (":" in item[1].address, _is_link_local_6(item[1].address), ":" in item[0]))
+    ready = [(label, interface) for label, interface in found if _is_ready(interface)]
+    # A routable address comes before a link-local one, IPv4 before IPv6, and an interface's own before a label's.
+    return sorted(ready, key=lambda item: (item[1].is_link_local, ":" in item[1].address, ":" in item[0]))
+
+
+def _masters() -> dict[str, str]:
+    """The bridge or bond of each interface that is a port of one."""
+    if sys.platform != "linux":
+        return {}
+
+    def ask() -> dict[str, str]:
+        from pyroute2 import IPRoute, NetlinkError
+
+        # /sys would be quicker to read, but can show another network namespace than ours.
+        with contextlib.suppress(OSError, NetlinkError), IPRoute() as kernel:
+            links = {link["index"]: link for link in kernel.get_links()}
+            return {
+                link.get("ifname"): links[link.get("master")].get("ifname")
+                for link in links.values()
+                if link.get("master") in links and link.get(("linkinfo", "slave_kind")) != "vrf"
+            }
+        return {}
+
+    with ThreadPoolExecutor(1) as thread:  # pyroute2 runs an event loop of its own.
+        return thread.submit(ask).result()
 
 
 def all_interfaces() -> list[Interface]:
@@ -69,11 +117,85 @@ def index_of(interface: Interface) -> int:
     return socket.if_nametoindex(find_interface(interface.address).name if interface.is_loopback else interface.name)
 
 
-def find_interface(name_or_address: str) -> Interface:
-    """By name, an interface stands for its IPv4 address, or else an IPv6 one. A label such as eth0:1 is a name too."""
-    found = _addresses()
-    for label, interface in found:
+def _best(name_or_address: str, addresses: list[tuple[str, Interface]]) -> Interface | None:
+    for label, interface in addresses:
         if name_or_address in (label, interface.name, interface.address, interface.host):
             return Interface(interface.name, interface.address, _ETHERNET_MTU) if interface.is_loopback else interface
-    choices = ", ".join(f"{label} ({interface.address})" for label, interface in found) or "none"
-    raise InputError(f"no interface '{printable(name_or_address)}' is up with an address. This machine has: {choices}")
+    return None
+
+
+def _is_address(text: str) -> bool:
+    try:
+        ipaddress.ip_address(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _outermost(name: str) -> str:
+    """The interface that carries this one's traffic: itself, its bond or bridge, or the bridge of its bond."""
+    masters = _masters()
+    while name in masters:
+        name = masters[name]
+    return name
+
+
+def current(name_or_address: str) -> Interface | None:
+    """The best address now of what the user named, or None if it has none yet.
+
+    A port of a bridge or bond stands for its master. A label such as eth0:1 is a name too.
+    """
+    addresses = _addresses()
+    found = _best(name_or_address, addresses)
+    if _is_address(name_or_address) or (found and not found.is_link_local):
+        return found
+    return _best(_outermost(name_or_address), addresses)
+
+
+def _unknown(name_or_address: str) -> InputError:
+    choices = ", ".join(f"{label} ({interface.address})" for label, interface in _addresses()) or "none"
+    return InputError(f"no interface '{printable(name_or_address)}' is up with an address. This machine has: {choices}")
+
+
+def find_interface(name_or_address: str) -> Interface:
+    """As `current`, for callers that cannot wait: raises InputError if there is no address."""
+    if found := current(name_or_address):
+        return found
+    raise _unknown(name_or_address)
+
+
+def check_name(name_or_address: str) -> None:
+    """Raise InputError for a name that no interface has. Any address passes, since a lease may yet bring it."""
+    names = [name for _, name in socket.if_nameindex()]
+    if not _is_address(name_or_address) and name_or_address.partition(":")[0] not in names:
+        find_interface(name_or_address)
+
+
+def _state() -> object:
+    """All that `changes` compares. An interface that is made anew differs by its index alone."""
+    return _addresses(), socket.if_nameindex()
+
+
+async def changes() -> AsyncGenerator[None, None]:
+    """Yield once at the start, and then whenever the interfaces or their addresses have changed."""
+    known = None
+    while True:
+        state = await asyncio.to_thread(_state)
+        if state != known:
+            known = state
+            yield
+        await asyncio.sleep(_LOOK_EVERY_S)
+
+
+async def wait_for(name_or_address: str, say: Callable[[str], None]) -> Interface:
+    """Wait until `current` gives an address, and `say` once what is awaited. The caller applies its timeout."""
+    check_name(name_or_address)
+    found = current(name_or_address)
+    if found is None and _is_address(name_or_address):
+        say(f"Waiting for an interface to get the address {printable(name_or_address)}")
+    elif found is None:
+        say(f"Waiting for {printable(_outermost(name_or_address))} to be up with an address")
+    while found is None:
+        await asyncio.sleep(_LOOK_EVERY_S)
+        found = await asyncio.to_thread(current, name_or_address)
+    return found
