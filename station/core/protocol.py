@@ -76,6 +76,7 @@ class StationCore:
         self.is_draft, self._release = identity.is_draft, identity.release
         first_payload = source.packet_count + (_PACK_NUMBERS if schedule.compresses and source.layout else 0)
         self._offer = offer_of(source, identity, first_payload, self.room.channel)
+        self._locate = identity.locate
         self.gate, self.effort = carryover.gate, carryover.effort
         self._earlier_totals, self._drafted = carryover.totals, carryover.drafted
 
@@ -107,7 +108,7 @@ class StationCore:
         self._membership = Membership(
             source,
             roster=self.roster,
-            register=self.room.register,
+            room=self.room,
             scheduler=self._scheduler,
             payloads=self.payloads,
             packs=self._packs,
@@ -191,6 +192,8 @@ class StationCore:
             hello = msgspec.structs.replace(hello, version=message.version, wants_signature=message.wants_signature)
             self.admission.note_hello(hello)
         self.admission.note_heard(message.client)
+        if not member:
+            self.room.stragglers.handle_message(message, self.room.register, now_ns)
         if member and not member.may_send(message, now_ns):
             self._membership.expel(member, "it sends too many messages", now_ns)
         elif isinstance(message, Query):
@@ -225,7 +228,7 @@ class StationCore:
             self._send_offer(member.client, now_ns)  # Something was missed, so ask for everything again.
         else:
             self._membership.handle_report(member, report, now_ns)
-            self.sizer.handle_report(member, report.largest_size, now_ns)
+            self.sizer.handle_report(member, report, now_ns)
 
     def _handle_query(self, query: Query, now_ns: int) -> None:
         if self._queries.permits(now_ns):
@@ -238,6 +241,10 @@ class StationCore:
     def _send_offer(self, client: int, now_ns: int) -> None:
         is_member = self.roster.find(client) is not None
         if not is_member and not self._strangers.permits(now_ns):
+            return
+        if self.room.stragglers.withholds_offer(client, now_ns):
+            if Capabilities.of(self.admission.hello_of(client).version).takes_progress:
+                self._control.send(control.Preparing(client, "", 0, 0))
             return
         if self.is_draft and not is_member and self.admission.hello_of(client).takes_drafts:
             self.admission.admit({client}, now_ns)
@@ -252,7 +259,9 @@ class StationCore:
         self._control.send(*map(self._offer_for, sorted(clients)))
 
     def _offer_for(self, client: int) -> control.Offer:
-        return msgspec.structs.replace(self._offer, client=client, nonce=self.admission.hello_of(client).nonce)
+        source, group = self._locate(client) if self._locate else (self._offer.source, self._offer.group)
+        nonce = self.admission.hello_of(client).nonce
+        return msgspec.structs.replace(self._offer, client=client, nonce=nonce, source=source, group=group)
 
     def start_now(self, now_ns: int) -> None:
         """Start without the clients that are still awaited."""
@@ -268,6 +277,8 @@ class StationCore:
         self.note_clients(now_ns)
         self.outbox.close_bundles(now_ns)
         present = self._scheduler.present
+        is_whole = self.has_started and not self.is_draft and not self.pipe_group
+        self.room.stragglers.add(present, self._session, may_finish=is_whole)
         for member in present:
             self.payloads.handle_gone(member, cause)
         self._control.send(*self.payloads.streams.poll_notices(now_ns))
@@ -310,11 +321,13 @@ class StationCore:
     def poll_datagrams(self, now_ns: int) -> Slices | None:
         """The next burst, if one is due. Call `handle_sent` once it has left."""
         self.last_messages = NO_MESSAGES
-        if self._scheduler.present and now_ns >= self._check_ns:
+        if now_ns >= self._check_ns and (self._scheduler.present or self.room.stragglers.is_any_awaited):
             # If the station itself was held up, reports may be unread. They get one interval to come in.
             self._was_late = now_ns - self._check_ns > 2 * _CHECK_NS and not self._was_late
             self._check_ns = now_ns + _CHECK_NS
             if not self._was_late:
+                self.room.stragglers.handle_timer(now_ns)
+            if not self._was_late and self._scheduler.present:
                 self._membership.handle_timer(now_ns)
         self._start_slots_if_due(now_ns)
         self._queue_payloads(now_ns)
@@ -356,6 +369,8 @@ class StationCore:
             deadlines_ns += self._check_ns, self.transmitter.poll_deadline_ns(), *self.sizer.poll_deadlines_ns()
             if self._packs:
                 deadlines_ns += self._packs.poll_deadlines_ns()
+        elif self.room.stragglers.is_any_awaited:
+            deadlines_ns.append(self._check_ns)
         return min(deadlines_ns, default=None)
 
     def summary(self, now_ns: int = 0) -> StationSummary:
@@ -363,7 +378,8 @@ class StationCore:
         summary = self._own_summary(now_ns)
         count, names = self._scheduler.awaited
         present = {client.name for client in summary.clients}
-        others = self.room.register.others(present, self.room.gate.names, self._release, now_ns)
+        finishing = self.room.stragglers.finishing_names
+        others = self.room.register.others(present, self.room.gate.names, self._release, now_ns, finishing)
         summary = replace(
             summary,
             clients=summary.clients + others,

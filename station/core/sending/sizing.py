@@ -8,6 +8,7 @@ smaller packets can keep the client on multicast.
 from ....base.arrays import Slices
 from ....base.clock import MILLISECOND_NS, SECOND_NS
 from ....transport.wire import datagram
+from ....transport.wire.control import Report
 from ..members.member import Member
 
 # Jumbo frames, Ethernet, PPPoE, GRE, VXLAN, WireGuard and other tunnels, and the least of IPv6 and of IPv4.
@@ -31,19 +32,26 @@ class Sizer:
         self._sizes = [full_size, *(size for size in sizes if size < full_size)]
         self._rounds_left = self._due_ns = 0
         self._probed_ns: dict[Member, int] = {}
+        self._reached: set[Member] = set()
+        """Those that have gained packets since they were probed. A full queue also lets only small probes in."""
         self.smaller_size: int | None = None
         """What datagrams should be cut to, once that is known."""
 
-    def handle_report(self, member: Member, largest_size: int, now_ns: int) -> None:
+    def handle_report(self, member: Member, report: Report, now_ns: int) -> None:
+        if report.gained and not member.profile.needs_unicast:
+            self._reached.add(member)
         is_cut_off = member.profile.needs_unicast or member.feedback.recent_loss > _LOSS_MIN
         if not (is_cut_off and member.profile.can.reports_datagram_size):
             return
         if now_ns - self._probed_ns.get(member, -_REST_NS) >= _REST_NS:
             self._probed_ns = {other: at_ns for other, at_ns in self._probed_ns.items() if now_ns - at_ns < _REST_NS}
             self._probed_ns[member] = now_ns
+            self._reached = self._reached.intersection(self._probed_ns) - {member}
             self._rounds_left = _ROUNDS
-        elif not self._rounds_left and now_ns >= self._due_ns + _ANSWER_NS and largest_size in self._sizes[1:]:
-            self.smaller_size = min(largest_size, self.smaller_size or largest_size)
+            return
+        is_answered = not self._rounds_left and now_ns >= self._due_ns + _ANSWER_NS
+        if is_answered and report.largest_size in self._sizes[1:] and member not in self._reached:
+            self.smaller_size = min(report.largest_size, self.smaller_size or report.largest_size)
 
     def poll_probes(self, now_ns: int) -> Slices | None:
         if not self._rounds_left or now_ns < self._due_ns:
