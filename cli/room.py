@@ -5,7 +5,7 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from ..base.text import awaited_text, counted, printable, rate_text, size_text
-from ..transport.defaults import ACCESS_POINT_ADVICE
+from ..transport.defaults import ACCESS_POINT_ADVICE, ACCESS_POINT_RATE_MAX
 from .display import Row
 from .text import skipped_lines
 
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 OUTCOMES = ("failed", "stalled", "absent", "outdated", "slow", "joining", "waiting", "receiving", "done")
 """All that a client can be, in the order of the table: trouble first."""
+# A saving is mentioned if the other way takes more than this many times the bytes.
+_SAVING_MIN = 1.02
 
 
 def state_of(client: "ClientSummary") -> str:
@@ -40,10 +42,18 @@ def progress_of(summary: "StationSummary") -> str:
         if summary.awaited_count == 1 and not summary.clients:
             return "Waiting for a client"
         return printable(f"Waiting for {awaited_text(summary.awaited_count, summary.awaited, summary.starts_in_s)}")
+    return f"Sent {size_text(summary.bytes_sent)}{_comparison_of(summary)}, at up to {rate_text(summary.rate)}"
+
+
+def _comparison_of(summary: "StationSummary") -> str:
+    """What a copy for each client would have taken, or else plain multicast. Nothing, if that is hardly more."""
+    copies_size = sum(client.bytes_needed - client.bytes_missing for client in summary.clients)
     plain_size = summary.uncoded_bytes + summary.bytes_saved_by_compression
-    return (
-        f"Sent {size_text(summary.bytes_sent)} in place of {size_text(plain_size)}, at up to {rate_text(summary.rate)}"
-    )
+    other_size = max(copies_size, plain_size)
+    if other_size <= _SAVING_MIN * summary.bytes_sent or size_text(other_size) == size_text(summary.bytes_sent):
+        return ""
+    is_by_multicast = copies_size > plain_size and summary.bytes_by_unicast < summary.bytes_sent
+    return f" in place of {size_text(other_size)}" + (" for a copy each" if is_by_multicast else "")
 
 
 def table_of(summary: "StationSummary") -> tuple[list[Row], str]:
@@ -92,7 +102,8 @@ def ways_of(summary: "StationSummary") -> list[str]:
     if summary.air_multicast_rate:
         unicast = f", and unicast at {rate_text(summary.air_unicast_rate)}" if summary.air_unicast_rate else ""
         lines.append(f"Wi-Fi carried multicast at {rate_text(summary.air_multicast_rate)}{unicast}.")
-        if len(summary.clients) > 1 or share < 0.5:
+        is_needed = len(summary.clients) > 1 or share < 0.5
+        if is_needed and summary.air_multicast_rate <= ACCESS_POINT_RATE_MAX:
             lines.append(f"The access point's multicast is the limit. {ACCESS_POINT_ADVICE}")
     return lines
 

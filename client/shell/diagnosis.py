@@ -10,7 +10,7 @@ from ...base.clock import MILLISECOND_NS, SECOND_NS
 from ...base.errors import JobError
 from ...base.platform.interfaces import Interface
 from ...base.text import printable, rate_text
-from ...transport.defaults import ACCESS_POINT_ADVICE
+from ...transport.defaults import ACCESS_POINT_ADVICE, ACCESS_POINT_RATE_MAX
 from ...transport.net.multicast import BUFFER_ADVICE, Receiver
 from ...transport.net.network import interface_towards
 from ...transport.wire.control import Offer
@@ -23,8 +23,6 @@ _ROUND_S = 0.6
 _LOSS_MAX = 0.03
 _BUFFER_SIZE_MIN = 2 << 20
 _OVERTAKEN_NS = 3 * MILLISECOND_NS
-# Access points send multicast at 54 Mbit/s at most.
-_AIR_RATE_MAX = 80e6
 
 
 class _Round(NamedTuple):
@@ -103,7 +101,7 @@ def _judge_air(rounds: list[_Round]) -> list[Check]:
             if last_ns > max(found.answered_ns + _OVERTAKEN_NS, first_ns) and last - first > PROBE_COUNT // 4:
                 mean_size = (min(found.sizes) + max(found.sizes)) / 2 + LINK_OVERHEAD
                 rates.append(8 * mean_size * (last - first) * SECOND_NS / (last_ns - first_ns))
-    if 2 * len(rates) <= len(rounds) or max(rates) > _AIR_RATE_MAX:
+    if 2 * len(rates) <= len(rounds) or max(rates) > ACCESS_POINT_RATE_MAX:
         return []
     finding = f"the access point's multicast is the limit: it arrives at {rate_text(max(rates))}, behind unicast"
     return [Check("wifi", "warning", finding, ACCESS_POINT_ADVICE)]
