@@ -11,6 +11,8 @@ class Inventory:
         self.wants = self.holds = Ranges()
         self.lacks = Ranges()
         """What must be sent to the client: its wants, less what it overheard before it knew that it wanted them."""
+        self.postponed = Ranges()
+        """The packets that wait for a later lap, as the client came late."""
         self.bases = Ranges()
         """The bases for deltas that the client has, by their numbers in the manifest."""
 
@@ -21,6 +23,11 @@ class Inventory:
         """All of the files' packets that the client has needed."""
         self._deferred = Ranges()
         """The needed packets that the client will want only when it has room on its disk."""
+
+    @property
+    def due(self) -> Ranges:
+        """The packets to send to the client now."""
+        return self.lacks - self.postponed
 
     @property
     def still_needed(self) -> Ranges:
@@ -59,6 +66,9 @@ class Inventory:
 
     def remove_wants(self, packets: Ranges) -> None:
         self._set(self.wants - packets, self.holds)
+
+    def postpone(self, packets: Ranges) -> None:
+        self.postponed = packets
 
     def clear_holds(self) -> None:
         self._set(self.wants, Ranges())

@@ -33,8 +33,8 @@ from ..payloads.relay import Relay
 from ..payloads.router import PayloadRouter
 from ..sending.schedule import Source
 from ..sending.transmitter import Transmitter
+from .admission import Room
 from .member import Member, State
-from .register import Register
 from .roster import RefusedError, Roster
 from .scheduling import Scheduler, why_expel, why_remove
 
@@ -51,7 +51,7 @@ class Membership:
         source: Source,
         *,
         roster: Roster,
-        register: Register,
+        room: Room,
         scheduler: Scheduler,
         payloads: PayloadRouter,
         packs: PackRouter | None,
@@ -61,7 +61,8 @@ class Membership:
         strangers: Allowance,
     ) -> None:
         """`strangers` limits how often the station attends to clients that are not members."""
-        self._source, self._roster, self._register, self._scheduler = source, roster, register, scheduler
+        self._source, self._roster, self._scheduler = source, roster, scheduler
+        self._register, self._stragglers = room.register, room.stragglers
         self._payloads, self._packs, self._pipe_group = payloads, packs, pipe_group
         self._transmitter, self._control, self._strangers = transmitter, control_queue, strangers
         self._session = control_queue.session
@@ -100,19 +101,58 @@ class Membership:
         """Make a newcomer a member. Return None if it must ask again, and raise RefusedError if it need not."""
         if not self._strangers.permits(now_ns):
             return None
-        name = message.name
-        if message.machine and not message.is_visitor:
-            name = self._register.name_for(name, message.machine, self._roster.is_online)
+        is_named = not message.machine or message.is_visitor
+        name = self._given_name(message, now_ns) if is_named else self._default_name(message, now_ns)
+        if name is None:
+            return None
         previous = self._roster.named(name)
         if cause := self._why_refuse(message):
             if previous and previous.state is State.ABSENT:
                 self._remove(previous, "it restarted", now_ns)
             raise RefusedError(cause)
         member = self._roster.add(message.client, name, now_ns)
-        if member and previous and previous.state is not State.GONE:
+        self._stragglers.remove(name)
+        if previous and previous.state is not State.GONE:
             previous.mark_replaced()
             self._payloads.handle_gone(previous, "it restarted", has_restarted=True)
         return member
+
+    def _holder_of(self, name: str, client: int) -> Member | None:
+        """The client other than this one that has the name, in this session or from an earlier one."""
+        holder = self._roster.named(name) or self._stragglers.named(name)
+        return holder if holder and holder.client != client else None
+
+    def _given_name(self, message: Announcement, now_ns: int) -> str | None:
+        """The name that a newcomer's user gave it, or None while it is unclear whether its holder is alive."""
+        name, client = message.name, message.client
+        if self._roster.has_lost_name(client):
+            raise RefusedError(f"another client has taken the name '{name}'")
+        holder = self._holder_of(name, client)
+        if not holder or not holder.is_connected:
+            return name
+        is_rival = self._roster.has_run_beside(holder, client, now_ns)
+        if is_rival:
+            raise RefusedError(f"the name '{name}' is already in use; choose another with --name")
+        return None if is_rival is None else name
+
+    def _default_name(self, message: Announcement, now_ns: int) -> str | None:
+        """A name for a newcomer that goes by its host's, or None while it is unclear whether it is a clone."""
+        client = message.client
+        if name := self._stragglers.name_of(client):
+            return name
+        is_rival = {
+            name: self._roster.has_run_beside(holder, client, now_ns)
+            for name in self._register.names_of(message.name, message.machine)
+            if (holder := self._holder_of(name, client))
+        }
+        if None in is_rival.values():
+            return None
+
+        def is_taken(name: str) -> bool:
+            holder = self._holder_of(name, client)
+            return bool(is_rival.get(name, holder and holder.is_connected))
+
+        return self._register.name_for(message.name, message.machine, is_taken)
 
     def _why_refuse(self, message: Announcement) -> str | None:
         """Why the files that a newcomer wants cannot be given to it, if so."""
@@ -198,6 +238,7 @@ class Membership:
         scheduler, transmitter = self._scheduler, self._transmitter
         scheduler.reset_waiting_timers(now_ns)
         for member in scheduler.present:
+            member.handle_timer(now_ns)
             if cause := why_expel(member, now_ns):
                 self.expel(member, cause, now_ns)
             elif cause := why_remove(member, now_ns):
@@ -242,6 +283,7 @@ class Membership:
     def _reschedule(self, now_ns: int) -> None:
         served = self._scheduler.reschedule(now_ns)
         self._relay.retry_blocked(now_ns, has_started=self._scheduler.has_started)
+        self._transmitter.place_latecomers(served)
         if self._packs:
             self._packs.serve(served, self._scheduler.present, now_ns)
         self._transmitter.serve(served, now_ns)

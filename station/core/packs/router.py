@@ -133,6 +133,20 @@ class PackRouter:
             self.deliveries.end_unwanted(member, gained, now_ns)
             self._plan_soon(now_ns)
 
+    def note_new_needs(self, now_ns: int) -> None:
+        """Packets that were postponed have become due."""
+        self._plan_soon(now_ns)
+
+    def begun(self, in_flight: Ranges) -> Ranges:
+        """The packets of the packs of which some part has been sent, and the plain ones that they stand for."""
+        packs = [
+            pack
+            for pack in self.deliveries.packs
+            if pack.packets & in_flight
+            or any(pack.packets & m.inventory.holds for m in self.deliveries.recipients(pack))
+        ]
+        return Ranges.union(pack.plain | pack.packets for pack in packs)
+
     def handle_timer(self, now_ns: int) -> None:
         self.deliveries.repeat_lost_messages(self._readers, now_ns)
         self._plan_soon(now_ns)
@@ -208,7 +222,7 @@ class PackRouter:
         heads = {
             member: needs[member].head(ahead)
             for member in sorted(needs.keys() - full, key=lambda member: (loads[member], member.client))
-            if needs[member] and len(member.inventory.lacks & self._released) < 0.75 * ahead
+            if needs[member] and len(member.inventory.due & self._released) < 0.75 * ahead
         }
         pack_size = int(min(max(_PACK_S * link.rate / 8 / self._effort.ratio, _PACK_SIZE_MIN), _PACK_SIZE_MAX))
         exchangers = [member for member in find_exchangers(heads) if self.deliveries.can_rebuild(member)]
@@ -276,6 +290,7 @@ class PackRouter:
         unreleased, takers = pack.plain - self._released, []
         for member in self._readers:
             needed = (unreleased & member.inventory.wants) - self.deliveries.covered(member)
+            needed -= member.inventory.postponed
             is_worth = needed and (member in wanters or len(needed) >= _WANTED_SHARE_MIN * len(pack.plain))
             if is_worth and not pack.recipe.bases - self._bases(member) and not self._is_clogged(member, now_ns):
                 takers.append(member)
@@ -284,7 +299,7 @@ class PackRouter:
     def _needs(self, member: Member) -> Ranges:
         """The plain packets that the member wants, and that are not provided for yet."""
         ordered = [job.plain for job in self._running.values() if isinstance(job, _Order)]
-        provided = Ranges.union([self._released, self.deliveries.covered(member), *ordered])
+        provided = Ranges.union([self._released, member.inventory.postponed, self.deliveries.covered(member), *ordered])
         return (member.inventory.wants & self._chunk_packets) - provided
 
     def _is_needed(self, pack: Pack) -> bool:

@@ -41,6 +41,7 @@ from ..packs.effort import Link
 from ..packs.router import PackRouter
 from ..payloads.router import PayloadRouter
 from .flight import Flight, Poller, poll_interval_ns
+from .laps import Laps
 from .own_frames import OwnFrames
 from .radio import RATE_MAX, RadioRate
 from .rate import RateFinder
@@ -56,6 +57,9 @@ _REBUILD_NS = 10 * MILLISECOND_NS
 _QUEUES_NS_MAX = 250 * MILLISECOND_NS
 # After a client joins, the rate follows the fastest path for this long, to show which ones are slow.
 _TRIAL_NS = 1500 * MILLISECOND_NS
+# The next lap opens when a client has this little left to be sent, so that the sending never pauses.
+_LAP_AHEAD_S = 0.1
+_LAP_AHEAD_MIN = 16
 # Less loss than this says nothing about the bursts.
 _LOSS_MIN = 0.005
 NO_MESSAGES = Messages.none()
@@ -88,6 +92,7 @@ class Transmitter:
         self._router = Router(schedule.send_by, self._slot_size, self.flight, self.radio, self._forget_queues)
         self._pings: list[Ping] = []
         self._overdue = Overdue()
+        self._laps = Laps(Ranges.span(0, source.packet_count))
         self._served: list[Member] = []
         self.followed: list[Member] = []
         self.is_unicast_only = False
@@ -163,6 +168,23 @@ class Transmitter:
         if self._packs:  # Those that a pack stands for are not counted beside it.
             lacks -= Ranges.union(pack.plain for pack in self._packs.deliveries.packs)
         return len(lacks)
+
+    def place_latecomers(self, members: list[Member]) -> None:
+        """Postpone what new members alone lack. Call this before `serve`, and before packs are planned for them."""
+
+        def begun() -> Ranges:
+            return self.flight.packets | self._packs.begun(self.flight.packets) if self._packs else self.flight.packets
+
+        if not (self._schedule.plan or self._schedule.own_plan):  # Those policies choose the order themselves.
+            self._laps.serve(members, begun)
+
+    def _open_laps(self, on_their_way: Ranges, now_ns: int) -> None:
+        def provided(member: Member) -> Ranges:
+            return on_their_way | self._packs.deliveries.covered(member) if self._packs else on_their_way
+
+        count_min = max(int(_LAP_AHEAD_S * self.rate / (8 * self._slot_size)), _LAP_AHEAD_MIN)
+        if self._laps.open_due(self.followed, provided, count_min) and self._packs:
+            self._packs.note_new_needs(now_ns)
 
     def serve(self, members: list[Member], now_ns: int) -> None:
         """Send for these members from now on. What was queued for others is forgotten."""
@@ -335,7 +357,12 @@ class Transmitter:
     def handle_sent(self, now_ns: int) -> None:
         """The last burst has left. Only now may a ping follow it, or that would be ahead on a switch too."""
         self.flight.note_sent(now_ns)
-        if not len(self.last_messages) or not self._finder or self.rate > RATE_MAX or self._schedule.send_by == "unicast":
+        if (
+            not len(self.last_messages)
+            or not self._finder
+            or self.rate > RATE_MAX
+            or self._schedule.send_by == "unicast"
+        ):
             return
         members = [member for member in self.followed if member.profile.has_lane and not member.profile.needs_unicast]
         for place in self.radio.choose_pings([member.air for member in members], self.flight.size, now_ns):
@@ -405,10 +432,12 @@ class Transmitter:
         barred = self.flight.packets | unconfirmed
         if self._is_routing:
             barred |= self._router.barred
+        if self._laps:
+            self._open_laps(barred, now_ns)
         if self._packs:
             self._packs.cache.sweep()
             barred |= self._packs.barred
-        self._overdue.update([member.inventory.lacks for member in self.followed], now_ns)
+        self._overdue.update([member.inventory.due for member in self.followed], now_ns)
         if self._own:
             barred |= self._own.build_queues(self._served, barred, self._payloads.all_packets, now_ns)
         window = Window.of(self.followed, barred, self._payloads.all_packets)
@@ -424,7 +453,8 @@ class Transmitter:
             is_batch=not window.payloads,
             loss=sum(losses) / max(len(losses), 1),
         )
-        queues = Queues(window.packets, window.demands(members), limits, window.urgent_packets(self._overdue.packets))
+        urgent = window.urgent_packets(self._overdue.packets) | (self._laps.leftovers() & window.packets)
+        queues = Queues(window.packets, window.demands(members), limits, urgent)
         if self._schedule.plan:
             self._schedule.plan.adopt(queues, [member.name for member in members])
         return queues

@@ -41,11 +41,11 @@ class Window(msgspec.Struct, frozen=True):
 
     @staticmethod
     def of(members: list[Member], barred: Ranges, all_payloads: Ranges) -> "Window":
-        """The next packets that each member lacks, but for `barred` ones. Prefetches get only idle time."""
+        """The next packets that are due to each member, but for `barred` ones. Prefetches get only idle time."""
         size = window_size(len(members))
         files, payloads, prefetches = Ranges(), Ranges(), Ranges()
         for member in members:
-            sendable = member.inventory.lacks - barred
+            sendable = member.inventory.due - barred
             if sendable.stop > all_payloads.edges[0]:
                 payloads |= (sendable & all_payloads).head(size)
                 sendable -= all_payloads
