@@ -4,11 +4,23 @@ import logging
 import sys
 
 from tests.storms.exchanges import ExchangeStorm
+from tests.storms.neighbours import NeighbourStorm
 from tests.storms.packets import CellStorm, PacketStorm
 from tests.storms.pipes import PipeStorm
 from tests.storms.trees import TreeStorm
 
-KINDS = [PacketStorm, TreeStorm, PipeStorm, ExchangeStorm, PacketStorm, TreeStorm, PipeStorm, TreeStorm, CellStorm]
+KINDS = [
+    PacketStorm,
+    TreeStorm,
+    PipeStorm,
+    ExchangeStorm,
+    PacketStorm,
+    TreeStorm,
+    PipeStorm,
+    TreeStorm,
+    CellStorm,
+    NeighbourStorm,
+]
 
 
 def weather(seed):

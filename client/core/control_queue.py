@@ -98,6 +98,7 @@ class ControlQueue:
                 address=self._place.address,
                 machine=self._place.machine,
                 has_lane=request.has_lane,
+                can_resume=request.can_resume,
             )
         )
         download.payloads.notes.rewind()

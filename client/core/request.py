@@ -25,5 +25,7 @@ class Request(msgspec.Struct, frozen=True):
     """Whether the client only reads the manifest, as a dry run does."""
     has_lane: bool = True
     """Whether the station may choose unicast for this client. An emulated channel would not see that."""
+    can_resume: bool = True
+    """Whether a new session costs this client none of its work. A stream would be cut, and a device read again."""
     search_ns: int = 0
     """How long to wait for a station's first answer, if that is longer than the timeout."""

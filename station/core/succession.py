@@ -5,9 +5,12 @@ A session is one numbering of the packets, so whatever changes the numbers needs
 | Cause | The session is replaced |
 |---|---|
 | The source has changed | once that interrupts nobody |
-| Only smaller datagrams reach some client | at once, unless that would fail a payload or a pipe |
+| Only smaller datagrams reach some client | once that costs no client its work, and fails no payload or pipe |
 | The indexer has another draft, or the whole manifest | once the clients have the current draft |
-| Clients must join the multicast group anew | at once |
+| Clients must join the multicast group anew | at once, unless that would fail a payload or a pipe |
+
+Only a client that is there and needs more of the session can be interrupted. So nobody waits for one that has been
+silent or stalled for some seconds, or for one that has all its packets, which members/stragglers.py lets finish.
 
 While the source is watched, a newcomer is admitted only by a look at the source that began after it asked. So it never
 gets content that was already out of date.
@@ -62,6 +65,8 @@ class Succession(Generic[_S]):
         """The changed source, while it waits for its session."""
         self._newcomers = frozenset[int]()
         """The clients that the current look at the source is to admit."""
+        self._may_stay_empty = False
+        """Whether the session began while clients were unfinished, and with no newcomer to join it."""
         self._packet_size = source.packet_size
         if datagram_size_max:
             self._shrink_packets(datagram_size_max)
@@ -72,15 +77,23 @@ class Succession(Generic[_S]):
     def serve(self, source: _S, now_ns: int, *, is_draft: bool = False) -> None:
         """End the current session, and serve this source in a new one."""
         previous, next_clients = self.core, self._next_clients
+        is_unfinished = (previous.has_started and previous.is_busy) or self._is_deserted
+        self._may_stay_empty = is_unfinished and not previous.is_draft and not next_clients
         previous.close(now_ns, is_final=False)
         self._ended.append((previous, self.source))
         self._begin(source, _carryover_from(previous), is_draft=is_draft)
         if previous.is_draft or is_draft:
             self.core.admit(next_clients, now_ns)
 
-    def renew(self, now_ns: int) -> None:
-        """Serve the same content in a new session, whose offer tells clients where the datagrams now come from."""
+    def renew(self, now_ns: int) -> bool:
+        """Serve the same content in a new session, whose offer tells clients where the datagrams now come from.
+
+        Return whether that was done. It would end a pipe and fail payloads, so their clients go on by unicast.
+        """
+        if self.has_closed or self.core.has_payloads or self.core.pipe_group:
+            return False
         self.serve(self.source, now_ns, is_draft=self.core.is_draft)
+        return True
 
     def poll_ended(self) -> list[tuple[StationCore, _S]]:
         """The sessions that have been replaced since the last call, each with its source."""
@@ -105,9 +118,11 @@ class Succession(Generic[_S]):
 
     @property
     def may_replace(self) -> bool:
-        """Whether a new session would interrupt nobody: no client is busy, or nothing has been sent to them yet."""
+        """Whether a new session would interrupt nobody: no client is in delivery, or nothing has been sent yet."""
         core = self.core
-        return not core.is_busy or not (core.has_started or core.payloads.count)
+        if not (core.has_started or core.payloads.count):
+            return True
+        return not core.has_payloads and not any(member.is_in_delivery for member in core.roster)
 
     @property
     def wants_look(self) -> bool:
@@ -119,6 +134,7 @@ class Succession(Generic[_S]):
         self._newcomers = frozenset(self.admission.waiting)
 
     def handle_unchanged(self, now_ns: int) -> None:
+        self._may_stay_empty &= all(map(self._room.stragglers.name_of, self._newcomers))
         self.core.admit(self._newcomers, now_ns)
 
     def handle_changed(self, source: _S) -> None:
@@ -150,15 +166,20 @@ class Succession(Generic[_S]):
     def resize_if_due(self, now_ns: int) -> None:
         """Go on with smaller packets, if the session has found that some client needs them.
 
-        A new session would end a pipe, and fail the payloads on their way. Their clients have unicast meanwhile.
+        A new session would end a pipe, fail the payloads on their way, and cut short a client that cannot resume.
+        Meanwhile, the client that needs smaller packets has unicast.
         """
         core, size = self.core, self.core.sizer.smaller_size
         if not size or self.has_closed or core.has_payloads or core.pipe_group:
             return
-        if self._shrink_packets(size):
-            log.warning("Only datagrams of up to %s bytes reach every client; going on with those", f"{size:,}")
-            if not core.is_draft:  # A draft ends soon in any case.
-                self.serve(self.source, now_ns)
+        if is_news := self._shrink_packets(size):
+            log.warning("Only datagrams of up to %s bytes reach every client; changing to those", f"{size:,}")
+        if core.is_draft or self.source.packet_size <= self._packet_size:  # A draft ends soon in any case.
+            return
+        unfinished = [member for member in core.roster if not (member.has_ended or member.is_finishing)]
+        is_harmless = not core.has_started or all(member.profile.can_resume for member in unfinished)
+        if is_harmless and (is_news or unfinished):
+            self.serve(self.source, now_ns)
 
     def _shrink_packets(self, datagram_size_max: int) -> bool:
         """Keep the datagrams of later sessions within this size. Return whether that makes their packets smaller."""
@@ -197,7 +218,15 @@ class Succession(Generic[_S]):
         """Whether the station has nothing left to do. While its pipe is still read, only failures can bring that."""
         if self._is_pipe_open:
             return self.core.is_finished and not self.core.summary().succeeded
-        return self.core.is_finished
+        stragglers = self._room.stragglers
+        if self._is_deserted:
+            return not stragglers.is_any_awaited
+        return self.core.is_finished and not stragglers.finishing_names
+
+    @property
+    def _is_deserted(self) -> bool:
+        """Whether nobody has come to a session that only the clients of the last one were expected to join."""
+        return self._may_stay_empty and not self.core.roster.clients and not self.admission.waiting
 
     @property
     def is_over(self) -> bool:

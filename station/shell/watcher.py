@@ -4,7 +4,7 @@ While the source is first indexed, the watcher serves drafts. Each is a short se
 stretch of the files, so it is compressed, coded and repaired like everything else. In the session of the whole
 manifest, clients then hold all that the drafts have brought.
 
-After that it looks for changes: for each newcomer, and from time to time while no client is busy.
+After that it looks for changes: for each newcomer, and from time to time while no client is in delivery.
 """
 
 import asyncio
@@ -79,7 +79,7 @@ class Watcher:
         self._stop_watching()
 
     async def watch(self, is_over: Callable[[], bool], *, stays: bool) -> None:
-        """Look at the source for each newcomer, and from time to time while no client is busy.
+        """Look at the source for each newcomer, and from time to time while no client is in delivery.
 
         A station that `stays` also uses such time to take a snapshot, for the next release's deltas.
         """

@@ -212,7 +212,6 @@ class TreeStorm:
                 if self.runs[name].host.core.phase in (Phase.FAILING, Phase.ENDED):
                     self.restart(name)
                 heal(site, self.runs[name].host)
-            # A change waits for a client that has died in mid-delivery, until its silence has lasted for 30 s.
             end_ns = site.now_ns + 60 * SECOND_NS
             session = None
             while session is not site.station:  # A narrow path may be found only now, and bring one more session.

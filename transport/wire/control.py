@@ -179,6 +179,8 @@ class Announcement(_Message, frozen=True, tag=2):
     """Tells the client from a clone, if it goes by its host's name."""
     has_lane: bool = False
     """It answers `Ping` and takes `Batch`."""
+    can_resume: bool = False
+    """Whether the client keeps what it has received if a new session begins, as a folder does."""
 
 
 class Timing(_Item, frozen=True):

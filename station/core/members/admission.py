@@ -18,6 +18,7 @@ from ....transport.wire.control import VERSION, Hello, Offer, Preparing
 from ..sending.schedule import Source
 from .register import Register
 from .roster import CLIENTS_MAX
+from .stragglers import Stragglers
 
 # Hellos that crossed the offer on its way need no look of their own.
 _ADMISSION_NS = 2 * SECOND_NS
@@ -37,6 +38,8 @@ class Identity(msgspec.Struct, frozen=True):
     is_draft: bool = False
     release: str = ""
     source_marks: list[bytes] = []
+    locate: Callable[[int], tuple[str, str]] | None = None
+    """Gives the address and group for one client, where they depend on the network that it is on."""
 
 
 class Admission:
@@ -169,3 +172,4 @@ class Room(msgspec.Struct, frozen=True):
     admission: Admission = msgspec.field(default_factory=Admission)
     channel: str = DEFAULT_CHANNEL
     signer: Signer | None = None
+    stragglers: Stragglers = msgspec.field(default_factory=Stragglers)

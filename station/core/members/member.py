@@ -27,6 +27,8 @@ from .inventory import Inventory
 SILENCE_S_MAX = 30
 # This is the longer of the two, so that a client that has died is named as silent.
 IDLE_S_MAX = 60
+# A client that is silent or stalled for this long no longer holds back the next session. Wi-Fi's outages are shorter.
+_AWAY_NS = 3 * SECOND_NS
 
 
 class Liveness:
@@ -54,8 +56,11 @@ class Liveness:
         """Restart the wait for progress, as the client has gained a packet or is not being served."""
         self._idle_since_ns = now_ns
 
+    def silent_ns(self, now_ns: int) -> int:
+        return now_ns - max(self.heard_ns, self._silence_reset_ns)
+
     def is_silent(self, now_ns: int) -> bool:
-        return now_ns - max(self.heard_ns, self._silence_reset_ns) > SILENCE_S_MAX * SECOND_NS
+        return self.silent_ns(now_ns) > SILENCE_S_MAX * SECOND_NS
 
     def is_idle(self, now_ns: int) -> bool:
         return now_ns - self._idle_since_ns > IDLE_S_MAX * SECOND_NS
@@ -87,6 +92,7 @@ class Profile(msgspec.Struct, frozen=True):
     needs_unicast: bool = False
     reads_packs: bool = False
     has_lane: bool = False
+    can_resume: bool = False
     address: str | None = None
 
     @staticmethod
@@ -101,6 +107,7 @@ class Profile(msgspec.Struct, frozen=True):
             needs_unicast=message.needs_unicast,
             reads_packs=message.reads_packs,
             has_lane=message.has_lane,
+            can_resume=message.can_resume,
             address=printable(message.address) or None,
         )
 
@@ -150,7 +157,10 @@ class Member:
         """Whether the client has said that it has its files, and waits only for what others send it."""
         self.is_done = False
         """Whether the client has finished, and nothing more is due to it."""
+        self.is_away = False
+        """Whether the client has been silent or stalled for some seconds."""
         self.error: str | None = None
+        self._unstalled_ns = now_ns
         self._is_expelled = False
         self._has_had_payloads = False
         # An announcement makes the station build its queues again, so far fewer are allowed than of other messages.
@@ -174,6 +184,18 @@ class Member:
     @property
     def is_connected(self) -> bool:
         return self.state not in (State.ABSENT, State.GONE)
+
+    @property
+    def is_finishing(self) -> bool:
+        """Whether the client needs no more packets, but has given no outcome: it still writes, or runs its --exec."""
+        if self.has_ended or self.has_finished or not (self.profile.has_manifest and self.profile.wants_files):
+            return False
+        return not (self.inventory.wants or self.inventory.still_needed or self.sends_to)
+
+    @property
+    def is_in_delivery(self) -> bool:
+        """Whether the client is there, and depends on this session for more."""
+        return not (self.has_ended or self.is_away or self.is_finishing)
 
     @property
     def may_return(self) -> bool:
@@ -208,6 +230,15 @@ class Member:
         self.inventory.handle_report(report)
         self.feedback.handle_report(report, share_min, now_ns)
 
+    def handle_timer(self, now_ns: int) -> None:
+        if self.state is not State.STALLED:
+            self._unstalled_ns = now_ns
+        self.is_away = max(self.liveness.silent_ns(now_ns), now_ns - self._unstalled_ns) > _AWAY_NS
+
+    def note_number(self, number: int) -> None:
+        """Count an announcement or a report that came after the end of the member's session."""
+        self.number = number
+
     def note_payload_traffic(self) -> None:
         self._has_had_payloads = True
 
@@ -224,14 +255,18 @@ class Member:
         self.state = State.STALLED
         log.warning("%s reports no progress; going on without it until it does", self.name)
 
-    def mark_absent(self) -> None:
+    def mark_disconnected(self) -> None:
         self.state = State.ABSENT
+
+    def mark_absent(self) -> None:
+        self.mark_disconnected()
         if not self.is_done and not self.profile.is_visitor:
             log.warning("%s has lost its connection", self.name)
 
     def resume(self) -> None:
         self.state = State.RECEIVING if self.profile.has_manifest else State.JOINING
         self.error = None
+        self.is_away = False
         self.path.restart_sample()
 
     def mark_finished(self, library: Ranges) -> None:

@@ -1,6 +1,7 @@
 """What the station knows of each machine beyond one session: its name, its release, and when it was last seen."""
 
-from collections.abc import Callable, Iterable
+import itertools
+from collections.abc import Callable, Iterable, Set
 from dataclasses import replace
 
 import msgspec
@@ -46,17 +47,23 @@ class Register:
         """List the machines of earlier runs too, as a station that stays up does. A single job leaves them out."""
         self._lists_all = True
 
+    def names_of(self, host_name: str, machine: bytes) -> list[str]:
+        """The names that have been given to this machine, and to clones that are alike in everything."""
+        wanted = Owner(host_name, machine)
+        return [name for name, owner in self.owners.items() if owner == wanted]
+
     def name_for(self, host_name: str, machine: bytes, is_online: Callable[[str], bool]) -> str:
         """The name of a client that goes by its host's. Clones share that, so each later one gets a suffix."""
         namesakes = {name: owner.machine for name, owner in self.owners.items() if owner.host_name == host_name}
-        own = [name for name, other in namesakes.items() if other == machine]
+        own = [name for name, other in namesakes.items() if other == machine and not is_online(name)]
         own += [name for name, other in namesakes.items() if other[:4] == machine[:4] and not is_online(name)]
         # A lone machine that comes back with another card keeps its name.
         is_taken = is_online(host_name) or (namesakes and (len(namesakes) > 1 or host_name in self._names_of_this_run))
         name = own[0] if own else host_name
         if is_taken and not own:
-            spares = (f"{host_name[: NAME_SIZE_MAX - 17]}-{blake3(machine).hexdigest(size)}" for size in range(2, 9))
-            name = next((spare for spare in spares if spare not in self.owners and not is_online(spare)), host_name)
+            stem = f"{host_name[: NAME_SIZE_MAX - 17]}-{blake3(machine).hexdigest(2)}"
+            spares = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
+            name = next(spare for spare in spares if spare not in self.owners and not is_online(spare))
         self.owners[name] = Owner(host_name, machine)
         self._names_of_this_run.add(name)
         self._trim()
@@ -69,6 +76,14 @@ class Register:
             self.rows[client.name] = Row(client, release, now_ns - round((client.last_seen_s or 0) * SECOND_NS))
             self._names_of_this_run.add(client.name)
         self._trim()
+
+    def note_late_outcome(self, name: str, error: str | None, now_ns: int) -> None:
+        """Take the outcome of a client whose session had ended before it gave one."""
+        if row := self.rows.get(name):
+            client = replace(row.client, outcome="failed", error=error)
+            if error is None:
+                client = replace(client, outcome="done", release=row.served or None)
+            self.rows[name] = Row(client, row.served, now_ns)
 
     def _trim(self) -> None:
         for table in (self.rows, self.owners):
@@ -92,16 +107,24 @@ class Register:
             for c in clients
         ]
 
-    def others(self, present: set[str], expected: list[str], release: str, now_ns: int) -> list[ClientSummary]:
-        """The machines that are not in this session."""
+    def others(
+        self, present: set[str], expected: list[str], release: str, now_ns: int, finishing: Set[str] = frozenset()
+    ) -> list[ClientSummary]:
+        """The machines that are not in this session. The `finishing` ones are still busy with an earlier one."""
         wanted = set(expected)
         clients = [
             _summary_of(row, release, now_ns, has_come=name in self._names_of_this_run or self._lists_all)
             for name, row in self.rows.items()
             if name not in present and (self._lists_all or name in self._names_of_this_run or name in wanted)
         ]
+        clients = [_as_finishing(client) if client.name in finishing else client for client in clients]
         absent = ClientSummary(name="", outcome="absent", error=NEVER_CAME, bytes_needed=0, bytes_missing=0, loss=0.0)
         return clients + [replace(absent, name=name) for name in expected if name not in present | self.rows.keys()]
+
+
+def _as_finishing(client: ClientSummary) -> ClientSummary:
+    outcome = "outdated" if client.outcome == "outdated" else "receiving"
+    return replace(client, outcome=outcome, is_online=True, is_current=False, last_seen_s=0.0)
 
 
 def _summary_of(row: Row, release: str, now_ns: int, *, has_come: bool) -> ClientSummary:

@@ -12,7 +12,7 @@ _NAME_HOLD_NS = 3 * SECOND_NS
 _IN_TRANSIT_NS = SECOND_NS // 4
 # These only bound memory. The oldest entry is forgotten.
 _RETIRED_MAX = 1 << 16
-_CLAIMS_MAX = 256
+_CLAIMS_MAX = CLIENTS_MAX
 
 
 class RefusedError(Exception):
@@ -25,8 +25,8 @@ class Roster:
     def __init__(self) -> None:
         self._by_name: dict[str, Member] = {}
         self._by_client: dict[int, Member] = {}
-        self._claims: dict[Member, dict[int, int]] = {}
-        """For each member, when each other client first asked for its name."""
+        self._claims_ns: dict[int, int] = {}
+        """When each newcomer first asked for a name that another client had."""
         self._retired: dict[int, None] = {}
         """The runs that have lost their names, oldest first."""
 
@@ -43,9 +43,6 @@ class Roster:
 
     def named(self, name: str) -> Member | None:
         return self._by_name.get(name)
-
-    def is_online(self, name: str) -> bool:
-        return name in self._by_name and self._by_name[name].is_connected
 
     def why_unreachable(self, name: str) -> str | None:
         """Why no payload can be sent to this name now, if so."""
@@ -82,14 +79,27 @@ class Roster:
                     reached.append(recipient)
         return sender.name in names
 
-    def add(self, client: int, name: str, now_ns: int) -> Member | None:
-        """Make a client a member, or return None while it is unclear whether its name's owner is alive."""
-        if client in self._retired:
-            raise RefusedError(f"another client has taken the name '{name}'")
+    def has_run_beside(self, holder: Member, client: int, now_ns: int) -> bool | None:
+        """Whether a name's holder is another client than this newcomer, and not a dead run of the same.
+
+        That is so if it has been heard since the newcomer first asked. The answer is None until that is clear.
+        """
+        if client in self._claims_ns and holder.liveness.heard_ns > self._claims_ns[client] + _IN_TRANSIT_NS:
+            return True
+        if not holder.is_connected or now_ns - holder.liveness.heard_ns >= _NAME_HOLD_NS:
+            return False
+        self._claims_ns.setdefault(client, now_ns)
+        if len(self._claims_ns) > _CLAIMS_MAX:
+            del self._claims_ns[next(iter(self._claims_ns))]
+        return None
+
+    def has_lost_name(self, client: int) -> bool:
+        return client in self._retired
+
+    def add(self, client: int, name: str, now_ns: int) -> Member:
+        """Make a client a member, in place of the one that has its name, if any."""
+        self._claims_ns.pop(client, None)
         if owner := self._by_name.get(name):
-            if owner.is_connected and now_ns - owner.liveness.heard_ns < _NAME_HOLD_NS:
-                self._claim(owner, client, now_ns)
-                return None
             self._retire(owner)
         elif len(self._by_name) >= CLIENTS_MAX:
             oldest = next((member for member in self if member.state is State.GONE), None)
@@ -101,17 +111,8 @@ class Roster:
             member.inventory.resume(owner.inventory)
         return member
 
-    def _claim(self, owner: Member, client: int, now_ns: int) -> None:
-        """Refuse the client if the owner has been heard since its first claim, and so is not its dead predecessor."""
-        claims = self._claims.setdefault(owner, {})
-        if len(claims) >= _CLAIMS_MAX:
-            del claims[next(iter(claims))]
-        if owner.liveness.heard_ns > claims.setdefault(client, now_ns) + _IN_TRANSIT_NS:
-            raise RefusedError(f"the name '{owner.name}' is already in use; choose another with --name")
-
     def _retire(self, member: Member) -> None:
         del self._by_client[member.client]
-        self._claims.pop(member, None)
         self._retired[member.client] = None
         if len(self._retired) > _RETIRED_MAX:
             del self._retired[next(iter(self._retired))]
