@@ -55,7 +55,7 @@ def test_status_keeps_the_last_table_when_the_station_ends(tmp_path):
         address = address_of(station)
         assert run("client", address, "--into", tmp_path / "into", "--name", "n" * 30).returncode == 0
         with on_terminal("status", address, "--timeout=2") as (status, read):
-            live = read("in place of")
+            live = read("at up to")
             station.terminate()
             last = read()
             assert status.wait(TIMEOUT_S) == 0
