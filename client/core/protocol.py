@@ -54,7 +54,8 @@ from .request import Request
 _STALL_NS = SECOND_NS // 2
 _MULTICAST_ADVICE = (
     "The station answers, but its multicast to %s port %d does not arrive, so it will use unicast. "
-    "Check firewalls, Wi-Fi client isolation, MTUs and --interface."
+    "Check firewalls, Wi-Fi client isolation, MTUs and --interface. "
+    "If a router lies between, raise the station's --ttl."
 )
 
 
