@@ -101,7 +101,8 @@ def client(
         code=code, exec=command, channel=channel[0] if channel else None, seed=seed,
         send=[_parse_send(text) for text in send or ()], relay=not no_relay, prefetch=prefetch,
         archive=archive, delete=delete, dry_run=dry_run, overwrite=overwrite, force=force, rehash=rehash,
-        overhear=parse_count(overhear, "--overhear"), interface=interface, key_file=key_file, open=open_, record=record,
+        overhear=parse_count(overhear, "--overhear"), interface=options.one_interface(interface),
+        key_file=key_file, open=open_, record=record,
     )  # fmt: skip
 
     def show(progress: "ClientProgress") -> None:

@@ -2,11 +2,14 @@
 
 import asyncio
 import json
+import sys
+import time
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from ..base.errors import JobError, check_range
+from ..base.text import printable
 from . import options
 from .running import run_until_signal
 from .text import paragraph, table
@@ -26,15 +29,26 @@ def discover(
     Example:
       xorcast discover --interface eth0
     """
-    from ..base.platform.interfaces import all_interfaces, find_interface
+    from ..base.platform.interfaces import check_name, has_network, wait_for
     from ..transport.net.discovery import BLOCKED_ADVICE, browsing
 
     check_range("--timeout", timeout, 0, 3600)
-    interfaces = all_interfaces() if interface is None else [find_interface(interface)]
+    if (name := options.one_interface(interface)) is not None:
+        check_name(name)
 
     async def listen() -> "list[Listing]":
-        async with browsing(interfaces, lambda: None) as browser:
-            await asyncio.sleep(timeout)
+        end_s = time.monotonic() + timeout
+        if name is not None:
+            try:
+                async with asyncio.timeout(timeout):
+                    await wait_for(name, lambda text: print(text, file=sys.stderr))
+            except TimeoutError:
+                raise JobError(
+                    f"--interface {printable(name)} was not up with an address in {timeout:g} s; "
+                    "check its cable and DHCP, or raise --timeout"
+                ) from None
+        async with browsing(name) as browser:
+            await browser.tasks.until_within(end_s - time.monotonic(), lambda: False)
             return sorted(browser.stations, key=str)
 
     if (stations := run_until_signal(listen())) is None:
@@ -49,4 +63,5 @@ def discover(
         rows = [[s.name, s.address, "code or key" if s.room else "key" if s.key_label else "--open"] for s in stations]
         print(table([["Station", "Address", "Needs"], *rows], "<<<"))
     else:
-        print(paragraph(f"No station answered. If one is running, {BLOCKED_ADVICE}."))
+        cause = "" if has_network() else ", and this machine has no network address yet"
+        print(paragraph(f"No station answered{cause}. If one is running, {BLOCKED_ADVICE}."))

@@ -31,7 +31,7 @@ def doctor(
     from ..client.shell.diagnosis import Check, diagnose
     from ..client.shell.search import find_within, search_for
 
-    search = search_for(address, key_file, interface, timeout, is_open=open_)
+    search = search_for(address, key_file, options.one_interface(interface), timeout, is_open=open_)
 
     async def examine() -> "list[Check]":
         try:

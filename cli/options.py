@@ -24,6 +24,13 @@ def interfaces() -> list[str]:
     return [name for _, name in socket.if_nameindex()]
 
 
+def one_interface(names: list[str] | None) -> str | None:
+    """The `--interface` of a command that listens on one. The parser alone would drop all but the last in silence."""
+    if names and len(set(names)) > 1:
+        raise InputError("give one --interface here, or none to look on all; only a station takes several")
+    return names[0] if names else None
+
+
 AsJson = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw the result, as .png, .svg or .pdf.")]
 Encoding = Annotated[str | None, Option(metavar="NAME", help="The file's code page, if it is not Unicode.")]
@@ -49,7 +56,7 @@ Address = Annotated[
 ]
 Open = Annotated[bool, Option("--open", help="Accept a station that has no key.")]
 Interface = Annotated[
-    str | None,
+    list[str] | None,
     Option(metavar="NAME|ADDRESS", help="Where to listen; by default, towards the station.", autocompletion=interfaces),
 ]
 Hold = Annotated[float, Option(metavar="MS", help="How long a relayed packet may wait for a partner.")]

@@ -42,7 +42,7 @@ def status(
     from ..client.shell.access import Inquiry
     from ..client.shell.search import find_within, search_for
 
-    search = search_for(address, key_file, interface, timeout, is_open=open_)
+    search = search_for(address, key_file, options.one_interface(interface), timeout, is_open=open_)
     is_live = not once and not as_json and sys.stdout.isatty() and sys.stderr.isatty()
     summary: StationSummary | None = None
 

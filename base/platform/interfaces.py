@@ -108,9 +108,29 @@ def _masters() -> dict[str, str]:
         return thread.submit(ask).result()
 
 
-def all_interfaces() -> list[Interface]:
-    """The interfaces that are up, each with its likeliest address."""
-    return list({interface.name: interface for _, interface in reversed(_addresses())}.values())
+def all_interfaces(name_or_address: str | None = None) -> list[Interface]:
+    """Each way to a network: an interface with its best IPv4 address, and again with its best IPv6 one.
+
+    The likeliest come first, and ports of bridges and bonds are left out. With a name or an address, they are only
+    those of what it stands for.
+    """
+    addresses = [interface for _, interface in _addresses()]
+    if name_or_address is not None:
+        if not (chosen := current(name_or_address)):
+            return []
+        addresses = [chosen, *(each for each in addresses if each.name == chosen.name)]
+    routable = {each.name for each in addresses if not each.is_link_local}
+    ports = _masters().keys() - routable if any(each.name not in routable for each in addresses) else set()
+    best: dict[tuple[str, bool], Interface] = {}
+    for each in addresses:
+        if each.name not in ports:
+            best.setdefault((each.name, ":" in each.address), each)
+    return list(best.values())
+
+
+def has_network() -> bool:
+    """Whether this machine has an address that is neither loopback nor link-local."""
+    return any(not (interface.is_loopback or interface.is_link_local) for _, interface in _addresses())
 
 
 def index_of(interface: Interface) -> int:
@@ -124,7 +144,7 @@ def _best(name_or_address: str, addresses: list[tuple[str, Interface]]) -> Inter
     return None
 
 
-def _is_address(text: str) -> bool:
+def is_address(text: str) -> bool:
     try:
         ipaddress.ip_address(text)
     except ValueError:
@@ -147,7 +167,7 @@ def current(name_or_address: str) -> Interface | None:
     """
     addresses = _addresses()
     found = _best(name_or_address, addresses)
-    if _is_address(name_or_address) or (found and not found.is_link_local):
+    if is_address(name_or_address) or (found and not found.is_link_local):
         return found
     return _best(_outermost(name_or_address), addresses)
 
@@ -167,7 +187,7 @@ def find_interface(name_or_address: str) -> Interface:
 def check_name(name_or_address: str) -> None:
     """Raise InputError for a name that no interface has. Any address passes, since a lease may yet bring it."""
     names = [name for _, name in socket.if_nameindex()]
-    if not _is_address(name_or_address) and name_or_address.partition(":")[0] not in names:
+    if not is_address(name_or_address) and name_or_address.partition(":")[0] not in names:
         find_interface(name_or_address)
 
 
@@ -191,7 +211,7 @@ async def wait_for(name_or_address: str, say: Callable[[str], None]) -> Interfac
     """Wait until `current` gives an address, and `say` once what is awaited. The caller applies its timeout."""
     check_name(name_or_address)
     found = current(name_or_address)
-    if found is None and _is_address(name_or_address):
+    if found is None and is_address(name_or_address):
         say(f"Waiting for an interface to get the address {printable(name_or_address)}")
     elif found is None:
         say(f"Waiting for {printable(_outermost(name_or_address))} to be up with an address")

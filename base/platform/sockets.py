@@ -109,8 +109,11 @@ class Membership:
 
     def renew(self) -> None:
         """Leave and join, which tells the switches again that this host is a member."""
-        try_option(self._socket, self._level, self._leave, self._request)
+        self.leave()
         try_option(self._socket, self._level, self._join, self._request)
+
+    def leave(self) -> None:
+        try_option(self._socket, self._level, self._leave, self._request)
 
 
 def _membership_options(family: int, interface: Interface, group: str, source: str | None) -> tuple[int, int, bytes]:

@@ -14,7 +14,6 @@ from ...base.arguments import naming_arguments
 from ...base.arrays import keep_freed_memory
 from ...base.build import warn_if_slow
 from ...base.errors import InputError, JobError, XorcastError, check_range
-from ...base.platform.interfaces import find_interface
 from ...base.text import counted, printable
 from ...content.disk.walk import check_folder
 from ...content.source.outbox import check_sendable
@@ -38,7 +37,7 @@ from .progress import ClientProgress, progress_of
 from .radio import Radio
 from .search import Search
 from .session import Session
-from .target import TargetSpec
+from .target import Kind, TargetSpec
 
 _OVERHEAR_SIZE_MAX = 4 << 30
 INTERRUPTED = "it was interrupted"
@@ -129,8 +128,7 @@ class Client:
         if files and journal:
             files.on_planned = journal.note_planned
         relay_rules = RelayRules(takes_any=relay and bool(files), takes_dot_names=force)
-        chosen = None if interface is None else find_interface(interface)
-        self._job = Job(files, patterns, prefetch, chosen, unsent, hook, journal, relay_rules, is_named)
+        self._job = Job(files, patterns, prefetch, unsent, hook, journal, relay_rules, is_named)
         globs = None if patterns is None else [os.fsencode(pattern) for pattern in patterns]
         if dry_run:  # It may run beside the client that it rehearses for.
             name = f"{name[: control.NAME_SIZE_MAX // 2]} (dry run {secrets.token_hex(2)})"
@@ -143,12 +141,13 @@ class Client:
             overhear,
             is_visitor=dry_run,
             has_lane=channel is None,
+            can_resume=files is None or files.target.kind is Kind.FOLDER,
             search_ns=int(search_timeout * 1e9),
         )
-        search = Search(address, code=code, key_file=key_file, is_open=open, interface=chosen)
+        search = Search(address, code=code, key_file=key_file, is_open=open, interface=interface)
         self._core = ClientCore(request, secrets.randbits(62), Seal())
         self._recorder = Recorder(record, None, is_station=False)
-        self._driver = Driver(self._core, search, self._job.interface, self._recorder, self._handle_event, radio)
+        self._driver = Driver(self._core, search, self._recorder, self._handle_event, radio)
         self._session: Session | None = None
 
     async def __aenter__(self) -> Self:

@@ -7,6 +7,7 @@ long as that holds nobody up: a client's cost then follows the bytes, and not th
 import asyncio
 import contextlib
 import os
+import socket
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Self
@@ -16,7 +17,7 @@ from ...base.clock import SECOND_NS
 from ...base.errors import JobError, XorcastError
 from ...base.futures import Futures
 from ...base.platform.datagrams import readable
-from ...base.platform.interfaces import Interface
+from ...base.platform.interfaces import Interface, changes
 from ...base.tasks import Tasks, sleep_until
 from ...base.text import printable
 from ...transport.mqtt.link import ControlLink, Doorbell
@@ -39,6 +40,7 @@ _GONE_NS = 3 * SECOND_NS
 # It gets longer if it uses an external broker, which goes on answering without it.
 _GONE_BEHIND_BROKER_NS = 8 * SECOND_NS
 _DRAINED_BATCHES_MAX = 16
+_INTERFACE_PAUSE_S = 0.25
 
 # A pause ends before about this many bytes have gathered.
 _GATHER_SIZE = 2 << 20
@@ -68,6 +70,14 @@ def _error_class(event: UploadEnded) -> type[JobError]:
     return OldRecipientError if event.needs_version_1 else JobError
 
 
+def _index_now(interface: Interface) -> int | None:
+    """An interface that is made anew has another index, and none of its memberships."""
+    try:
+        return socket.if_nametoindex(interface.name)
+    except OSError:
+        return None
+
+
 class Driver:
     """Connects a client's core to the broker, the multicast socket and the clock, and lets tasks wait on it."""
 
@@ -75,7 +85,6 @@ class Driver:
         self,
         core: ClientCore,
         search: Search,
-        interface: Interface | None,
         recorder: Recorder,
         on_event: Callable[[Event], None],
         radio: Radio | None,
@@ -84,7 +93,6 @@ class Driver:
         self.tasks = Tasks()
         self.radio = radio
         self._search = search
-        self._interface = interface
         self._recorder = recorder
         self._on_event = on_event
         self.link: ControlLink | None = None
@@ -118,7 +126,7 @@ class Driver:
         self.core.use_trust(Trust(access.seal, access.station_key, access.broker.channel, os.urandom(16)))
         self._recorder.use_broker(access.broker)
         will = access.seal.seal_uplink(client, control.encode(control.Vanished(client)))
-        doorbell = Doorbell(access.broker, self._interface)
+        doorbell = Doorbell(access.broker, self._search.interface)
         self.link = access.link(client, self._handle_control, self._handle_connected, will, doorbell)
         self.tasks.start("follower", self._search.follow(self.link, access))
         await self.link.run()
@@ -178,6 +186,33 @@ class Driver:
         self._failure = self._failure or error
         with self.feeding() as now_ns:
             self.core.finish(str(error), now_ns)
+
+    def _interface_towards(self, source: str) -> Interface | None:
+        assert self.link
+        return self._search.interface_towards(source, self.link.broker.host)
+
+    async def wait_for_interface(self, source: str) -> Interface:
+        """The interface on which multicast from `source` arrives. It may have lost its address since the offer came."""
+        if interface := self._interface_towards(source):
+            return interface
+        log.info("Waiting for an address or a route that leads to %s", printable(source))
+        deadline_ns = time.monotonic_ns() + self.core.request.timeout_ns
+        while self.core.request.stay or time.monotonic_ns() < deadline_ns:
+            await asyncio.sleep(_INTERFACE_PAUSE_S)
+            if interface := await asyncio.to_thread(self._interface_towards, source):
+                return interface
+        raise JobError(f"no route leads to the station at {printable(source)}; check this machine's cable and DHCP")
+
+    async def follow_interfaces(self, receiver: Receiver, source: str, interface: Interface) -> None:
+        """Keep `receiver` on the interface that leads to `source`, until cancelled. It has joined on `interface`."""
+        index = _index_now(interface)
+        async for _ in changes():
+            latest = await asyncio.to_thread(self._interface_towards, source)
+            if latest and (latest, _index_now(latest)) != (interface, index):
+                if latest.address != interface.address:
+                    log.info("This client is now %s on %s", latest.address, latest.name)
+                interface, index = latest, _index_now(latest)
+                receiver.move(interface)
 
     async def listen(self, receiver: Receiver) -> None:
         """Feed the core with what arrives on a multicast socket, until cancelled."""

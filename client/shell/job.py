@@ -49,7 +49,6 @@ class Job(msgspec.Struct, frozen=True):
     files: Files | None
     patterns: Sequence[str] | None
     prefetch: float
-    interface: Interface | None
     unsent: dict[Path, list[str]]
     """The paths that are still to be relayed, with their recipients."""
     hook: Hook | None

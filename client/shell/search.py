@@ -2,22 +2,22 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import os
 from collections.abc import Callable, Sequence
 
 import msgspec
 
 from ...base.errors import InputError, JobError
-from ...base.platform.interfaces import Interface, all_interfaces, find_interface
-from ...base.tasks import Tasks
-from ...base.text import listed
+from ...base.platform.interfaces import Interface, check_name, current, has_network, wait_for
+from ...base.text import listed, printable
 from ...transport.crypto import keys, pairing
 from ...transport.crypto.keys import Key
 from ...transport.crypto.signing import UNSIGNED
 from ...transport.mqtt.broker import Broker
 from ...transport.mqtt.link import ControlLink
-from ...transport.net.discovery import BLOCKED_ADVICE, Listing, browsing
-from ...transport.net.network import is_group, is_local
+from ...transport.net.discovery import BLOCKED_ADVICE, Listing, browsing, distinct
+from ...transport.net.network import interface_towards, is_group, is_local, lacks_route, on_interface
 from ..core import log
 from .access import Access, ClosedError, Inquiry, Pairing, advice_for, check_timeout
 from .pins import Evidence, OldPinError, decide, pins_at
@@ -28,6 +28,8 @@ _SETTLE_S = 1.2
 _GIVE_UP_S = 4
 _FOR_EVER_S = 1e8
 _RESOLVE_PAUSE_S = 1
+_ROUTE_PAUSE_S = 0.25
+_NETWORK_ADVICE = "check this machine's cable and DHCP"
 
 
 class Search:
@@ -40,8 +42,10 @@ class Search:
         code: str | None = None,
         key_file: str | os.PathLike[str] | None,
         is_open: bool,
-        interface: Interface | None,
+        interface: str | None,
     ) -> None:
+        if interface is not None:
+            check_name(interface)
         self.broker = None if address is None else _checked_broker(address)
         """Where the station is, once that is known."""
         code = None if code is None else pairing.checked_code(code)
@@ -55,7 +59,10 @@ class Search:
             known=keys.known_keys(given, needs_default=not (given or is_open)),
             used_codes=keys.used_codes() if code else {},
         )
-        self._is_open, self.interface = is_open, interface
+        self._is_open = is_open
+        self._interface = interface
+        self._card = interface
+        """The interface's name, once that is known. It outlasts an address that was given in its place."""
         self._code = code if self._evidence.stations_of_code is None else None
         """The code to pair with. One that has been used is never tried again."""
         if self.broker and not (code or is_open or given or decide(self._evidence, self.broker).keys):
@@ -72,9 +79,32 @@ class Search:
         """The keys that discovery looks for."""
         return [key for key in decide(self._evidence).keys if key]
 
+    @property
+    def interface(self) -> Interface | None:
+        """What `--interface` stands for now, if it was given and has an address."""
+        if self._interface is None or self._card is None:
+            return None
+        return current(self._interface) or current(self._card)
+
+    def interface_towards(self, *hosts: str) -> Interface | None:
+        """Where the multicast of a station at one of `hosts` arrives now, or None while there is no way to it."""
+        if self._interface is not None:
+            return self.interface
+        try:
+            return interface_towards(*hosts)
+        except JobError:
+            return None
+
     async def find(self) -> Access:
         """Return the way to the station, waiting for as long as it takes. Raises JobError if waiting cannot help."""
+        if (name := self._interface) is not None:
+            self.advice = lambda: f"--interface {printable(name)} is not up with an address, so {_NETWORK_ADVICE}"
+            interface = await wait_for(name, lambda text: log.info("%s", text))
+            self._card = interface.name
+            if self.broker:
+                self.broker = dataclasses.replace(self.broker, host=on_interface(self.broker.host, interface))
         broker = self.broker = self.broker or await self._discover()
+        await self._wait_for_route(broker.host)
         here = await self._pins_at(broker)
         if self._code:
             try:
@@ -91,6 +121,13 @@ class Search:
         if self._code and access.key and access.station_key:  # Pairing is over, and an earlier one has done instead.
             _record_code(self._code, [access.key])
         return access
+
+    async def _wait_for_route(self, host: str) -> None:
+        if lacks_route(host):
+            log.info("Waiting for an address or a route that leads to %s", host)
+            self.advice = lambda: f"no route leads to {host}, so {_NETWORK_ADVICE}"
+            while lacks_route(host):
+                await asyncio.sleep(_ROUTE_PAUSE_S)
 
     async def _pins_at(self, broker: Broker) -> list[Key]:
         if not any(key.address for key in self._evidence.known):
@@ -148,11 +185,8 @@ class Search:
                 task.cancel()
             await asyncio.gather(*trials, return_exceptions=True)
 
-    @property
-    def _interfaces(self) -> list[Interface]:
-        return [self.interface] if self.interface else all_interfaces()
-
     def _usable(self, stations: list[Listing]) -> list[Listing]:
+        stations = distinct(stations)
         if self._code and (pairing_ones := [station for station in stations if station.room]):
             return [station for station in pairing_ones if station.room == pairing.room_of(self._code)]
         labels = {key.label for key in self._keys}
@@ -163,10 +197,12 @@ class Search:
         return [station for station in keyless if self._is_open or (is_bare and _is_on_loopback(station))]
 
     async def _discover(self) -> Broker:
-        changes = Tasks()
         has_keys = bool(self._keys)
-        async with browsing(self._interfaces, changes.notify) as browser:
+        async with browsing(self._card) as browser:
+            changes = browser.tasks
             self.advice = lambda: self._why_none(browser.stations)
+            if not await changes.until_within(_SETTLE_S, lambda: browser.stations) and self._lacks_lease():
+                log.info("Waiting for a network address, and looking for a station without one meanwhile")
             while True:
                 await changes.until(lambda: browser.stations)
                 if await changes.until_within(_GIVE_UP_S, lambda: self._usable(browser.stations)):
@@ -175,8 +211,8 @@ class Search:
                     break
                 if browser.stations and not (has_keys or self._code or self._is_open):
                     raise JobError(self._why_none(browser.stations))
-                if self._code and len(browser.stations) == 1:
-                    usable = browser.stations  # It will say whether the code is wrong, or pairing has closed.
+                if self._code and len(distinct(browser.stations)) == 1:
+                    usable = distinct(browser.stations)  # It will say whether the code is wrong, or pairing has closed.
                     break
         if len(usable) > 1:
             raise JobError(f"several stations would do: {listed(map(str, usable), 8)}; give one's address as HOST")
@@ -186,9 +222,20 @@ class Search:
         log.info("Found the station %s", usable[0])
         return broker
 
+    def _lacks_lease(self) -> bool:
+        if self._interface is None:
+            return not has_network()
+        chosen = self.interface
+        return chosen is None or chosen.is_link_local
+
     def _why_none(self, stations: list[Listing]) -> str:
         if not stations:
-            return f"start the station with --interface. If it is running, {BLOCKED_ADVICE}"
+            advice = f"start the station with --interface. If it is running, {BLOCKED_ADVICE}"
+            if self._lacks_lease():
+                return f"there is no network address yet, so {_NETWORK_ADVICE}. Then {advice}"
+            return advice
+        if usable := self._usable(stations):
+            return f"{listed(map(str, usable), 4)} has only just answered, and others get a moment to"
         if self._code:
             return (
                 f"{listed(map(str, stations), 4)} answered, but not for this code; check it, and the station's --pair"
@@ -216,9 +263,9 @@ class Search:
         while True:
             await link.wait_until_lost()
             with contextlib.suppress(JobError):
-                async with browsing(self._interfaces, lambda: None) as browser:
+                async with browsing(self._card) as browser:
                     while not link.connected.is_set():
-                        latest = next(filter(is_same, browser.stations), None)
+                        latest = next(filter(is_same, distinct(browser.stations)), None)
                         if latest and latest.address != link.broker.address and await self._allows(latest, access):
                             log.info("The station has moved to %s", latest.address)
                             link.move(Access(Broker.parse(latest.address), access.key).broker)
@@ -257,8 +304,7 @@ def search_for(
 ) -> Search:
     """Make a search from the flags of a command that only asks the station, such as `status`."""
     check_timeout(timeout_s)
-    chosen = None if interface is None else find_interface(interface)
-    return Search(address, key_file=key_file, is_open=is_open, interface=chosen)
+    return Search(address, key_file=key_file, is_open=is_open, interface=interface)
 
 
 async def find_within(search: Search, timeout_s: float) -> Access:

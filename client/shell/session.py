@@ -14,7 +14,6 @@ from ...content.target.output import Output, Stream
 from ...content.target.shortfall import Shortfall
 from ...content.target.store import Store
 from ...transport.net.multicast import BUFFER_ADVICE, Receiver
-from ...transport.net.network import interface_towards
 from ...transport.wire.control import Offer
 from ..core import log
 from ..core.events import Event, ManifestReceived, MulticastStopped, PayloadArrived, release_of
@@ -72,14 +71,14 @@ class Session:
     async def _run(self, offer: Offer) -> None:
         driver = self._driver
         try:
-            assert driver.link
-            interface = self._job.interface or interface_towards(offer.source, driver.link.broker.host)
+            interface = await driver.wait_for_interface(offer.source)
             with contextlib.closing(Receiver(interface, offer.group, offer.port, offer.source)) as receiver:
                 self._receiver = receiver
                 if receiver.buffer_size < _SMALL_BUFFER_SIZE:
                     log.warning("The receive buffer is small. %s", BUFFER_ADVICE)
                 async with asyncio.TaskGroup() as steps:
                     steps.create_task(driver.listen(receiver))
+                    steps.create_task(driver.follow_interfaces(receiver, offer.source, interface))
                     steps.create_task(self._sink.run())
                     with driver.feeding() as now_ns:
                         self._core.handle_joined(

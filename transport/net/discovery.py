@@ -2,16 +2,20 @@
 
 import asyncio
 import contextlib
+import errno
 import importlib
 import secrets
-from collections.abc import AsyncIterator, Callable, Sequence
+import socket
+import time
+from collections.abc import AsyncIterator, Callable
 from typing import TYPE_CHECKING
 
 import msgspec
 
 from ...base.errors import InputError, JobError
 from ...base.platform import sockets
-from ...base.platform.interfaces import Interface, index_of
+from ...base.platform.interfaces import Interface, all_interfaces, changes, index_of
+from ...base.tasks import Tasks
 from ...base.text import printable
 from ..mqtt.broker import Broker
 
@@ -22,7 +26,11 @@ if TYPE_CHECKING:
 SERVICE = "_xorcast._tcp.local."
 BLOCKED_ADVICE = "discovery needs UDP port 5353 and may be blocked here, so give the station's address as HOST"
 _STATIONS_MAX = 256
+# Each takes two descriptors, of which a process commonly has 1,024.
+_LISTENERS_MAX = 200
 _RESOLVE_MS = 3000
+# zeroconf soon stops asking, but a cable may be plugged in later, and a switch may block a new link for half a minute.
+_ASK_AGAIN_S = 8
 
 
 class Listing(msgspec.Struct, frozen=True):
@@ -35,29 +43,40 @@ class Listing(msgspec.Struct, frozen=True):
     """The public name of the station's key. It is empty if the station has none."""
     room: str = ""
     """The public part of the station's code, while it is pairing."""
+    identity: str = ""
+    """Random, and the same on each network that the station serves. Older stations have none."""
 
     def __str__(self) -> str:
         return f"{self.name} at {self.address}"
 
 
+class PortTakenError(JobError):
+    """Another program has the port of discovery, and does not share it."""
+
+
 @contextlib.asynccontextmanager
-async def _responder(interfaces: Sequence[Interface]) -> AsyncIterator["AsyncZeroconf"]:
+async def _responder(interface: Interface) -> AsyncIterator["AsyncZeroconf"]:
+    """zeroconf on one interface. With more, it could not tell where a link-local address is, nor join on over 20."""
     await asyncio.to_thread(importlib.import_module, "zeroconf.asyncio")  # That takes a tenth of a second.
     from zeroconf.asyncio import AsyncZeroconf
 
     try:
-        responder = AsyncZeroconf([index_of(each) if ":" in each.address else each.address for each in interfaces])
-    except (OSError, RuntimeError) as error:
-        raise JobError(f"cannot use discovery: {printable(str(error))}") from None
+        responder = AsyncZeroconf([index_of(interface) if ":" in interface.address else interface.address])
+    except (OSError, RuntimeError, InputError) as error:
+        if isinstance(error, OSError) and error.errno == errno.EADDRINUSE:
+            raise PortTakenError(
+                "cannot use discovery while another program keeps UDP port 5353 to itself; "
+                "stop that program, or give the station's address as HOST"
+            ) from None
+        raise JobError(f"cannot use discovery on {interface.name}: {printable(str(error))}") from None
     try:
         await responder.zeroconf.async_wait_for_start()
         # zeroconf listens on the wildcard address, where other programs' memberships bring it other networks' queries.
         for reader in responder.zeroconf.engine.readers:
             with contextlib.suppress(OSError):
                 sockets.ignore_others_groups(reader.sock)
-            if len(interfaces) == 1:
-                with contextlib.suppress(OSError):
-                    sockets.keep_to_interface(reader.sock, interfaces[0])
+            with contextlib.suppress(OSError, InputError):
+                sockets.keep_to_interface(reader.sock, interface)
         yield responder
     finally:
         # One goodbye, where zeroconf would hold up the exit to repeat it.
@@ -69,12 +88,13 @@ async def _responder(interfaces: Sequence[Interface]) -> AsyncIterator["AsyncZer
 @contextlib.asynccontextmanager
 async def announcing(listing: Listing, interface: Interface, port: int) -> AsyncIterator[None]:
     """Announce a station while the block lasts. Raises JobError if the sockets cannot be had."""
-    async with _responder([interface]) as responder:
+    async with _responder(interface) as responder:
         from zeroconf import ServiceInfo
 
         # The random part makes the name unique, so there is no need to probe for it first.
         instance = f"xorcast-{secrets.token_hex(4)}"
         facts = {"v": "1", "at": listing.address, "name": listing.name, "key": listing.key_label, "room": listing.room}
+        facts["id"] = listing.identity
         info = ServiceInfo(
             SERVICE,
             f"{instance}.{SERVICE}",
@@ -90,24 +110,46 @@ async def announcing(listing: Listing, interface: Interface, port: int) -> Async
             repeats.cancel()
 
 
-class Browser:
-    """Keeps the list of the stations that announce themselves."""
+class _Listener:
+    """Keeps the list of the stations that announce themselves on one interface, by IPv4 or by IPv6."""
 
-    def __init__(self, responder: "AsyncZeroconf", interfaces: Sequence[Interface], notify: Callable[[], None]) -> None:
-        self._responder, self._interfaces, self._notify = responder, interfaces, notify
-        self._listings: dict[str, Listing] = {}
+    def __init__(self, interface: Interface, notify: Callable[[], None]) -> None:
+        self._interface = interface
+        self._notify = notify
+        self.listings: dict[str, tuple[float, Listing]] = {}
+        """For each announcement's name: when it was first heard, and what it says."""
         self._resolving: dict[str, asyncio.Task[None]] = {}
 
-    @property
-    def stations(self) -> list[Listing]:
-        """The stations that have been heard of, the latest first. One that was killed stays for a while."""
-        return list({listing.address: listing for listing in self._listings.values()}.values())[::-1]
+    async def run(self) -> None:
+        """Listen until cancelled. Raises PortTakenError, and tries again after any other failure."""
+        while True:
+            try:
+                async with _responder(self._interface) as self._responder:
+                    await self._browse()
+            except PortTakenError:
+                raise
+            except JobError:
+                await asyncio.sleep(_ASK_AGAIN_S)
 
-    def handle_change(self, name: str, state_change: "ServiceStateChange", **_: object) -> None:
+    async def _browse(self) -> None:
+        from zeroconf import DNSQuestionType
+        from zeroconf.asyncio import AsyncServiceBrowser
+
+        zeroconf = self._responder.zeroconf
+        try:
+            while True:
+                # An answer by unicast would reach only one of the programs that share this machine's port.
+                async with AsyncServiceBrowser(zeroconf, SERVICE, [self._handle], question_type=DNSQuestionType.QM):
+                    await asyncio.sleep(_ASK_AGAIN_S)
+        finally:
+            for task in self._resolving.values():
+                task.cancel()
+
+    def _handle(self, name: str, state_change: "ServiceStateChange", **_: object) -> None:
         if state_change.name == "Removed":
-            self._listings.pop(name, None)
+            self.listings.pop(name, None)
             self._notify()
-        elif name not in self._resolving and len(self._resolving) + len(self._listings) < _STATIONS_MAX:
+        elif name not in self._resolving and len(self._resolving) + len(self.listings) < _STATIONS_MAX:
             self._resolving[name] = asyncio.create_task(self._resolve(name), name="xorcast discovery")
             self._resolving[name].add_done_callback(lambda _: self._resolving.pop(name))
 
@@ -120,30 +162,65 @@ class Browser:
             facts = {key: (value or b"").decode(errors="replace") for key, value in info.properties.items()}
             address = self._scoped(facts.get(b"at", ""))
             if facts.get(b"v") == "1" and address.isprintable() and Broker.parse(address).password is None:
-                texts = (printable(facts.get(key, ""))[:64] for key in (b"name", b"key", b"room"))
-                self._listings[name] = Listing(address, *texts)
+                texts = (printable(facts.get(key, ""))[:64] for key in (b"name", b"key", b"room", b"id"))
+                heard_s = self.listings[name][0] if name in self.listings else time.monotonic()
+                self.listings[name] = heard_s, Listing(address, *texts)
                 self._notify()
 
     def _scoped(self, address: str) -> str:
         """A link-local address comes with the name of the station's interface, and needs that of ours."""
-        before, percent, after = address.partition("%")
-        own = next((each.name for each in self._interfaces if ":" in each.address), None)
-        return f"{before}%{own}]{after.partition(']')[2]}" if percent and own and "]" in after else address
+        before, _, after = address.partition("%")
+        return f"{before}%{self._interface.name}]{after.partition(']')[2]}" if "]" in after else address
 
-    def close(self) -> None:
-        for task in self._resolving.values():
-            task.cancel()
+
+class Browser:
+    """Keeps the list of the stations that announce themselves, on interfaces that come and go."""
+
+    def __init__(self, interface: str | None) -> None:
+        self._interface = interface
+        self.tasks = Tasks()
+        """Wait here for a change of `stations`. That raises PortTakenError if there can be none."""
+        self._listeners: dict[tuple[Interface, int], tuple[_Listener, asyncio.Task[None]]] = {}
+
+    @property
+    def stations(self) -> list[Listing]:
+        """The stations that have been heard of, the latest first. One that was killed stays for a while."""
+        heard = [entry for listener, _ in self._listeners.values() for entry in listener.listings.values()]
+        heard.sort(key=lambda entry: entry[0])
+        return list({listing.address: listing for _, listing in heard}.values())[::-1]
+
+    async def follow_interfaces(self) -> None:
+        async for _ in changes():
+            present = await asyncio.to_thread(self._present)
+            for gone in self._listeners.keys() - present:
+                self._listeners.pop(gone)[1].cancel()
+            for interface, index in present:
+                if (interface, index) not in self._listeners:
+                    listener = _Listener(interface, self.tasks.notify)
+                    self._listeners[interface, index] = listener, self.tasks.start("discovery", listener.run())
+            self.tasks.notify()
+
+    def _present(self) -> list[tuple[Interface, int]]:
+        """Where to listen. Each comes with its index, as an interface that is made anew needs new sockets."""
+        indexes = {name: index for index, name in socket.if_nameindex()}
+        likeliest = all_interfaces(self._interface)[:_LISTENERS_MAX]
+        return [(each, indexes[each.name]) for each in likeliest if each.name in indexes]
 
 
 @contextlib.asynccontextmanager
-async def browsing(interfaces: Sequence[Interface], notify: Callable[[], None]) -> AsyncIterator[Browser]:
-    """Look for stations while the block lasts, and call `notify` whenever they change."""
-    async with _responder(interfaces) as responder:
-        from zeroconf import DNSQuestionType
-        from zeroconf.asyncio import AsyncServiceBrowser
+async def browsing(interface: str | None) -> AsyncIterator[Browser]:
+    """Look for stations while the block lasts: on the interface of this name or address, or else on all."""
+    browser = Browser(interface)
+    browser.tasks.start("interfaces", browser.follow_interfaces())
+    try:
+        yield browser
+    finally:
+        await browser.tasks.close()
 
-        # An answer by unicast would reach only one of the programs that share this machine's port.
-        with contextlib.closing(Browser(responder, interfaces, notify)) as browser:
-            handlers = [browser.handle_change]
-            async with AsyncServiceBrowser(responder.zeroconf, SERVICE, handlers, question_type=DNSQuestionType.QM):
-                yield browser
+
+def distinct(stations: list[Listing]) -> list[Listing]:
+    """One listing for each station, though it was heard on several networks. Link-local is the last choice."""
+    chosen: dict[str, Listing] = {}
+    for station in sorted(stations, key=lambda station: "%" in station.address):
+        chosen.setdefault(station.identity or station.address, station)
+    return list(chosen.values())

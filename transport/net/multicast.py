@@ -92,13 +92,6 @@ class Sender:
                 self.socket = self._open()
                 old.close()
 
-    def move(self, interface: Interface) -> None:
-        """Send from this address from now on."""
-        self._interface = interface
-        self._reopen_s = 0.0
-        self._reopen()
-        self.address = self.socket.getsockname()[0].partition("%")[0]
-
     def close(self) -> None:
         self.socket.close()
 
@@ -110,6 +103,8 @@ class Receiver:
         """Join `group` on `interface`; for datagrams from `source` alone, if the group is source-specific."""
         if not is_group(group):
             raise JobError(f"the station offers '{printable(group)}', which is not a multicast group")
+        self._group = group
+        self._source = source if is_source_specific(group) else None
         self.socket = sock = socket.socket(family_of(group), socket.SOCK_DGRAM)
         try:
             sock.setblocking(False)
@@ -118,7 +113,7 @@ class Receiver:
             if sock.family == socket.AF_INET:
                 sockets.ignore_others_groups(sock)
             sockets.bind_to_group(sock, interface, group, port)
-            self._membership = sockets.Membership(sock, interface, group, source if is_source_specific(group) else None)
+            self._membership = sockets.Membership(sock, interface, group, self._source)
         except OSError as error:
             sock.close()
             raise JobError(f"cannot join {group} port {port} on {interface.name}: {error.strerror or error}") from None
@@ -127,6 +122,12 @@ class Receiver:
     def rejoin(self) -> None:
         """Tell the switches again that this host is a member."""
         self._membership.renew()
+
+    def move(self, interface: Interface) -> None:
+        """Be a member on this interface from now on. If it has just gone, nothing arrives until the next move."""
+        self._membership.leave()
+        with contextlib.suppress(OSError, InputError):
+            self._membership = sockets.Membership(self.socket, interface, self._group, self._source)
 
     @property
     def buffer_size(self) -> int:

@@ -1,6 +1,7 @@
 """Addresses and multicast groups as users write them, and the route to a host."""
 
 import contextlib
+import errno
 import ipaddress
 import re
 import socket
@@ -23,14 +24,35 @@ def route_to(host: str) -> tuple[str, str]:
         return probe.getsockname()[0].partition("%")[0], probe.getpeername()[0].partition("%")[0]
 
 
+def lacks_route(host: str) -> bool:
+    """Whether `host` is an address that nothing leads to, as before a lease. A name is not looked up."""
+    try:
+        ipaddress.ip_address(host)
+        route_to(host)
+    except ValueError:
+        return False
+    except OSError as error:
+        return error.errno in (errno.ENETUNREACH, errno.EHOSTUNREACH, errno.EADDRNOTAVAIL)
+    return False
+
+
 def interface_towards(*hosts: str) -> Interface:
     """The interface that reaches the first of `hosts` that has a route."""
     for host in hosts:
         with contextlib.suppress(OSError, UnicodeError, InputError):
             own, scope = route_to(host)[0], host.partition("%")[2]
+            scope = socket.if_indextoname(int(scope)) if scope.isdecimal() else scope
             # Several interfaces can have the same link-local address.
-            return find_interface(f"{own}%{scope}" if scope and not scope.isdigit() else own)
+            return find_interface(f"{own}%{scope}" if scope else own)
     raise JobError(f"no route leads to the station at {printable(hosts[0])}; try --interface")
+
+
+def on_interface(host: str, interface: Interface) -> str:
+    """`host` as it is reached by `interface`. An IPv6 link-local address needs the name of ours, and no other."""
+    with contextlib.suppress(ValueError):
+        if ipaddress.IPv6Address(host).is_link_local:
+            return f"{host.partition('%')[0]}%{interface.name}"
+    return host
 
 
 def is_local(host: str) -> bool:
