@@ -25,12 +25,43 @@ _LEAVING_NS = SECOND_NS
 
 @dataclass
 class _Straggler:
+    """A member of the ended session with the number `session`."""
+
     member: Member
     session: int
     is_finishing: bool
     is_awaited: bool = True
     """Whether the client may still be running: it has neither ended nor been silent for too long."""
     offer_due_ns: int = 0
+
+    def handle_timer(self, now_ns: int) -> None:
+        if self.member.liveness.is_silent(now_ns):
+            self.is_awaited = False
+
+    def handle_message(self, message: Uplink, register: Register, now_ns: int) -> None:
+        member = self.member
+        if isinstance(message, Vanished):
+            member.mark_disconnected()
+            return
+        member.liveness.note_report(now_ns)
+        member.resume()
+        self.is_awaited = True
+        if not self.is_finishing or not isinstance(message, Announcement | Report | Outcome):
+            return
+        if message.session != self.session:
+            self.is_finishing = False
+        elif isinstance(message, Outcome):
+            error = None if message.error is None else printable(message.error)
+            register.note_late_outcome(member.name, error, now_ns)
+            if error is None:
+                log.info("%s has finished the delivery that it was busy with", member.name)
+            else:
+                log.warning("%s failed: %s", member.name, error)
+            self.is_finishing = False
+            self.offer_due_ns = now_ns + _LEAVING_NS
+        elif message.number > member.number:
+            self.is_finishing = not _may_need_more(message, member)
+            member.note_number(message.number)
 
 
 class Stragglers:
@@ -69,39 +100,16 @@ class Stragglers:
 
     def handle_timer(self, now_ns: int) -> None:
         for straggler in self._by_name.values():
-            if straggler.member.liveness.is_silent(now_ns):
-                straggler.is_awaited = False
+            straggler.handle_timer(now_ns)
 
     def handle_message(self, message: Uplink, register: Register, now_ns: int) -> None:
         """Take a message from any client that is no member of the current session."""
         if not (straggler := self._by_client.get(message.client)):
             return
-        member = straggler.member
-        if isinstance(message, Vanished):
-            member.mark_disconnected()
-            return
         if isinstance(message, Left):
-            self.remove(member.name)
-            return
-        member.liveness.note_report(now_ns)
-        member.resume()
-        straggler.is_awaited = True
-        if not straggler.is_finishing or not isinstance(message, Announcement | Report | Outcome):
-            return
-        if message.session != straggler.session:
-            straggler.is_finishing = False
-        elif isinstance(message, Outcome):
-            error = None if message.error is None else printable(message.error)
-            register.note_late_outcome(member.name, error, now_ns)
-            if error is None:
-                log.info("%s has finished the delivery that it was busy with", member.name)
-            else:
-                log.warning("%s failed: %s", member.name, error)
-            straggler.is_finishing = False
-            straggler.offer_due_ns = now_ns + _LEAVING_NS
-        elif message.number > member.number:
-            straggler.is_finishing = not _may_need_more(message, member)
-            member.note_number(message.number)
+            self.remove(straggler.member.name)
+        else:
+            straggler.handle_message(message, register, now_ns)
 
     def withholds_offer(self, client: int, now_ns: int) -> bool:
         straggler = self._by_client.get(client)
