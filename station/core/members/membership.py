@@ -283,7 +283,7 @@ class Membership:
     def _reschedule(self, now_ns: int) -> None:
         served = self._scheduler.reschedule(now_ns)
         self._relay.retry_blocked(now_ns, has_started=self._scheduler.has_started)
-        self._transmitter.place_latecomers(served)
+        self._transmitter.planner.place_latecomers(served)
         if self._packs:
             self._packs.serve(served, self._scheduler.present, now_ns)
         self._transmitter.serve(served, now_ns)

@@ -3,15 +3,12 @@
 A Wi-Fi cell sends multicast slowly and unicast quickly. The selector picks a frame as ever. Sent by multicast, it costs
 its slots at the air's multicast rate (radio.py). Sent by unicast, it costs one copy for each client that would gain a
 packet from it. If that is less, its packets go to those clients' lanes (lanes.py) instead. So what many want or what
-codes well is multicast, and the rest and the last repairs are not. Without a radio, none of this runs.
+codes well is multicast, and the rest and the last repairs are not. costs.py measures the lanes. Without a radio, none
+of this runs.
 
 The two ways share the air, and either would spoil the other's measurement. So they take turns. A turn ends when its way
 has nothing to send, or after a second if the other has something. A cell may change, so the way that is not in use is
 tried again every few seconds, briefly.
-
-There is no probe for unicast. A cost that has hardly been measured is taken to be low, so the lanes are tried with real
-packets, and their cost rises towards the truth as those go. A try that fails has thus delivered something, and is over
-in a few tens of milliseconds.
 
 A packet that is in some lane's plan or flight is barred from the selector. Plans are cheap to make, and are forgotten
 whenever the costs that they rest on have changed.
@@ -29,40 +26,32 @@ from ....base.ranges import Ranges
 from ....codec.batch import Messages
 from ....transport.wire.control import Report
 from ..members.member import Member
+from .costs import UnicastCosts
 from .flight import Flight
 from .radio import RadioRate
 from .schedule import SendBy
 
-# The bits a second that an unmeasured lane is hoped to carry. The first try is modest, so that a short job in a large
-# room makes none.
-_FIRST_HOPE = 150e6
-_LATER_HOPE = 1e9
 # Multicast spares the processor, so unicast must be cheaper by this factor.
 _SAVING = 0.95
 # Plans are made again once unicast has become dearer by this factor.
 _DEARER = 1.15
 _TURN_NS = SECOND_NS
+# Somebody is waiting for a manifest or a payload, so those wait only this long for the other way.
+_SHORT_TURN_NS = 100 * MILLISECOND_NS
 # A change of turns leaves the air idle for a moment. So plans of fewer bytes than this wait for this many turns.
 _PLAN_SIZE_MIN = 512 << 10
 _TURNS_MAX = 3
 _WAIT_NS_MAX = 300 * MILLISECOND_NS
-# A cost that was measured for only this long counts as half of what it seemed.
-_DOUBT_NS = 30 * MILLISECOND_NS
 # Until unicast has been measured, the lanes together have about this much on their way.
 _TRY_SIZE = 192 << 10
-# A lane's own measurement and the cell's mean weigh the same once the lane has carried this many bytes.
-_OWN_SIZE = 128 << 10
-# Lanes with less than this on their way are waiting for reports, not for the air.
-_BUSY_SIZE = 32 << 10
 # Plans are extended after the first pause if one has run this low, and otherwise after the second.
 _PLAN_COUNT_MIN = 1024
 _PLANNING_NS_MIN = 20 * MILLISECOND_NS
 _PLANNING_NS_MAX = 250 * MILLISECOND_NS
-_SLOTS_AT_ONCE_MAX = 4096
-# The pause before the unused way is tried again. For unicast, it doubles each time.
-_RETRY_NS_MIN = 4 * SECOND_NS
-_RETRY_NS_MAX = 30 * SECOND_NS
-# Multicast is measured again with this many datagrams.
+_SLOTS_AT_ONCE_MAX = 1024
+_PLANNED_SLOTS = 8192
+# Multicast is measured again after it has been unused for this long, with this many datagrams.
+_TRIAL_GAP_NS = 4 * SECOND_NS
 _TRIAL_SLOTS = 8
 
 Take = Callable[[int], Messages]
@@ -82,9 +71,15 @@ class Router:
     """Stands between the selector and the air, and hands the frames that are cheaper by unicast to the lanes."""
 
     def __init__(
-        self, send_by: SendBy, slot_size: int, flight: Flight, radio: RadioRate, outdate_queues: Callable[[], None]
+        self,
+        send_by: SendBy,
+        slot_size: int,
+        first_payload: int,
+        flight: Flight,
+        radio: RadioRate,
+        outdate_queues: Callable[[], None],
     ) -> None:
-        self._radio = radio
+        self._radio, self._first_payload = radio, first_payload
         self._send_by, self._slot_size, self._flight = send_by, slot_size, flight
         self._outdate_queues = outdate_queues
         self._followed: list[Member] = []
@@ -98,22 +93,15 @@ class Router:
         self._planned_ns: int | None = None
         """When the queues were last emptied into the lanes' plans."""
         self._planned_cost = 0.0
-        self.air_rate = 0.0
-        """The bits a second at which unicast has lately crossed the air, or 0 if that is not known."""
-        self._hope = _FIRST_HOPE
-        self._retry_ns = 0
-        self._retry_gap_ns = _RETRY_NS_MIN
+        self.costs = UnicastCosts()
         self._multicast_ns = 0
         """When a frame last went by multicast."""
         self._multicast_stop = 0
         """The sequence number after the last frame that went by multicast."""
         self._is_air_free = True
         """Whether that frame is known to have crossed the air."""
-        self._counted_ns = 0
         self._is_trial = False
         """Whether the lanes have paused only so that multicast can be measured again."""
-        self._measured_ns = 0
-        """For how long the lanes have been measured since their costs were last doubted."""
         self.shared_ns = -1
         """When multicast last had to share the air with unicast, which makes it seem slower than it is."""
 
@@ -132,12 +120,6 @@ class Router:
         return Ranges.union(member.lane.plan | member.lane.in_flight for member in self._takers)
 
     @property
-    def rate_for_each(self) -> float:
-        """The bits a second that each client gets if all get their own copies, or 0 if that is not known."""
-        costs = [member.lane_cost.seconds_per_byte for member in self._takers]
-        return 8 / sum(costs) if costs and all(costs) else 0.0
-
-    @property
     def _has_plans(self) -> bool:
         return any(member.lane.plan for member in self._takers)
 
@@ -146,6 +128,7 @@ class Router:
         for member in set(self._takers).difference(takers):
             member.lane.forget_plan()
         self._followed, self._takers = members, takers
+        self.costs.follow(takers)
         self._planned_ns = None
 
     def forget_frames(self) -> None:
@@ -156,79 +139,37 @@ class Router:
         self._planned_ns = None
         self._outdate_queues()
 
-    # Costs.
-
-    def _costs(self) -> dict[Member, float]:
-        """For each followed member, the seconds of unicast that a byte of multicast is worth to it."""
-        costs = dict.fromkeys(self._followed, math.inf)
-        doubt = 1 + _DOUBT_NS / max(self._measured_ns, 1)
-        is_known = self.air_rate and self._measured_ns >= _DOUBT_NS
-        mean = 8 / (self.air_rate * doubt if is_known else self._hope)
-        for member in self._takers:
-            usual = mean if member.air.is_radio else 8 / _LATER_HOPE
-            cost = (member.lane_cost.airtime_s / doubt + usual * _OWN_SIZE) / (member.lane_cost.size + _OWN_SIZE)
-            costs[member] = 0.0 if self._send_by == "unicast" else cost * (1 - member.feedback.recent_loss)
-        return costs
-
-    def _total_cost(self) -> float:
-        return sum(cost for cost in self._costs().values() if cost < math.inf)
-
     def handle_report(self, member: Member, report: Report, now_ns: int) -> bool:
         """Return whether the report may let more be sent."""
         self._is_air_free = self._is_air_free or (report.seen >= self._multicast_stop and member in self._followed)
         if self.is_multicast_turn and not member.lane.flight_size:
             return False
-        if self._turn is _Turn.UNICAST and self._is_air_free:
-            self._count_busy_time(now_ns)
         if not self._is_air_free and any(other.lane.flight_size for other in self._takers):
             self.shared_ns = now_ns
-        was_counting = self._turn is _Turn.UNICAST and self._is_air_free and self._is_busy
-        self._counted_ns = now_ns
+        is_measured = self.costs.count_time(now_ns, has_air=self._turn is _Turn.UNICAST and self._is_air_free)
         size = member.lane.confirm(report.batch, now_ns)
-        if size and was_counting:
-            member.lane_cost.note_confirmed(size)
-            self._retry_ns = now_ns + self._retry_gap_ns
-            self._measure_air()
+        if size and is_measured:
+            self.costs.note_confirmed(member, size, now_ns)
             if self._has_plans and self._total_cost() > _DEARER * self._planned_cost:
                 self.forget_frames()
         return bool(size) or self._turn is _Turn.CLEARING
 
-    def _measure_air(self) -> None:
-        lanes = [member.lane_cost for member in self._takers if member.air.is_radio]
-        airtime_s = sum(lane.airtime_s for lane in lanes)
-        if airtime_s and self._measured_ns >= _DOUBT_NS:
-            self.air_rate = 8 * sum(lane.size for lane in lanes) / airtime_s
+    def _worths(self) -> dict[Member, float]:
+        """For each followed member, the seconds of unicast that a byte of multicast is worth: none if it is lost."""
+        worths = dict.fromkeys(self._followed, math.inf)
+        for member in self._takers:
+            cost = 0.0 if self._send_by == "unicast" else self.costs.of(member)
+            worths[member] = cost * (1 - member.feedback.recent_loss)
+        return worths
 
-    @property
-    def _is_busy(self) -> bool:
-        return sum(member.lane.flight_size for member in self._takers) >= _BUSY_SIZE
-
-    def _count_busy_time(self, now_ns: int) -> None:
-        """Share the time since the last report among the lanes. Those on wires take none of the air."""
-        if not self._is_busy:
-            return
-        self._measured_ns += now_ns - self._counted_ns
-        busy = [member for member in self._takers if member.lane.flight_size]
-        radio_count = sum(member.air.is_radio for member in busy)
-        for member in busy:
-            member.lane_cost.note_busy(now_ns - self._counted_ns, radio_count if member.air.is_radio else len(busy))
-
-    def _doubt_old_costs(self, now_ns: int) -> None:
-        if not self._retry_ns:
-            self._retry_ns = now_ns + self._retry_gap_ns
-        elif now_ns >= self._retry_ns:
-            self._retry_gap_ns = min(2 * self._retry_gap_ns, _RETRY_NS_MAX)
-            self._retry_ns = now_ns + self._retry_gap_ns
-            self._hope = _LATER_HOPE
-            self._measured_ns = 0
-            for member in self._takers:
-                member.lane_cost.forget()
+    def _total_cost(self) -> float:
+        return sum(worth for worth in self._worths().values() if worth < math.inf)
 
     # Frames.
 
     def next_burst(self, take: Take, slots: int, now_ns: int) -> Messages:
         """The frames to multicast now, in about `slots`. With no slots, multicast may not send but lanes may."""
-        self._doubt_old_costs(now_ns)
+        self.costs.doubt_if_old(now_ns)
         for member in self._takers:
             member.lane.expire(now_ns)
         if self._turn is _Turn.UNICAST and now_ns - self._turn_ns >= _TURN_NS:
@@ -269,7 +210,7 @@ class Router:
             self._kept = self._divert(messages)
             taken_count += len(messages)
             slots = min(4 * slots, _SLOTS_AT_ONCE_MAX)
-            if not len(self._kept) and taken_count >= 2 * _SLOTS_AT_ONCE_MAX:
+            if not len(self._kept) and taken_count >= _PLANNED_SLOTS:
                 self._planned_ns = now_ns
                 return
 
@@ -278,7 +219,7 @@ class Router:
         packets, terms = distinct(messages.packets)
         lacking = {member: member.inventory.lacks.contains(packets) for member in self._followed}
         costs = np.zeros(len(packets))
-        for member, cost in self._costs().items():
+        for member, cost in self._worths().items():
             costs[lacking[member]] += cost
         frames = messages.frame_numbers()
         term_frames = np.repeat(frames, messages.term_counts)
@@ -296,7 +237,12 @@ class Router:
     # Turns.
 
     def _is_trial_due(self, now_ns: int) -> bool:
-        return self._send_by == "auto" and self._has_plans and now_ns >= self._multicast_ns + _RETRY_NS_MIN
+        return self._send_by == "auto" and self._has_plans and now_ns >= self._multicast_ns + _TRIAL_GAP_NS
+
+    @property
+    def _has_pressing_plan(self) -> bool:
+        planned = [member for member in self._takers if member.lane.plan]
+        return any(member.lane.plan.stop > self._first_payload or not member.profile.has_manifest for member in planned)
 
     def _choose_turn(self, now_ns: int) -> None:
         has_multicast = bool(len(self._kept))
@@ -307,10 +253,11 @@ class Router:
         if self._turn is _Turn.MULTICAST and self._has_plans:
             planned_size = self._slot_size * sum(len(member.lane.plan) for member in self._takers)
             turn_ns = _TURN_NS if planned_size >= _PLAN_SIZE_MIN else _TURNS_MAX * _TURN_NS
-            if not has_multicast or passed_ns >= turn_ns:
+            if not has_multicast or passed_ns >= (_SHORT_TURN_NS if self._has_pressing_plan else turn_ns):
                 self._begin(_Turn.CLEARING, now_ns)
         elif self._turn is _Turn.UNICAST:
             is_over = not self._has_plans and (has_multicast or not busy_count)
+            is_over |= passed_ns >= _SHORT_TURN_NS and bool((self._kept.packets >= self._first_payload).any())
             if is_over or (passed_ns >= _TURN_NS and (has_multicast or self._is_trial_due(now_ns))):
                 self._begin(_Turn.DRAINING, now_ns)
                 self._is_trial = self._is_trial_due(now_ns)
@@ -328,13 +275,14 @@ class Router:
 
     def _begin(self, turn: _Turn, now_ns: int) -> None:
         self._turn = turn
-        self._turn_ns = self._counted_ns = now_ns
+        self._turn_ns = now_ns
+        self.costs.count_time(now_ns, has_air=False)
 
     def poll_batches(self, barred: Ranges) -> Iterator[tuple[Member, Ranges]]:
         """The packets to send by unicast now. Note each batch in its lane before taking the next."""
         if self._turn is not _Turn.UNICAST:
             return
-        is_try = self._send_by == "auto" and self._measured_ns < 2 * _DOUBT_NS
+        is_try = self._send_by == "auto" and self.costs.is_in_doubt
         share = _TRY_SIZE / len(self._takers) if is_try and self._takers else math.inf
         for member in self._takers:
             lane = member.lane

@@ -65,7 +65,7 @@ def test_a_cell_that_changes_is_followed(before, after):
     world = same_file(4, 30_000, cell=f"multicast {before}mbit unicast 30mbit", **FOUND)
     world.run_for(SECOND_NS)
     world.network.cell._radio = Radio(after * 1e6, 30e6)
-    world.run_for(4 * SECOND_NS)
+    world.run_for((4 if after > before else 6) * SECOND_NS)  # The access point's full queue drains slowly.
     earlier = world.station.summary()
     world.run_for(SECOND_NS)
     later = world.station.summary()
@@ -91,6 +91,16 @@ def test_a_far_client_does_not_slow_the_others():
     world.finish()
     assert max(host.ended_ns for host in near) / SECOND_NS < 1.45 * seconds_for(3000, 24)
     assert taken_s(world) < seconds_for(3000, 24) / 0.6 + 0.2
+
+
+def test_a_latecomers_manifest_and_a_payload_do_not_wait_for_a_long_turn():
+    world = same_file(8, 6000, cell="multicast 24mbit unicast 60mbit", **FOUND)
+    world.run_for(SECOND_NS // 2)
+    late = world.join("late")
+    ticket = world.send(["c0"], b"news")
+    world.run_for(SECOND_NS * 6 // 10)
+    assert late.core.phase.is_joined
+    assert world.receipts == {ticket: None}
 
 
 def test_a_client_without_a_lane_is_served_beside_those_with_one():
