@@ -162,6 +162,7 @@ class Member:
         self.error: str | None = None
         self._unstalled_ns = now_ns
         self._is_expelled = False
+        self._is_narrow = False
         self._has_had_payloads = False
         # An announcement makes the station build its queues again, so far fewer are allowed than of other messages.
         self._announcements = Allowance(rate=20, burst=200)
@@ -215,6 +216,8 @@ class Member:
         if message.needs_unicast and not self.profile.needs_unicast:
             log.warning("Multicast does not reach %s, so it gets its own copy by unicast", self.name)
         self.profile = Profile.of(message)
+        if self._is_narrow:
+            self.mark_narrow()
         self.sends_to = frozenset() if self.has_finished else frozenset(message.sends_to)
         if self.state is State.GONE:  # Its time away was no lack of progress.
             self.liveness.reset_idle_timer(now_ns)
@@ -241,6 +244,11 @@ class Member:
 
     def note_payload_traffic(self) -> None:
         self._has_had_payloads = True
+
+    def mark_narrow(self) -> None:
+        """Keep the client on unicast. The small datagrams that still reach it make it believe that multicast works."""
+        self._is_narrow = self._is_narrow or self.profile.needs_unicast
+        self.profile = msgspec.structs.replace(self.profile, needs_unicast=self._is_narrow)
 
     def mark_quick(self) -> None:
         self.is_slow = False

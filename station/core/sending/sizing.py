@@ -52,6 +52,7 @@ class Sizer:
         is_answered = not self._rounds_left and now_ns >= self._due_ns + _ANSWER_NS
         if is_answered and report.largest_size in self._sizes[1:] and member not in self._reached:
             self.smaller_size = min(report.largest_size, self.smaller_size or report.largest_size)
+            member.mark_narrow()
 
     def poll_probes(self, now_ns: int) -> Slices | None:
         if not self._rounds_left or now_ns < self._due_ns:

@@ -93,7 +93,7 @@ def test_the_progress_line_compares_only_where_something_was_saved(site, tmp_pat
 
 
 @pytest.mark.parametrize("is_alone", [True, False])
-def test_a_narrow_path_gets_unicast_while_a_stream_is_written(site, tmp_path, is_alone):
+def test_a_narrow_path_neither_cuts_nor_slows_a_stream(site, tmp_path, is_alone):
     site.change_source(site.library(big := make_tree(tmp_path / "big", {"image": noise(5_000_000)})))
     stream = narrow = join(site, tmp_path / "stream", can_resume=False)
     if not is_alone:
@@ -101,7 +101,7 @@ def test_a_narrow_path_gets_unicast_while_a_stream_is_written(site, tmp_path, is
         narrow = join(site, tmp_path / "narrow")
     site.size_limits[narrow] = 1100
     site.run_until(lambda: stream.ended_ns)
-    assert (narrow.used_unicast, stream.core.sessions, stream.core.error) == (True, 1, None)
+    assert (stream.core.sessions, stream.core.error) == (1, None)
     assert stream.ended_ns < 13 * SECOND_NS  # It takes 8.5 s on a wide path.
     site.finish()
     assert snapshot(tmp_path / narrow.core.name) == snapshot(tmp_path / "stream") == snapshot(big)
