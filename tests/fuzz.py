@@ -178,6 +178,8 @@ CONTROLS = [
     *(pairing.encode(1, message) for message in (pairing.Start(b"A" + bytes(32)), pairing.Proof(bytes(32)))),
     Seal().seal_downlink(1, control.encode(control.Signed(1, control.encode(control.Farewell(1, 1)), bytes(64)))),
     Seal().seal_downlink(1, control.encode(control.Fragment(1, control.digest_of(b"x"), 1, 0, b"x"))),
+    Seal().seal_downlink(1, control.encode(control.Ping(1, 1, 9, True))),
+    Seal().seal_downlink(1, control.encode(control.Batch(1, 1, 1, DATAGRAMS[:2]))),
     b"\x92\xc4\1a\xc4\0",
     b"\0\4MQTT\4\2\0\x0f\0\7xorcast",
 ]

@@ -42,6 +42,7 @@ _JUMP = 1.5
 # The share of the air that held multicast takes. The rest is for reports, and must be long enough to show as a pause.
 _HELD_SHARE = 0.94
 _HOLD_NS_MIN = 15 * MILLISECOND_NS
+_HOLD_NS_MAX = 2 * SECOND_NS
 # A hold is known only after this many pauses, and is forgotten at this share of the passing time.
 _PAUSES_TO_KNOW = 3
 _HOLD_FADING = 0.02
@@ -50,6 +51,7 @@ _QUEUE_NS = 30 * MILLISECOND_NS
 _QUEUE_FADING = 0.004
 _STEERING_NS = 300 * MILLISECOND_NS
 _GAIN_MIN = 0.4
+_GAIN_MAX = 1.15
 # Two hosts' clocks differ by less than this share.
 _DRIFT_MAX = 2e-4
 # What is in flight may last this long beyond two holds and a poll. That covers an outage and a TCP timeout.
@@ -113,10 +115,10 @@ class AirPath:
             self._note_pause(timing, flight, report.arrival_ns)
         may_be_held = self.hold_ns >= _HOLD_NS_MIN or self._pauses_seen < _PAUSES_TO_KNOW
         gain = _HELD_SHARE if has_paused and may_be_held else self._steer(report, flight)
-        self.proposed_rate = max(gain * self.air_rate, _RATE_MIN)
+        self.proposed_rate = max(min(gain, _GAIN_MAX) * self.air_rate, _RATE_MIN)
 
     def _count_airtime(self, size: int, busy_ns: int, passed_ns: int) -> None:
-        rate = 8 * size * SECOND_NS / busy_ns
+        rate = max(8 * size * SECOND_NS / busy_ns, _RATE_MIN)
         if passed_ns > SECOND_NS or not self.air_rate / _JUMP < rate < self.air_rate * _JUMP:
             self._weight_ns = 0
         self._weight_ns = min(self._weight_ns, _MEMORY_NS) + busy_ns
@@ -128,7 +130,7 @@ class AirPath:
             self._pauses_seen += 1
             self._free_delay_ns = timing.pause_end_ns - burst.ended_ns
             self._least_delay_ns = min(self._least_delay_ns, self._free_delay_ns)
-            self.hold_ns = max(self.hold_ns, self._free_delay_ns - self._least_delay_ns)
+            self.hold_ns = min(max(self.hold_ns, self._free_delay_ns - self._least_delay_ns), _HOLD_NS_MAX)
 
     def _steer(self, report: Report, flight: Flight) -> float:
         """The factor on the air's rate that brings the access point's queue towards the length that is aimed at."""

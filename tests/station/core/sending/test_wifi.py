@@ -1,9 +1,12 @@
 """The rate and the choice between multicast and unicast, in the emulator's cell. Times are virtual."""
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from xorcast.base.clock import SECOND_NS
 from xorcast.base.errors import InputError
 from xorcast.cli.room import describe
+from xorcast.client.core.timing import Timer
 from xorcast.emulator.cell import Radio
 from xorcast.station import Station
 from xorcast.transport.channel.words import Conditions
@@ -111,6 +114,19 @@ def test_a_client_without_a_lane_is_served_beside_those_with_one():
     world.finish()
     assert old.core._download.batch_number == 0
     assert taken_s(world) < 1.2 * seconds_for(1500, 12)
+
+
+@settings(max_examples=15)
+@given(st.lists(st.sampled_from([0, 1, 10**4, 10**7, 10**10, 1 << 62]), min_size=6, max_size=6))
+def test_a_client_whose_timing_is_nonsense_stops_nobody(numbers):
+    class Nonsense(Timer):
+        timing = control.Timing(True, *numbers)
+
+    world = same_file(2, 150, cell="multicast 24mbit unicast 10mbit", **FOUND)
+    world.run_until(lambda: world.hosts[0].store)
+    world.hosts[0].core._download.timer = Nonsense()
+    world.finish()
+    assert taken_s(world) < 10
 
 
 @pytest.mark.parametrize("rate", [10e6, 100e6])
