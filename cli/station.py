@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 # If the station takes longer than this to start, its pairing code is printed first.
 _INVITE_S = 1
+# How often the station is asked for new addresses.
+_ADDRESS_CHECK_S = 0.25
 
 
 def station(
@@ -44,10 +46,10 @@ def station(
     rehash: options.Rehash = False,
     force: options.Force = False,
     interface: Annotated[
-        str | None,
+        list[str] | None,
         Option(
             metavar="NAME|ADDRESS",
-            help="The network to serve. Without it, only this machine.",
+            help="A network to serve. Repeatable. Without it, only this machine.",
             autocompletion=options.interfaces,
         ),
     ] = None,
@@ -56,7 +58,7 @@ def station(
         str | None, Option(metavar="URL", help="Use this MQTT broker, mqtt[s]://HOST[:PORT][/CHANNEL].")
     ] = None,
     group: Annotated[
-        str | None, Option(metavar="ADDRESS:PORT", help="The multicast group; 239.255.88.67 by default.")
+        str | None, Option(metavar="ADDRESS:PORT", help="The multicast group; by default, one of its own.")
     ] = None,
     ttl: Annotated[int | None, Option(metavar="N", help="Multicast TTL: 1 by default, 0 on loopback.")] = None,
     rate: Annotated[
@@ -118,7 +120,7 @@ def station(
         compress=compress,
         rehash=rehash,
         force=force,
-        interface=interface,
+        interface=interface or None,
         port=port,
         broker=broker,
         group=group,
@@ -154,7 +156,7 @@ def station(
 
                 await stack.enter_async_context(serving_page(web, server))
             await _enter_and_invite(stack, server, target, is_open=open_)
-            if interface is None and not broker:
+            if not interface and not broker:
                 log.info("Only this machine can join; --interface serves a network")
             if (wait > 1 or expect or max_wait) and max_wait != 0 and has_keyboard():
                 log.info("Press a key to start without those who are missing")
@@ -216,16 +218,36 @@ async def _enter_and_invite(stack: contextlib.AsyncExitStack, server: "Station",
     finally:
         early.cancel()
     invite_by_code()
-    address = shlex.quote(server.address)
-    if server.code:
-        print(f"If a client does not find this station, add its address: {address}", flush=True)
-        return
-    command = f"xorcast client {address} --into {target}{' --open' if is_open else ''}"
-    print(f"On each client, run: {command}{' --key-file KEY' if server.key_path else ''}", flush=True)
-    if server.key_path:
+    invited_to: list[str] = []
+
+    def invite_to_new_addresses() -> None:
+        addresses = server.addresses
+        for address in addresses:
+            if address not in invited_to:
+                print(_invitation(server, address, target, is_open=is_open), flush=True)
+        invited_to[:] = addresses
+
+    async def keep_inviting() -> None:
+        with contextlib.suppress(OSError):  # Nobody reads the output any more.
+            while True:
+                await asyncio.sleep(_ADDRESS_CHECK_S)
+                invite_to_new_addresses()
+
+    invite_to_new_addresses()
+    stack.callback(asyncio.create_task(keep_inviting(), name="xorcast invitations").cancel)
+    if server.key_path and not server.code:
         path = printable(str(server.key_path))
         print(f"KEY is a copy of {path}; move it privately, as with scp, or use --pair.", flush=True)
         log.info("A client that has paired before needs only --into")
+
+
+def _invitation(server: "Station", address: str, target: str, *, is_open: bool) -> str:
+    address = shlex.quote(address)
+    if server.code:
+        return f"If a client does not find this station, add its address: {address}"
+    command = f"xorcast client {address} --into {target}{' --open' if is_open else ''}"
+    whom = "each client" if len(server.addresses) == 1 else f"each client in the network of {address}"
+    return f"On {whom}, run: {command}{' --key-file KEY' if server.key_path else ''}"
 
 
 def view_of(server: "Station", *, is_pipe: bool = False) -> View:

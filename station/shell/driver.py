@@ -27,7 +27,6 @@ from ...transport.mqtt.embedded import EmbeddedBroker
 from ...transport.net.multicast import Sender
 from ...transport.net.recording import Recorder
 from ...transport.pacing import Allowance
-from ...transport.wire import datagram
 from ..core.log import log
 from ..core.members.admission import Identity, Room
 from ..core.members.pairing import PairingDesk
@@ -35,13 +34,13 @@ from ..core.packs.effort import Effort
 from ..core.protocol import StationCore
 from ..core.sending.schedule import Schedule
 from ..core.succession import Succession
+from .networks import Networks, Outlet
 from .publisher import Publisher, describe
 
 if TYPE_CHECKING:
     from ...transport.mqtt.link import ControlLink
 
 _BROKER_TIMEOUT_S = 10
-_WAKING_PAUSES_S = (0, 0.03, 0.03, 0.1)
 _PATHS_SHOWN = 5
 _CAUSE_LENGTH_MAX = 300
 # On a fast link a slot is shorter than a turn of the event loop, so a policy that waits would leave it no rest.
@@ -54,14 +53,11 @@ _SAMPLE_S = 0.25
 _T = TypeVar("_T")
 
 
-class Network(msgspec.Struct, frozen=True, kw_only=True):
+class Wiring(msgspec.Struct, frozen=True, kw_only=True):
     """Where a station's messages and datagrams go. It is the same for all its sessions."""
 
     broker: Broker
-    sender: Sender
-    interface_name: str
-    group: str
-    port: int
+    networks: Networks
     seal: Seal
     recorder: Recorder
     pairing: PairingDesk
@@ -74,26 +70,27 @@ class Driver:
         self,
         library: Library,
         schedule: Schedule,
-        network: Network,
+        wiring: Wiring,
         room: Room,
         tasks: Tasks,
         publisher: Publisher | None,
     ) -> None:
-        self.tasks, self._network, self._publisher = tasks, network, publisher
+        self.tasks, self._wiring, self._publisher = tasks, wiring, publisher
         self.failure: BaseException | None = None
         """What has stopped the sending, such as an error in a user's policy."""
         self._wake = asyncio.Event()
         self._sleeps_until_ns: int | None = None
         self.on_payload_ended: Callable[[int, str | None], None] = lambda ticket, error: None
         self._complaints = Allowance(rate=0.1, burst=1)
+        sizes_max = [outlet.sender.size_max for outlet in wiring.networks.current]
         self.succession = Succession(
             library,
             schedule,
-            network.seal,
+            wiring.seal,
             room,
             identify=self._identify,
             resize=Library.resized,
-            datagram_size_max=network.sender.size_max,
+            datagram_size_max=min(filter(None, sizes_max), default=None),
         )
         self.workers = Workers(self.core.effort)
 
@@ -112,24 +109,34 @@ class Driver:
         return self.succession.has_closed
 
     def _identify(self, library: Library) -> Identity:
+        self._wiring.networks.begin_session()
+        first = self._wiring.networks.current[0]
         return Identity(
             session=secrets.randbits(32),
             salt=secrets.token_bytes(16),
-            address=self._network.sender.address,
-            group=self._network.group,
-            port=self._network.port,
+            address=first.sender.address,
+            group=first.group,
+            port=first.port,
+            locate=self._locate,
             release=library.release_name,
             source_marks=marks_of(library.release.root),
         )
 
-    async def connect(self, embedded: EmbeddedBroker | None) -> None:
-        broker = self._network.broker
+    def _locate(self, client: int) -> tuple[str, str]:
+        outlet = self._wiring.networks.outlet_for(client)
+        return outlet.sender.address, outlet.group
+
+    async def connect(self) -> None:
+        broker, networks = self._wiring.broker, self._wiring.networks
+        embedded = networks.embedded
         if embedded:
             self._link: EmbeddedBroker | ControlLink = embedded
             self.tasks.start("control", embedded.run(broker.uplink_topic, self._handle_control, self))
         else:
             self._link = await self._connect_to(broker)
-        self.tasks.start("waking", self._wake_clients())
+        for outlet in networks.current:
+            self._wake_clients(outlet)
+        self.tasks.start("networks", networks.follow(self._wake_clients, self._renew))
 
     async def _connect_to(self, broker: Broker) -> "ControlLink":
         from ...transport.mqtt.link import ControlLink
@@ -140,16 +147,16 @@ class Driver:
             raise JobError(f"cannot reach the broker at {broker} ({link.failure}); start it, or leave out --broker")
         return link
 
-    async def _wake_clients(self) -> None:
-        """Multicast a few probes, which make the clients that wait for this station connect at once."""
-        for pause_s in _WAKING_PAUSES_S:
-            await asyncio.sleep(pause_s)
-            self._network.sender.send(Slices.of([datagram.PROBE]))
+    def _wake_clients(self, outlet: Outlet) -> None:
+        self.tasks.start("waking", self._wiring.networks.ring(outlet))
+
+    def _renew(self) -> None:
+        if self.succession.renew(time.monotonic_ns()):
+            self.flush_now()
 
     def log_serving(self) -> None:
-        network = self._network
         content = describe(self.library)
-        log.info("Serving %s on %s, as release %s", content, network.interface_name, self.library.release_name)
+        log.info("Serving %s on %s, as release %s", content, self._wiring.networks.names, self.library.release_name)
 
     def close_library(self) -> None:
         _close(self.library)
@@ -178,18 +185,18 @@ class Driver:
 
     @property
     def is_pairing(self) -> bool:
-        self._network.pairing.handle_timer(time.monotonic_ns())
-        return self._network.pairing.is_open
+        self._wiring.pairing.handle_timer(time.monotonic_ns())
+        return self._wiring.pairing.is_open
 
     def handle_pairing(self, data: bytes, address: str = "") -> None:
         """Answer after a fixed time, which hides how long the arithmetic took."""
         if self.has_closed:
             return
         started_s = time.monotonic()
-        if answer := self._network.pairing.handle(data, time.monotonic_ns(), address):
+        if answer := self._wiring.pairing.handle(data, time.monotonic_ns(), address):
             client, message = answer
             pause_s = pause_after(time.monotonic() - started_s)
-            topic = self._network.broker.downlink_topic(client)
+            topic = self._wiring.broker.downlink_topic(client)
             asyncio.get_running_loop().call_later(pause_s, self._link.publish, topic, message)
 
     def _handle_control(self, data: bytes) -> None:
@@ -198,7 +205,7 @@ class Driver:
         if is_pairing(data):
             self.handle_pairing(data)
             return
-        self._network.recorder.control(data)
+        self._wiring.recorder.control(data)
         now_ns = time.monotonic_ns()
         self.core.handle_control(data, now_ns)
         self.core.payloads.streams.note_busy(time.monotonic_ns() - now_ns)
@@ -217,8 +224,8 @@ class Driver:
 
     def _pass_on(self, core: StationCore) -> None:
         for client, payload in core.poll_control(time.monotonic_ns()):
-            if self._link.publish(self._network.broker.downlink_topic(client), payload):
-                self._network.recorder.control(payload, client)
+            if self._link.publish(self._wiring.broker.downlink_topic(client), payload):
+                self._wiring.recorder.control(payload, client)
         if (doubted := core.poll_doubted()) and self._publisher:
             self._publisher.doubt(doubted)
         for ticket, error in core.outbox.poll_ended():
@@ -255,8 +262,9 @@ class Driver:
             datagrams = None if self.has_closed else core.poll_datagrams(now_ns)
             self._flush()
             if datagrams:
-                self._network.recorder.datagrams(datagrams)
-                await self._send(datagrams)
+                self._wiring.recorder.datagrams(datagrams)
+                for sender in self._wiring.networks.senders():
+                    await self._send(sender, datagrams)
                 core.handle_sent(time.monotonic_ns())
             core.payloads.streams.note_busy(time.monotonic_ns() - now_ns)
             if datagrams:
@@ -265,8 +273,7 @@ class Driver:
                 self._sleeps_until_ns = self._deadline_ns()
                 await sleep_until(self._sleeps_until_ns, self._wake)
 
-    async def _send(self, datagrams: Slices) -> None:
-        sender = self._network.sender
+    async def _send(self, sender: Sender, datagrams: Slices) -> None:
         while (sent := sender.send(datagrams)) < len(datagrams):
             datagrams = datagrams.take(slice(sent, None))
             if not sent:

@@ -2,8 +2,8 @@
 
 import asyncio
 import contextlib
-import dataclasses
 import os
+import secrets
 import socket
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,7 +16,6 @@ from ...base.arguments import naming_arguments
 from ...base.arrays import keep_freed_memory
 from ...base.build import warn_if_slow
 from ...base.errors import InputError, JobError, check_range
-from ...base.platform.interfaces import LOOPBACK, Interface, find_interface
 from ...base.tasks import Tasks
 from ...base.text import awaited_text, time_text
 from ...content.disk.walk import own_outputs
@@ -28,15 +27,11 @@ from ...transport.crypto import keys, pairing
 from ...transport.crypto.keys import Key
 from ...transport.crypto.sealing import Seal
 from ...transport.crypto.signing import Signer, public_key_of
-from ...transport.defaults import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_PORT
+from ...transport.defaults import DEFAULT_PORT
 from ...transport.mqtt.broker import Broker
-from ...transport.mqtt.embedded import EmbeddedBroker
 from ...transport.net.discovery import Listing
-from ...transport.net.multicast import Sender
-from ...transport.net.network import is_local, is_source_specific, parse_group
 from ...transport.net.recording import Recorder
 from ...transport.wire import control
-from ...transport.wire.datagram import IPV6_EXTRA
 from ..core.log import log
 from ..core.members.admission import Gate, Room
 from ..core.members.pairing import PairingDesk
@@ -46,9 +41,10 @@ from ..core.settings import Settings
 from ..core.summary import StationSummary
 from ..selector.planning import KnownTraffic
 from ..selector.policies import OwnPolicy
-from .driver import Driver, Network, worker_count
+from .driver import Driver, Wiring, worker_count
+from .networks import Networks, Outlet
 from .pipe import Pipe, pump
-from .presence import Presence
+from .presence import announce
 from .publisher import Candidate, Publisher
 from .records import Records
 from .sending import Sending
@@ -65,12 +61,12 @@ class Station:
     are the flags of `xorcast station`. `rate` is in bits a second; `slot_rate`, in its place, is in datagrams a
     second whatever their size. `traffic` is an `xorcast.analysis.Traffic`. `max_wait` and `linger` are in seconds.
 
+    `interface` is one name or address, or a list of them. Entering waits until one of them has an address.
+
     `policy` may also be a function, as in `xorcast.analysis.simulate`, over the flows of `traffic`. If it fails, the
     station stops. Its error is raised by the calls that wait, or else at the end of the block.
     """
 
-    address: str
-    """What clients should be given to reach this station. It is empty until the station is entered."""
     key_path: Path | None
     """The file that clients need a copy of, if the key came from one."""
     code: str | None
@@ -85,7 +81,7 @@ class Station:
         compress: str | int = "auto",
         rehash: bool = False,
         force: bool = False,
-        interface: str | None = None,
+        interface: str | Sequence[str] | None = None,
         port: int = DEFAULT_PORT,
         broker: str | None = None,
         group: str | None = None,
@@ -111,14 +107,8 @@ class Station:
         excludes = checked_excludes(exclude)
         if excludes and (folder is None or not os.path.isdir(folder)):
             raise InputError("--exclude needs a folder to serve")
-        self._interface = LOOPBACK if interface is None else find_interface(interface)
-        default_ttl = 0 if self._interface.is_loopback else 1
-        self._ttl = default_ttl if ttl is None else ttl
-        check_range("--port", port, 0, 65535)
-        check_range("--ttl", self._ttl, 0, 255)
-        self._group = group or (DEFAULT_GROUP_6 if ":" in self._interface.address else DEFAULT_GROUP)
-        is_ipv6 = ":" in parse_group(self._group, DEFAULT_PORT)[0]
-        mtu = self._interface.mtu - (IPV6_EXTRA if is_ipv6 else 0)
+        external = Broker.parse(broker if "://" in broker else f"mqtt://{broker}") if broker else None
+        networks = self._networks = Networks(interface, port, external, group, ttl)
         check_range("--wait", wait, 1, CLIENTS_MAX)
         check_range("--max-wait", max_wait, 0, _SECONDS_MAX)
         check_range("--linger", linger, 0, _SECONDS_MAX)
@@ -137,21 +127,20 @@ class Station:
             worker_count(),
             send_by=send_by,
         )
-        self._schedule, packet_size = settings.resolve(mtu)
+        self._schedule, packet_size = settings.resolve(networks.mtu)
         if base is not None:
             _check_base(base, is_indexed=folder is not None and not self._pipe, compresses=self._schedule.compresses)
-        self._port, self._record = port, record
-        self._broker = Broker.parse(broker if "://" in broker else f"mqtt://{broker}") if broker else None
-        is_local_only = self._interface.is_loopback and (not self._broker or is_local(self._broker.host))
-        self._credentials = Credentials.choose(key_file, is_open=open, is_pairing=pair, is_local=is_local_only)
+        self._record = record
+        self._credentials = Credentials.choose(key_file, is_open=open, is_pairing=pair, is_local=networks.is_local_only)
         self.key_path = self._credentials.path
         self.code = pairing.new_code() if pair else None
         key = self._credentials.key
         self._seal = Seal(key.secret if key else None)
         self._key_label = key.label if key else ""
+        self._identity = secrets.token_hex(8)
         # The same clients would come to another folder on this port, unless the port is only a chance one.
-        place = self._broker.url if self._broker else port or os.path.abspath(folder or "")
-        self._records = Records(f"{place} {self._interface.name} {self._key_label}")
+        place = external.url if external else port or os.path.abspath(folder or "")
+        self._records = Records(f"{place} {networks.first_name} {self._key_label}")
         self._publisher = None
         if folder is not None and not self._pipe:
             self._publisher = Publisher(
@@ -169,35 +158,32 @@ class Station:
         self._watcher: Watcher | None = None
         self._is_open = False
         self._has_raised_failure = False
-        self.address = ""
+        self._was_entered = False
+
+    @property
+    def address(self) -> str:
+        """What clients should be given to reach this station. It is empty until the station is entered."""
+        return next(iter(self.addresses), "")
+
+    @property
+    def addresses(self) -> list[str]:
+        """As `address`, for each network that is served now, in the order of `interface`."""
+        outlets = self._networks.current if self._was_entered else []
+        return list(dict.fromkeys(outlet.broker.address for outlet in outlets))
 
     async def __aenter__(self) -> Self:
-        if self.address:
+        if self._was_entered:
             raise JobError("a station runs once; make a new one")
         started_ns = time.monotonic_ns()
         async with contextlib.AsyncExitStack() as stack:
-            broker, embedded, address = self._broker, None, self._interface.host
-            if broker is None:
-                password = self._seal.broker_password
-                embedded = stack.enter_context(
-                    contextlib.closing(EmbeddedBroker(self._interface, self._port, password))
-                )
-                broker = Broker(address, embedded.port, is_embedded=True).with_login(password)
-            group, port = parse_group(self._group, embedded.port if embedded else self._port or DEFAULT_PORT)
-            sender = stack.enter_context(contextlib.closing(Sender(self._interface, group, port, self._ttl)))
+            networks = stack.enter_context(contextlib.closing(self._networks))
+            await networks.open(self._seal.broker_password, self._max_wait_s or None)
+            first = networks.current[0]
+            broker = first.broker
             recorder = stack.enter_context(Recorder(self._record, broker, is_station=True))
-            recorder.use_group(sender.address, group, port)
-            self._desk = PairingDesk(self.code, self._credentials.key, broker.channel, started_ns)
-            network = Network(
-                broker=broker,
-                sender=sender,
-                interface_name=self._interface.name,
-                group=group,
-                port=port,
-                seal=self._seal,
-                recorder=recorder,
-                pairing=self._desk,
-            )
+            recorder.use_group(first.sender.address, first.group, first.port)
+            self._desk = PairingDesk(self.code, self._credentials.key, broker.channel, time.monotonic_ns())
+            wiring = Wiring(broker=broker, networks=networks, seal=self._seal, recorder=recorder, pairing=self._desk)
             secret = self._credentials.signing_key
             signer = Signer(secret, broker.channel) if secret else None
             room = Room(self._gate, self._records.load(), channel=broker.channel, signer=signer)
@@ -205,16 +191,13 @@ class Station:
                 self._gate.set_due(started_ns + round(self._max_wait_s * 1e9))
             stack.callback(self._records.save, room.register)
             stack.push_async_callback(self._tasks.close)
-            self._network, self._embedded, self._reached_at = network, embedded, broker
-            await self._start(stack, network, room, embedded)
-            self.address = self._reached_at.address
+            await self._start(stack, wiring, room)
+            self._was_entered = True
             self._stack = stack.pop_all()
             self._is_open = True
         return self
 
-    async def _start(
-        self, stack: contextlib.AsyncExitStack, network: Network, room: Room, embedded: EmbeddedBroker | None
-    ) -> None:
+    async def _start(self, stack: contextlib.AsyncExitStack, wiring: Wiring, room: Room) -> None:
         """Start the tasks, and index the source. Clients are answered meanwhile, so that they wait for it."""
         publisher = self._publisher
         drafts = Drafts()
@@ -232,14 +215,14 @@ class Station:
         warn_if_slow()
         keep_freed_memory()
         library = Library(self._pipe.release if self._pipe else Release(), self._packet_size)
-        driver = self._driver = Driver(library, self._schedule, network, room, self._tasks, publisher)
+        driver = self._driver = Driver(library, self._schedule, wiring, room, self._tasks, publisher)
         self._sending = Sending(driver, awaits_start=self._schedule.wait > 1)
         stack.callback(driver.close_library)
         stack.callback(driver.workers.close)
         self._watcher = Watcher(driver, publisher) if publisher else None
-        await driver.connect(embedded)
+        await driver.connect()
         driver.start_sending()
-        self._tasks.start("presence", Presence(self._interface, network.broker.port, self._listing, self._move).run())
+        self._tasks.start("presence", announce(self._networks, self._listing))
         if self._watcher:
             await self._watcher.serve_drafts(drafts, indexing)
             await self._tasks.until(lambda: found)
@@ -257,20 +240,10 @@ class Station:
         await asyncio.sleep(max((due_ns - time.monotonic_ns()) / 1e9, 1))
         self.start_now()
 
-    def _listing(self) -> Listing:
+    def _listing(self, outlet: Outlet) -> Listing:
         self._desk.handle_timer(time.monotonic_ns())
         room = pairing.room_of(self.code) if self.code and self._desk.is_open else ""
-        return Listing(self._reached_at.address, socket.gethostname(), self._key_label, room)
-
-    def _move(self, interface: Interface) -> None:
-        if self._embedded:
-            self._embedded.move(interface)
-            self._reached_at = dataclasses.replace(self._reached_at, host=interface.host)
-            self.address = self.address and self._reached_at.address
-        self._network.sender.move(interface)
-        if is_source_specific(self._network.group):  # Clients have joined it for the old address.
-            self._driver.succession.renew(time.monotonic_ns())
-            self._driver.flush_now()
+        return Listing(outlet.broker.address, socket.gethostname(), self._key_label, room, self._identity)
 
     def start_now(self) -> None:
         """Start without the clients that `wait` or `expect` still wait for."""
@@ -373,7 +346,7 @@ class Station:
         return self._driver.core
 
     def _check_entered(self) -> None:
-        if not self.address:
+        if not self._was_entered:
             raise JobError("the station is not open; use it inside `async with`")
 
     async def _watch(self, is_over: Callable[[], bool], *, stays: bool = False) -> None:

@@ -114,7 +114,7 @@ def test_unkind_hosts_are_each_served_and_the_doctor_names_their_trouble(tmp_pat
         assert_refused(ended(start(walled, *receive(lan, "c3", tmp_path / "c3"), "--timeout=1")), 1, "10.77.0.1:7767")
         results = [ended(process) for process in (*clients, station)]
     assert [result.returncode for result in results] == [0] * 4
-    assert ["239.255.88.67 port 7767 does not arrive" in result.stderr for result in results[:3]] == [False, True, True]
+    assert [" port 7767 does not arrive" in result.stderr for result in results[:3]] == [False, True, True]
     assert all(snapshot(tmp_path / f"c{n}") == snapshot(library) for n in range(3))
 
 

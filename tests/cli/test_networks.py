@@ -89,3 +89,18 @@ def test_addresses_with_labels_and_link_local_ones_work(tmp_path, library, kind)
         invitation = station.stdout.readline().partition("run: xorcast")[2].replace("DIR", str(tmp_path / "a"))
         client = lan.clients[0].start(["sh", "-c", f"{XORCAST}{invitation}"], stderr=subprocess.PIPE, text=True)
         assert "unicast" not in assert_delivered(library, tmp_path / "a", client, station)[0].stderr
+
+
+def test_a_client_that_came_by_a_link_local_address_is_served_after_the_lease(tmp_path, library):
+    with Lan(2) as lan:
+        lan.station.sh(f"ip addr flush dev {INTERFACE}; ip addr add 169.254.0.1/16 dev {INTERFACE}")
+        lan.clients[0].sh(f"ip addr add 169.254.0.2/16 dev {INTERFACE}")
+        station = serve(lan, library)
+        early = start(lan.clients[0], XORCAST, "client", "169.254.0.1", "--open", "--name=a", "--into", tmp_path / "a")
+        while "a has joined" not in (line := station.stderr.readline()):
+            assert line
+        lan.station.sh(f"ip addr add {lan.address(0)}/24 dev {INTERFACE}")
+        late = start(lan.clients[1], *receive(lan, "b", tmp_path / "b"))
+        results = assert_delivered(library, tmp_path / "a", early, late, station)
+        assert lan.station.sent_bytes() < 1.5 * SIZE
+    assert "new session" not in results[0].stderr

@@ -50,8 +50,10 @@ class Hub(Protocol):
 class Connection(asyncio.Protocol):
     """Reads one peer's MQTT packets, answers them, and holds the peer to the limits of its standing."""
 
-    def __init__(self, hub: Hub) -> None:
+    def __init__(self, hub: Hub, host: str = "") -> None:
         self._hub = hub
+        self.host = host
+        """The broker's address that the peer has connected to."""
         self._buffer = bytearray()
         self.login: Login | None = None
         self._patterns: set[bytes] = set()

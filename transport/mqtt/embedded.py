@@ -12,10 +12,12 @@ guests each have a quota of their own, in which a newcomer pushes out another, s
 import asyncio
 import contextlib
 import errno
+import functools
 import hmac
 import re
 import socket
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
@@ -101,8 +103,12 @@ class EmbeddedBroker:
 
     def __init__(self, interface: Interface, port: int, password: str | None) -> None:
         """Start listening on `port`, or on a free one if it is 0. With a `password`, others can only pair."""
-        self._socket = _listen(interface, port)
-        self.port: int = self._socket.getsockname()[1]
+        sock = _listen(interface, port)
+        self.port: int = sock.getsockname()[1]
+        self._sockets = {interface.host: sock}
+        self._servers: dict[str, asyncio.Server] = {}
+        self._peer_counts = Counter[str]()
+        self._wake = asyncio.Event()
         self._password = (password or "").encode()
         self._strangers = _Quota()
         self._clients: dict[bytes | Connection, Connection] = {}
@@ -118,30 +124,59 @@ class EmbeddedBroker:
         """Serve until cancelled. Raises whatever `on_message` does. Without a `host`, there are no guests."""
         self._station_subscription = (topic.encode(), on_message)
         self._host = host
-        loop = asyncio.get_running_loop()
-        while not self._failure.done():
-            sock = self._socket
-            server = await loop.create_server(lambda: Connection(self), sock=sock, backlog=_ACCEPTS_MAX)
-            sock.listen(CONNECTIONS_MAX)  # asyncio has used its one number for the kernel's queue too.
-            with contextlib.closing(server):
-                while sock is self._socket and not self._failure.done():
-                    swept_s = time.monotonic()
-                    await asyncio.wait([self._failure], timeout=_SWEEP_S)
-                    # By the time before the wait, so that what has come while this process was held up has been read.
-                    for connection in self._connections:
-                        if connection.is_dead(swept_s):
-                            connection.end()
+        try:
+            while not self._failure.done():
+                await self._start_servers()
+                swept_s = time.monotonic()
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_SWEEP_S):
+                        await self._wake.wait()
+                self._wake.clear()
+                # By the time before the wait, so that what has come while this process was held up has been read.
+                for connection in self._connections:
+                    if connection.is_dead(swept_s):
+                        connection.end()
+        finally:
+            for server in self._servers.values():
+                server.close()
         self._failure.result()
+
+    async def _start_servers(self) -> None:
+        loop = asyncio.get_running_loop()
+        while new := self._sockets.keys() - self._servers.keys():
+            host = new.pop()
+            sock = self._sockets[host]
+            connect = functools.partial(Connection, self, host)
+            server = await loop.create_server(connect, sock=sock, backlog=_ACCEPTS_MAX, start_serving=False)
+            self._servers[host] = server
+            await server.start_serving()
+            if self._sockets.get(host) is sock:
+                sock.listen(CONNECTIONS_MAX)  # asyncio has used its one number for the kernel's queue too.
 
     @property
     def _connections(self) -> list[Connection]:
         return [*self._strangers, *self._guests, *self._clients.values()]
 
-    def move(self, interface: Interface) -> None:
-        """Listen on this address, as the old one has gone."""
-        self._socket = _listen(interface, self.port)
+    def listen(self, interface: Interface) -> None:
+        """Listen on this address too, on the same port."""
+        self._sockets[interface.host] = _listen(interface, self.port)
+        self._wake.set()
+
+    def stop_listening(self, interface: Interface) -> None:
+        """Give up this address, and the connections that came by it."""
+        if server := self._servers.pop(interface.host, None):
+            server.close()
+        self._sockets.pop(interface.host).close()
         for connection in self._connections:
-            connection.end()
+            if connection.host == interface.host:
+                connection.end()
+
+    def has_peers_at(self, host: str) -> bool:
+        return self._peer_counts[host] > 0
+
+    def host_of(self, topic: str) -> str | None:
+        """The address of ours by which this topic's subscriber has come."""
+        return next((connection.host for connection in self._subscribers.get(topic.encode(), ())), None)
 
     def publish(self, topic: str, payload: bytes) -> bool:
         """Return whether anyone took the message."""
@@ -163,10 +198,12 @@ class EmbeddedBroker:
         self._station_subscription = self._host = None
         for connection in self._connections:
             connection.end(has_will=False)
-        self._socket.close()
+        for sock in self._sockets.values():
+            sock.close()
 
     def handle_open(self, connection: Connection) -> None:
         self._strangers.add(connection)
+        self._peer_counts[connection.host] += 1
         has_room = _has_descriptors(len(self._clients) + len(self._guests) + len(self._strangers))
         if not has_room and len(self._strangers) <= _STRANGERS_MIN:
             self._guests.trim(_GUESTS_MIN)
@@ -191,6 +228,7 @@ class EmbeddedBroker:
         return Answer.ACCEPTED
 
     def handle_closed(self, connection: Connection) -> None:
+        self._peer_counts[connection.host] -= 1
         self._strangers.discard(connection)
         if connection in self._guests:
             self._guests.discard(connection)
@@ -240,6 +278,7 @@ class EmbeddedBroker:
                 handle(*arguments)
         except Exception as error:  # asyncio would only log it, and close this one connection.
             self._failure.set_exception(error)
+            self._wake.set()
 
     def _pass_on(self, topic: bytes, payload: bytes) -> bool:
         subscribers = set(self._subscribers.get(topic, ()))
