@@ -139,10 +139,14 @@ class Networks:
         interface = outlet.interface
         group = outlet.group if self._group else _common_group(interface)
         port = outlet.port if self._group or self.embedded else DEFAULT_PORT
-        with contextlib.suppress(JobError), contextlib.closing(self._new_sender(interface, group, port)) as sender:
+        with contextlib.suppress(JobError), contextlib.ExitStack() as stack:
+            sender = outlet.sender
+            if (group, port) != (outlet.group, outlet.port):
+                sender = stack.enter_context(contextlib.closing(self._new_sender(interface, group, port)))
             for pause_s in _RING_PAUSES_S:
                 await asyncio.sleep(pause_s)
-                sender.send(Slices.of([datagram.PROBE]))
+                if outlet in self._outlets:
+                    sender.send(Slices.of([datagram.PROBE]))
 
     # Following the host's interfaces.
 
