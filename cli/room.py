@@ -99,6 +99,10 @@ def ways_of(summary: "StationSummary") -> list[str]:
         lines = [f"{way}, which took the least airtime."]
     else:
         lines = [f"{way}, as no quicker way was seen."]
+    if summary.bytes_copied:
+        lines.append(
+            f"Multicast did not reach every client, so {size_text(summary.bytes_copied)} went again by unicast."
+        )
     if summary.air_multicast_rate:
         unicast = f", and unicast at {rate_text(summary.air_unicast_rate)}" if summary.air_unicast_rate else ""
         lines.append(f"Wi-Fi carried multicast at {rate_text(summary.air_multicast_rate)}{unicast}.")

@@ -2,9 +2,11 @@
 
 from ...base.arrays import Slices
 from ...transport.crypto.sealing import Seal
-from ...transport.wire import control, fragments
+from ...transport.wire import control, datagram, fragments
 from ...transport.wire.capabilities import Capabilities
 from .members.admission import Room
+
+_BEACON_SIZE_MAX = datagram.HEADER_SIZE + datagram.SEAL_SIZE
 
 
 class ControlQueue:
@@ -13,6 +15,7 @@ class ControlQueue:
     def __init__(self, session: int, seal: Seal, room: Room) -> None:
         self.session, self._seal, self._room = session, seal, room
         self._messages: list[tuple[int, bytes]] = []
+        self.copied_size = 0
 
     def send(self, *messages: control.Downlink) -> None:
         signer, admission = self._room.signer, self._room.admission
@@ -30,6 +33,8 @@ class ControlQueue:
     def send_datagrams(self, client: int, datagrams: Slices) -> None:
         """Send a copy of these through the broker, to a client that multicast does not reach."""
         copies = datagrams.to_list()
+        if datagrams.sizes.max() > _BEACON_SIZE_MAX:
+            self.copied_size += datagram.wire_size(datagrams)
         count = min(fragments.SIZE_MAX // 2 // int(datagrams.sizes.max()), control.LIST_SIZE_MAX)
         for start in range(0, len(copies), count):
             self.send(control.Datagrams(client, self.session, copies[start : start + count]))

@@ -405,7 +405,11 @@ class StationCore:
         if self.pipe_group:
             saved_size += self.pipe_group.saved_size
         clients = self.room.register.with_releases(summary.clients, self._release)
-        return self._drafted.add_to(replace(summary, clients=clients, bytes_saved_by_compression=saved_size))
+        return self._drafted.add_to(
+            replace(
+                summary, clients=clients, bytes_saved_by_compression=saved_size, bytes_copied=self._control.copied_size
+            )
+        )
 
     def note_clients(self, now_ns: int) -> None:
         """Bring the register up to date. Clients that want no files have no release to remember."""

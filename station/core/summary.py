@@ -22,6 +22,7 @@ _COUNTERS = (
     "malformed_messages",
     "searches_cut",
     "bytes_by_unicast",
+    "bytes_copied",
 )
 
 
@@ -83,6 +84,8 @@ class StationSummary:
     """What the station was told: `auto`, `multicast` or `unicast`."""
     bytes_by_unicast: int = 0
     """The part of `bytes_sent` that the station chose to send to single clients."""
+    bytes_copied: int = 0
+    """The copies for clients that multicast does not reach. They are not part of `bytes_sent`."""
     air_multicast_rate: float | None = None
     """If some client is on a radio: the bits a second at which multicast last crossed the air."""
     air_unicast_rate: float | None = None

@@ -145,6 +145,12 @@ def test_the_way_can_be_given(send_by, share):
     assert f"It went by {send_by}, with --send-by {send_by}." in describe(summary)
 
 
+def test_the_summary_tells_of_copies_for_a_client_that_multicast_does_not_reach():
+    summary = same_file(1, 200, channel(loss=1), **FOUND).finish()
+    assert summary.bytes_copied >= 200 * SIZE
+    assert "Multicast did not reach every client" in describe(summary)
+
+
 def test_unicast_needs_no_multicast_at_all():
     world = same_file(2, 500, channel(loss=1), send_by="unicast", **FOUND)
     world.finish()
