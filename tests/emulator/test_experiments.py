@@ -108,7 +108,7 @@ def test_a_wrong_bit_is_found(monkeypatch):
         assert stores.WRONG in {user.error for user in run.users}
 
 
-@pytest.mark.parametrize("way", [{"channel": "rate 10mbit limit 50"}, {"cell": "multicast 10mbit unicast 60mbit"}])
+@pytest.mark.parametrize("way", [{"channel": "rate 10mbit limit 50"}, {"cell": "multicast 10mbit unicast 8mbit"}])
 def test_the_station_finds_the_rate_of_a_channel_or_a_cell(way):
     run = emulate(ONE, packets=3000, bits=11_200, **way)
     assert 0.75 * 10e6 < 8 * run.bytes_sent / run.duration_s < 1.05 * 10e6
