@@ -84,11 +84,13 @@ class Lane:
                 self._window = min(self._window + batch.size // 2, _WINDOW_MAX)
         return size
 
-    def expire(self, now_ns: int) -> None:
-        """Give up the batches that have long been unconfirmed, so that their packets are sent again."""
+    def expire(self, now_ns: int) -> bool:
+        """Give up the batches that have long been unconfirmed. Return whether any packets must be sent again."""
+        count = len(self._batches)
         while self._batches and now_ns - self._batches[0].sent_ns > _CONFIRM_NS_MAX:
             self._end_oldest()
             self._window = _WINDOW_MIN
+        return len(self._batches) < count
 
     def _end_oldest(self) -> _Batch:
         batch = self._batches.popleft()

@@ -111,8 +111,9 @@ class Router:
 
     @property
     def is_in_use(self) -> bool:
-        """Whether anything is planned or kept, so that `next_burst` must be called even without a radio."""
-        return not self.is_multicast_turn or bool(len(self._kept)) or self._has_plans
+        """Whether anything is planned, kept or on a lane, so that `next_burst` must be called even without a radio."""
+        is_on_lanes = any(member.lane.plan or member.lane.flight_size for member in self._takers)
+        return not self.is_multicast_turn or bool(len(self._kept)) or is_on_lanes
 
     @property
     def barred(self) -> Ranges:
@@ -171,7 +172,8 @@ class Router:
         """The frames to multicast now, in about `slots`. With no slots, multicast may not send but lanes may."""
         self.costs.doubt_if_old(now_ns)
         for member in self._takers:
-            member.lane.expire(now_ns)
+            if member.lane.expire(now_ns):
+                self._outdate_queues()
         if self._turn is _Turn.UNICAST and now_ns - self._turn_ns >= _TURN_NS:
             self.forget_frames()
         self._sort_frames(take, max(slots, 1), now_ns)

@@ -40,8 +40,8 @@ def test_storms_that_once_found_a_fault(seed):
     PacketStorm(seed).run()
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_storms_in_a_cell_spoil_nothing_and_end(seed):
+@pytest.mark.parametrize("seed", [818, 948, 1578, 2188])
+def test_a_batch_that_is_lost_in_a_storm_is_sent_again(seed):
     CellStorm(seed).run()
 
 
