@@ -49,6 +49,10 @@ class Burst(msgspec.Struct):
     def note_sent(self, now_ns: int) -> None:
         self.ended_ns = now_ns
 
+    def size_below(self, sequence: int) -> float:
+        """About how many of the burst's bytes are in its datagrams below this number."""
+        return self.size * (sequence - self.start) / (self.stop - self.start)
+
 
 class Flight:
     """The bursts that some client has yet to report on, oldest first."""

@@ -108,7 +108,7 @@ class PathState:
     def measure(self, report: Report, burst: Burst) -> Sample | None:
         """Take a report whose newest datagram was in `burst`. Return a sample if enough has passed since the last."""
         queue_ns = self._queue_ns(report.arrival_ns, burst)
-        size = burst.size_before + burst.size * (report.seen - burst.start) / (burst.stop - burst.start)
+        size = burst.size_before + burst.size_below(report.seen)
         old, new = self._mark, _Mark(report.seen, report.received, size, burst.started_ns, report.arrival_ns)
         if old and (new.seen - old.seen < self._sample_min or new.sent_ns <= old.sent_ns):
             return None

@@ -22,10 +22,10 @@ from typing import NamedTuple
 from ....base.clock import MILLISECOND_NS, SECOND_NS
 from ....transport.wire.control import Report, Timing
 from .flight import Flight
+from .rate import RATE_MIN
 
 # No access point sends multicast quicker than this, in bits a second. On a quicker link, nothing here is used.
 RATE_MAX = 300e6
-_RATE_MIN = 250e3
 # A ping can overtake only if a queue has built up, which takes this many bytes.
 _PING_AFTER_SIZE = 40 << 10
 _PINGS_AT_ONCE = 16
@@ -115,10 +115,10 @@ class AirPath:
             self._note_pause(timing, flight, report.arrival_ns)
         may_be_held = self.hold_ns >= _HOLD_NS_MIN or self._pauses_seen < _PAUSES_TO_KNOW
         gain = _HELD_SHARE if has_paused and may_be_held else self._steer(report, flight)
-        self.proposed_rate = max(min(gain, _GAIN_MAX) * self.air_rate, _RATE_MIN)
+        self.proposed_rate = max(min(gain, _GAIN_MAX) * self.air_rate, RATE_MIN)
 
     def _count_airtime(self, size: int, busy_ns: int, passed_ns: int) -> None:
-        rate = max(8 * size * SECOND_NS / busy_ns, _RATE_MIN)
+        rate = max(8 * size * SECOND_NS / busy_ns, RATE_MIN)
         if passed_ns > SECOND_NS or not self.air_rate / _JUMP < rate < self.air_rate * _JUMP:
             self._weight_ns = 0
         self._weight_ns = min(self._weight_ns, _MEMORY_NS) + busy_ns
@@ -137,7 +137,7 @@ class AirPath:
         burst = flight.burst_of(report.seen - 1)
         if not burst:
             return 1.0
-        own_size = burst.size * (report.seen - 1 - burst.start) / (burst.stop - burst.start)
+        own_size = burst.size_below(report.seen - 1)
         delay_ns = report.arrival_ns - burst.ended_ns - 8 * own_size * SECOND_NS / self.air_rate
         self._least_delay_ns = min(self._least_delay_ns, delay_ns)
         if self._free_delay_ns > delay_ns:

@@ -33,7 +33,7 @@ from .path import PathState, Sample
 
 # Bits a second. Five doublings take the start past a gigabit. At the minimum, some twenty full datagrams a second still
 # give samples.
-_RATE_MIN = 250e3
+RATE_MIN = 250e3
 _RATE_START = 40e6
 # As in TCP's slow start, no more is in flight than this and what has been delivered. So a narrow link is not flooded
 # before its first report. A large room starts with more, as each of its rounds is costly.
@@ -168,7 +168,7 @@ class RateFinder:
                 self._experiment = _Experiment(path, self.rate, self._clear_rounds)
             path.set_suspect(sample)
         is_far_out = not self.has_met_limit and sample.standing_ns > _DRAIN_NS / 4
-        self.rate = max(target, 0 if is_far_out else self.rate / 4, _RATE_MIN)
+        self.rate = max(target, 0 if is_far_out else self.rate / 4, RATE_MIN)
         self.carried_rate = min(self.carried_rate, self.rate)
         self._cut_at, self._clear_rounds, self._clear_rate = next_sequence, 0, 0.0
 
