@@ -164,7 +164,7 @@ def _checked(sent_s: ArrayLike, sizes: ArrayLike) -> tuple[Floats, Ints]:
 
 def _flipped(datagrams: Slices, flips: Ints) -> Slices:
     """Flip bits in a copy, in which a duplicate has bytes of its own."""
-    datagrams = Slices.of([datagrams[index] for index in range(len(datagrams))])
+    datagrams = Slices.of(datagrams.to_list())
     is_hit = flips >= 0
     places, bits = np.divmod(flips[is_hit], 8)
     datagrams.buffer[datagrams.offsets[is_hit] + places] ^= (1 << bits).astype(np.uint8)
