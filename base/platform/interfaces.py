@@ -42,14 +42,10 @@ class Interface(msgspec.Struct, frozen=True):
     @property
     def host(self) -> str:
         """The address as a socket takes it: a link-local one needs the interface's name too."""
-        return f"{self.address}%{self.name}" if _is_link_local_6(self.address) else self.address
+        return f"{self.address}%{self.name}" if ":" in self.address and self.is_link_local else self.address
 
 
 LOOPBACK = Interface("loopback", "127.0.0.1", _ETHERNET_MTU)
-
-
-def _is_link_local_6(address: str) -> bool:
-    return ":" in address and ipaddress.ip_address(address).is_link_local
 
 
 def _is_ready(interface: Interface) -> bool:
